@@ -1,0 +1,101 @@
+"""The paper's conditions on JxF and M, tested at one point."""
+
+from dataclasses import replace
+from itertools import combinations, product
+
+import numpy as np
+from scipy import sparse
+
+from sparsegnep.annotations import Vector
+from sparsegnep.games.constraints import stack_rows
+from sparsegnep.games.ownership import split_by_player
+from sparsegnep.games.patterns import diagonal_matrix, scaled
+from sparsegnep.newton.backends import Singular
+from sparsegnep.newton.factorization import Context, Factorization
+from sparsegnep.newton.fill import predict_fill
+from sparsegnep.newton.matrix import FullAssembly
+from sparsegnep.newton.resources import Resources
+from sparsegnep.solver.point import Point, newton_matrix
+
+SINGULAR = 1e-10  # a reciprocal condition number below this counts as zero
+MOST_FLOPS, MOST_DENSE, MOST_MINORS = 2e10, 400, 2**13
+
+
+class MatrixConditions:
+    """Each method returns None if the game is too large to decide."""
+
+    def __init__(self, point: Point) -> None:
+        self._form = point.form
+        form, matrix = point.form, newton_matrix(point, np.ones(point.form.m))
+        identity = diagonal_matrix(np.ones(form.n))
+        bounds = [-identity[form.lower], identity[form.upper]]
+        self._matrix = replace(
+            matrix,
+            G=stack_rows([*bounds, matrix.G], form.n),
+            Et=stack_rows([*bounds, matrix.Et], form.n),
+            Gy=stack_rows([sparse.csr_array((form.n_bounds, form.k)), matrix.Gy], form.k),
+            barrier=np.zeros(form.n),
+        )
+
+    def reciprocal_condition(self, rows: Vector) -> float | None:
+        """An estimate for JxF bordered by the given rows, which is singular when M's block is."""
+        matrix = self._matrix
+        blocks = {name: getattr(matrix, name)[rows] for name in ("G", "Et", "Gy")}
+        matrix = replace(matrix, slack=np.zeros(len(rows)), **blocks)
+        whole = FullAssembly(matrix)(matrix).tocsr()
+        if predict_fill(whole).flops > MOST_FLOPS:
+            return None
+        for _ in range(6):  # so that the answer does not depend on units
+            across, down = (abs(whole).max(axis=axis).toarray().ravel() for axis in (1, 0))
+            if not (across.all() and down.all()):
+                return 0.0
+            whole = scaled(whole, across**-0.5, down**-0.5)
+        factorization = Factorization("pivoted", Context(Resources()))
+        try:
+            factorization.factor(whole.tocsc())
+        except Singular:
+            return 0.0
+        probe = np.random.default_rng(0).standard_normal(whole.shape[0])
+        return float(np.nan_to_num(np.abs(probe).max() / np.abs(factorization.solve(probe)).max()))
+
+    def _copied_M(self, rows: Vector) -> tuple[Vector, Vector] | None:
+        """M over `rows` with one copy per holder, on the equalities' null space; each copy's row."""
+        form, matrix = self._form, self._matrix
+        equalities = np.arange(form.m, form.n_bounds + form.n_rows)
+        own, copy_of, _ = split_by_player(matrix.Et[rows], form.player)
+        if form.n + len(equalities) > MOST_DENSE or len(copy_of) > MOST_DENSE:
+            return None
+        G = (matrix.G + matrix.Gy @ matrix.B).toarray()
+        K = np.block(
+            [
+                [(matrix.S + matrix.U @ matrix.B).toarray(), matrix.Et[equalities].toarray().T],
+                [G[equalities], np.zeros((len(equalities),) * 2)],
+            ]
+        )
+        M = G[rows[copy_of]] @ np.linalg.pinv(K)[: form.n, : form.n] @ own.toarray().T
+        size = np.sqrt(np.maximum(np.abs(M).max(axis=1, initial=0.0), 1e-300))
+        return M / size / size[:, None], copy_of
+
+    def minors_agree(self, active: Vector) -> bool | None:
+        """The second part of (A5): one sign of det M, whichever holder stands for each row."""
+        counts = self._form.multiplicity[active]
+        if (counts == 1).all():
+            return True
+        found = self._copied_M(active) if np.log(counts).sum() <= np.log(MOST_MINORS) else None
+        if found is None:
+            return None
+        M, copy_of = found
+        choices = product(*(np.flatnonzero(copy_of == row) for row in range(len(active))))
+        minors = np.array([np.linalg.det(M[np.ix_(choice, choice)]) for choice in choices])
+        signs = np.sign(minors[np.abs(minors) > SINGULAR * np.abs(minors).max()])
+        return len(set(signs)) <= 1
+
+    def least_principal_minor(self) -> float | None:
+        """M is a P₀ matrix if this is not negative. It takes 2^m determinants."""
+        small = 2.0 ** min(self._form.counted_inequalities, 100) <= MOST_MINORS
+        found = self._copied_M(np.arange(self._form.m)) if small else None
+        if found is None:
+            return None
+        M, size = found[0], len(found[1])
+        subsets = (subset for count in range(size + 1) for subset in combinations(range(size), count))
+        return min(float(np.linalg.det(M[np.ix_(subset, subset)])) for subset in subsets)

@@ -1,0 +1,1 @@
+"""What a game is: its callbacks, constraints and standard form. Private."""

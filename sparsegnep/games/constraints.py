@@ -1,0 +1,156 @@
+"""Constraints as users give them, and their stack of rows."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.games.inputs import (
+    as_bounds,
+    as_count,
+    as_integers,
+    as_matrix,
+    returned_derivative,
+    returned_vector,
+)
+from sparsegnep.games.ownership import SHARED
+
+Name = str | Sequence[str] | None
+
+
+class _Constraint:
+    def __init__(self, size: int, lb: Any, ub: Any, owner: Any, name: Name) -> None:
+        self.lb, self.ub = as_bounds(lb, ub, size, f"{type(self).__name__}: ")
+        owners = as_integers(SHARED if owner is None else owner, "owner")
+        if owners.ndim and owners.shape != (size,):
+            raise ValueError(f"owner must be one player or {size}, but has shape {owners.shape}")
+        if owner is not None and (owners < 0).any():
+            raise ValueError("owner must not be negative; owner=None makes a constraint shared")
+        if name is not None and not isinstance(name, str) and len(name) != size:
+            raise ValueError(f"name must be one string or {size}, but has {len(name)} entries")
+        self._owner = np.broadcast_to(owners, (size,))
+        self.name = name
+
+
+class LinearConstraint(_Constraint):
+    """lb <= A x <= ub; a row with lb == ub is an equality.
+
+    `owner` is None for a constraint shared by all, else a player's index, or one per row.
+    `name`, one string or one per row, is used in messages.
+    """
+
+    def __init__(
+        self, A: Any, lb: Any = None, ub: Any = None, *, owner: Any = None, name: Name = None
+    ) -> None:
+        self.A = as_matrix(A, "A")
+        super().__init__(self.A.shape[0], lb, ub, owner, name)
+
+
+class NonlinearConstraint(_Constraint):
+    """lb <= values(x, y) <= ub in `size` rows, where y are the game's aggregates.
+
+    `jacobian(x, y)` is the derivative of `values`. `hessian(x, y, v)` is the derivative of
+    the vector whose entry i is the sum of v[j] * d values[j] / d x[i] over the rows j that
+    the owner of x[i] holds. In a game with aggregates both return a pair: by x and by y.
+    """
+
+    def __init__(
+        self,
+        size: int,
+        values: Callable[[Vector, Vector], Any],
+        jacobian: Callable[[Vector, Vector], Any],
+        hessian: Callable[[Vector, Vector, Vector], Any],
+        lb: Any = None,
+        ub: Any = None,
+        *,
+        owner: Any = None,
+        name: Name = None,
+    ) -> None:
+        super().__init__(as_count(size, "size"), lb, ub, owner, name)
+        self.values, self.jacobian, self.hessian = values, jacobian, hessian
+
+
+Constraint = LinearConstraint | NonlinearConstraint
+
+
+def stack_rows(blocks: Sequence[Sparse], columns: int) -> Sparse:
+    """Stack CSR blocks; a single one is not copied."""
+    blocks = [block for block in blocks if block.shape[0]]
+    if len(blocks) < 2:
+        return blocks[0] if blocks else sparse.csr_array((0, columns))
+    return sparse.vstack(blocks, format="csr")
+
+
+class ConstraintRows:
+    """All of a game's constraints as one vector function of x (n) and y (k)."""
+
+    def __init__(self, constraints: Sequence[Constraint], n: int, k: int, players: int) -> None:
+        for index, constraint in enumerate(constraints):
+            where = f"constraints[{index}]"
+            if not isinstance(constraint, _Constraint):
+                raise ValueError(f"{where} must be a LinearConstraint or a NonlinearConstraint")
+            if isinstance(constraint, LinearConstraint) and constraint.A.shape[1] != n:
+                raise ValueError(
+                    f"{where}.A has {constraint.A.shape[1]} columns, but there are {n} variables"
+                )
+            if constraint._owner.max(initial=SHARED) >= players:
+                raise ValueError(
+                    f"{where} has owner {constraint._owner.max()}, "
+                    f"but the players are 0 to {players - 1}"
+                )
+        self.constraints, self.n, self.k = tuple(constraints), n, k
+        self.offsets = np.cumsum([0] + [len(item.lb) for item in constraints])
+        self.lb = np.concatenate([np.empty(0)] + [item.lb for item in constraints])
+        self.ub = np.concatenate([np.empty(0)] + [item.ub for item in constraints])
+        self.owner = np.concatenate([np.empty(0, int)] + [item._owner for item in constraints])
+        self.owner = self.owner.astype(np.int32)
+        self.linear = all(isinstance(item, LinearConstraint) for item in constraints)
+
+    def values(self, x: Vector, y: Vector) -> Vector:
+        """The value of every row."""
+        parts = [
+            item.A @ x
+            if isinstance(item, LinearConstraint)
+            else returned_vector(item.values(x, y), len(item.lb), f"constraints[{index}].values")
+            for index, item in enumerate(self.constraints)
+        ]
+        return np.concatenate([np.empty(0), *parts])
+
+    def jacobian(self, x: Vector, y: Vector) -> tuple[Sparse, Sparse]:
+        """The derivatives of the rows by x and by y."""
+        by_x, by_y = [], []
+        for index, item in enumerate(self.constraints):
+            pair = (item.A, None) if isinstance(item, LinearConstraint) else item.jacobian(x, y)
+            name = f"constraints[{index}].jacobian"
+            part_x, part_y = returned_derivative(pair, len(item.lb), self.n, self.k, name)
+            linear = isinstance(item, LinearConstraint)
+            by_x.append(part_x if linear else part_x.copy())
+            by_y.append(part_y if linear else part_y.copy())
+        return stack_rows(by_x, self.n), stack_rows(by_y, self.k)
+
+    def curvature(self, x: Vector, y: Vector, multipliers: Vector) -> list[tuple[Sparse, Sparse]]:
+        """The terms that the rows add to the derivative of F, by x and by y."""
+        return [
+            returned_derivative(
+                item.hessian(x, y, multipliers[self.offsets[index] : self.offsets[index + 1]]),
+                *(self.n, self.n, self.k, f"constraints[{index}].hessian"),
+            )
+            for index, item in enumerate(self.constraints)
+            if isinstance(item, NonlinearConstraint)
+        ]
+
+    def label(self, index: int) -> Name:
+        """The name that the user gave to a constraint."""
+        return self.constraints[index].name
+
+    def name(self, row: int) -> str:
+        """A row's name for messages."""
+        index = int(np.searchsorted(self.offsets, row, side="right")) - 1
+        within, label = row - int(self.offsets[index]), self.label(index)
+        if label is not None and not isinstance(label, str):
+            return str(label[within])
+        if label is not None and self.offsets[index + 1] - self.offsets[index] == 1:
+            return label
+        return f"{label or f'constraints[{index}]'} row {within}"

@@ -1,0 +1,135 @@
+"""The callback interface that every game implements."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.games.constraints import Constraint, ConstraintRows
+from sparsegnep.games.inputs import (
+    as_bounds,
+    as_integers,
+    as_matrix,
+    as_vector,
+    returned_derivative,
+    returned_vector,
+)
+
+
+class Game(ABC):
+    """A game given by callbacks: subclass it, and define `gradient` and `jacobian`.
+
+    x stacks the players' variables; player p has `sizes[p]` of them. With a matrix
+    `aggregate`, the callbacks also get y = aggregate @ x; otherwise y is empty.
+    `convex=True` promises that each player's problem is convex, which saves the check.
+    `price_takers` marks players whose `gradient` ignores their own effect on prices.
+    """
+
+    def __init__(
+        self,
+        sizes: Any,
+        *,
+        lb: Any = None,
+        ub: Any = None,
+        constraints: Sequence[Constraint] | Constraint = (),
+        aggregate: Any = None,
+        convex: bool = False,
+        price_takers: Any = False,
+        player_names: Sequence[str] | None = None,
+    ) -> None:
+        self.sizes = as_integers(sizes, "sizes")
+        if self.sizes.ndim != 1 or not self.sizes.size or (self.sizes < 1).any():
+            raise ValueError("sizes must list each player's number of variables, at least 1 each")
+        n, players = int(self.sizes.sum()), len(self.sizes)
+        self.lb, self.ub = as_bounds(lb, ub, n)
+        self._aggregate = (
+            sparse.csr_array((0, n))
+            if aggregate is None
+            else as_matrix(aggregate, "aggregate", (None, n))
+        )
+        self.constraints = (
+            (constraints,) if isinstance(constraints, Constraint) else tuple(constraints)
+        )
+        self._rows = ConstraintRows(self.constraints, n, self._aggregate.shape[0], players)
+        self._convex = bool(convex)
+        self._price_takers = as_vector(price_takers, players, "price_takers") != 0
+        if player_names is not None and len(player_names) != players:
+            raise ValueError(f"player_names must have {players} entries, not {len(player_names)}")
+        self._player_names = None if player_names is None else tuple(map(str, player_names))
+        self._parameters = np.empty(0)
+
+    # Set by subclasses whose `gradient` is affine, which lets the solver skip safeguards.
+    _affine = False
+
+    @abstractmethod
+    def gradient(self, x: Vector, y: Vector) -> Any:
+        """Entry i is the derivative of its owner's cost by x[i], the effect through y included."""
+
+    @abstractmethod
+    def jacobian(self, x: Vector, y: Vector) -> Any:
+        """The derivative of `gradient` by x; with aggregates, the pair (by x, by y)."""
+
+    def costs(self, x: Vector, y: Vector) -> Any:
+        """Each player's cost. Optional: the solver needs only derivatives."""
+        return np.full(len(self.sizes), np.nan)
+
+    def _aggregates(self, x: Vector) -> Vector:
+        return np.asarray(self._aggregate @ x)
+
+    def _aggregate_jacobian(self, x: Vector) -> Sparse:
+        return self._aggregate
+
+    def _checked_gradient(self, x: Vector, y: Vector) -> Vector:
+        return returned_vector(self.gradient(x, y), len(x), "gradient")
+
+    def _checked_jacobian(self, x: Vector, y: Vector) -> tuple[Sparse, Sparse]:
+        return returned_derivative(self.jacobian(x, y), len(x), len(x), len(y), "jacobian")
+
+    def _checked_costs(self, x: Vector) -> Vector:
+        return returned_vector(self.costs(x, self._aggregates(x)), len(self.sizes), "costs")
+
+    def _player_name(self, player: int) -> str:
+        return f"player {player}" if self._player_names is None else self._player_names[player]
+
+    def _variable_name(self, index: int) -> str:
+        player = int(np.searchsorted(np.cumsum(self.sizes), index, side="right"))
+        return f"x[{index}] of {self._player_name(player)}"
+
+
+class LazyNames(Sequence[str]):
+    """Names filled into `template` on demand, since only a few are ever shown."""
+
+    def __init__(self, template: str, *fields: Any) -> None:
+        self.template, self.fields = template, fields
+
+    def __len__(self) -> int:
+        return len(self.fields[0])
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.template.format(*(field[index] for field in self.fields))
+
+
+def as_game(game: Any) -> Game:
+    """Return the game itself, or the one that a Model describes."""
+    if not isinstance(game, Game) and hasattr(game, "_as_game"):
+        game = game._as_game()
+    if not isinstance(game, Game):
+        raise ValueError(f"game must be a Game or a Model, not {type(game).__name__}")
+    if not hasattr(game, "_rows"):
+        raise ValueError(f"{type(game).__name__}.__init__ must call super().__init__(sizes, ...)")
+    return game
+
+
+def variable_players(game: Game) -> Vector:
+    """The owner of each variable."""
+    return np.repeat(np.arange(len(game.sizes), dtype=np.int32), game.sizes)
+
+
+def result_x(game: Game, result: Any) -> Vector:
+    """The x of a result, which must belong to a game of this shape."""
+    if not np.array_equal(getattr(result, "sizes", ()), game.sizes):
+        raise ValueError("result must be a Result of this game, but its players differ")
+    return np.asarray(result.x)

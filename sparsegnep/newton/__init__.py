@@ -1,0 +1,1 @@
+"""One Newton step: eliminations, factorisations and Krylov solves. Private."""

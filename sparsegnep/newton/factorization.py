@@ -1,0 +1,132 @@
+"""A factorisation that picks its back end, guards memory and keeps dense rows apart."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy import sparse
+
+from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.games.inputs import compact
+from sparsegnep.games.patterns import GrowingPattern, entry_rows
+from sparsegnep.newton.backends import Backend, Cholmod, Lapack, Qdldl, SuperLU, cholmod_problem
+from sparsegnep.newton.fill import Fill, dense_threshold, predict_fill
+from sparsegnep.newton.resources import Resources
+
+# The first two take the upper triangle only.
+Kind = Literal["definite", "quasidefinite", "general", "pivoted"]
+
+TINY = 120  # rows up to which dense LU beats the overhead of a sparse one
+SUPERNODAL_FLOPS = 5e7  # below this, qdldl's cheaper solves win
+UNGUARDED = 1000  # rows up to which even a full factor is harmless
+
+
+@dataclass(frozen=True)
+class Context:
+    """What every part of the linear solver needs to know."""
+
+    resources: Resources
+    backend: str = "auto"
+
+
+def upper_symmetric_part(matrix: Sparse) -> Sparse:
+    """The upper triangle of (A + Aᵀ) / 2, in CSC."""
+    return compact(sparse.triu(0.5 * (matrix + matrix.T), format="csc"))
+
+
+def mirrored(upper: Sparse) -> Sparse:
+    """The symmetric matrix with this upper triangle; stored zeros stay."""
+    rows, columns = upper.indices, entry_rows(upper)
+    strict = rows != columns
+    positions = (np.append(rows, columns[strict]), np.append(columns, rows[strict]))
+    values = np.append(upper.data, upper.data[strict])
+    return compact(sparse.csc_array((values, positions), shape=upper.shape))
+
+
+class Factorization:
+    """Factors a sequence of CSC matrices; the analysis is redone only if the pattern grows."""
+
+    def __init__(self, kind: Kind, context: Context, fill: Fill | None = None) -> None:
+        self.kind, self._context, self._fill = kind, context, fill
+        self._pattern, self._analysed = GrowingPattern(), 0
+        self.name = ""
+
+    def factor(self, matrix: Sparse) -> None:
+        """Factor a matrix; raises Singular or TooLarge."""
+        matrix.sort_indices()
+        matrix = self._pattern.fit(matrix)
+        if self._analysed != self._pattern.version:
+            self._choose(matrix)
+            self._analysed = self._pattern.version
+        self._context.resources.before_factorization(self._flops / 1e9)
+        self._backend.factor(mirrored(matrix) if self._mirror else matrix)
+
+    def solve(self, rhs: Vector) -> Vector:
+        """Solve with the last matrix."""
+        return self._backend.solve(rhs)
+
+    def _choose(self, matrix: Sparse) -> None:
+        size, wanted = matrix.shape[0], self._context.backend
+        symmetric = self.kind in ("definite", "quasidefinite")
+        fill = self._fill or (predict_fill(matrix) if size > UNGUARDED else Fill(matrix.nnz, 0))
+        entry_bytes = 16 if symmetric else 80 if self.kind == "pivoted" else 28
+        what = f"the factorisation of a matrix with {size:,} rows"
+        self._context.resources.require_memory(entry_bytes * fill.entries, what)
+        full = matrix.nnz > (0.1 if symmetric else 0.2) * size**2
+        heavy = fill.flops > max(SUPERNODAL_FLOPS, 40 * fill.entries)
+        backend: Backend
+        if wanted == "auto" and (full and size > TINY or size <= TINY and not symmetric):
+            backend = Lapack()
+        elif wanted == "superlu" or not symmetric:
+            backend = self._unsymmetric(mirrored(matrix) if symmetric else matrix)
+        elif wanted == "cholmod" or (
+            wanted == "auto" and self.kind == "definite" and heavy and not cholmod_problem()
+        ):
+            backend = Cholmod(self.kind == "definite")
+        else:
+            backend = Qdldl()
+        self._mirror = symmetric and not isinstance(backend, Qdldl | Cholmod)
+        self._backend, self._flops, self.name = backend, fill.flops, backend.name
+
+    def _unsymmetric(self, matrix: Sparse) -> Backend:
+        size = matrix.shape[0]
+        degree = np.maximum(np.diff(matrix.indptr), np.bincount(matrix.indices, minlength=size))
+        dense = degree > dense_threshold(size)
+        backend = SuperLU(pivot=self.kind == "pivoted")
+        return Bordered(backend, dense) if 0 < dense.sum() < size else backend
+
+
+class Bordered:
+    """Keeps a few dense rows and columns out of `inner`, in a small Schur complement."""
+
+    STORED_COLUMNS = 4  # beyond this a second solve is cheaper in memory
+
+    def __init__(self, inner: Backend, border: Vector) -> None:
+        self._inner = inner
+        self._rest, self._border = np.flatnonzero(~border), np.flatnonzero(border)
+        self._corner = Lapack()
+        self.name = inner.name
+
+    def factor(self, matrix: Sparse) -> None:
+        left, right = matrix[:, self._rest], matrix[:, self._border]
+        self._below, self._beside = left[self._border], right[self._rest]
+        self._inner.factor(compact(left[self._rest]))
+        corner = right[self._border].toarray()
+        self._solved: list[Vector] = []
+        for column in range(len(self._border)):
+            solved = self._inner.solve(self._beside[:, [column]].toarray().ravel())
+            corner[:, column] -= self._below @ solved
+            if len(self._border) <= self.STORED_COLUMNS:
+                self._solved.append(solved)
+        self._corner.factor(sparse.csc_array(corner))
+
+    def solve(self, rhs: Vector) -> Vector:
+        rest = self._inner.solve(rhs[self._rest])
+        border = self._corner.solve(rhs[self._border] - self._below @ rest)
+        for weight, solved in zip(border, self._solved, strict=False):
+            rest -= weight * solved
+        if not self._solved:
+            rest -= self._inner.solve(self._beside @ border)
+        solution = np.empty(len(rhs))
+        solution[self._rest], solution[self._border] = rest, border
+        return solution

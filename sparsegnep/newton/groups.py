@@ -1,0 +1,74 @@
+"""Groups of players: each holds its own blocks and its part of the coupling rows."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.games.patterns import with_values
+from sparsegnep.newton.factorization import Context, Kind
+from sparsegnep.newton.matrix import NewtonMatrix
+from sparsegnep.newton.own_blocks import (
+    DiagonalBlocks,
+    GeneralBlocks,
+    OwnBlocks,
+    suits_normal_equations,
+)
+from sparsegnep.newton.structure import Structure
+
+GROUP_VARIABLES = 40_000  # enough to hide Python's overhead, few enough for the cache
+
+
+class Group:
+    """Consecutive players. Only vectors over the coupling rows pass between groups."""
+
+    def __init__(self, variables: slice, rows: Vector, blocks: OwnBlocks) -> None:
+        self.variables, self.rows, self.blocks = variables, rows, blocks
+        self._A: Sparse = None
+        self._columns: Sparse = None
+
+    def take_rows(self, G: Sparse, coupling_rows: Sparse) -> None:
+        """Take this group's part of the own rows and of the transposed coupling rows."""
+        whole = len(self.rows) == G.shape[0] and self.variables == slice(0, G.shape[1])
+        self._A = G if whole else G[self.rows][:, self.variables]
+        self._coupling_rows = coupling_rows[self.variables].T
+
+    def factor(self, matrix: NewtonMatrix, barrier: Vector, columns: Sparse) -> None:
+        """Factor the own blocks."""
+        if self._columns is None:
+            self._columns = columns[self.variables]
+        entries = slice(*columns.indptr[[self.variables.start, self.variables.stop]])
+        self._columns = with_values(self._columns, columns.data[entries])
+        self.blocks.factor(matrix.S, self._A, barrier[self.variables], matrix.slack[self.rows])
+
+    def product(self, coupling: Vector) -> Vector:
+        """This group's term of M @ coupling."""
+        return np.asarray(self._coupling_rows @ self.blocks.solve(self._columns @ coupling, None)[0])
+
+    def reduce(self, top: Vector, bottom: Vector) -> Vector:
+        """This group's term of the reduced right-hand side."""
+        dx, _ = self.blocks.solve(top[self.variables], bottom[self.rows])
+        return np.asarray(self._coupling_rows @ dx)
+
+    def substitute(self, top: Vector, bottom: Vector, coupling: Vector, dx: Vector, dv: Vector) -> None:
+        """Write this group's part of the step, given the step of the coupling rows."""
+        own = top[self.variables] - self._columns @ coupling
+        dx[self.variables], dv[self.rows] = self.blocks.solve(own, bottom[self.rows])
+
+
+def make_groups(matrix: NewtonMatrix, structure: Structure, kind: Kind, context: Context) -> list[Group]:
+    """Split the players. The split ignores the thread count, so results do not depend on it."""
+    n, own = matrix.shape[0], structure.own_rows
+    A = matrix.G if structure.is_own.all() else matrix.G[own]
+    if not (structure.diagonal and kind == "quasidefinite" and suits_normal_equations(A)):
+        return [Group(slice(0, n), own, GeneralBlocks(kind, context))]
+    count = max(1, round(n / max(GROUP_VARIABLES, 8 * structure.n_coupling)))
+    player = structure.player
+    cuts = np.unique(np.append(np.searchsorted(player, player[np.arange(count) * n // count]), n))
+    group_of_row = np.searchsorted(cuts, structure.anchor, side="right") - 1
+    order = np.argsort(group_of_row, kind="stable")
+    rows = np.split(own[order], np.searchsorted(group_of_row[order], np.arange(1, len(cuts) - 1)))
+    return [
+        Group(slice(int(start), int(stop)), part, DiagonalBlocks(context))
+        for (start, stop), part in zip(pairwise(cuts), rows, strict=True)
+    ]

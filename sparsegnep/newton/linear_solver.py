@@ -1,0 +1,159 @@
+"""Solves with a NewtonMatrix to a stated residual, climbing the ladder when it must."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from sparsegnep.annotations import Vector
+from sparsegnep.games.patterns import GrowingPattern
+from sparsegnep.newton import plans
+from sparsegnep.newton.augmented import Elimination
+from sparsegnep.newton.backends import Singular
+from sparsegnep.newton.factorization import Context
+from sparsegnep.newton.krylov import Gmres, norm
+from sparsegnep.newton.matrix import NewtonMatrix
+from sparsegnep.newton.structure import Structure
+
+log = logging.getLogger(__name__)
+
+BOOSTS = (1.0, 1e2, 1e4)  # of the regularisation, tried in turn before the next rung
+
+
+class LinearSolver:
+    """Factors a regularised matrix, and refines against the true one."""
+
+    def __init__(self, player: Vector, mode: str, elimination: str, context: Context) -> None:
+        self._player, self._mode, self._wanted, self._context = player, mode, elimination, context
+        self._patterns = {name: GrowingPattern() for name in ("S", "U", "B", "G", "Gy", "Et")}
+        self._analysed: tuple[int, ...] = ()
+        self._elimination: Elimination | None = None
+        self.ladder: list[str] = []  # the rung in use, then those still available
+        self.notes: list[str] = []
+        self.name, self.needs_refinement = "", False
+
+    def analyse(self, matrix: NewtonMatrix) -> NewtonMatrix:
+        """Put a matrix on the known patterns, and plan for it if it is the first."""
+        blocks = {name: pattern.fit(getattr(matrix, name)) for name, pattern in self._patterns.items()}
+        symmetric = matrix.Et is matrix.G and blocks["Et"].nnz == blocks["G"].nnz
+        if symmetric:
+            blocks["Et"] = blocks["G"]
+        matrix = replace(matrix, **blocks)
+        versions = (symmetric, *(pattern.version for pattern in self._patterns.values()))
+        if versions != self._analysed:
+            self.structure, self._elimination = Structure(matrix, self._player), None
+            if self._analysed or not self.ladder:
+                self.ladder = plans.plan(matrix, self.structure, self._mode, self._wanted)
+            self._analysed = versions
+        return matrix
+
+    def factor(self, matrix: NewtonMatrix, primal: Vector, dual: Vector, weights: Vector) -> None:
+        """Factor with `primal` and `dual` added to the diagonals; residuals count by `weights`."""
+        with self._context.resources.phase("factorization"):
+            self._matrix = self.analyse(matrix)
+            self._regularization, self._weights = (primal, dual), weights
+            self._boost, self._spent = 0, 0
+            self._factor_or_climb()
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether the rung in use is a factorisation of the whole system."""
+        return self.name.startswith("direct")
+
+    @property
+    def iterations(self) -> int:
+        """Krylov products since `factor`, not counting the refinement of a direct solve."""
+        if self._elimination is None or self.is_direct:
+            return self._spent
+        return self._spent + self._elimination.iterations + self._gmres.iterations
+
+    def _factor_or_climb(self) -> None:
+        while True:
+            try:
+                self._factor()
+                return
+            except Singular as error:
+                if not (self._raise_regularization() or self._climb(f"is singular ({error})")):
+                    raise
+            except MemoryError:
+                if self._mode == "auto" and plans.DIRECT not in self.ladder and not self.name:
+                    self.ladder = plans.plan(self._matrix, self.structure, "krylov", "auto")
+                    self._elimination = None
+                elif plans.DIRECT not in self.ladder[1:] or not self._climb("does not fit in memory"):
+                    raise
+
+    def _factor(self) -> None:
+        matrix, (primal, dual) = self._matrix, self._regularization
+        if self.ladder[0] == plans.DIRECT:
+            self.ladder = plans.direct_rungs(matrix, self.structure, self._wanted)
+        if self._elimination is None:
+            self._elimination = plans.build(self.ladder[0], matrix, self.structure, self._context)
+        if self._boost:
+            primal, dual = BOOSTS[self._boost] * primal, BOOSTS[self._boost] * dual
+        regularized = replace(matrix, barrier=matrix.barrier + primal, slack=matrix.slack + dual)
+        self._gmres = Gmres(matrix.apply, self._weights, self._context.resources)
+        self._elimination.factor(regularized, self._weights)
+        self.name = self._elimination.name
+
+    def _raise_regularization(self) -> bool:
+        if self._boost + 1 == len(BOOSTS):
+            return False
+        self._boost += 1
+        self.notes.append(f"regularisation raised {BOOSTS[self._boost]:g} times")
+        return True
+
+    def _climb(self, reason: str) -> bool:
+        if len(self.ladder) == 1:
+            return False
+        self.notes.append(f"{self.ladder[0]} {reason}; switched to {self.ladder[1]}")
+        log.info(self.notes[-1])
+        self._spent, self._boost = self.iterations, 0
+        self.ladder, self._elimination = self.ladder[1:], None
+        return True
+
+    def estimate(self, rhs: Vector, target: float) -> Vector:
+        """A step that nobody checks; for trial directions, once `solve` has needed no help."""
+        assert self._elimination is not None
+        with self._context.resources.phase("linear solves"):
+            return self._elimination.solve(rhs, target)
+
+    def solve(self, rhs: Vector, target: float, required: float, first: Vector | None = None) -> tuple[Vector, float]:
+        """Aim at a weighted residual of `target`; beyond `required`, try something stronger.
+
+        Returns the best step found and its residual, which misses only when nothing is left.
+        """
+        best: tuple[Vector, float] | None = None
+        while True:
+            with self._context.resources.phase("linear solves"):
+                attempt, first = self._refined(rhs, target, first), None
+            if best is None or not attempt[1] >= best[1] and np.isfinite(attempt[1]):
+                best = attempt
+            if best[1] <= required:
+                return best
+            assert self._elimination is not None
+            unstable = not self._elimination.exhausted and not attempt[1] < norm(rhs * self._weights)
+            # Rounding error in a large game is no reason for a factorisation that takes hours.
+            hopeless = self.name.startswith("krylov, reduced") and not self._elimination.exhausted and len(rhs) > 20_000
+            if not ((unstable and self._raise_regularization()) or (not hopeless and self._climb("missed its residual"))):
+                if not np.isfinite(best[1]):
+                    raise Singular("the Newton system has no finite solution")
+                return best
+            with self._context.resources.phase("factorization"):
+                self._factor_or_climb()
+
+    def _refined(self, rhs: Vector, target: float, first: Vector | None) -> tuple[Vector, float]:
+        elimination = self._elimination
+        assert elimination is not None
+        step = elimination.solve(rhs, target) if first is None else first
+        residual = rhs - self._matrix.apply(step)
+        size = norm(residual * self._weights)
+        self.needs_refinement = not size <= target
+        if not np.isfinite(size):
+            return step, np.inf
+        if size <= target or elimination.exhausted:
+            return step, size
+        correction, _ = self._gmres.solve(residual, 0.9 * target, elimination.patience, elimination.solve)
+        refined = step + correction
+        refined_size = norm((rhs - self._matrix.apply(refined)) * self._weights)
+        # On a singular system GMRES buys the last few per cent with a huge step.
+        return (refined, refined_size) if refined_size < max(0.5 * size, target) else (step, size)

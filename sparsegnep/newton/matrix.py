@@ -1,0 +1,126 @@
+"""JH after the bounds' multipliers and all slacks have been eliminated."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.games.inputs import compact
+from sparsegnep.games.patterns import entry_rows, with_values
+
+
+@dataclass(frozen=True)
+class NewtonMatrix:
+    """The matrix of the unknowns (dx, dv, dy), where v are the rows' multipliers:
+
+        [ S + diag(barrier)   E              U  ]
+        [ G                   -diag(slack)   Gy ]
+        [ B                   0              -I ]
+
+    All blocks are CSR. `barrier` is λ/w of the bounds, `slack` is w/λ of g and 0 for h.
+    """
+
+    S: Sparse
+    U: Sparse
+    B: Sparse
+    G: Sparse
+    Gy: Sparse
+    Et: Sparse  # the same object as G where the rows are symmetric
+    barrier: Vector
+    slack: Vector
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """The numbers of variables, rows and aggregates."""
+        return len(self.barrier), len(self.slack), self.B.shape[0]
+
+    def apply(self, step: Vector) -> Vector:
+        """The first two block rows times (dx, dv), with dy = B dx."""
+        n, rows, k = self.shape
+        dx, dv = step[:n], step[n:]
+        top = self.S @ dx
+        top += self.barrier * dx
+        middle = self.G @ dx - self.slack * dv
+        if rows:
+            top += self.Et.T @ dv
+        if k:
+            dy = self.B @ dx
+            top += self.U @ dy
+            middle += self.Gy @ dy
+        return np.concatenate([top, middle])
+
+    def symmetric_aggregates(self, weight: Vector | None = None) -> Sparse:
+        """R with RᵀR close to U B: row a of B times the root of the best fit U[:, a] ≈ κ B[a]."""
+        weighted = self.B.data if weight is None else self.B.data * weight[self.B.indices]
+        fitted = with_values(self.B, weighted)
+        overlap = np.asarray(fitted.multiply(self.U.T).sum(axis=1))
+        length = np.bincount(entry_rows(self.B), weighted * self.B.data, self.B.shape[0])
+        root = np.sqrt(np.maximum(overlap, 0) / np.maximum(length, np.finfo(float).tiny))
+        return with_values(self.B, self.B.data * np.repeat(root, np.diff(self.B.indptr)))
+
+
+class Assembly:
+    """Sums lists of entries into a CSC array whose pattern is sorted only once."""
+
+    def __init__(self, rows: list[Vector], columns: list[Vector], size: int) -> None:
+        keys = np.concatenate(columns).astype(np.int64) * size + np.concatenate(rows)
+        order = np.argsort(keys, kind="stable")
+        keys = keys[order]
+        first = np.ones(len(keys), dtype=bool)
+        first[1:] = keys[1:] != keys[:-1]
+        self._position = np.empty(len(keys), dtype=np.intp)
+        self._position[order] = np.cumsum(first) - 1
+        keys = keys[first]
+        indptr = np.searchsorted(keys, np.arange(size + 1) * size)
+        self.pattern = compact(
+            sparse.csc_array((np.ones(len(keys)), keys % size, indptr), shape=(size, size))
+        )
+
+    def __call__(self, values: list[Vector]) -> Sparse:
+        data = np.bincount(self._position, np.concatenate(values), self.pattern.nnz)
+        return with_values(self.pattern, data)
+
+
+class FullAssembly:
+    """Assembles a NewtonMatrix as it is."""
+
+    def __init__(self, matrix: NewtonMatrix) -> None:
+        n, rows, k = matrix.shape
+        y, diagonal = n + rows, np.arange(n + rows + k)
+        placed = [(matrix.S, 0, 0), (matrix.U, 0, y), (matrix.G, n, 0), (matrix.Gy, n, y), (matrix.B, y, 0)]
+        self._assembly = Assembly(
+            [entry_rows(block) + top for block, top, _ in placed] + [matrix.Et.indices, diagonal],
+            [block.indices + left for block, _, left in placed] + [entry_rows(matrix.Et) + n, diagonal],
+            n + rows + k,
+        )
+        self.pattern = self._assembly.pattern
+
+    def __call__(self, matrix: NewtonMatrix) -> Sparse:
+        blocks = (matrix.S, matrix.U, matrix.G, matrix.Gy, matrix.B, matrix.Et)
+        diagonal = [matrix.barrier, -matrix.slack, np.full(matrix.shape[2], -1.0)]
+        return self._assembly([block.data for block in blocks] + diagonal)
+
+
+class SymmetricAssembly:
+    """Assembles the upper triangle of a quasi-definite matrix close to a NewtonMatrix."""
+
+    def __init__(self, matrix: NewtonMatrix) -> None:
+        n, rows, k = matrix.shape
+        i, j, diagonal = entry_rows(matrix.S), matrix.S.indices, np.arange(n + rows + k)
+        self._share = np.where(i == j, 1.0, 0.5)
+        self._assembly = Assembly(
+            [np.minimum(i, j), matrix.Et.indices, matrix.B.indices, diagonal],
+            [np.maximum(i, j), entry_rows(matrix.Et) + n, entry_rows(matrix.B) + n + rows, diagonal],
+            n + rows + k,
+        )
+        self._fitted: tuple[Vector, Vector, Vector] | None = None
+
+    def __call__(self, matrix: NewtonMatrix) -> Sparse:
+        U, B = matrix.U.data, matrix.B.data
+        if self._fitted is None or self._fitted[0] is not U or self._fitted[1] is not B:
+            self._fitted = U, B, matrix.symmetric_aggregates().data if len(B) else B
+        diagonal = [matrix.barrier, -matrix.slack, np.full(matrix.shape[2], -1.0)]
+        return self._assembly(
+            [matrix.S.data * self._share, matrix.Et.data, self._fitted[2], *diagonal]
+        )

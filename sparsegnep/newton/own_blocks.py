@@ -1,0 +1,98 @@
+"""K: the players' own blocks of curvature, bounds and private rows."""
+
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+
+from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.games.inputs import compact
+from sparsegnep.games.patterns import entry_rows, with_values
+from sparsegnep.newton.augmented import Augmented
+from sparsegnep.newton.factorization import Context, Factorization, Kind
+from sparsegnep.newton.matrix import NewtonMatrix
+
+
+class OwnBlocks(Protocol):
+    """Solves [[S + diag(barrier), Aᵀ], [A, -diag(slack)]] (dx, dv) = (top, bottom)."""
+
+    def factor(self, S: Sparse, A: Sparse, barrier: Vector, slack: Vector) -> None: ...
+
+    def solve(self, top: Vector, bottom: Vector | None) -> tuple[Vector, Vector]: ...
+
+
+def suits_normal_equations(A: Sparse) -> bool:
+    """Whether no variable is in so many rows that A Θ Aᵀ is much denser than A."""
+    lengths = np.bincount(A.indices).astype(float)
+    return bool(lengths @ lengths <= 8 * A.nnz)
+
+
+class DiagonalBlocks:
+    """For diagonal S, which comes added to `barrier`: factors A Θ Aᵀ + diag(slack)."""
+
+    def __init__(self, context: Context) -> None:
+        self._factorization = Factorization("definite", context)
+        self._A: Sparse = None
+
+    def _prepare(self, A: Sparse) -> None:
+        """Find the matrix that maps Θ to the entries of the upper triangle."""
+        self._A, self._At, size = A, A.T.tocsr(), A.shape[0]
+        columns = self._At
+        variable = entry_rows(columns)
+        later = columns.indptr[1:][variable] - np.arange(columns.nnz)
+        first = np.repeat(np.arange(columns.nnz), later)
+        second = first + np.arange(len(first)) - np.repeat(np.cumsum(later) - later, later)
+        keys = columns.indices[second].astype(np.int64) * size + columns.indices[first]
+        keys, entry = np.unique(keys, return_inverse=True)
+        indptr = np.searchsorted(keys, np.arange(size + 1) * size)
+        self._upper = compact(sparse.csc_array((keys * 0.0, keys % size, indptr), (size, size)))
+        products = columns.data[first] * columns.data[second]
+        self._terms = compact(
+            sparse.csr_array((products, (entry, variable[first])), (len(keys), A.shape[1]))
+        )
+        self._diagonal = self._upper.indptr[1:] - 1
+
+    def factor(self, S: Sparse, A: Sparse, barrier: Vector, slack: Vector) -> None:
+        self.theta = 1 / barrier
+        self._has_rows = bool(A.shape[0])
+        if not self._has_rows:
+            return
+        if A is not self._A:
+            self._prepare(A)
+        values = self._terms @ self.theta
+        # Redundant rows leave a pivot of pure rounding error, which must not be zero.
+        values[self._diagonal] = values[self._diagonal] * (1 + 2e-15) + slack
+        self._factorization.factor(with_values(self._upper, values))
+
+    def solve(self, top: Vector, bottom: Vector | None) -> tuple[Vector, Vector]:
+        dx = self.theta * top
+        if not self._has_rows:
+            return dx, dx[:0]
+        rhs = self._A @ dx
+        dv = self._factorization.solve(rhs if bottom is None else rhs - bottom)
+        force = self._At @ dv
+        force *= self.theta
+        dx -= force
+        return dx, dv
+
+
+class GeneralBlocks:
+    """For any S: factors the blocks as one sparse matrix, so small ones cost no loop."""
+
+    def __init__(self, kind: Kind, context: Context) -> None:
+        self._kind, self._context = kind, context
+        self._augmented: Augmented | None = None
+
+    def factor(self, S: Sparse, A: Sparse, barrier: Vector, slack: Vector) -> None:
+        rows, n = A.shape
+        none = sparse.csr_array
+        matrix = NewtonMatrix(S, none((n, 0)), none((0, n)), A, none((rows, 0)), A, barrier, slack)
+        self._augmented = self._augmented or Augmented(matrix, self._kind, self._context)
+        self._augmented.factor(matrix, barrier)
+        self._zeros = np.zeros(rows)
+
+    def solve(self, top: Vector, bottom: Vector | None) -> tuple[Vector, Vector]:
+        assert self._augmented is not None
+        rhs = np.concatenate([top, self._zeros if bottom is None else bottom])
+        solution = self._augmented.solve(rhs, 0.0)
+        return solution[: len(top)], solution[len(top) :]

@@ -1,0 +1,79 @@
+"""Inexact mode (Section 6): the reduced system by Krylov iterations that never form M."""
+
+import numpy as np
+
+from sparsegnep.annotations import Vector
+from sparsegnep.games.patterns import with_values
+from sparsegnep.newton.core import CorePreconditioner
+from sparsegnep.newton.factorization import Context, Kind
+from sparsegnep.newton.krylov import Gmres, conjugate_gradients
+from sparsegnep.newton.matrix import NewtonMatrix
+from sparsegnep.newton.reduced import Reduced
+from sparsegnep.newton.structure import Structure
+
+
+class ReducedKrylov(Reduced):
+    """Preconditioned by a diagonal or, with `core`, by the variables that still move."""
+
+    patience = 3
+
+    def __init__(
+        self, matrix: NewtonMatrix, structure: Structure, kind: Kind, context: Context, core: bool
+    ) -> None:
+        super().__init__(matrix, structure, kind, context)
+        n, _, k = matrix.shape
+        self._core = CorePreconditioner(matrix, structure, context) if core else None
+        # With many coupling rows, GMRES would spend its time on orthogonalisation.
+        definite = kind == "quasidefinite" and matrix.G is matrix.Et and not k
+        self._use_cg = definite and structure.n_coupling > max(n / 20, 1000) and not core
+        self._limit = 300 if core or self._use_cg or not structure.own_rows.size else 60
+
+    @property
+    def name(self) -> str:
+        preconditioner = "core" if self._core else "diagonal"
+        return f"krylov, reduced, {'cg' if self._use_cg else 'gmres'} with {preconditioner}"
+
+    def _prepare(self, matrix: NewtonMatrix, weights: Vector) -> None:
+        n, rows = matrix.shape[0], self._structure.coupling_rows
+        # An error in an aggregate's row shows in the rows that read the aggregate.
+        U, Gy = matrix.U, matrix.Gy
+        effect = with_values(U, U.data**2).T @ weights[:n] ** 2
+        effect = np.sqrt(effect + with_values(Gy, Gy.data**2).T @ weights[n:] ** 2)
+        effect = np.maximum(effect, 1e-12 * effect.max(initial=0.0) or 1.0)
+        self._weights = np.concatenate([weights[n:][rows], effect])
+        self._gmres = Gmres(self._product, self._weights, self._context.resources)
+        self.iterations, self.exhausted = 0, False
+        if self._core:
+            self._core.factor(matrix, self._pivots)
+            return
+        theta = 1 / np.abs(self._pivots)
+        estimate = np.zeros(len(self._diagonal))
+        if rows.size:
+            estimate[: len(rows)] = matrix.G[rows].multiply(matrix.Et[rows]) @ theta
+        if not self._structure.own_rows.size:  # own rows would make this far too large
+            estimate[len(rows) :] = matrix.B.multiply(U.T) @ theta
+        self._jacobi = 1 / (self._diagonal + np.abs(estimate))
+
+    def _product(self, coupling: Vector) -> Vector:
+        terms = self._map(lambda group: group.product(coupling), self._groups)
+        total = sum(terms, self._diagonal * coupling)
+        return np.asarray(total if self._through_y is None else total - self._through_y @ coupling)
+
+    def _precondition(self, residual: Vector, tolerance: float = 0.0) -> Vector:
+        return self._core.solve(residual) if self._core else self._jacobi * residual
+
+    def _solve_coupling(self, rhs: Vector, tolerance: float) -> Vector:
+        tolerance *= 0.9  # room for the rounding of the substitution
+        if self._use_cg:
+            solution, products, converged = conjugate_gradients(
+                *(self._product, self._precondition, rhs, self._weights),
+                *(tolerance, self._limit, self._context.resources),
+            )
+            self.iterations += products
+            self.exhausted = not converged
+            return solution
+        before = self._gmres.iterations
+        solution, reached = self._gmres.solve(rhs, tolerance, self._limit, self._precondition)
+        self.iterations = self._gmres.iterations
+        self.exhausted = reached > tolerance and self.iterations - before == self._limit
+        return solution

@@ -1,0 +1,118 @@
+"""What one solve may use of the machine: threads, memory and time."""
+
+import os
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+
+class OutOfTime(Exception):
+    """The time limit has passed."""
+
+
+class TooLarge(MemoryError):
+    """A factorisation would not fit in memory."""
+
+
+def default_threads() -> int:
+    """The Slurm allocation, else the CPU affinity."""
+    allocated = os.environ.get("SLURM_CPUS_PER_TASK", "")
+    if allocated.isdigit() and int(allocated) > 0:
+        return int(allocated)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def available_memory() -> float:
+    """Bytes that can be allocated without swapping or passing a job's limit."""
+    limits = [float("inf")]
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with suppress(OSError, IndexError, ValueError):
+        text = Path("/proc/meminfo").read_text()
+        limits.append(1024 * int(text.split("MemAvailable:")[1].split()[0]))
+    with suppress(OSError, IndexError):
+        group = Path(Path("/proc/self/cgroup").read_text().split("::")[1].strip())
+        for level in (group, *group.parents):
+            with suppress(OSError, ValueError):
+                limits.append(int(Path(f"/sys/fs/cgroup{level}/memory.max").read_text()))
+    with suppress(ImportError):
+        import resource
+
+        address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+        limits += [address_space] if address_space > 0 else []
+    return min(limits)
+
+
+class Resources:
+    """A thread pool, a memory limit, a deadline and a stopwatch."""
+
+    def __init__(
+        self, threads: int = 1, memory_limit: float | None = None, time_limit: float | None = None
+    ) -> None:
+        self.threads, self.memory_limit = threads, memory_limit
+        self.started = time.perf_counter()
+        self.deadline = self.started + (float("inf") if time_limit is None else time_limit)
+        self.seconds: dict[str, float] = defaultdict(float)
+        # Told the predicted seconds of a factorisation, which no signal can interrupt.
+        self.before_factorization: Callable[[float], None] = lambda seconds: None
+        self._phase, self._since = "other", self.started
+        self._pool: ThreadPoolExecutor | None = None
+
+    def check_time(self) -> None:
+        """Raise OutOfTime once the deadline has passed."""
+        if time.perf_counter() > self.deadline:
+            raise OutOfTime
+
+    def require_memory(self, size: float, what: str) -> None:
+        """Raise TooLarge unless `size` bytes fit."""
+        if self.memory_limit is None and size < 1e8:
+            return
+        limit = self.memory_limit or available_memory()
+        if size > limit:
+            raise TooLarge(f"{what} needs about {size / 1e9:.3g} GB, but {limit / 1e9:.3g} GB is free")
+
+    @contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        """Book the time spent inside, less that of nested phases, under `name`."""
+        outer = self._switch(name)
+        try:
+            yield
+        finally:
+            self._switch(outer)
+
+    def _switch(self, name: str) -> str:
+        now, previous = time.perf_counter(), self._phase
+        self.seconds[previous] += now - self._since
+        self._phase, self._since = name, now
+        return previous
+
+    def map(self, function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
+        """Apply `function` on the pool. Results keep their order, so sums are reproducible."""
+        if self.threads == 1 or len(items) < 2:
+            return [function(item) for item in items]
+        if self._pool is None:
+            self._pool = ThreadPoolExecutor(self.threads, initializer=_ignore_float_errors)
+        return list(self._pool.map(function, items))
+
+    def close(self) -> None:
+        """Stop the pool's threads."""
+        if self._pool is not None:
+            self._pool.shutdown(cancel_futures=True)
+            self._pool = None
+
+
+def _ignore_float_errors() -> None:
+
+
+    np.seterr(all="ignore")  # per thread; the solver checks for NaN itself

@@ -1,0 +1,82 @@
+"""Which rows belong to one player's block, and which couple the players."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.games.constraints import stack_rows
+from sparsegnep.games.patterns import entry_rows, magnitudes, with_values
+from sparsegnep.newton.matrix import NewtonMatrix
+
+
+class Structure:
+    """The block structure of a NewtonMatrix's pattern."""
+
+    def __init__(self, matrix: NewtonMatrix, player: Vector) -> None:
+        self.player = player
+        self._G, self._S = matrix.G, matrix.S
+        G, lengths = matrix.G, np.diff(matrix.G.indptr)
+        self.is_own = (lengths > 0) & (lengths == np.diff(matrix.Et.indptr))
+        self.is_own &= np.diff(matrix.Gy.indptr) == 0
+        rows = np.flatnonzero(self.is_own)
+        # Indices are sorted, so a row's ends show whether it stays within one player.
+        first, last = G.indices[G.indptr[rows]], G.indices[G.indptr[rows + 1] - 1]
+        self.is_own[rows] = player[first] == player[last]
+        self.own_rows = np.flatnonzero(self.is_own)
+        self.coupling_rows = np.flatnonzero(~self.is_own)
+        self.anchor = G.indices[G.indptr[self.own_rows]]  # one variable of each own row
+        self.n_coupling = len(self.coupling_rows) + matrix.shape[2]
+        curved = entry_rows(matrix.S)
+        self.diagonal = bool((curved == matrix.S.indices).all())
+        self.separable = self.diagonal or bool((player[curved] == player[matrix.S.indices]).all())
+
+    @cached_property
+    def row_components(self) -> Vector:
+        """Labels the sets of variables that own rows tie together."""
+        return self._components(None)
+
+    @cached_property
+    def components(self) -> Vector:
+        """Labels the independent blocks of K."""
+        return self.row_components if self.diagonal else self._components(self._S)
+
+    def _components(self, curvature: Sparse) -> Vector:
+        n = len(self.player)
+        if not self.own_rows.size and curvature is None:
+            return np.arange(n, dtype=np.int32)
+        own = self._G if self.is_own.all() else self._G[self.own_rows]
+        top = sparse.csr_array((n, n)) if curvature is None else curvature
+        graph = stack_rows([top, own], n)
+        size = graph.shape[0]
+        graph = sparse.csr_array((np.ones(graph.nnz), graph.indices, graph.indptr), (size, size))
+        return np.asarray(csgraph.connected_components(graph, connection="weak")[1][:n])
+
+    def transposed_rows(self, matrix: NewtonMatrix) -> Sparse:
+        """The coupling rows' part of (G; B), transposed."""
+        return stack_rows([matrix.G[self.coupling_rows], matrix.B], matrix.shape[0]).T.tocsr()
+
+    def coupling_columns(self, matrix: NewtonMatrix) -> Sparse:
+        """The coupling rows' part of (E, U)."""
+        if not self.coupling_rows.size:
+            return matrix.U
+        return sparse.hstack([matrix.Et[self.coupling_rows].T.tocsr(), matrix.U], format="csr")
+
+    def incidence(self, coupling: Sparse) -> Sparse:
+        """For an n x coupling array, which of its columns each block of K touches."""
+        labels, n = self.components, len(self.player)
+        members = sparse.csc_array((np.ones(n, dtype=bool), labels, np.arange(n + 1))).tocsr()
+        touched = members @ with_values(coupling, np.ones(coupling.nnz, dtype=bool))
+        touched.sort_indices()
+        return touched
+
+    def has_singular_blocks(self, matrix: NewtonMatrix) -> bool:
+        """Whether some block has more free variables without curvature than equalities."""
+        flat = (matrix.barrier == 0) & (magnitudes(matrix.S) @ np.ones(len(self.player)) == 0)
+        if not flat.any():
+            return False
+        count = int(self.components.max()) + 1
+        rows = np.bincount(self.components[self.anchor], minlength=count)
+        return bool((np.bincount(self.components[flat], minlength=count) > rows).any())

@@ -1,0 +1,82 @@
+"""Settings of a solve, checked when they are made."""
+
+import math
+from dataclasses import dataclass
+
+from sparsegnep.games.inputs import as_choice, as_count, as_number
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """Finer settings of `solve`; docs/reference.md describes each."""
+
+    gamma: float = 0.01
+    zeta: float | None = None
+    sigma0: float = 0.1
+    eta: float = 0.5
+    c_hat: float = 1.0
+    delta: float | None = None
+    c_tilde: float = 1.0
+    strict_forcing: bool = False
+    merge_copies: bool = True
+    elimination: str = "auto"
+    backend: str = "auto"
+    threads: int | None = None
+    memory_limit: float | None = None
+    checkpoint_interval: float = 300.0
+
+    def __post_init__(self) -> None:
+        for name in ("gamma", "sigma0", "eta"):
+            as_number(getattr(self, name), name, 0, 1)
+        for name in ("c_hat", "c_tilde"):
+            as_number(getattr(self, name), name)
+        for name, below in (("zeta", math.inf), ("delta", 1), ("memory_limit", math.inf)):
+            if getattr(self, name) is not None:
+                as_number(getattr(self, name), name, 0, below)
+        for name in ("strict_forcing", "merge_copies"):
+            if not isinstance(getattr(self, name), bool):
+                raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r}")
+        as_choice(self.elimination, "elimination", ("auto", "reduced", "primal", "augmented"))
+        as_choice(self.backend, "backend", ("auto", "qdldl", "cholmod", "superlu"))
+        as_number(self.checkpoint_interval, "checkpoint_interval", closed=True)
+        if self.threads is not None:
+            as_count(self.threads, "threads")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The arguments of `solve` that steer the loop."""
+
+    method: str = "accelerated"
+    linear_solver: str = "auto"
+    tol: float = 1e-8
+    max_iter: int = 500
+    time_limit: float | None = None
+    options: Options = Options()
+
+    def __post_init__(self) -> None:
+        as_choice(self.method, "method", ("accelerated", "linear", "superlinear"))
+        as_choice(self.linear_solver, "linear_solver", ("auto", "direct", "krylov"))
+        as_number(self.tol, "tol")
+        as_count(self.max_iter, "max_iter", 0)
+        if self.time_limit is not None and self.time_limit != math.inf:
+            as_number(self.time_limit, "time_limit", closed=True)
+        if not isinstance(self.options, Options):
+            raise ValueError(f"options must be an Options, not {type(self.options).__name__}")
+
+
+def choose_zeta(options: Options, m: int) -> float:
+    """ζ in (m, 2m). Section 7's ⌈3m/2⌉ leaves that range for m = 1."""
+    if m == 0:  # no logarithms: any ζ gives the damped Newton method
+        return 1.0
+    if options.zeta is None:
+        return float(math.ceil(1.5 * m)) if m > 1 else 1.5
+    return as_number(options.zeta, f"zeta, for a game with m = {m} inequalities,", m, 2 * m)
+
+
+def choose_delta(options: Options, m: int) -> float:
+    """δ in (0, 2 - ζ/m), as Theorem 5.2 requires."""
+    limit = 2 - choose_zeta(options, m) / m if m else 1.0
+    if options.delta is None:
+        return 0.4 if limit > 0.4 else 0.8 * limit
+    return as_number(options.delta, "delta, which must stay below 2 - zeta/m,", 0, limit)

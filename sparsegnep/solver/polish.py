@@ -1,0 +1,54 @@
+"""A last Newton step with the active set taken as known.
+
+Where a constraint is active with a zero multiplier, x is only as accurate as the square
+root of the gap. One step that sends each w or its λ to zero restores the missing digits.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sparsegnep.newton.backends import Singular
+from sparsegnep.newton.linear_solver import LinearSolver
+from sparsegnep.solver.newton_system import NewtonSystem
+from sparsegnep.solver.point import Blocks, Direction, Point
+from sparsegnep.solver.potential import Metric
+from sparsegnep.solver.scaling import Scaling
+from sparsegnep.solver.state import Move, State
+from sparsegnep.solver.stopping import relative_residuals
+
+SHRINK = 1e-7  # what is left of a vanishing w or λ, so that the point stays inside
+
+
+def polished(state: State, scaling: Scaling, linear: LinearSolver, tol: float) -> Move | None:
+    """The polishing move; None if it is not needed or would not pass the stopping test."""
+    point, form = state.point, state.point.form
+    unit, multipliers = scaling.slack(form), point.dual[: form.m]
+    distance, pressure = point.slack / unit, multipliers * unit / scaling.pair
+    if np.minimum(distance, pressure).max(initial=0.0) <= tol:
+        return None
+    active, metric = pressure > distance, Metric(form, scaling)
+    ratio = multipliers / point.slack * np.where(active, 1 / SHRINK, SHRINK)
+    pairs = -point.H.pairs * np.where(active, 1 / SHRINK, 1.0)
+    try:
+        system = NewtonSystem(point, linear, ratio)
+        system.factor(*scaling.regularization(1e-9), metric.weights())
+        target = Blocks(-point.H.stationarity, None, -point.H.rows, pairs)
+        direction, _ = system.solve(target, 1e-4 * metric.norm(point.H), np.inf)
+    except Singular:
+        return None
+    direction = _kept_inside(point, direction)
+    candidate = point.moved(direction, 1.0)
+    if not relative_residuals(candidate, scaling).within(tol):
+        return None
+    moved = replace(state, point=candidate, watch=replace(state.watch, polished=True))
+    return Move(moved, "polish", direction, sigma=0.0)
+
+
+def _kept_inside(point: Point, direction: Direction) -> Direction:
+    form, keep = point.form, 1 - SHRINK
+    lb, ub = form.game.lb, form.game.ub
+    dx = np.clip(direction.x, keep * (lb - point.x), keep * (ub - point.x))
+    dual = direction.dual.copy()
+    dual[: form.m] = np.maximum(dual[: form.m], -keep * point.dual[: form.m])
+    return Direction(dx, dual, np.maximum(direction.slack, -keep * point.slack))

@@ -1,0 +1,137 @@
+"""Starting points."""
+
+import os
+from dataclasses import replace
+
+import numpy as np
+
+from sparsegnep.annotations import Vector
+from sparsegnep.games.patterns import with_values
+from sparsegnep.games.standard_form import StandardForm
+from sparsegnep.newton.krylov import norm
+from sparsegnep.newton.linear_solver import LinearSolver
+from sparsegnep.newton.matrix import NewtonMatrix
+from sparsegnep.solver.point import Point, evaluate, keep_inside, newton_matrix, unpack
+from sparsegnep.solver.scaling import Scaling, column_units, estimate_scaling, variable_magnitudes
+
+MARGIN = float(os.environ.get("MARGIN", 1.0))
+CENTRE = float(os.environ.get("CENTRE", 10.0))
+
+
+def functions_at(form: StandardForm, x: Vector) -> Point:
+    """The game's functions at x, before any multipliers are known."""
+    return evaluate(form, x, np.zeros(form.n_bounds + form.n_rows), np.zeros(form.m), True)
+
+
+def _pushed_inside(form: StandardForm, x: Vector, margin: Vector | float) -> Vector:
+    lb, ub = form.game.lb, form.game.ub
+    margin = np.minimum(margin, 0.4 * (ub - lb))
+    x = np.clip(x, lb + margin, ub - margin)
+    keep_inside(form, x)
+    return x
+
+
+def _defined_point(form: StandardForm, base: Vector) -> Point:
+    """A point near `base` where the game's functions are finite."""
+    if form.game._affine and form.linear:
+        candidates = [lambda: base]
+    else:
+        inside = (base > form.game.lb) & (base < form.game.ub)
+        candidates = [
+            lambda: _pushed_inside(form, base, np.where(inside, 0.0, 1.0)),
+            lambda: _pushed_inside(form, base, np.where(inside, 0.0, 1e-2 / form.n)),
+            lambda: _pushed_inside(form, base + np.random.default_rng(0).uniform(0.5, 1, form.n), 1e-2),
+        ]
+    for candidate in candidates:
+        point = functions_at(form, candidate())
+        if point.is_finite and np.isfinite(form.curvature(point.x, point.y, point.dual[form.n_bounds :])[0].data).all():
+            return point
+    point = functions_at(form, candidates[0]())
+    bad = np.flatnonzero(~np.isfinite(point.rows))
+    culprit = (
+        form.row_name(int(bad[0]))
+        if bad.size
+        else f"a derivative by {form.game._variable_name(int(np.argmin(np.isfinite(point.H.stationarity))))}"
+    )
+    raise ValueError(f"{culprit} is NaN or inf at the start; give bounds or an x0 where it is defined")
+
+
+def paper_start(form: StandardForm, guess: Vector | None) -> Point:
+    """Section 7: λ⁰ = 10 and w⁰ = max(10, 5 - g(x⁰))."""
+    point = functions_at(form, np.zeros(form.n) if guess is None else guess)
+    if not point.is_finite:
+        point = _defined_point(form, np.clip(point.x, form.game.lb, form.game.ub))
+    g = np.concatenate([form.bounds(point.x), point.rows[: form.n_inequalities]])
+    dual = np.concatenate([np.full(form.m, 10.0), np.zeros(form.n_rows - form.n_inequalities)])
+    # The last term keeps g + w positive where 5 is below the rounding error of g.
+    slack = np.maximum(10.0, np.maximum(5.0, 1e-14 * np.abs(g)) - g)
+    return evaluate(form, point.x, dual, slack, False)
+
+
+def _least_norm_move(
+    form: StandardForm, rows: Vector, matrix: NewtonMatrix, units: Vector, linear: LinearSolver
+) -> Vector:
+    """The shortest move that meets the linearised equalities."""
+    rhs = np.concatenate([np.zeros(form.n + form.n_inequalities), -rows[form.n_inequalities :]])
+    if not rhs.any():
+        return np.zeros(form.n)
+    lengths = with_values(matrix.G, matrix.G.data**2) @ units**2
+    lengths[lengths == 0] = 1.0
+    slack = np.where(np.arange(form.n_rows) < form.n_inequalities, 1e8 * lengths, 0.0)
+    S, U = (with_values(block, np.zeros(block.nnz)) for block in (matrix.S, matrix.U))
+    weights = np.concatenate([units, 1 / np.sqrt(lengths)])
+    projection = replace(matrix, S=S, U=U, barrier=1 / units**2, slack=slack)
+    linear.factor(projection, np.zeros(form.n), 1e-9 * lengths, weights)
+    move = linear.estimate(rhs, 1e-3 * norm(rhs * weights))[: form.n]
+    return move if np.isfinite(move).all() else np.zeros(form.n)
+
+
+def centred_start(form: StandardForm, guess: Vector | None, linear: LinearSolver) -> tuple[Point, Scaling]:
+    """A point well inside the bounds, on the central path of its own scaling."""
+    base = np.clip(0.0 if guess is None else guess, form.game.lb, form.game.ub)
+    reference = _defined_point(form, base)
+    matrix = linear.analyse(newton_matrix(reference, np.ones(form.m)))
+    units, group = column_units(matrix), linear.structure.row_components
+    rows = form.rows(base, form.game._aggregates(base)) if form.linear else reference.rows
+    move = _least_norm_move(form, rows, matrix, units, linear)
+    size = variable_magnitudes(reference, matrix, base, move, units, group)
+    # A guess is the user's choice among equilibria, so it is disturbed less.
+    target = base + move if form.linear else reference.x
+    x = _pushed_inside(form, target, size * (MARGIN if guess is None else 0.1))
+    point = functions_at(form, x)
+    for _ in range(30):
+        if point.is_finite:
+            break
+        point = functions_at(form, _pushed_inside(form, 0.5 * (point.x + reference.x), 0.0))
+    point = point if point.is_finite else reference
+    scaling = estimate_scaling(point, newton_matrix(point, np.ones(form.m)), size, group)
+    slack = np.concatenate([-form.bounds(point.x), scaling.row[: form.n_inequalities]])
+    dual = np.concatenate([CENTRE * scaling.pair / slack, np.zeros(form.n_rows - form.n_inequalities)])
+    return evaluate(form, point.x, dual, slack, True), scaling
+
+
+def earlier_point(form: StandardForm, z: Vector) -> Point:
+    """An earlier result's iterate, made to fit this game's bounds."""
+    x, dual, slack, _ = unpack(form, z)
+    x = _pushed_inside(form, x, 0.0)
+    slack[: form.n_bounds] = -form.bounds(x)
+    dual[: form.m] = np.maximum(dual[: form.m], 1e-100)
+    return evaluate(form, x, dual, np.maximum(slack, 1e-100), True)
+
+
+def recentred(point: Point, scaling: Scaling, mu: float) -> Point:
+    """Move a point off the boundary until each scaled λw is at least `mu`."""
+    form, bounds = point.form, point.form.n_bounds
+    unit, multipliers = scaling.slack(form), point.dual[: form.m]
+    # A slack beside a large multiplier needs less room than one beside a small one.
+    room = np.minimum(np.sqrt(mu) * unit, mu * scaling.pair / multipliers)
+    margin = np.zeros(form.n)
+    margin[form.lower] = room[: form.n_lower]
+    above = np.zeros(form.n)
+    above[form.upper] = room[form.n_lower : bounds]
+    x = _pushed_inside(form, point.x, np.where(point.x - form.game.lb < form.game.ub - point.x, margin, above))
+    g = form.rows(x, form.game._aggregates(x))[: form.n_inequalities]
+    slack = np.concatenate([-form.bounds(x), np.maximum(-g, room[bounds:])])
+    dual = point.dual.copy()
+    dual[: form.m] = np.clip(multipliers, mu * scaling.pair / slack, max(100 * mu, 1.0) * scaling.pair / slack)
+    return evaluate(form, x, dual, slack, True)

@@ -1,0 +1,51 @@
+"""Everything that the next step depends on. It is immutable, so a stop never tears it."""
+
+from dataclasses import dataclass, field
+from math import inf, nan
+
+from sparsegnep.solver.newton_system import Accuracy
+from sparsegnep.solver.point import Direction, Point
+from sparsegnep.solver.result import Record
+from sparsegnep.solver.scaling import Scaling
+
+
+@dataclass(frozen=True)
+class Watch:
+    """The watchdog's memory, in plain numbers."""
+
+    attempt: str = "first"  # the remedy that started this run
+    tried: str = ""  # all remedies so far, separated by spaces
+    current: float = inf  # the scaled residual
+    best: float = inf  # its least value in this run
+    mark: float = inf  # that residual when it last fell by the required factor
+    idle: int = 0  # steps since then
+    safe: bool = False  # whether Algorithm 1's steps are being taken
+    together: bool = False  # whether all lanes must take one step
+    feasible: bool = False  # whether feasibility is settled
+    polished: bool = False
+
+
+@dataclass(frozen=True)
+class State:
+    """z^k, and the solver's memory."""
+
+    point: Point
+    scaling: Scaling | None = None  # None for the paper's methods
+    best: Point | None = None
+    watch: Watch = Watch()
+    ladder: tuple[str, ...] = ()
+    history: tuple[Record, ...] = ()
+
+
+@dataclass(frozen=True)
+class Move:
+    """A proposed step to `state`."""
+
+    state: State
+    kind: str
+    direction: Direction | None = None  # None for a jump
+    length: float = 1.0
+    eta: float = nan
+    sigma: float = nan
+    accuracy: Accuracy = field(default_factory=Accuracy)
+    note: str = ""
