@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from sparsegnep.solver.kkt import KKTSystem
     from sparsegnep.solver.options import Options
     from sparsegnep.solver.result import Result, Status
-    from sparsegnep.storage.objects import load, save
+    from sparsegnep.saving import load, save
 
 __version__ = "0.1.0"
 __all__ = [
@@ -47,8 +47,8 @@ _HOMES = {
     "QuadraticGame": "games.quadratic",
     "Result": "solver.result",
     "Status": "solver.result",
-    "load": "storage.objects",
-    "save": "storage.objects",
+    "load": "saving",
+    "save": "saving",
     "solve": "api",
     "verify": "analysis.verification",
 }

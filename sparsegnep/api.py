@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from sparsegnep.annotations import Vector
-from sparsegnep.batch.checkpoint import Checkpoint
-from sparsegnep.batch.signals import StopSignals
-from sparsegnep.batch.threads import limited_threads
+from sparsegnep.runtime.checkpoint import Checkpoint
+from sparsegnep.runtime.signals import StopSignals
+from sparsegnep.newton.threads import limited_threads
 from sparsegnep.games.game import Game, as_game
 from sparsegnep.games.inputs import as_vector
 from sparsegnep.newton.backends import cholmod_problem
-from sparsegnep.newton.resources import Resources, default_threads
+from sparsegnep.newton.resources import Resources
+from sparsegnep.runtime.environment import default_threads
 from sparsegnep.solver.history import TABLE_HEADER, Step, table_row
 from sparsegnep.solver.loop import Run
 from sparsegnep.solver.options import Options, Settings
@@ -76,13 +77,14 @@ def solve(
     show(TABLE_HEADER)
     with ExitStack() as stack:
         stack.callback(resources.close)
-        stack.enter_context(limited_threads(resources.threads))
+        # Our own threads do the work; only a large factorisation gets those of BLAS.
+        stack.enter_context(limited_threads(1))
         signals = stack.enter_context(StopSignals(scheduler=checkpoint is not None))
         store = None if checkpoint is None else Checkpoint(checkpoint, task, signals)
         run = Run(task, observe, store)
         stop = run.outcome(signals.armed)
-        if store and run.state:
-            store.save(run.state)
+        if store and run.state and (failure := store.save(run.state)):
+            stop.args = (f"{stop} {failure}",)
         result = run.result(stop)
     if result.history:
         show(table_row(result.iterations, result.history[-1]))

@@ -207,6 +207,11 @@ class RoutingGame(Game):
             tolls[self._limited] = result.multipliers[1]
         return tolls
 
+    def binding_links(self, result: Result) -> Vector:
+        """Marks the links whose flow is at their limit."""
+        flows = self.link_flows(result)
+        return np.asarray(flows >= (1 - 1e-5) * self.link_limits - 1e-9 * flows.max())
+
     def _paid_and_least(self, result: Result) -> tuple[Vector, Vector]:
         x, flows, player = result_x(self, result), self._commodities, variable_players(self)
         tolls = self.tolls(result)[flows.link] / (1.0 if result.weights is None else result.weights[player])

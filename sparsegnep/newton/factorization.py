@@ -1,5 +1,7 @@
 """A factorisation that picks its back end, guards memory and keeps dense rows apart."""
 
+import threading
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Literal
 
@@ -12,12 +14,14 @@ from sparsegnep.games.patterns import GrowingPattern, entry_rows
 from sparsegnep.newton.backends import Backend, Cholmod, Lapack, Qdldl, SuperLU, cholmod_problem
 from sparsegnep.newton.fill import Fill, dense_threshold, predict_fill
 from sparsegnep.newton.resources import Resources
+from sparsegnep.newton.threads import limited_threads
 
 # The first two take the upper triangle only.
 Kind = Literal["definite", "quasidefinite", "general", "pivoted"]
 
 TINY = 120  # rows up to which dense LU beats the overhead of a sparse one
 SUPERNODAL_FLOPS = 5e7  # below this, qdldl's cheaper solves win
+THREADED_FLOPS = 1e9
 UNGUARDED = 1000  # rows up to which even a full factor is harmless
 
 
@@ -59,7 +63,9 @@ class Factorization:
             self._choose(matrix)
             self._analysed = self._pattern.version
         self._context.resources.before_factorization(self._flops / 1e9)
-        self._backend.factor(mirrored(matrix) if self._mirror else matrix)
+        wide = self._flops > THREADED_FLOPS and threading.current_thread() is threading.main_thread()
+        with limited_threads(self._context.resources.threads) if wide else nullcontext():
+            self._backend.factor(mirrored(matrix) if self._mirror else matrix)
 
     def solve(self, rhs: Vector) -> Vector:
         """Solve with the last matrix."""

@@ -28,6 +28,7 @@ class LinearSolver:
         self._patterns = {name: GrowingPattern() for name in ("S", "U", "B", "G", "Gy", "Et")}
         self._analysed: tuple[int, ...] = ()
         self._elimination: Elimination | None = None
+        self._template: NewtonMatrix | None = None
         self.ladder: list[str] = []  # the rung in use, then those still available
         self.notes: list[str] = []
         self.name, self.needs_refinement = "", False
@@ -44,7 +45,8 @@ class LinearSolver:
             self.structure, self._elimination = Structure(matrix, self._player), None
             if self._analysed or not self.ladder:
                 self.ladder = plans.plan(matrix, self.structure, self._mode, self._wanted)
-            self._analysed = versions
+            # The start's projection is factored first, but its values say nothing of the game.
+            self._analysed, self._template = versions, matrix
         return matrix
 
     def factor(self, matrix: NewtonMatrix, primal: Vector, dual: Vector, weights: Vector) -> None:
@@ -87,7 +89,8 @@ class LinearSolver:
         if self.ladder[0] == plans.DIRECT:
             self.ladder = plans.direct_rungs(matrix, self.structure, self._wanted)
         if self._elimination is None:
-            self._elimination = plans.build(self.ladder[0], matrix, self.structure, self._context)
+            self._elimination = plans.build(self.ladder[0], self._template or matrix, self.structure, self._context)
+            self._template = None
         if self._boost:
             primal, dual = BOOSTS[self._boost] * primal, BOOSTS[self._boost] * dual
         regularized = replace(matrix, barrier=matrix.barrier + primal, slack=matrix.slack + dual)

@@ -23,16 +23,6 @@ class TooLarge(MemoryError):
     """A factorisation would not fit in memory."""
 
 
-def default_threads() -> int:
-    """The Slurm allocation, else the CPU affinity."""
-    allocated = os.environ.get("SLURM_CPUS_PER_TASK", "")
-    if allocated.isdigit() and int(allocated) > 0:
-        return int(allocated)
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
 def available_memory() -> float:
     """Bytes that can be allocated without swapping or passing a job's limit."""
     limits = [float("inf")]

@@ -34,7 +34,7 @@ def _describe(point: Point, rule: Rule) -> Record:
 def begin(state: State, rule: Rule) -> State:
     """The starting state with its history."""
     record = rule.annotate(_describe(state.point, rule), None, state.point.form)
-    return replace(state, history=(record,), ladder=tuple(rule.linear.ladder))
+    return replace(state, history=(record,), ladder=tuple(rule.linear.ladder), linear_solver=rule.linear.name)
 
 
 def advance(state: State, move: Move, rule: Rule) -> State:
@@ -57,7 +57,7 @@ def advance(state: State, move: Move, rule: Rule) -> State:
         note="; ".join(filter(None, notes)),
     )
     reached = rule.annotate(reached, left, move.state.point.form)
-    return replace(move.state, history=(*state.history[:-1], left, reached), ladder=tuple(rule.linear.ladder))
+    return replace(move.state, history=(*state.history[:-1], left, reached), ladder=tuple(rule.linear.ladder), linear_solver=rule.linear.name)
 
 
 class Step:

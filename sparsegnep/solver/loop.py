@@ -76,11 +76,9 @@ class Run:
 
     def result(self, stop: Stop) -> Result:
         """The Result for the last complete state."""
-        linear = getattr(self.rule, "linear", None)
-        name = linear.name if linear else ""
-        del self.rule, linear  # frees the factors before z is assembled
+        del self.rule  # frees the factors before z is assembled
         with np.errstate(all="ignore"):
-            return report(self.task, self.state, stop, name)
+            return report(self.task, self.state, stop)
 
 
 def solve_auxiliary(task: Task) -> Result:

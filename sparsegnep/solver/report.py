@@ -26,7 +26,7 @@ def _multipliers(point: Point) -> tuple[Vector, Vector]:
     return np.where(rows.ub == np.inf, -net, net) + 0.0, of_bounds
 
 
-def report(task: Task, state: State | None, stop: Stop, linear_solver: str) -> Result:
+def report(task: Task, state: State | None, stop: Stop) -> Result:
     """Without a state the solve stopped before its first iterate, and the values are NaN."""
     game, resources = task.game, task.resources
     if state is None:
@@ -55,6 +55,6 @@ def report(task: Task, state: State | None, stop: Stop, linear_solver: str) -> R
         options=task.settings.options,
         weights=task.weights,
         parameters=game._parameters.copy(),
-        linear_solver=linear_solver,
+        linear_solver="" if state is None else state.linear_solver,
         seconds=seconds | {"total": time.perf_counter() - resources.started},
     )

@@ -34,6 +34,7 @@ class State:
     best: Point | None = None
     watch: Watch = Watch()
     ladder: tuple[str, ...] = ()
+    linear_solver: str = ""
     history: tuple[Record, ...] = ()
 
 

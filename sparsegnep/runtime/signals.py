@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, Self
 
+TIME_LIMIT = "the time limit"
+
 
 class StopSignals:
     """Catches Ctrl-C and, with `scheduler`, SIGTERM and SIGUSR1, and restores the handlers.
@@ -30,11 +32,29 @@ class StopSignals:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        for number, handler in self._previous.items():
-            signal.signal(number, handler)
+        self.restore()
+
+    def restore(self) -> None:
+        """Give the signals back to their earlier handlers."""
+        while self._previous:
+            signal.signal(*self._previous.popitem())
+
+    @contextmanager
+    def deadline(self, seconds: float | None) -> Iterator[None]:
+        """Interrupt the code inside after `seconds`; for work that never looks at a clock."""
+        if seconds is None or not self._previous or not hasattr(signal, "setitimer"):
+            yield
+            return
+        self._previous[signal.SIGALRM] = signal.signal(signal.SIGALRM, self._handle)
+        signal.setitimer(signal.ITIMER_REAL, min(max(seconds, 1e-3), 1e8))
+        try:
+            yield
+        finally:
+            signal.setitimer(signal.ITIMER_REAL, 0)
 
     def _handle(self, number: int, frame: object) -> None:
-        self.received = "Ctrl-C" if number == signal.SIGINT else signal.Signals(number).name
+        name = signal.Signals(number).name
+        self.received = {"SIGINT": "Ctrl-C", "SIGALRM": TIME_LIMIT}.get(name, name)
         self._raise_if_due()
 
     def _raise_if_due(self) -> None:

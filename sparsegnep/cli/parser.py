@@ -1,0 +1,86 @@
+"""The commands and their flags. A flag has the name of its Python argument."""
+
+from argparse import SUPPRESS, ArgumentParser
+from typing import Any
+
+from sparsegnep import __version__
+
+
+def _add_solver_flags(command: ArgumentParser) -> None:
+    add = command.add_argument_group("solver").add_argument
+    add("--method", choices=("accelerated", "linear", "superlinear"))
+    add("--linear-solver", choices=("auto", "direct", "krylov"))
+    add("--tol", type=float, help="default 1e-8")
+    add("--max-iter", type=int, metavar="N", help="default 500")
+    add = command.add_argument_group("batch jobs").add_argument
+    add("--time-limit", type=float, metavar="SECONDS", help="counted from start-up")
+    add("--checkpoint", metavar="FILE", help="save the state here, and resume from it")
+    add("--checkpoint-interval", type=float, metavar="SECONDS", help="default 300")
+    add("--threads", type=int, metavar="N", help="default: the Slurm allocation, else all usable cores")
+    add = command.add_argument_group("output").add_argument
+    add("--out", metavar="DIR", help="write summary.json and CSV tables here")
+    add("--plot", action="store_true", help="also write pictures to --out (extra 'plot')")
+    add("--quiet", action="store_true", help="show no progress")
+
+
+def _add_traffic_flags(command: ArgumentParser) -> None:
+    add = command.add_argument
+    add("--behavior", choices=("nash", "wardrop"), help="default nash")
+    add("--demand-scale", type=float, metavar="FACTOR")
+    add("--capacity-factor", type=float, metavar="FACTOR", help="limit each flow to FACTOR x capacity")
+    add("--fleets", type=float, nargs="+", metavar="SHARE", help="each fleet's share of every trip")
+    add("--price-of-anarchy", action="store_true", help="also solve for the system optimum")
+
+
+def build_parser() -> ArgumentParser:
+    """Flags that are not given stay unset, so that the library's defaults apply."""
+    parser = ArgumentParser(
+        prog="sparsegnep",
+        description="Solve large sparse generalized Nash equilibrium problems.",
+        epilog="Exit codes: 0 solved, 1 not solved, 2 bad input, 75 stopped early with a checkpoint.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"sparsegnep {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, text: str) -> Any:
+        return commands.add_parser(name, help=text, description=text, argument_default=SUPPRESS, allow_abbrev=False)
+
+    demo = command("demo", "solve a generated road network")
+    demo.add_argument("--side", type=int, help="junctions along each side (default 18)")
+    demo.add_argument("--zones", type=int, help="default 48")
+    demo.add_argument("--seed", type=int)
+    _add_traffic_flags(demo)
+
+    routing = command("routing", "solve a routing game from TNTP files or CSV tables")
+    routing.add_argument("net_file", metavar="NET")
+    routing.add_argument("trips_file", metavar="TRIPS")
+    _add_traffic_flags(routing)
+    routing.add_argument("--toll-weight", type=float, metavar="WEIGHT")
+    routing.add_argument("--distance-weight", type=float, metavar="WEIGHT")
+    routing.add_argument("--nodes-file", metavar="FILE", help="coordinates for --plot")
+    routing.add_argument("--link-limits-file", metavar="FILE", help="a table of from, to, limit")
+
+    market = command("market", "solve a power market on a MATPOWER case")
+    market.add_argument("case_file", metavar="CASE")
+    market.add_argument("--behavior", choices=("cournot", "competitive"), help="default cournot")
+    market.add_argument("--firms", type=int, metavar="K", help="default 5")
+    market.add_argument("--ownership-file", metavar="FILE", help="a table of generator, firm")
+    market.add_argument("--dc-model", choices=("matpower", "pglib"))
+    market.add_argument("--reference-price", type=float, metavar="PRICE", help="default 60")
+    market.add_argument("--elasticity", type=float, help="default 0.5")
+
+    solve = command("solve", "solve a saved game, or run model.py:function and solve its game")
+    solve.add_argument("file", metavar="FILE")
+    for solving in (demo, routing, market, solve):
+        _add_solver_flags(solving)
+
+    sweep = command("sweep", "run the cases of a TOML file that are not done yet")
+    sweep.add_argument("spec", metavar="SPEC")
+    sweep.add_argument("--out", metavar="DIR", required=True)
+    sweep.add_argument("--engine", choices=("local", "mpi"), help="default: mpi under mpiexec")
+    sweep.add_argument("--workers", type=int, metavar="N", help="local processes")
+    sweep.add_argument("--threads", type=int, metavar="N", help="per case (default 1)")
+    sweep.add_argument("--retry-failed", action="store_true", help="run failed cases again")
+    sweep.add_argument("--quiet", action="store_true", help="show no progress")
+    return parser

@@ -1,0 +1,108 @@
+"""The commands that solve one game."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sparsegnep.api import solve
+from sparsegnep.batch.cases import KINDS, Case, input_files, solver_arguments
+from sparsegnep.batch.outputs import render, write_outputs
+from sparsegnep.batch.provenance import file_hash, peak_memory, versions
+from sparsegnep.cli.exit_codes import NOT_SOLVED, RESUMABLE, SOLVED
+from sparsegnep.cli.progress import progress_display, say
+from sparsegnep.runtime.checkpoint import NOT_SAVED
+from sparsegnep.runtime.environment import default_threads
+from sparsegnep.runtime.signals import TIME_LIMIT, StopSignals
+from sparsegnep.saving import save
+from sparsegnep.solver.history import Step
+from sparsegnep.solver.result import Result, Status
+from sparsegnep.storage.atomic import require_writable
+from sparsegnep.storage.extras import import_extra
+
+
+def _reporter(show: Callable[[str, float], None], tol: float) -> Callable[[Step], None]:
+    first: list[float] = []
+
+    def report(step: Step) -> None:
+        record = step.record
+        first.append(first[0] if first else record.residual)
+        share = math.log(record.residual / first[0]) / math.log(min(tol, 0.5)) if record.residual else 1.0
+        text = f"iteration {step.iteration:3d}  |H| {record.residual:.2e}  step {step.length:.2f}"
+        show(f"{text}  {record.note}".rstrip(), min(max(share, 0.0), 0.99))
+
+    return report
+
+
+def _check_outputs(flags: dict[str, Any]) -> None:
+    if flags.get("plot"):
+        if "out" not in flags:
+            raise ValueError("--plot needs --out DIR for the pictures")
+        import_extra("matplotlib.figure", "plot")
+    if "out" in flags:
+        require_writable(Path(flags["out"]) / "summary.json")
+    if "checkpoint" in flags:
+        require_writable(flags["checkpoint"])
+
+
+def _print_summary(summary: dict[str, Any], message: str, seconds: float) -> None:
+    say(f"{summary['status']}: {message}")
+    for name, value in (summary | {"seconds": round(seconds, 1)}).items():
+        if name != "status":
+            text = f"{value:.1e}" if name == "relative_gap" else f"{value:,.10g}" if isinstance(value, float | int) else value
+            say(f"  {name.replace('_', ' '):20}{text}")
+
+
+def run(flags: dict[str, Any], signals: StopSignals, started: float) -> int:
+    """Read, solve, report."""
+    kind = KINDS[flags["command"]]
+    values = {key: value for key, value in flags.items() if key in (*kind.required, *kind.optional)}
+    tuning = {f"options.{key}": flags[key] for key in ("threads", "checkpoint_interval") if key in flags}
+    arguments = solver_arguments(flags | tuning)
+    limit = arguments.pop("time_limit", None)
+    _check_outputs(flags)
+
+    def remaining() -> float | None:
+        return None if limit is None else max(limit - (time.perf_counter() - started), 0.0)
+
+    case: Case | None = None
+    result: Result | None = None
+    hashes: dict[str, str | None] = {}
+    try:
+        with progress_display(flags.get("quiet", False)) as show, signals.armed():
+            with signals.deadline(remaining()):
+                show("reading the game", 0.0)
+                case = kind(values)
+                hashes = {path: file_hash(path) for path in input_files(values).values()}
+            show(f"{len(case.game.lb):,} variables, {len(case.game.sizes):,} players", 0.0)
+            report = _reporter(show, arguments.get("tol", 1e-8))
+            result = solve(case.game, time_limit=remaining(), checkpoint=flags.get("checkpoint"), callback=report, **arguments)
+    except KeyboardInterrupt:
+        pass
+    details: dict[str, Any] = {}
+    if case is None or result is None:
+        status = Status.TIME_LIMIT if signals.received == TIME_LIMIT else Status.INTERRUPTED
+        summary, message = {"status": str(status), "iterations": 0}, f"Stopped by {signals.received} before the solve."
+    else:
+        with np.errstate(all="ignore"):
+            summary, message, status = case.summary(result), result.message, result.status
+        details = {"residuals": asdict(result.residuals), "conflict": result.conflict}
+        details |= {"linear_solver": result.linear_solver, "seconds_by_phase": result.seconds}
+    _print_summary(summary, message, time.perf_counter() - started)
+    early = status in (Status.INTERRUPTED, Status.TIME_LIMIT)
+    if "out" in flags:
+        files = render(case, result, flags.get("plot", False)) if case and result and not early else {}
+        details |= {"options": flags | arguments | {"options": asdict(arguments["options"])}}
+        details |= {"threads": flags.get("threads", default_threads()), "input_sha256": hashes, "versions": versions()}
+        details |= {"seconds": time.perf_counter() - started, "peak_memory_bytes": peak_memory()}
+        folder = write_outputs(Path(flags["out"]), summary | {"message": message} | details, files)
+        if result and flags["command"] == "solve" and not early:
+            save(folder / "result.npz", result)
+        say(f"written to {folder}")
+    if early and "checkpoint" in flags and NOT_SAVED not in message:
+        return RESUMABLE
+    return SOLVED if status == Status.SOLVED else NOT_SOLVED

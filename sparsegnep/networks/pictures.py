@@ -1,0 +1,92 @@
+"""Pictures of network equilibria (extra `plot`)."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from sparsegnep.annotations import Vector
+from sparsegnep.games.inputs import compact
+from sparsegnep.networks.market import MarketGame
+from sparsegnep.networks.roads import RoadNetwork
+from sparsegnep.networks.routing import RoutingGame
+from sparsegnep.solver.result import Result
+from sparsegnep.storage.extras import import_extra
+from sparsegnep.storage.figures import new_figure
+
+PIVOTS = 30
+MARK = "#0057e7"
+
+
+def _layout(tail: Vector, head: Vector, nodes: int) -> Vector:
+    """Positions from hop distances to a few far-apart nodes (pivot multidimensional scaling)."""
+    graph = compact(sparse.csr_array((np.ones(len(tail)), (tail, head)), shape=(nodes, nodes)))
+    distances, pivot = [], 0
+    for _ in range(min(PIVOTS, nodes)):
+        hops = csgraph.dijkstra(graph, directed=False, unweighted=True, indices=pivot)
+        distances.append(np.minimum(hops, hops[np.isfinite(hops)].max() + 2))
+        pivot = int(np.argmax(np.min(distances, axis=0)))
+    squares = np.array(distances).T ** 2
+    centred = squares - squares.mean(axis=0) - squares.mean(axis=1)[:, None] + squares.mean()
+    axes, spread, _ = np.linalg.svd(centred, full_matrices=False)
+    return np.asarray(axes[:, :2] * np.sqrt(spread[:2]))
+
+
+def _segments(roads: RoadNetwork) -> tuple[Vector, bool]:
+    """Each link as a segment, set to its right so that both directions show; whether to scale."""
+    tail, head = roads._index(roads.tail, "tail"), roads._index(roads.head, "head")
+    given = {str(node): place for node, place in (roads.coordinates or {}).items()}
+    places = np.array([given.get(str(node), (np.nan, np.nan)) for node in roads.nodes.tolist()])
+    if not given:
+        places = _layout(tail, head, len(roads.nodes))
+    along = places[head] - places[tail]
+    length = np.linalg.norm(along, axis=1, keepdims=True)
+    gap = min(0.11 * np.nanmedian(length), 0.006 * np.nanmax(np.nanmax(places, axis=0) - np.nanmin(places, axis=0)))
+    aside = gap * along[:, ::-1] * [1, -1] / np.maximum(length, 1e-300)
+    return np.stack([places[tail] + aside, places[head] + aside], axis=1), bool(given)
+
+
+def plot_roads(game: RoutingGame, result: Result) -> Any:
+    """A Matplotlib figure of the links, coloured by load, with those at their limit marked."""
+    figure, lines = new_figure(8, 7), import_extra("matplotlib.collections", "plot").LineCollection
+    axes, flows = figure.subplots(), game.link_flows(result)
+    segments, to_scale = _segments(game.roads)
+    load = flows / np.where(game.roads.capacity > 0, game.roads.capacity, np.inf)
+    width = np.clip(110 / np.sqrt(len(flows)), 0.6, 4.0) * (0.35 + 0.65 * flows / max(flows.max(), 1e-300))
+    axes.add_collection(lines(segments, colors="0.85", linewidths=width + 0.4))
+    coloured = lines(segments, array=load, cmap="YlOrRd", linewidths=width)
+    coloured.set_clim(0, max(np.quantile(load, 0.99), 1e-9))
+    axes.add_collection(coloured)
+    binding = game.binding_links(result)
+    if binding.any():
+        middles = segments[binding].mean(axis=1).T
+        axes.scatter(*middles, s=45, facecolors="none", edgecolors=MARK, linewidths=1.5, zorder=3, label="at its limit")
+        figure.legend(loc="outside lower center", frameon=False)
+    note = "" if to_scale else " (schematic layout)"
+    axes.set(aspect="equal", title=f"{game.behavior.capitalize()} routing, {len(game.sizes)} players{note}")
+    axes.autoscale()
+    axes.set_axis_off()
+    figure.colorbar(coloured, label="flow / capacity", shrink=0.7)
+    return figure
+
+
+def plot_market(game: MarketGame, result: Result) -> Any:
+    """A Matplotlib figure of prices, branch loads and the firms' outputs."""
+    figure = new_figure(12, 4)
+    prices, branches, firms = figure.subplots(1, 3)
+    values = game.prices(result)
+    prices.plot(np.sort(values[np.isfinite(values)])[::-1], drawstyle="steps-mid")
+    prices.set(title="Prices", xlabel="buses, by falling price", ylabel="$/MWh")
+    prices.ticklabel_format(useOffset=False)
+    load = 100 * np.abs(game.branch_flows(result)) / game.grid.rating
+    order = np.argsort(-load)
+    congested = np.flatnonzero(game.congested(result)[order])
+    branches.plot(load[order], drawstyle="steps-mid")
+    branches.plot(congested, load[order][congested], "o", color="tab:red", label=f"{len(congested)} congested")
+    branches.set(title="Congestion", xlabel="branches, by falling load", ylabel="% of rating", ylim=(0, 105))
+    branches.legend()
+    firms.barh([name.replace("$", r"\$") for name in game.firm_names], game.firm_outputs(result))
+    firms.set(title="Output", xlabel="MW")
+    firms.invert_yaxis()
+    return figure

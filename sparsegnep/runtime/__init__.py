@@ -1,0 +1,1 @@
+"""What surrounds a long solve: signals and checkpoints. Private."""
