@@ -52,7 +52,12 @@ def solve(
     """
     options = Options() if options is None else options
     settings = Settings(
-        method=method, linear_solver=linear_solver, tol=tol, max_iter=max_iter, time_limit=time_limit, options=options
+        method=method,
+        linear_solver=linear_solver,
+        tol=tol,
+        max_iter=max_iter,
+        time_limit=time_limit,
+        options=options,
     )
     if callback is not None and not callable(callback):
         raise ValueError(f"callback must be callable, not {type(callback).__name__}")

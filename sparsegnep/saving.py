@@ -59,7 +59,9 @@ def _game_contents(game: QuadraticGame) -> Contents:
             raise ValueError(f"constraints[{index}] is not linear, and callbacks cannot be saved")
         arrays |= _matrix_arrays(f"A{index}", item.A)
         arrays |= {f"lb{index}": item.lb, f"ub{index}": item.ub, f"owner{index}": item._owner}
-        names.append(item.name if isinstance(item.name, str | None) else [str(name) for name in item.name])
+        names.append(
+            item.name if isinstance(item.name, str | None) else [str(name) for name in item.name]
+        )
     return {"constraint_names": names}, arrays
 
 
@@ -92,14 +94,19 @@ def _game(header: dict[str, Any], arrays: dict[str, Vector]) -> QuadraticGame:
 def _result_contents(result: Result) -> Contents:
     header = {name: getattr(result, name) for name in (*_RESULT_VALUES, "status", "conflict")}
     header |= {name: asdict(getattr(result, name)) for name in ("residuals", "options")}
-    header |= {"history": [asdict(record) for record in result.history], "constraints": len(result.multipliers)}
+    header |= {
+        "history": [asdict(record) for record in result.history],
+        "constraints": len(result.multipliers),
+    }
     arrays = {name: getattr(result, name) for name in _RESULT_ARRAYS}
     arrays |= {f"multipliers{index}": values for index, values in enumerate(result.multipliers)}
     return header, arrays if result.weights is None else arrays | {"weights": result.weights}
 
 
 def _result(header: dict[str, Any], arrays: dict[str, Vector]) -> Result:
-    plain = {name: header[name] for name in _RESULT_VALUES} | {name: arrays[name] for name in _RESULT_ARRAYS}
+    plain = {name: header[name] for name in _RESULT_VALUES} | {
+        name: arrays[name] for name in _RESULT_ARRAYS
+    }
     return Result(
         status=Status(header["status"]),
         conflict=tuple(header["conflict"]),

@@ -5,4 +5,10 @@ from sparsegnep.analysis.derivatives import check_derivatives
 from sparsegnep.analysis.indicator import active_set
 from sparsegnep.analysis.rates import convergence, plot_convergence
 
-__all__ = ["active_set", "check_assumptions", "check_derivatives", "convergence", "plot_convergence"]
+__all__ = [
+    "active_set",
+    "check_assumptions",
+    "check_derivatives",
+    "convergence",
+    "plot_convergence",
+]

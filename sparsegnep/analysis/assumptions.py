@@ -27,7 +27,10 @@ class AssumptionReport(dict[str, Finding]):
     """Findings under the keys "A1" to "A8"."""
 
     def __str__(self) -> str:
-        return "\n".join(f"({name}) {item.verdict:9} {item.value:9.2e}  {item.detail}" for name, item in self.items())
+        return "\n".join(
+            f"({name}) {item.verdict:9} {item.value:9.2e}  {item.detail}"
+            for name, item in self.items()
+        )
 
 
 def _bounded(result: Result) -> Finding:
@@ -40,11 +43,16 @@ def _bounded(result: Result) -> Finding:
 
 def _copies(point: Point, result: Result) -> tuple[Finding, Finding]:
     """(A2) and (A7)."""
-    apart = point.form.stored_as is None and StandardForm(point.form.game, merge=True).stored_as is not None
+    apart = (
+        point.form.stored_as is None
+        and StandardForm(point.form.game, merge=True).stored_as is not None
+    )
     if not apart:
         finding = Finding("holds", 0.0, "the difference between copies, which are stored once")
         return finding, finding
-    same_start = Finding("holds", 0.0, "the difference between copies of w⁰, which depends on g alone")
+    same_start = Finding(
+        "holds", 0.0, "the difference between copies of w⁰, which depends on g alone"
+    )
     if any(record.delta for record in result.history):
         return same_start, Finding("undecided", nan, "copies were solved apart, and inexactly")
     return same_start, Finding("holds", 0.0, "the residual, since all solves were exact")
@@ -57,16 +65,27 @@ def _centring(result: Result) -> Finding:
     if result.method != "accelerated":
         return Finding("holds", max(ratios, default=0.0), detail)
     grew = bool(ratios) and max(ratios) > 1e3 * ratios[0]
-    return Finding("fails" if grew else "undecided", max(ratios, default=0.0), f"{detail}; this σ does not aim at it")
+    return Finding(
+        "fails" if grew else "undecided",
+        max(ratios, default=0.0),
+        f"{detail}; this σ does not aim at it",
+    )
 
 
 def _nonsingular_curvature(conditions: MatrixConditions, constant: bool) -> Finding:
-    value, detail = conditions.reciprocal_condition(np.empty(0, dtype=int)), "the reciprocal condition of JxF"
+    value, detail = (
+        conditions.reciprocal_condition(np.empty(0, dtype=int)),
+        "the reciprocal condition of JxF",
+    )
     if value is None:
         return Finding("undecided", nan, "JxF is too large to factor")
     if value < SINGULAR:
         return Finding("fails", value, detail)
-    return Finding("holds", value, detail) if constant else Finding("undecided", value, f"{detail}, at the last iterate only")
+    return (
+        Finding("holds", value, detail)
+        if constant
+        else Finding("undecided", value, f"{detail}, at the last iterate only")
+    )
 
 
 def _regular_solution(point: Point, conditions: MatrixConditions) -> Finding:
@@ -78,18 +97,28 @@ def _regular_solution(point: Point, conditions: MatrixConditions) -> Finding:
     if degenerate.size:
         row = int(degenerate[np.argmin(larger[degenerate])])
         name = form.bound_name(row) if row < form.n_bounds else form.row_name(row - form.n_bounds)
-        return Finding("fails", float(point.dual[row]), f"the multiplier of {name}, which is active")
+        return Finding(
+            "fails", float(point.dual[row]), f"the multiplier of {name}, which is active"
+        )
     active = np.flatnonzero(pressure > distance)
     value = conditions.reciprocal_condition(np.append(active, np.arange(form.m, len(point.dual))))
     if value is None:
-        return Finding("undecided", nan, "the multipliers are positive, but M is too large to factor")
+        return Finding(
+            "undecided", nan, "the multipliers are positive, but M is too large to factor"
+        )
     detail = "the reciprocal condition of the active rows' system"
     if value < SINGULAR:
         return Finding("fails", value, f"{detail}; they are dependent, or x is not isolated")
     agree = conditions.minors_agree(active)
     if agree is None:
-        return Finding("undecided", value, f"{detail}; the first part holds, the signs of det M are too many")
-    return Finding("holds", value, detail) if agree else Finding("fails", value, f"{detail}; det M changes sign")
+        return Finding(
+            "undecided", value, f"{detail}; the first part holds, the signs of det M are too many"
+        )
+    return (
+        Finding("holds", value, detail)
+        if agree
+        else Finding("fails", value, f"{detail}; det M changes sign")
+    )
 
 
 def _nonsingular_newton(point: Point, conditions: MatrixConditions, a4: Finding) -> Finding:
@@ -108,9 +137,15 @@ def _nonsingular_newton(point: Point, conditions: MatrixConditions, a4: Finding)
 def _forcing(result: Result) -> Finding:
     inexact = [record for record in result.history if record.delta]
     floored = sum(record.floored for record in inexact)
-    worst = max((record.delta / record.smallest for record in inexact if not record.floored), default=0.0)
-    detail = "the largest δ_k / min H" + (f", without {floored} steps at the floor of δ_k" if floored else "")
-    return Finding("holds" if worst <= result.options.c_tilde * (1 + 1e-9) else "fails", worst, detail)
+    worst = max(
+        (record.delta / record.smallest for record in inexact if not record.floored), default=0.0
+    )
+    detail = "the largest δ_k / min H" + (
+        f", without {floored} steps at the floor of δ_k" if floored else ""
+    )
+    return Finding(
+        "holds" if worst <= result.options.c_tilde * (1 + 1e-9) else "fails", worst, detail
+    )
 
 
 def check_assumptions(game: Any, result: Result) -> AssumptionReport:

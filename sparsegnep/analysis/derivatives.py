@@ -31,7 +31,9 @@ class Mismatch:
         return f"{self.callback}: entry ({self.row}, {self.column}) is {self.given:.8g}, but should be {self.estimated:.8g}"
 
 
-def _compare(name: str, function: Callable[[Vector], Vector], at: Vector, given: Sparse, tol: float) -> Iterator[Mismatch]:
+def _compare(
+    name: str, function: Callable[[Vector], Vector], at: Vector, given: Sparse, tol: float
+) -> Iterator[Mismatch]:
     """Find wrong rows along a random direction, then bisect for a wrong column of each."""
     steps = STEP * np.maximum(np.abs(at), 1e-2) * np.random.default_rng(0).uniform(0.5, 1, len(at))
     allowed = tol * (magnitudes(given) @ steps) + 1e-13 * np.abs(function(at))
@@ -41,14 +43,20 @@ def _compare(name: str, function: Callable[[Vector], Vector], at: Vector, given:
         step[start:stop] = steps[start:stop]
         return np.asarray(0.5 * (function(at + step) - function(at - step)) - given @ step)
 
-    for row in np.flatnonzero(~(np.abs(errors(0, len(at))) <= allowed + 1e-18))[:REPORTED] if len(at) else ():
+    for row in (
+        np.flatnonzero(~(np.abs(errors(0, len(at))) <= allowed + 1e-18))[:REPORTED]
+        if len(at)
+        else ()
+    ):
         start, stop = 0, len(at)
         while stop - start > 1:
             middle = (start + stop) // 2
             in_first = abs(errors(start, middle)[row]) >= abs(errors(middle, stop)[row])
             start, stop = (start, middle) if in_first else (middle, stop)
         entry = float(given[row, start])
-        yield Mismatch(name, int(row), start, entry, entry + float(errors(start, stop)[row] / steps[start]))
+        yield Mismatch(
+            name, int(row), start, entry, entry + float(errors(start, stop)[row] / steps[start])
+        )
 
 
 def _compare_costs(game: Game, x: Vector, player: Vector, tol: float) -> Iterator[Mismatch]:
@@ -57,9 +65,16 @@ def _compare_costs(game: Game, x: Vector, player: Vector, tol: float) -> Iterato
     for index in np.sort(np.random.default_rng(0).permutation(known)[:SAMPLED]):
         step, owner = np.zeros(len(x)), player[index]
         step[index] = length = STEP * max(abs(x[index]), 1e-2)
-        estimate = (game._checked_costs(x + step) - game._checked_costs(x - step))[owner] / (2 * length)
-        if not abs(estimate - gradient[index]) <= tol * abs(estimate) + 1e-14 * abs(costs[owner]) / length + 1e-12:
-            yield Mismatch("gradient (player, variable)", int(owner), int(index), gradient[index], estimate)
+        estimate = (game._checked_costs(x + step) - game._checked_costs(x - step))[owner] / (
+            2 * length
+        )
+        if (
+            not abs(estimate - gradient[index])
+            <= tol * abs(estimate) + 1e-14 * abs(costs[owner]) / length + 1e-12
+        ):
+            yield Mismatch(
+                "gradient (player, variable)", int(owner), int(index), gradient[index], estimate
+            )
 
 
 def check_derivatives(game: Any, x: Any = None, *, tol: float = 1e-5) -> list[Mismatch]:
@@ -77,7 +92,11 @@ def check_derivatives(game: Any, x: Any = None, *, tol: float = 1e-5) -> list[Mi
     if not form.linear:
         checks.append(("constraints' jacobian", rows.values, rows.jacobian(x, y)))
         checks.append(
-            ("constraints' hessian", lambda x, y: form.derivatives(x, y).forces @ multipliers, form.row_curvature(x, y, multipliers))
+            (
+                "constraints' hessian",
+                lambda x, y: form.derivatives(x, y).forces @ multipliers,
+                form.row_curvature(x, y, multipliers),
+            )
         )
     found = list(_compare_costs(game, x, form.player, tol))[:REPORTED]
     for name, function, (by_x, by_y) in checks:

@@ -30,7 +30,9 @@ class ModelDeviation(Game):
 
     _affine = True
 
-    def __init__(self, point: Point, hessian: OwnHessian, shift: Vector, coalition: Vector, radius: Vector) -> None:
+    def __init__(
+        self, point: Point, hessian: OwnHessian, shift: Vector, coalition: Vector, radius: Vector
+    ) -> None:
         form, own = point.form, point.derivatives.own
         strategic = (~form.game._price_takers[form.player]).astype(float)
         self._point = point
@@ -40,7 +42,9 @@ class ModelDeviation(Game):
         used = np.unique(self._U.indices)
         self._U, B = self._U[:, used], hessian.right[used]
         self._y = B @ point.x
-        keys = entry_rows(own).astype(np.int64) * len(coalition) + coalition[form.player[own.indices]]
+        keys = (
+            entry_rows(own).astype(np.int64) * len(coalition) + coalition[form.player[own.indices]]
+        )
         keys, copy = np.unique(keys, return_inverse=True)
         self.source = source = keys // len(coalition)
         rows = sparse.csr_array((own.data, (copy, own.indices)), shape=(len(keys), form.n))
@@ -77,7 +81,11 @@ class ExactDeviation(Game):
         self._held = held = np.flatnonzero((form.owner == player) | holds)
         ub = _relaxed(point)[held]
         lb = np.where(held < form.n_inequalities, -np.inf, ub)
-        rows = [NonlinearConstraint(len(held), self._values, self._jacobian, self._hessian, lb, ub)] if held.size else []
+        rows = (
+            [NonlinearConstraint(len(held), self._values, self._jacobian, self._hessian, lb, ub)]
+            if held.size
+            else []
+        )
         super().__init__(
             [own.stop - start],
             lb=form.game.lb[own],

@@ -30,8 +30,10 @@ def active_set(game: Any, result: Result) -> ActiveSet:
         point = final_point(game, result)
         form, scaling = point.form, local_scaling(point)
         metric = Metric(form, scaling)
-        system = NewtonSystem(point, LinearSolver(form.player, "auto", "auto", Context(Resources())))
-        system.factor(*scaling.regularization(1e-11), metric.weights())
+        system = NewtonSystem(
+            point, LinearSolver(form.player, "auto", "auto", Context(Resources()))
+        )
+        system.factor(scaling.regularization(1e-11, 1e-11), metric.weights())
         size = metric.norm(point.H)
         direction, _ = system.solve(metric.newton_target(point.H, 0.0), 1e-4 * size, 0.1 * size)
     of_bounds, of_rows = np.split(direction.dual[: form.m] / point.dual[: form.m], [form.n_bounds])

@@ -97,5 +97,7 @@ class MatrixConditions:
         if found is None:
             return None
         M, size = found[0], len(found[1])
-        subsets = (subset for count in range(size + 1) for subset in combinations(range(size), count))
+        subsets = (
+            subset for count in range(size + 1) for subset in combinations(range(size), count)
+        )
         return min(float(np.linalg.det(M[np.ix_(subset, subset)])) for subset in subsets)

@@ -35,7 +35,10 @@ def convergence(game: Any, result: Result) -> Convergence:
     if result.method == "superlinear":
         return Convergence(rate, order, 1 + choose_delta(result.options, m), None)
     margin = choose_zeta(result.options, m) - m
-    sigma, shortest = max(record.sigma for record in history), min(record.step for record in history)
+    sigma, shortest = (
+        max(record.sigma for record in history),
+        min(record.step for record in history),
+    )
     # ψ falls by at least this per step, and ψ >= 2(ζ - m) ln‖H‖. The corollary as printed
     # has a 4 under ln ε, which does not follow from that.
     fall = 2 * result.options.gamma * margin * (1 - sigma) * shortest

@@ -62,7 +62,9 @@ def verify(game: Any, x: Any, *, tol: float = 1e-6, variational: bool = False) -
         point = functions_at(form, inside)
         if not point.is_finite:
             return _refusal(point, np.inf, "A cost or constraint is not defined at x.")
-        scaling = centred_start(form, None if form.linear and game._affine else inside, rule.linear)[1]
+        scaling = centred_start(
+            form, None if form.linear and game._affine else inside, rule.linear
+        )[1]
         sizes = variable_sizes(point, scaling)
         of_rows, of_bounds = violations(point) / row_sizes(point, sizes), np.abs(x - inside) / sizes
         violation = float(max(of_rows.max(initial=0.0), of_bounds.max()))
@@ -79,21 +81,30 @@ def verify(game: Any, x: Any, *, tol: float = 1e-6, variational: bool = False) -
 def _refusal(point: Point, violation: float, message: str) -> Verification:
     unknown = np.full(len(point.form.game.sizes), np.nan)
     return Verification(
-        is_equilibrium=False, message=message, violation=violation, gains=unknown, relative_gains=unknown, is_local=False
+        is_equilibrium=False,
+        message=message,
+        violation=violation,
+        gains=unknown,
+        relative_gains=unknown,
+        is_local=False,
     )
 
 
 class _Responses:
     """The best responses to a feasible point."""
 
-    def __init__(self, task: Task, point: Point, scaling: Scaling, tol: float, variational: bool) -> None:
+    def __init__(
+        self, task: Task, point: Point, scaling: Scaling, tol: float, variational: bool
+    ) -> None:
         self._task, self._point, self._scaling, self._tol = task, point, scaling, tol
         form, game = point.form, task.game
         players = np.arange(len(game.sizes))
         self._joint = (game._price_takers | variational) & (form.owner == SHARED).any()
         self._coalition = np.where(self._joint, np.argmax(self._joint), players)
         self._sizes = variable_sizes(point, scaling)
-        self._value = self._pooled(np.bincount(form.player, self._sizes * gradient_sizes(point, scaling)))
+        self._value = self._pooled(
+            np.bincount(form.player, self._sizes * gradient_sizes(point, scaling))
+        )
 
     def _pooled(self, values: Vector) -> Vector:
         return np.asarray(np.bincount(self._coalition, values)[self._coalition])
@@ -122,7 +133,9 @@ class _Responses:
             if confirmed and count >= EXACT_RESPONSES:
                 break
             deviation = ExactDeviation(self._point, int(player))
-            response = solve_auxiliary(replace(self._task, game=deviation, guess=self._point.x[deviation.own]))
+            response = solve_auxiliary(
+                replace(self._task, game=deviation, guess=self._point.x[deviation.own])
+            )
             gain = costs[player] - response.costs[0]
             # A response that is worse than x found another local minimum, and proves nothing.
             if response.success and gain >= -self._tol * self._value[player]:
@@ -134,7 +147,9 @@ class _Responses:
         copies = np.maximum(np.bincount(deviation.source, minlength=form.n_rows), 1)
         of_rows = np.bincount(deviation.source, response.multipliers[0], form.n_rows) / copies
         net = response.bound_multipliers
-        dual = np.concatenate([np.maximum(-net[form.lower], 0), np.maximum(net[form.upper], 0), of_rows])
+        dual = np.concatenate(
+            [np.maximum(-net[form.lower], 0), np.maximum(net[form.upper], 0), of_rows]
+        )
         slack = -np.concatenate([form.bounds(point.x), point.rows[: form.n_inequalities]])
         slack = np.maximum(slack, 1e-5 * self._scaling.slack(form))
         at_x = evaluate(form, point.x, dual, slack, True)
@@ -158,10 +173,20 @@ class _Responses:
         elif (saddles := self._saddles(deviation, response)).size:
             message = f"No equilibrium: the cost of {game._player_name(int(saddles[0]))} curves downwards."
         else:
-            message, passed = f"An equilibrium: the largest relative gain is {relative[worst]:.1e}.", True
+            message, passed = (
+                f"An equilibrium: the largest relative gain is {relative[worst]:.1e}.",
+                True,
+            )
         is_local = not (game._convex or (quadratic and convex_here))
         if is_local:
-            message += f" This is a local check: a player is not {'known to be ' * convex_here}convex."
+            message += (
+                f" This is a local check: a player is not {'known to be ' * convex_here}convex."
+            )
         return Verification(
-            is_equilibrium=passed, message=message, violation=violation, gains=gains, relative_gains=relative, is_local=is_local
+            is_equilibrium=passed,
+            message=message,
+            violation=violation,
+            gains=gains,
+            relative_gains=relative,
+            is_local=is_local,
         )

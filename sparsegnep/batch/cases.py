@@ -31,7 +31,10 @@ def _picked(values: Values, *names: str) -> dict[str, Any]:
 
 def solver_arguments(values: Values) -> dict[str, Any]:
     """The keyword arguments of `solve`, checked."""
-    options = {name.removeprefix("options."): value for name, value in _picked(values, *OPTION_KEYS).items()}
+    options = {
+        name.removeprefix("options."): value
+        for name, value in _picked(values, *OPTION_KEYS).items()
+    }
     arguments = _picked(values, *SOLVER_KEYS) | {"options": Options(**options)}
     Settings(**arguments)
     return arguments
@@ -45,7 +48,11 @@ def split_function(file: str) -> tuple[str, str]:
 
 def input_files(values: Values) -> dict[str, str]:
     """The files that a case reads, by key."""
-    return {key: split_function(str(value))[0] for key, value in values.items() if key == "file" or key.endswith("_file")}
+    return {
+        key: split_function(str(value))[0]
+        for key, value in values.items()
+        if key == "file" or key.endswith("_file")
+    }
 
 
 class Case(ABC):
@@ -82,7 +89,10 @@ class Case(ABC):
         return summary | (self.figures(result) if result.history else {})
 
     def _players(self, result: Result) -> dict[str, Any]:
-        return {"player": [self.game._player_name(p) for p in range(len(result.sizes))], "cost": result.costs}
+        return {
+            "player": [self.game._player_name(p) for p in range(len(result.sizes))],
+            "cost": result.costs,
+        }
 
 
 class RoutingCase(Case):
@@ -106,11 +116,16 @@ class RoutingCase(Case):
     def _roads(self, values: Values) -> networks.RoadNetwork:
         tabular = Path(values["net_file"]).suffix.lower() in (".csv", ".tsv")
         read = networks.read_road_tables if tabular else networks.read_tntp
-        return read(**_picked(values, *self.required, "toll_weight", "distance_weight", "nodes_file"))
+        return read(
+            **_picked(values, *self.required, "toll_weight", "distance_weight", "nodes_file")
+        )
 
     def figures(self, result: Result) -> dict[str, Any]:
         game = self.game
-        figures = {"total_cost": game.total_cost(result), "beckmann_objective": game.beckmann_objective(result)}
+        figures = {
+            "total_cost": game.total_cost(result),
+            "beckmann_objective": game.beckmann_objective(result),
+        }
         figures["relative_gap"] = game.relative_gap(result)
         if np.isfinite(game.link_limits).any():
             figures["binding_links"] = int(game.binding_links(result).sum())
@@ -123,9 +138,17 @@ class RoutingCase(Case):
 
     def tables(self, result: Result) -> Tables:
         game, roads = self.game, self.game.roads
-        links = {"from": roads.tail, "to": roads.head, "flow": game.link_flows(result), "cost": game.link_costs(result)}
+        links = {
+            "from": roads.tail,
+            "to": roads.head,
+            "flow": game.link_flows(result),
+            "cost": game.link_costs(result),
+        }
         links |= {"capacity": roads.capacity, "toll": game.tolls(result)}
-        return {"links": links, "players": self._players(result) | {"relative_gap": game.player_gaps(result)}}
+        return {
+            "links": links,
+            "players": self._players(result) | {"relative_gap": game.player_gaps(result)},
+        }
 
     def pictures(self, result: Result) -> dict[str, Any]:
         return {"network": networks.plot_roads(self.game, result)}
@@ -171,10 +194,29 @@ class MarketCase(Case):
         game, grid = self.game, self.game.grid
         owners = [game.firm_names[firm] if firm >= 0 else "" for firm in game.generator_firm]
         return {
-            "buses": {"bus": grid.bus, "demand": game.demand(result), "price": game.prices(result), "transmission_price": game.transmission_prices(result)},
-            "branches": {"from": grid.bus[grid.branch_from], "to": grid.bus[grid.branch_to], "flow": game.branch_flows(result), "rating": grid.rating, "congested": game.congested(result).astype(int)},
-            "generators": {"bus": grid.bus[grid.generator_bus], "firm": owners, "output": game.generation(result)},
-            "firms": {"firm": game.firm_names, "output": game.firm_outputs(result), "profit": game.firm_profits(result)},
+            "buses": {
+                "bus": grid.bus,
+                "demand": game.demand(result),
+                "price": game.prices(result),
+                "transmission_price": game.transmission_prices(result),
+            },
+            "branches": {
+                "from": grid.bus[grid.branch_from],
+                "to": grid.bus[grid.branch_to],
+                "flow": game.branch_flows(result),
+                "rating": grid.rating,
+                "congested": game.congested(result).astype(int),
+            },
+            "generators": {
+                "bus": grid.bus[grid.generator_bus],
+                "firm": owners,
+                "output": game.generation(result),
+            },
+            "firms": {
+                "firm": game.firm_names,
+                "output": game.firm_outputs(result),
+                "profit": game.firm_profits(result),
+            },
         }
 
     def pictures(self, result: Result) -> dict[str, Any]:
@@ -208,28 +250,52 @@ class FileCase(Case):
                 raise FileError(path, None, "this is a result, not a game")
             self.game = item
             return
-        arguments = {key: value for key, value in values.items() if not Case.takes(key, values) and key != "file"}
+        arguments = {
+            key: value
+            for key, value in values.items()
+            if not Case.takes(key, values) and key != "file"
+        }
         try:
             function = _user_function(path, name)
             self.game = as_game(function(**arguments))
         except FileError:
             raise
         except Exception as error:
-            lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == path]
-            raise FileError(path, lines[-1] if lines else None, f"{type(error).__name__}: {error}") from error
+            lines = [
+                frame.lineno
+                for frame in traceback.extract_tb(error.__traceback__)
+                if frame.filename == path
+            ]
+            raise FileError(
+                path, lines[-1] if lines else None, f"{type(error).__name__}: {error}"
+            ) from error
 
     @classmethod
     def takes(cls, key: str, values: Values) -> bool:
-        return super().takes(key, values) or ("." not in key and bool(split_function(str(values["file"]))[1]))
+        return super().takes(key, values) or (
+            "." not in key and bool(split_function(str(values["file"]))[1])
+        )
 
     def figures(self, result: Result) -> dict[str, Any]:
         figures = {"total_cost": float(result.costs.sum())}
-        return figures | ({f"x{i}": value for i, value in enumerate(result.x.tolist())} if len(result.x) <= 10 else {})
+        return figures | (
+            {f"x{i}": value for i, value in enumerate(result.x.tolist())}
+            if len(result.x) <= 10
+            else {}
+        )
 
     def tables(self, result: Result) -> Tables:
         players = self._players(result)
         owners = np.array(players["player"])[variable_players(self.game)]
-        return {"variables": {"index": np.arange(len(owners)), "player": owners, "value": result.x}, "players": players}
+        return {
+            "variables": {"index": np.arange(len(owners)), "player": owners, "value": result.x},
+            "players": players,
+        }
 
 
-KINDS: dict[str, type[Case]] = {"demo": DemoCase, "routing": RoutingCase, "market": MarketCase, "solve": FileCase}
+KINDS: dict[str, type[Case]] = {
+    "demo": DemoCase,
+    "routing": RoutingCase,
+    "market": MarketCase,
+    "solve": FileCase,
+}

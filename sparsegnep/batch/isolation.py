@@ -34,7 +34,9 @@ class _Child:
         environment = os.environ | thread_variables(threads)
         environment["PYTHONPATH"] = os.pathsep.join(os.path.abspath(entry) for entry in sys.path)
         command = [sys.executable, "-m", "sparsegnep.batch.worker"]
-        self.process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, env=environment)
+        self.process = subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, env=environment
+        )
         self.stopped, self.out = threading.Event(), Path()
         weakref.finalize(self, _end, self.process)
 
@@ -66,7 +68,9 @@ def run_isolated(case: PlannedCase, path: Path, threads: int) -> None:
         code = child.process.wait()
         if not child.stopped.wait(GRACE_SECONDS) and read_summary(path) is None:
             how = f"was killed by signal {-code}" if code < 0 else f"exited with code {code}"
-            write_record(path, {"status": "crashed", "message": f"The worker {how}."}, values=case.values)
+            write_record(
+                path, {"status": "crashed", "message": f"The worker {how}."}, values=case.values
+            )
 
 
 def stop_children(folder: Path) -> None:

@@ -10,16 +10,24 @@ def array_share(out: Path) -> tuple[int, int]:
     if "SLURM_ARRAY_TASK_ID" not in os.environ:
         return 0, 1
     try:
-        task, count, first, last = (int(os.environ[f"SLURM_ARRAY_TASK_{name}"]) for name in ("ID", "COUNT", "MIN", "MAX"))
+        task, count, first, last = (
+            int(os.environ[f"SLURM_ARRAY_TASK_{name}"]) for name in ("ID", "COUNT", "MIN", "MAX")
+        )
         step = int(os.environ.get("SLURM_ARRAY_TASK_STEP", "1"))
     except (KeyError, ValueError) as error:
-        raise ValueError(f"the job array's variables SLURM_ARRAY_TASK_* are incomplete: {error}") from None
+        raise ValueError(
+            f"the job array's variables SLURM_ARRAY_TASK_* are incomplete: {error}"
+        ) from None
     if not first <= task <= last or count < 1:
         raise ValueError(f"SLURM_ARRAY_TASK_ID is {task}, outside its array of {first} to {last}")
     if step > 0 and last - first == step * (count - 1) and (task - first) % step == 0:
         return (task - first) // step, count
     job = os.environ.get("SLURM_ARRAY_JOB_ID", "")
-    return _claim(out / "shares" / f"{job if job.isdecimal() else 'array'}-{first}-{last}-{count}", task, count), count
+    return _claim(
+        out / "shares" / f"{job if job.isdecimal() else 'array'}-{first}-{last}-{count}",
+        task,
+        count,
+    ), count
 
 
 def _claim(folder: Path, task: int, count: int) -> int:

@@ -28,9 +28,13 @@ def render(case: Case, result: Result, plot: bool) -> dict[str, bytes]:
     """Tables and pictures by file name."""
     if not result.history:
         return {}
-    files = {f"{name}.csv": format_table(table).encode() for name, table in case.tables(result).items()}
+    files = {
+        f"{name}.csv": format_table(table).encode() for name, table in case.tables(result).items()
+    }
     if plot:
-        for name, figure in (case.pictures(result) | {"convergence": plot_convergence(result)}).items():
+        for name, figure in (
+            case.pictures(result) | {"convergence": plot_convergence(result)}
+        ).items():
             picture = BytesIO()
             figure.savefig(picture, format="png", dpi=120)
             files[f"{name}.png"] = picture.getvalue()

@@ -33,7 +33,9 @@ def read_summary(path: Path) -> dict[str, Any] | None:
     except (FileNotFoundError, ValueError, KeyError, TypeError):
         return None
     if newer:
-        raise FileError(path, None, f"format version {record['format_version']} needs a newer sparsegnep")
+        raise FileError(
+            path, None, f"format version {record['format_version']} needs a newer sparsegnep"
+        )
     return summary if "status" in summary else None
 
 
@@ -44,10 +46,18 @@ def gather(out: Path, cases: Sequence[PlannedCase]) -> list[dict[str, Any]]:
         rows = []
         for number, case in enumerate(cases):
             summary = read_summary(record_path(out, case)) or {"status": "missing"}
-            given = {f"given.{key}" if key in (*summary, "case") else key: value for key, value in case.written.items()}
+            given = {
+                f"given.{key}" if key in (*summary, "case") else key: value
+                for key, value in case.written.items()
+            }
             rows.append({"case": number} | given | summary)
         if rows == written:
             return rows
-        names = sorted(dict.fromkeys(key for row in rows for key in row), key=lambda key: key == "message")
-        write_text(out / "results.csv", format_table({name: [row.get(name) for row in rows] for name in names}))
+        names = sorted(
+            dict.fromkeys(key for row in rows for key in row), key=lambda key: key == "message"
+        )
+        write_text(
+            out / "results.csv",
+            format_table({name: [row.get(name) for row in rows] for name in names}),
+        )
         written = rows

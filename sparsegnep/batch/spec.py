@@ -35,7 +35,10 @@ def _flattened(table: Any, name: str) -> dict[str, Any]:
         raise ValueError(f"{name} must be a table")
     flat = {key: value for key, value in table.items() if key != "options"}
     if "options" in table:
-        flat |= {f"options.{key}": value for key, value in _flattened(table["options"], "options").items()}
+        flat |= {
+            f"options.{key}": value
+            for key, value in _flattened(table["options"], "options").items()
+        }
     return flat
 
 
@@ -52,12 +55,18 @@ def _combinations(spec: Mapping[str, Any]) -> list[dict[str, Any]]:
     cases = [_flattened(case, "case") for case in listed]
     if both := {key for case in cases for key in case} & grid.keys():
         raise ValueError(f"{min(both)} is set in both grid and a case")
-    return [base | case | dict(zip(grid, chosen, strict=True)) for case in cases for chosen in product(*grid.values())]
+    return [
+        base | case | dict(zip(grid, chosen, strict=True))
+        for case in cases
+        for chosen in product(*grid.values())
+    ]
 
 
 def _plan(spec: Mapping[str, Any], folder: Path) -> list[PlannedCase]:
     if unknown := spec.keys() - {"version", "kind", "base", "grid", "case"}:
-        raise ValueError(f"unknown key {min(unknown)!r}; values belong under [base], [grid] or [[case]]")
+        raise ValueError(
+            f"unknown key {min(unknown)!r}; values belong under [base], [grid] or [[case]]"
+        )
     if spec.get("version", 1) not in range(1, SPEC_VERSION + 1):
         raise ValueError(f"version {spec['version']!r} needs a newer sparsegnep")
     kind, hashed, planned = as_choice(spec.get("kind"), "kind", tuple(KINDS)), cache(file_hash), []
@@ -69,9 +78,14 @@ def _plan(spec: Mapping[str, Any], folder: Path) -> list[PlannedCase]:
         solver_arguments(written)
         files = input_files(written)
         values = written | {key: str(folder / str(written[key])) for key in files}
-        contents = {key: [hashed(str(folder / path)), str(written[key])[len(path) :]] for key, path in files.items()}
+        contents = {
+            key: [hashed(str(folder / path)), str(written[key])[len(path) :]]
+            for key, path in files.items()
+        }
         identity = json.dumps([kind, written | contents], sort_keys=True, default=str)
-        planned.append(PlannedCase(kind, written, values, hashlib.sha256(identity.encode()).hexdigest()[:24]))
+        planned.append(
+            PlannedCase(kind, written, values, hashlib.sha256(identity.encode()).hexdigest()[:24])
+        )
     return planned
 
 

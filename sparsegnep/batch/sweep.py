@@ -34,7 +34,9 @@ def run_sweep(
     cases, folder, threads = read_spec(spec), Path(out).resolve(), as_count(threads, "threads")
     if workers is not None and executor is not None:
         raise ValueError("give workers or executor, not both")
-    workers = max(default_threads() // threads, 1) if workers is None else as_count(workers, "workers")
+    workers = (
+        max(default_threads() // threads, 1) if workers is None else as_count(workers, "workers")
+    )
     require_writable(record_path(folder, cases[0]))
     position, tasks = array_share(folder)
     share = list({record_path(folder, case): case for case in cases}.items())[position::tasks]
@@ -50,7 +52,9 @@ def run_sweep(
         for done, future in enumerate(as_completed(futures), len(share) - len(missing) + 1):
             future.result()
             if progress:
-                progress(done, len(share), (read_summary(futures[future]) or {}).get("status", "missing"))
+                progress(
+                    done, len(share), (read_summary(futures[future]) or {}).get("status", "missing")
+                )
     finally:
         for future in futures:
             future.cancel()

@@ -15,7 +15,9 @@ from sparsegnep.batch.provenance import versions
 from sparsegnep.batch.records import write_record
 
 
-def run_case(kind: str, values: dict[str, Any], path: Path, threads: int, libraries: dict[str, str]) -> None:
+def run_case(
+    kind: str, values: dict[str, Any], path: Path, threads: int, libraries: dict[str, str]
+) -> None:
     """Solve one case and write its record, also if it fails."""
     started = time.perf_counter()
     try:
@@ -25,7 +27,9 @@ def run_case(kind: str, values: dict[str, Any], path: Path, threads: int, librar
     except Exception as error:  # one bad case must not stop the others
         summary = {"status": "error", "message": f"{type(error).__name__}: {error}"}
     if summary["status"] != "interrupted":
-        write_record(path, summary, values=values, seconds=time.perf_counter() - started, versions=libraries)
+        write_record(
+            path, summary, values=values, seconds=time.perf_counter() - started, versions=libraries
+        )
 
 
 def main() -> None:

@@ -16,7 +16,12 @@ def _add_solver_flags(command: ArgumentParser) -> None:
     add("--time-limit", type=float, metavar="SECONDS", help="counted from start-up")
     add("--checkpoint", metavar="FILE", help="save the state here, and resume from it")
     add("--checkpoint-interval", type=float, metavar="SECONDS", help="default 300")
-    add("--threads", type=int, metavar="N", help="default: the Slurm allocation, else all usable cores")
+    add(
+        "--threads",
+        type=int,
+        metavar="N",
+        help="default: the Slurm allocation, else all usable cores",
+    )
     add = command.add_argument_group("output").add_argument
     add("--out", metavar="DIR", help="write summary.json and CSV tables here")
     add("--plot", action="store_true", help="also write pictures to --out (extra 'plot')")
@@ -27,7 +32,12 @@ def _add_traffic_flags(command: ArgumentParser) -> None:
     add = command.add_argument
     add("--behavior", choices=("nash", "wardrop"), help="default nash")
     add("--demand-scale", type=float, metavar="FACTOR")
-    add("--capacity-factor", type=float, metavar="FACTOR", help="limit each flow to FACTOR x capacity")
+    add(
+        "--capacity-factor",
+        type=float,
+        metavar="FACTOR",
+        help="limit each flow to FACTOR x capacity",
+    )
     add("--fleets", type=float, nargs="+", metavar="SHARE", help="each fleet's share of every trip")
     add("--price-of-anarchy", action="store_true", help="also solve for the system optimum")
 
@@ -44,7 +54,9 @@ def build_parser() -> ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
 
     def command(name: str, text: str) -> Any:
-        return commands.add_parser(name, help=text, description=text, argument_default=SUPPRESS, allow_abbrev=False)
+        return commands.add_parser(
+            name, help=text, description=text, argument_default=SUPPRESS, allow_abbrev=False
+        )
 
     demo = command("demo", "solve a generated road network")
     demo.add_argument("--side", type=int, help="junctions along each side (default 18)")

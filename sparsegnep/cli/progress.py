@@ -20,6 +20,8 @@ def progress_display(quiet: bool) -> Iterator[Callable[[str, float], None]]:
     from rich import progress
 
     columns = progress.SpinnerColumn(), progress.BarColumn(20), progress.TimeElapsedColumn()
-    with progress.Progress(*columns, progress.TextColumn("{task.description}", markup=False), transient=True) as bar:
+    with progress.Progress(
+        *columns, progress.TextColumn("{task.description}", markup=False), transient=True
+    ) as bar:
         task = bar.add_task("", total=1.0)
         yield lambda text, share: bar.update(task, description=text, completed=share)

@@ -31,7 +31,11 @@ def _reporter(show: Callable[[str, float], None], tol: float) -> Callable[[Step]
     def report(step: Step) -> None:
         record = step.record
         first.append(first[0] if first else record.residual)
-        share = math.log(record.residual / first[0]) / math.log(min(tol, 0.5)) if record.residual else 1.0
+        share = (
+            math.log(record.residual / first[0]) / math.log(min(tol, 0.5))
+            if record.residual
+            else 1.0
+        )
         text = f"iteration {step.iteration:3d}  |H| {record.residual:.2e}  step {step.length:.2f}"
         show(f"{text}  {record.note}".rstrip(), min(max(share, 0.0), 0.99))
 
@@ -53,7 +57,13 @@ def _print_summary(summary: dict[str, Any], message: str, seconds: float) -> Non
     say(f"{summary['status']}: {message}")
     for name, value in (summary | {"seconds": round(seconds, 1)}).items():
         if name != "status":
-            text = f"{value:.1e}" if name == "relative_gap" else f"{value:,.10g}" if isinstance(value, float | int) else value
+            text = (
+                f"{value:.1e}"
+                if name == "relative_gap"
+                else f"{value:,.10g}"
+                if isinstance(value, float | int)
+                else value
+            )
             say(f"  {name.replace('_', ' '):20}{text}")
 
 
@@ -61,7 +71,9 @@ def run(flags: dict[str, Any], signals: StopSignals, started: float) -> int:
     """Read, solve, report."""
     kind = KINDS[flags["command"]]
     values = {key: value for key, value in flags.items() if key in (*kind.required, *kind.optional)}
-    tuning = {f"options.{key}": flags[key] for key in ("threads", "checkpoint_interval") if key in flags}
+    tuning = {
+        f"options.{key}": flags[key] for key in ("threads", "checkpoint_interval") if key in flags
+    }
     arguments = solver_arguments(flags | tuning)
     limit = arguments.pop("time_limit", None)
     _check_outputs(flags)
@@ -80,13 +92,22 @@ def run(flags: dict[str, Any], signals: StopSignals, started: float) -> int:
                 hashes = {path: file_hash(path) for path in input_files(values).values()}
             show(f"{len(case.game.lb):,} variables, {len(case.game.sizes):,} players", 0.0)
             report = _reporter(show, arguments.get("tol", 1e-8))
-            result = solve(case.game, time_limit=remaining(), checkpoint=flags.get("checkpoint"), callback=report, **arguments)
+            result = solve(
+                case.game,
+                time_limit=remaining(),
+                checkpoint=flags.get("checkpoint"),
+                callback=report,
+                **arguments,
+            )
     except KeyboardInterrupt:
         pass
     details: dict[str, Any] = {}
     if case is None or result is None:
         status = Status.TIME_LIMIT if signals.received == TIME_LIMIT else Status.INTERRUPTED
-        summary, message = {"status": str(status), "iterations": 0}, f"Stopped by {signals.received} before the solve."
+        summary, message = (
+            {"status": str(status), "iterations": 0},
+            f"Stopped by {signals.received} before the solve.",
+        )
     else:
         with np.errstate(all="ignore"):
             summary, message, status = case.summary(result), result.message, result.status
@@ -95,9 +116,15 @@ def run(flags: dict[str, Any], signals: StopSignals, started: float) -> int:
     _print_summary(summary, message, time.perf_counter() - started)
     early = status in (Status.INTERRUPTED, Status.TIME_LIMIT)
     if "out" in flags:
-        files = render(case, result, flags.get("plot", False)) if case and result and not early else {}
+        files = (
+            render(case, result, flags.get("plot", False)) if case and result and not early else {}
+        )
         details |= {"options": flags | arguments | {"options": asdict(arguments["options"])}}
-        details |= {"threads": flags.get("threads", default_threads()), "input_sha256": hashes, "versions": versions()}
+        details |= {
+            "threads": flags.get("threads", default_threads()),
+            "input_sha256": hashes,
+            "versions": versions(),
+        }
         details |= {"seconds": time.perf_counter() - started, "peak_memory_bytes": peak_memory()}
         folder = write_outputs(Path(flags["out"]), summary | {"message": message} | details, files)
         if result and flags["command"] == "solve" and not early:

@@ -19,7 +19,9 @@ def run(flags: dict[str, Any], signals: StopSignals, started: float) -> int:
     with ExitStack() as stack:
         if flags.get("engine", "mpi" if started_by_mpi() else "local") == "mpi":
             signals.restore()  # a waiting rank cannot stop cleanly, and has nothing to save
-            arguments["executor"] = stack.enter_context(import_extra("mpi4py.futures", "mpi").MPICommExecutor())
+            arguments["executor"] = stack.enter_context(
+                import_extra("mpi4py.futures", "mpi").MPICommExecutor()
+            )
             if arguments["executor"] is None:  # a worker rank, whose work is done
                 return SOLVED
         show = stack.enter_context(progress_display(flags.get("quiet", False)))
@@ -34,5 +36,8 @@ def run(flags: dict[str, Any], signals: StopSignals, started: float) -> int:
             say(f"Stopped by {signals.received}. Run the same command to go on.")
             return RESUMABLE
     counts = Counter(row["status"] for row in rows)
-    say(", ".join(f"{count} {status}" for status, count in counts.items()) + f": {Path(flags['out']) / 'results.csv'}")
+    say(
+        ", ".join(f"{count} {status}" for status, count in counts.items())
+        + f": {Path(flags['out']) / 'results.csv'}"
+    )
     return SOLVED if counts.keys() <= {"solved", "missing"} else NOT_SOLVED

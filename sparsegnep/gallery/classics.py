@@ -66,7 +66,9 @@ def _river_basin(model: "Model") -> None:
     """Krawczyk and Uryasev (2000); FK, A.13. Equilibrium (21.145, 16.028, 2.726)."""
     firms, outputs = _scalar_players(model, 3, lb=0)
     price = 3 - 0.01 * sum(outputs)
-    for firm, output, unit, rise in zip(firms, outputs, (0.1, 0.12, 0.15), (0.01, 0.05, 0.01), strict=True):
+    for firm, output, unit, rise in zip(
+        firms, outputs, (0.1, 0.12, 0.15), (0.01, 0.05, 0.01), strict=True
+    ):
         firm.maximize(output * (price - unit - rise * output))
     for station, loads in enumerate([(3.25, 1.25, 4.125), (2.2915, 1.5625, 2.8125)], 1):
         pollution = sum(load * output for load, output in zip(loads, outputs, strict=True))

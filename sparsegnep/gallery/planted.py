@@ -31,7 +31,12 @@ def _random_rows(rng: np.random.Generator, centres: Vector, n: int, entries: int
 
 
 def planted_game(
-    players: int = 100, *, size: int = 4, shared: int | None = None, degenerate: float = 0.0, seed: int = 0
+    players: int = 100,
+    *,
+    size: int = 4,
+    shared: int | None = None,
+    degenerate: float = 0.0,
+    seed: int = 0,
 ) -> Planted:
     """`size` variables per player, x >= 0, and `shared` inequalities (default: players / 4).
 
@@ -43,7 +48,9 @@ def planted_game(
     player, influence = np.repeat(np.arange(players), size), _random_rows(rng, np.arange(n), n, 3)
     own = own_entries(influence, player, player)
     Q = influence + 0.5 * (own.T - own)  # own blocks are Hessians, so symmetric
-    Q = Q + diagonal_matrix(0.5 * magnitudes((Q + Q.T).tocsr()) @ np.ones(n) + rng.uniform(0.5, 1.5, n))
+    Q = Q + diagonal_matrix(
+        0.5 * magnitudes((Q + Q.T).tocsr()) @ np.ones(n) + rng.uniform(0.5, 1.5, n)
+    )
     A = _random_rows(rng, np.arange(count) * n // count, n, 8)
     active = rng.random(n + count) < 0.3
     slack = np.where(active, 0.0, rng.uniform(0.5, 2, n + count))
@@ -51,4 +58,6 @@ def planted_game(
     x = slack[:n]
     c = multipliers[:n] - Q @ x - A.T @ multipliers[n:]
     limits = LinearConstraint(A, ub=A @ x + slack[n:])
-    return Planted(QuadraticGame(np.full(players, size), Q, c, lb=0, constraints=[limits]), x, active)
+    return Planted(
+        QuadraticGame(np.full(players, size), Q, c, lb=0, constraints=[limits]), x, active
+    )

@@ -50,7 +50,10 @@ def cournot_markets(firms: int = 200, *, markets_per_firm: int = 5, seed: int = 
     n, markets = as_count(firms, "firms") * each, max(firms // 2, each)
     firm = np.repeat(np.arange(firms), each)
     market = (np.sort(rng.integers(markets, size=firms))[firm] + np.arange(n) % each) % markets
-    sold, made = _membership(market, np.arange(n), (markets, n)), _membership(firm, np.arange(n), (firms, n))
+    sold, made = (
+        _membership(market, np.arange(n), (markets, n)),
+        _membership(firm, np.arange(n), (firms, n)),
+    )
     slope, intercept = rng.uniform(0.5, 2, markets), rng.uniform(40, 80, markets)
     return QuadraticGame(
         np.full(firms, each),
@@ -58,25 +61,42 @@ def cournot_markets(firms: int = 200, *, markets_per_firm: int = 5, seed: int = 
         rng.uniform(5, 30, n) - intercept[market],
         lb=0,
         constraints=[
-            LinearConstraint(made, ub=each * rng.uniform(2, 6, firms), owner=np.arange(firms), name="firm capacity"),
+            LinearConstraint(
+                made,
+                ub=each * rng.uniform(2, 6, firms),
+                owner=np.arange(firms),
+                name="firm capacity",
+            ),
             LinearConstraint(sold, ub=rng.uniform(15, 45, markets), name="market cap"),
         ],
         aggregate=(sold.T @ diagonal_matrix(slope), sold),
     )
 
 
-def lattice_game(shape: Sequence[int] = (30, 30), *, skew: float = 0.2, budget: bool = True, seed: int = 0) -> QuadraticGame:
+def lattice_game(
+    shape: Sequence[int] = (30, 30), *, skew: float = 0.2, budget: bool = True, seed: int = 0
+) -> QuadraticGame:
     """One player per lattice point, pulled towards its neighbours and its own target.
 
     With `skew`, a player follows the next point along each axis more than the previous.
     With `budget`, all share a limit on their total.
     """
     shape = [as_count(length, "shape") for length in shape]
-    skew, rng, n = as_number(skew, "skew", 0, 1, closed=True), np.random.default_rng(seed), int(np.prod(shape))
+    skew, rng, n = (
+        as_number(skew, "skew", 0, 1, closed=True),
+        np.random.default_rng(seed),
+        int(np.prod(shape)),
+    )
     Q = diagonal_matrix(np.full(n, 0.02))
     for axis, length in enumerate(shape):
-        line = sparse.diags_array([skew - 1, 2.0, -1 - skew], offsets=[-1, 0, 1], shape=(length, length))
-        before, after = (sparse.eye_array(int(np.prod(part))) for part in (shape[:axis], shape[axis + 1 :]))
+        line = sparse.diags_array(
+            [skew - 1, 2.0, -1 - skew], offsets=[-1, 0, 1], shape=(length, length)
+        )
+        before, after = (
+            sparse.eye_array(int(np.prod(part))) for part in (shape[:axis], shape[axis + 1 :])
+        )
         Q = Q + sparse.kron(before, sparse.kron(line, after, format="csr"), format="csr")
     limits = [LinearConstraint(np.ones((1, n)), ub=0.5 * n, name="budget")] if budget else []
-    return QuadraticGame(np.ones(n, dtype=int), Q, rng.normal(-0.05, 0.5, n), lb=0, constraints=limits)
+    return QuadraticGame(
+        np.ones(n, dtype=int), Q, rng.normal(-0.05, 0.5, n), lb=0, constraints=limits
+    )

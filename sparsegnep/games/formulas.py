@@ -12,11 +12,15 @@ from sparsegnep.annotations import Expression, Vector
 def as_expression(value: Any, name: str) -> Expression:
     """A dense SX matrix from numbers, SX expressions, or a list of them."""
     try:
-        if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.dtype == object):
+        if isinstance(value, list | tuple) or (
+            isinstance(value, np.ndarray) and value.dtype == object
+        ):
             value = ca.vertcat(*value)
         expression = value if isinstance(value, ca.SX) else ca.SX(value)
     except (NotImplementedError, TypeError, RuntimeError):
-        raise ValueError(f"{name} must be an expression in the model's symbols, not {type(value).__name__}") from None
+        raise ValueError(
+            f"{name} must be an expression in the model's symbols, not {type(value).__name__}"
+        ) from None
     return expression if expression.is_dense() else ca.densify(expression)
 
 

@@ -28,7 +28,9 @@ class Player:
     def __init__(self, model: "Model", index: int, name: str) -> None:
         self._model, self._index, self.name = model, index, name
 
-    def variable(self, size: int = 1, *, lb: Any = None, ub: Any = None, name: str | None = None) -> Expression:
+    def variable(
+        self, size: int = 1, *, lb: Any = None, ub: Any = None, name: str | None = None
+    ) -> Expression:
         """A column of new variables of this player, unbounded by default."""
         formulas = self._model._changed()
         own = formulas.variables[self._index]
@@ -43,7 +45,9 @@ class Player:
         """Set this player's cost."""
         cost = as_expression(cost, f"the objective of {self.name}")
         if cost.numel() != 1:
-            raise ValueError(f"the objective of {self.name} must be a scalar, but has {cost.numel()} entries")
+            raise ValueError(
+                f"the objective of {self.name} must be a scalar, but has {cost.numel()} entries"
+            )
         self._model._changed().costs[self._index] = cost
 
     def maximize(self, payoff: Expression) -> None:
@@ -106,7 +110,11 @@ class Model:
     def set(self, parameter: Expression, value: Any) -> None:
         """Give a parameter a new value."""
         for index, symbol in enumerate(self._formulas.parameters):
-            if isinstance(parameter, ca.SX) and symbol.shape == parameter.shape and ca.is_equal(symbol, parameter):
+            if (
+                isinstance(parameter, ca.SX)
+                and symbol.shape == parameter.shape
+                and ca.is_equal(symbol, parameter)
+            ):
                 self._formulas.values[index] = np.array(as_vector(value, symbol.numel(), "value"))
                 return
         raise ValueError("parameter must be a symbol that this model's parameter() returned")
@@ -115,7 +123,9 @@ class Model:
         """Add a constraint that all players share, with one common multiplier."""
         return self._constrain(relation, SHARED, name, "shared")
 
-    def _constrain(self, relation: Expression, owner: int, name: str | None, holder: str) -> ModelConstraint:
+    def _constrain(
+        self, relation: Expression, owner: int, name: str | None, holder: str
+    ) -> ModelConstraint:
         index = len(self._formulas.rows)
         name = name or f"constraint {index} ({holder})"
         self._changed().add_constraint(relation, owner, name)
@@ -134,7 +144,9 @@ class Model:
     def multiplier(self, result: Any, constraint: ModelConstraint) -> Any:
         """A constraint's multiplier: a float or an array, at least 0 for an inequality."""
         result_x(self._as_game(), result)
-        if not isinstance(constraint, ModelConstraint) or constraint.index >= len(result.multipliers):
+        if not isinstance(constraint, ModelConstraint) or constraint.index >= len(
+            result.multipliers
+        ):
             raise ValueError("constraint must be what subject_to returned before the solve")
         values: Vector = result.multipliers[constraint.index]
         return float(values[0]) if len(values) == 1 else values

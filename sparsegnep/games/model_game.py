@@ -18,14 +18,20 @@ from sparsegnep.games.patterns import with_values
 class Compiled:
     """A CasADi function that writes straight into NumPy arrays."""
 
-    def __init__(self, inputs: list[Expression], output: Expression, *, matrix: bool = False) -> None:
+    def __init__(
+        self, inputs: list[Expression], output: Expression, *, matrix: bool = False
+    ) -> None:
         # The columns of the transpose are the rows of a CSR array.
         output = output.T if matrix else ca.densify(output)
         self.function = ca.Function("f", inputs, [output])
         self._pattern: Sparse = None
         if matrix:
-            pointers, indices = (np.array(part, dtype=np.int32) for part in output.sparsity().get_ccs())
-            self._pattern = sparse.csr_array((np.ones(len(indices)), indices, pointers), shape=output.shape[::-1])
+            pointers, indices = (
+                np.array(part, dtype=np.int32) for part in output.sparsity().get_ccs()
+            )
+            self._pattern = sparse.csr_array(
+                (np.ones(len(indices)), indices, pointers), shape=output.shape[::-1]
+            )
 
     def __call__(self, *arguments: Vector) -> Any:
         values = np.zeros(self.function.nnz_out(0))
@@ -66,9 +72,14 @@ class Derivatives:
         self.players, self.row_names = list(formulas.players), list(formulas.names)
         self._own = [ca.vertcat(*symbols) for symbols in formulas.variables]
         self.sizes = np.array([symbols.numel() for symbols in self._own])
-        self.lb, self.ub = (np.concatenate([pair[side] for own in formulas.bounds for pair in own]) for side in (0, 1))
+        self.lb, self.ub = (
+            np.concatenate([pair[side] for own in formulas.bounds for pair in own])
+            for side in (0, 1)
+        )
         self.row_counts = [len(flags) for flags in formulas.equalities]
-        self.is_equality = np.array([flag for flags in formulas.equalities for flag in flags], dtype=bool)
+        self.is_equality = np.array(
+            [flag for flags in formulas.equalities for flag in flags], dtype=bool
+        )
         self.owner = np.repeat(np.array(formulas.owners, dtype=np.int32), self.row_counts)
         self.x, self._y = x, y = column(self._own), column(formulas.aggregates)
         self._p = p = column(formulas.parameters)
@@ -79,18 +90,26 @@ class Derivatives:
         self._B = _jacobian(totals, x)
         self._starts = np.cumsum(self.sizes) - self.sizes
         rows, v = column(formulas.rows), [ca.SX.sym("v", count) for count in self.row_counts]
-        gradient = column([self._own_gradient(cost, player) for player, cost in enumerate(formulas.costs)])
-        S, U, G, Gy = (_jacobian(outputs, inputs) for outputs in (gradient, rows) for inputs in (x, y))
+        gradient = column(
+            [self._own_gradient(cost, player) for player, cost in enumerate(formulas.costs)]
+        )
+        S, U, G, Gy = (
+            _jacobian(outputs, inputs) for outputs in (gradient, rows) for inputs in (x, y)
+        )
         moving = ca.vertcat(x, y)
         self.linear = all(_is_constant_in(matrix, moving) for matrix in (G, Gy, self._B))
         self.affine = all(_is_constant_in(matrix, moving) for matrix in (S, U, self._B))
         self.totals, self.B = Compiled([x, p], totals), Compiled([x, p], self._B, matrix=True)
         inputs = [x, y, p]
-        self.costs, self.gradient, self.rows = (Compiled(inputs, e) for e in (column(formulas.costs), gradient, rows))
+        self.costs, self.gradient, self.rows = (
+            Compiled(inputs, e) for e in (column(formulas.costs), gradient, rows)
+        )
         self.jacobian = [Compiled(inputs, matrix, matrix=True) for matrix in (S, U)]
         self.row_jacobian = [Compiled(inputs, matrix, matrix=True) for matrix in (G, Gy)]
         forces = ca.SX(x.numel(), 1) if self.linear else self._forces(formulas, v)
-        self.row_curvature = [Compiled([*inputs, column(v)], _jacobian(forces, by), matrix=True) for by in (x, y)]
+        self.row_curvature = [
+            Compiled([*inputs, column(v)], _jacobian(forces, by), matrix=True) for by in (x, y)
+        ]
 
     def _own_gradient(self, scalar: Expression, player: int) -> Expression:
         """The derivative by a player's variables, its effect on the aggregates included."""
@@ -129,7 +148,10 @@ class Derivatives:
         return function
 
     def _require_known_symbols(self, formulas: Formulas) -> None:
-        named = [(cost, f"the objective of {name}") for cost, name in zip(formulas.costs, self.players, strict=True)]
+        named = [
+            (cost, f"the objective of {name}")
+            for cost, name in zip(formulas.costs, self.players, strict=True)
+        ]
         named += [*zip(formulas.rows, formulas.names, strict=True)]
         named += [(total, "an aggregate") for total in formulas.totals]
         try:
@@ -186,7 +208,12 @@ class ModelGame(Game):
 
     def __init__(self, derivatives: Derivatives, parameters: Vector) -> None:
         self._derivatives = derivatives
-        super().__init__(derivatives.sizes, lb=derivatives.lb, ub=derivatives.ub, player_names=derivatives.players)
+        super().__init__(
+            derivatives.sizes,
+            lb=derivatives.lb,
+            ub=derivatives.ub,
+            player_names=derivatives.players,
+        )
         self._parameters, self._affine = parameters, derivatives.affine
         self._aggregate = self._aggregate_jacobian(np.zeros(len(self.lb)))
         self._rows = _ModelRows(derivatives, parameters)

@@ -109,7 +109,9 @@ class StandardForm:
 
     @staticmethod
     def _involves_others(by_x: Sparse, by_y: Sparse, own: Sparse) -> Vector:
-        return np.asarray((np.diff(by_x.indptr) != np.diff(own.indptr)) | (np.diff(by_y.indptr) > 0))
+        return np.asarray(
+            (np.diff(by_x.indptr) != np.diff(own.indptr)) | (np.diff(by_y.indptr) > 0)
+        )
 
     def _merge_copies(self, probed: RowDerivatives) -> None:
         foreign = self._involves_others(probed.by_x, probed.by_y, probed.own)
@@ -180,7 +182,9 @@ class StandardForm:
         by_x, by_y = self.game._rows.jacobian(x, y)
         if self.fixed.size:
             count = len(self.fixed)
-            pins = sparse.csr_array((np.ones(count), self.fixed, np.arange(count + 1)), (count, self.n))
+            pins = sparse.csr_array(
+                (np.ones(count), self.fixed, np.arange(count + 1)), (count, self.n)
+            )
             by_x = stack_rows([by_x, pins], self.n)
             by_y = stack_rows([by_y, sparse.csr_array((count, self.k))], self.k)
         if not self._in_order:

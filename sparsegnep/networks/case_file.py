@@ -38,7 +38,9 @@ class CaseTable:
     def require(self, holds: Vector, cause: str) -> None:
         """Refuse the first row for which `holds` is false."""
         if not holds.all():
-            raise FileError(self.path, self.lines[int(np.argmin(holds))], f"this {self.name} row {cause}")
+            raise FileError(
+                self.path, self.lines[int(np.argmin(holds))], f"this {self.name} row {cause}"
+            )
 
 
 def _code_lines(path: FilePath) -> Iterator[tuple[int, str]]:
@@ -58,7 +60,9 @@ def _code_lines(path: FilePath) -> Iterator[tuple[int, str]]:
             carried = ""
 
 
-def _read_block(table: CaseTable, text: str, closer: str, lines: Iterator[tuple[int, str]]) -> tuple[int, str]:
+def _read_block(
+    table: CaseTable, text: str, closer: str, lines: Iterator[tuple[int, str]]
+) -> tuple[int, str]:
     """Read up to the closing bracket; return its line and what follows it."""
     line, wanted = table.line, table.name in _WANTED
     while True:
@@ -66,15 +70,21 @@ def _read_block(table: CaseTable, text: str, closer: str, lines: Iterator[tuple[
         for row in inside.split(";") if wanted else ():
             if words := row.replace(",", " ").split():
                 if len(words) > len(row.split()) > 1 and re.search(r"\d,\d", row):
-                    raise FileError(table.path, line, "this looks like a decimal comma; write a point")
+                    raise FileError(
+                        table.path, line, "this looks like a decimal comma; write a point"
+                    )
                 what = f"an entry of {table.name}"
-                table.rows.append([parse_number(word, what, table.path, line, infinite=True) for word in words])
+                table.rows.append(
+                    [parse_number(word, what, table.path, line, infinite=True) for word in words]
+                )
                 table.lines.append(line)
         if closed:
             return line, rest
         line, text = next(lines, (0, ""))
         if not line:
-            raise FileError(table.path, table.line, f"{table.name} is never closed; is the file cut short?")
+            raise FileError(
+                table.path, table.line, f"{table.name} is never closed; is the file cut short?"
+            )
 
 
 def read_case_tables(path: FilePath) -> dict[str, CaseTable]:
@@ -88,8 +98,12 @@ def read_case_tables(path: FilePath) -> dict[str, CaseTable]:
         while text and text.lower() not in ("end", "return", "endfunction", "end;", "return;"):
             match = _ASSIGNMENT.fullmatch(text)
             if not match or match[1].lower() != variable or match[2].lower() in tables:
-                cause = "case files are never executed, so save the case from MATPOWER with savecase"
-                raise FileError(path, line, f"{text[:50]!r} is code that may alter the tables; {cause}")
+                cause = (
+                    "case files are never executed, so save the case from MATPOWER with savecase"
+                )
+                raise FileError(
+                    path, line, f"{text[:50]!r} is code that may alter the tables; {cause}"
+                )
             name, value = match[2].lower(), match[3]
             tables[name] = table = CaseTable(name, path, line)
             if value.startswith(("[", "{")):

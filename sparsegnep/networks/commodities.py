@@ -31,13 +31,20 @@ class Commodities:
         stored = rows >= 0
         indptr = np.concatenate([[0], np.cumsum(stored)[1::2]]).astype(np.int32)
         values = np.tile([1.0, -1.0], len(self.link))[stored]
-        return sparse.csc_array((values, rows[stored], indptr), (len(self.arrivals), len(self.link)))
+        return sparse.csc_array(
+            (values, rows[stored], indptr), (len(self.arrivals), len(self.link))
+        )
 
     def cheapest_costs(self, costs: Vector) -> Vector:
         """Per commodity, what its trips would cost on shortest paths under a cost per variable."""
         size, used = len(self.arrivals), self.head_row >= 0
         # All origins become one extra node: the commodities share no other.
-        graph = _graph(np.where(self.tail_row < 0, size, self.tail_row)[used], self.head_row[used], size + 1, costs[used])
+        graph = _graph(
+            np.where(self.tail_row < 0, size, self.tail_row)[used],
+            self.head_row[used],
+            size + 1,
+            costs[used],
+        )
         distance = csgraph.dijkstra(graph, indices=size)[:size]
         ending = self.arrivals > 0
         paid = distance[ending] * self.arrivals[ending]
@@ -66,7 +73,12 @@ class Commodities:
             balance = self.conservation()[:, variables].tocsr()
             balance = balance[np.diff(balance.indptr) > 0]
             limits = np.column_stack([np.zeros(len(variables)), x[variables]])
-            circling = linprog(-np.ones(len(variables)), A_eq=balance, b_eq=np.zeros(balance.shape[0]), bounds=limits)
+            circling = linprog(
+                -np.ones(len(variables)),
+                A_eq=balance,
+                b_eq=np.zeros(balance.shape[0]),
+                bounds=limits,
+            )
             x[variables] = np.maximum(x[variables] - circling.x, 0)
         return x
 
@@ -92,14 +104,19 @@ def _reached(tail: Vector, head: Vector, open_links: Vector, starts: Vector) -> 
     return reached[:size].reshape(count, nodes)
 
 
-def build_commodities(tail: Vector, head: Vector, through: Vector, origins: Vector, trips: Sparse) -> Commodities:
+def build_commodities(
+    tail: Vector, head: Vector, through: Vector, origins: Vector, trips: Sparse
+) -> Commodities:
     """Keep the links that an origin can reach and that reach one of its destinations.
 
     Any other link would be forced to zero, and the game would have no interior.
     """
     parts, rows_before, batch = [], 0, max(1, BATCH_LINKS // len(tail))
     for start in range(0, len(origins), batch):
-        origin, arrivals = origins[start : start + batch, None], trips[start : start + batch].toarray()
+        origin, arrivals = (
+            origins[start : start + batch, None],
+            trips[start : start + batch].toarray(),
+        )
         at_origin = np.arange(len(through)) == origin
         usable = (through[tail] | (tail == origin)) & (head != origin) & (head != tail)
         usable &= _reached(tail, head, usable, at_origin)[:, tail]
@@ -107,14 +124,25 @@ def build_commodities(tail: Vector, head: Vector, through: Vector, origins: Vect
         usable &= useful[:, head]
         # A destination out of reach keeps an empty row, which the solver reports by name.
         has_row = useful & ~at_origin
-        row = np.where(has_row, rows_before + np.cumsum(has_row).reshape(has_row.shape) - 1, -1).astype(np.int32)
+        row = np.where(
+            has_row, rows_before + np.cumsum(has_row).reshape(has_row.shape) - 1, -1
+        ).astype(np.int32)
         stranded = ~usable.any(axis=1)
         usable[stranded, 0] = True  # a player needs a variable; this one is in no row
         commodity, link = np.nonzero(usable)
-        ends = [np.where(stranded[commodity], -1, row[commodity, end[link]]) for end in (head, tail)]
+        ends = [
+            np.where(stranded[commodity], -1, row[commodity, end[link]]) for end in (head, tail)
+        ]
         row_commodity, row_node = np.nonzero(has_row)
         parts.append(
-            (link.astype(np.int32), usable.sum(axis=1), *ends, (row_commodity + start).astype(np.int32), row_node.astype(np.int32), arrivals[has_row])
+            (
+                link.astype(np.int32),
+                usable.sum(axis=1),
+                *ends,
+                (row_commodity + start).astype(np.int32),
+                row_node.astype(np.int32),
+                arrivals[has_row],
+            )
         )
         rows_before += len(row_node)
     return Commodities(*map(np.concatenate, zip(*parts, strict=True)))

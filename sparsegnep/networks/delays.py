@@ -12,7 +12,9 @@ class LinkCosts:
     def __init__(self, roads: RoadNetwork) -> None:
         scale = roads.free_flow_time * roads.b
         varies = (scale > 0) & (roads.power > 0) & np.isfinite(roads.capacity)
-        self._base = roads.free_flow_time + roads.fixed_cost + np.where(roads.power == 0, scale, 0.0)
+        self._base = (
+            roads.free_flow_time + roads.fixed_cost + np.where(roads.power == 0, scale, 0.0)
+        )
         self._scale = np.where(varies, scale, 0.0)
         self._capacity = np.where(varies, roads.capacity, 1.0)
         self._power = np.where(varies, roads.power, 1.0)

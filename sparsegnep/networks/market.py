@@ -28,7 +28,9 @@ def _owners(grid: Grid, firms: Any) -> tuple[list[str], Vector]:
         return [f"firm {index + 1}" for index in range(count)], owner
     labels = as_labels(firms, "firms")
     if len(labels) != len(owner):
-        raise ValueError(f"firms must be a number, or name the owner of each of {len(owner)} generators")
+        raise ValueError(
+            f"firms must be a number, or name the owner of each of {len(owner)} generators"
+        )
     names, owner[running] = np.unique(labels[running], return_inverse=True)
     return [str(name) for name in names], owner
 
@@ -58,7 +60,10 @@ class MarketGame(Game):
         if not isinstance(grid, Grid):
             raise ValueError(f"grid must come from read_matpower, not be a {type(grid).__name__}")
         self.grid, self.behavior = grid, as_choice(behavior, "behavior", ("cournot", "competitive"))
-        price, elasticity = as_number(reference_price, "reference_price"), as_number(elasticity, "elasticity")
+        price, elasticity = (
+            as_number(reference_price, "reference_price"),
+            as_number(elasticity, "elasticity"),
+        )
         self.firm_names, self.generator_firm = _owners(grid, firms)
         self._cournot = behavior == "cournot"
         self._markets = np.flatnonzero((grid.load > 0) & self._cournot)
@@ -73,7 +78,9 @@ class MarketGame(Game):
         market = np.tile(np.arange(len(self._markets)), len(self.firm_names))
         sold = _selector(market, self._sales.ravel(), (len(self._markets), n))
         self._by_demand = (sold.T @ diagonal_matrix(self._slope)).tocsr()
-        self._playing = playing = np.flatnonzero(sizes)  # a price taker without generators has no move
+        self._playing = playing = np.flatnonzero(
+            sizes
+        )  # a price taker without generators has no move
         quadratic = not grid.block_cost[:, 3:].any()
         super().__init__(
             [*sizes[playing], lines.size],
@@ -113,7 +120,10 @@ class MarketGame(Game):
             firms, shape = np.arange(len(self.firm_names)), (len(self.firm_names), n)
             surplus = _selector(self._block_firm, self._blocks, shape)
             surplus -= _selector(np.repeat(firms, markets), self._sales.ravel(), shape)
-            share, names = fixed.sum() / len(firms), LazyNames("the energy balance of {}", self.firm_names)
+            share, names = (
+                fixed.sum() / len(firms),
+                LazyNames("the energy balance of {}", self.firm_names),
+            )
             balances.append(LinearConstraint(surplus, share, share, owner=firms, name=names))
         return balances
 
@@ -169,7 +179,10 @@ class MarketGame(Game):
         """$/MWh per bus: the marginal price or, under Cournot, what consumers pay (NaN if none)."""
         sold, prices = self.demand(result)[self._markets], np.full(len(self.grid.bus), np.nan)
         if not self._cournot:
-            supplied = np.isin(self._lines.island, self._lines.island[self.grid.generator_bus[self.grid.block_generator]])
+            supplied = np.isin(
+                self._lines.island,
+                self._lines.island[self.grid.generator_bus[self.grid.block_generator]],
+            )
             return np.where(supplied, result.multipliers[0], prices)
         prices[self._markets] = self._intercept - self._slope * sold
         return prices
@@ -192,7 +205,9 @@ class MarketGame(Game):
         """Marks the branches at their rating, or whose angle limit has a price."""
         at_rating = np.abs(self.branch_flows(result)) >= (1 - 1e-5) * self.grid.rating
         level = max(float(np.abs(result.multipliers[0]).max()), 1.0)
-        return np.asarray(at_rating | (np.abs(self._per_branch(result.multipliers[-1])) > 1e-5 * level))
+        return np.asarray(
+            at_rating | (np.abs(self._per_branch(result.multipliers[-1])) > 1e-5 * level)
+        )
 
     def firm_outputs(self, result: Result) -> Vector:
         """MW per firm, in the order of `firm_names`."""

@@ -32,7 +32,9 @@ def _cost_blocks(row: list[float], lb: float, ub: float) -> list[Block]:
         raise ValueError("needs finite numbers: the model (1 or 2), startup, shutdown, N and data")
     count = int(row[3]) * (2 if row[0] == PIECEWISE else 1)
     if row[3] != int(row[3]) or not 1 <= count <= len(row) - 4 or any(row[4 + count :]):
-        raise ValueError(f"does not have the N = {row[3]:g} coefficients or points that it declares")
+        raise ValueError(
+            f"does not have the N = {row[3]:g} coefficients or points that it declares"
+        )
     data = row[4 : 4 + count]
     if row[0] == POLYNOMIAL:
         if count > HIGHEST_DEGREE + 1:
@@ -49,10 +51,14 @@ def _cost_blocks(row: list[float], lb: float, ub: float) -> list[Block]:
     first = int((kinks <= lb).sum())
     edges = [lb, *kinks[(kinks > lb) & (kinks < ub)], ub]
     blocks = [(lb, edges[1], [cost[first] - slopes[first] * output[first], slopes[first]])]
-    return blocks + [(0.0, edges[k + 1] - edges[k], [0.0, slopes[first + k]]) for k in range(1, len(edges) - 1)]
+    return blocks + [
+        (0.0, edges[k + 1] - edges[k], [0.0, slopes[first + k]]) for k in range(1, len(edges) - 1)
+    ]
 
 
-def _generators(table: CaseTable, costs: CaseTable, buses: Vector, connected: Vector) -> dict[str, Any]:
+def _generators(
+    table: CaseTable, costs: CaseTable, buses: Vector, connected: Vector
+) -> dict[str, Any]:
     gen = table.array(10)
     position, ub, lb = _positions(table, gen[:, 0], buses), gen[:, 8], gen[:, 9]
     running = (gen[:, 7] > 0) & connected[position]
@@ -60,7 +66,9 @@ def _generators(table: CaseTable, costs: CaseTable, buses: Vector, connected: Ve
     if not running.any():
         raise FileError(table.path, table.line, "no generator is in service")
     if len(costs.rows) not in (len(gen), 2 * len(gen)):
-        raise FileError(costs.path, costs.line, f"gencost has {len(costs.rows)} rows, but gen has {len(gen)}")
+        raise FileError(
+            costs.path, costs.line, f"gencost has {len(costs.rows)} rows, but gen has {len(gen)}"
+        )
     blocks: list[Block] = []
     owners: list[int] = []
     for index in np.flatnonzero(running):
@@ -82,11 +90,15 @@ def _generators(table: CaseTable, costs: CaseTable, buses: Vector, connected: Ve
     }
 
 
-def _branches(table: CaseTable, buses: Vector, connected: Vector, base: float, dc_model: str) -> dict[str, Any]:
+def _branches(
+    table: CaseTable, buses: Vector, connected: Vector, base: float, dc_model: str
+) -> dict[str, Any]:
     branch = table.array(11)
     start, end = (_positions(table, branch[:, column], buses) for column in (0, 1))
     r, x, rating, tap, shift, status = branch[:, [2, 3, 5, 8, 9, 10]].T
-    table.require(np.isfinite(branch[:, [2, 3, 8, 9]]).all(axis=1), "has an infinite r, x, tap or shift")
+    table.require(
+        np.isfinite(branch[:, [2, 3, 8, 9]]).all(axis=1), "has an infinite r, x, tap or shift"
+    )
     table.require(rating >= 0, "has a negative rating")
     lb, ub = branch[:, 11:13].T if branch.shape[1] >= 13 else np.zeros((2, len(branch)))
     table.require(lb <= ub, "has its angle limits in the wrong order")
@@ -127,7 +139,9 @@ def read_matpower(case_file: FilePath, *, dc_model: str = "matpower") -> Grid:
     table.require(np.isfinite(bus[:, :5]).all(axis=1), "has an infinite entry")
     table.require((ids == np.round(ids)) & (np.abs(ids) < 2**53), "has no whole number as its id")
     table.require(np.isin(kind, (1, 2, REFERENCE, ISOLATED)), "has a type other than 1 to 4")
-    table.require(np.isin(np.arange(len(ids)), np.unique(ids, return_index=True)[1]), "repeats an id")
+    table.require(
+        np.isin(np.arange(len(ids)), np.unique(ids, return_index=True)[1]), "repeats an id"
+    )
     connected = kind != ISOLATED
     return Grid(
         bus=ids.astype(np.int64),
@@ -143,13 +157,19 @@ def read_ownership(path: FilePath, grid: Grid) -> list[str]:
     """Each generator's firm, from a table of `generator` (its row in mpc.gen, from 1) and `firm`."""
     table = read_table(path, {"generator": ("gen",), "firm": ("owner",)}, ["generator", "firm"])
     firms = [""] * len(grid.generator_bus)
-    for line, number, firm in zip(table.lines, table.numbers("generator")["generator"], table.labels("firm"), strict=True):
+    for line, number, firm in zip(
+        table.lines, table.numbers("generator")["generator"], table.labels("firm"), strict=True
+    ):
         if number != int(number) or not 1 <= number <= len(firms):
-            raise FileError(path, line, f"generator is {number:g}, but must be one of 1 to {len(firms)}")
+            raise FileError(
+                path, line, f"generator is {number:g}, but must be one of 1 to {len(firms)}"
+            )
         if firms[int(number) - 1] not in ("", firm):
             raise FileError(path, line, f"generator {number:g} already has another owner")
         firms[int(number) - 1] = firm
     unowned = grid.generator_in_service & (np.array(firms) == "")
     if unowned.any():
-        raise FileError(path, None, f"generator {np.argmax(unowned) + 1} is in service but has no firm")
+        raise FileError(
+            path, None, f"generator {np.argmax(unowned) + 1} is in service but has no firm"
+        )
     return firms

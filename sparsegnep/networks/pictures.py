@@ -42,7 +42,10 @@ def _segments(roads: RoadNetwork) -> tuple[Vector, bool]:
         places = _layout(tail, head, len(roads.nodes))
     along = places[head] - places[tail]
     length = np.linalg.norm(along, axis=1, keepdims=True)
-    gap = min(0.11 * np.nanmedian(length), 0.006 * np.nanmax(np.nanmax(places, axis=0) - np.nanmin(places, axis=0)))
+    gap = min(
+        0.11 * np.nanmedian(length),
+        0.006 * np.nanmax(np.nanmax(places, axis=0) - np.nanmin(places, axis=0)),
+    )
     aside = gap * along[:, ::-1] * [1, -1] / np.maximum(length, 1e-300)
     return np.stack([places[tail] + aside, places[head] + aside], axis=1), bool(given)
 
@@ -53,7 +56,9 @@ def plot_roads(game: RoutingGame, result: Result) -> Any:
     axes, flows = figure.subplots(), game.link_flows(result)
     segments, to_scale = _segments(game.roads)
     load = flows / np.where(game.roads.capacity > 0, game.roads.capacity, np.inf)
-    width = np.clip(110 / np.sqrt(len(flows)), 0.6, 4.0) * (0.35 + 0.65 * flows / max(flows.max(), 1e-300))
+    width = np.clip(110 / np.sqrt(len(flows)), 0.6, 4.0) * (
+        0.35 + 0.65 * flows / max(flows.max(), 1e-300)
+    )
     axes.add_collection(lines(segments, colors="0.85", linewidths=width + 0.4))
     coloured = lines(segments, array=load, cmap="YlOrRd", linewidths=width)
     coloured.set_clim(0, max(np.quantile(load, 0.99), 1e-9))
@@ -61,10 +66,21 @@ def plot_roads(game: RoutingGame, result: Result) -> Any:
     binding = game.binding_links(result)
     if binding.any():
         middles = segments[binding].mean(axis=1).T
-        axes.scatter(*middles, s=45, facecolors="none", edgecolors=MARK, linewidths=1.5, zorder=3, label="at its limit")
+        axes.scatter(
+            *middles,
+            s=45,
+            facecolors="none",
+            edgecolors=MARK,
+            linewidths=1.5,
+            zorder=3,
+            label="at its limit",
+        )
         figure.legend(loc="outside lower center", frameon=False)
     note = "" if to_scale else " (schematic layout)"
-    axes.set(aspect="equal", title=f"{game.behavior.capitalize()} routing, {len(game.sizes)} players{note}")
+    axes.set(
+        aspect="equal",
+        title=f"{game.behavior.capitalize()} routing, {len(game.sizes)} players{note}",
+    )
     axes.autoscale()
     axes.set_axis_off()
     figure.colorbar(coloured, label="flow / capacity", shrink=0.7)
@@ -83,8 +99,12 @@ def plot_market(game: MarketGame, result: Result) -> Any:
     order = np.argsort(-load)
     congested = np.flatnonzero(game.congested(result)[order])
     branches.plot(load[order], drawstyle="steps-mid")
-    branches.plot(congested, load[order][congested], "o", color="tab:red", label=f"{len(congested)} congested")
-    branches.set(title="Congestion", xlabel="branches, by falling load", ylabel="% of rating", ylim=(0, 105))
+    branches.plot(
+        congested, load[order][congested], "o", color="tab:red", label=f"{len(congested)} congested"
+    )
+    branches.set(
+        title="Congestion", xlabel="branches, by falling load", ylabel="% of rating", ylim=(0, 105)
+    )
     branches.legend()
     firms.barh([name.replace("$", r"\$") for name in game.firm_names], game.firm_outputs(result))
     firms.set(title="Output", xlabel="MW")

@@ -21,8 +21,17 @@ LINK_COLUMNS = {
     "length": ("distance",),
     "toll": (),
 }
-TRIP_COLUMNS = {"origin": ("from", "o"), "destination": ("to", "d"), "demand": ("trips", "flow", "volume")}
-NODE_COLUMNS = {"node": ("id", "node_id", "name"), "x": ("lon", "longitude"), "y": ("lat", "latitude"), "through": ()}
+TRIP_COLUMNS = {
+    "origin": ("from", "o"),
+    "destination": ("to", "d"),
+    "demand": ("trips", "flow", "volume"),
+}
+NODE_COLUMNS = {
+    "node": ("id", "node_id", "name"),
+    "x": ("lon", "longitude"),
+    "y": ("lat", "latitude"),
+    "through": (),
+}
 _TRUTH = {"1": True, "true": True, "yes": True, "": True, "0": False, "false": False, "no": False}
 
 
@@ -38,7 +47,10 @@ def _known_labels(table: Table, column: str, nodes: Vector) -> list[Any]:
 
 def read_nodes(path: FilePath, nodes: Vector) -> tuple[dict[Any, tuple[float, float]], list[Any]]:
     """The coordinates of those `nodes` that the table lists, and the nodes that bar through routes."""
-    table, known = read_table(path, NODE_COLUMNS, ["node"]), {str(node): node for node in nodes.tolist()}
+    table, known = (
+        read_table(path, NODE_COLUMNS, ["node"]),
+        {str(node): node for node in nodes.tolist()},
+    )
     labels, place = table.labels("node"), table.numbers("x", "y")
     if not known.keys() & set(labels):
         raise FileError(path, table.lines[0], "none of these nodes is in the network")
@@ -49,7 +61,9 @@ def read_nodes(path: FilePath, nodes: Vector) -> tuple[dict[Any, tuple[float, fl
             raise FileError(path, table.lines[row], f"through is {through[:40]!r}; write yes or no")
         if not _TRUTH[through.casefold()]:
             if label not in known:
-                raise FileError(path, table.lines[row], f"node {label[:40]!r} is not a node of any link")
+                raise FileError(
+                    path, table.lines[row], f"node {label[:40]!r} is not a node of any link"
+                )
             barred.append(known[label])
         if label in known and len(place) == 2:
             coordinates[known[label]] = (float(place["x"][row]), float(place["y"][row]))
@@ -83,9 +97,13 @@ def read_road_tables(
         "length": as_number(distance_weight, "distance_weight", closed=True),
     }
     required = ["from", "to", "free_flow_time", "capacity"]
-    links = read_table(net_file, LINK_COLUMNS, required + [name for name in weights if weights[name]])
+    links = read_table(
+        net_file, LINK_COLUMNS, required + [name for name in weights if weights[name]]
+    )
     tail, head = _link_ends(links)
-    numbers = links.numbers(*required[2:], "b", "power", *(name for name in weights if weights[name]))
+    numbers = links.numbers(
+        *required[2:], "b", "power", *(name for name in weights if weights[name])
+    )
     fixed_cost = sum(weight * numbers.pop(name) for name, weight in weights.items() if weight)
     nodes = np.unique(np.concatenate([tail, head]))
     trips = read_table(trips_file, TRIP_COLUMNS, list(TRIP_COLUMNS))
@@ -118,7 +136,9 @@ def read_link_limits(path: FilePath, roads: RoadNetwork) -> Vector:
     limits = dict.fromkeys(links, np.inf)
     for line, pair, value in zip(table.lines, pairs, values, strict=True):
         if pair not in limits or value < 0:
-            cause = "the limit is negative" if value < 0 else "there is no link {} -> {}".format(*pair)
+            cause = (
+                "the limit is negative" if value < 0 else "there is no link {} -> {}".format(*pair)
+            )
             raise FileError(path, line, cause)
         limits[pair] = min(limits[pair], value)
     return np.array([limits[pair] for pair in links])

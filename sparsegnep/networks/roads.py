@@ -86,7 +86,9 @@ class RoadNetwork:
             object.__setattr__(self, name, value)
         closed = (self.capacity == 0) & (self.free_flow_time * self.b * self.power > 0)
         if closed.any():
-            raise RowError("capacity", int(np.argmax(closed)), "is 0, which makes the delay infinite")
+            raise RowError(
+                "capacity", int(np.argmax(closed)), "is 0, which makes the delay infinite"
+            )
 
     @cached_property
     def nodes(self) -> Vector:

@@ -20,7 +20,9 @@ from sparsegnep.networks.roads import RoadNetwork, as_labels
 from sparsegnep.solver.result import Result
 
 
-def _trip_matrix(roads: RoadNetwork, origin: Any, destination: Any, demand: Any, name: str) -> Sparse:
+def _trip_matrix(
+    roads: RoadNetwork, origin: Any, destination: Any, demand: Any, name: str
+) -> Sparse:
     """Nodes x nodes; trips within a zone use no link and are left out."""
     start = roads._index(as_labels(origin, name), f"{name} origin")
     end = roads._index(as_labels(destination, name), f"{name} destination")
@@ -85,7 +87,10 @@ class RoutingGame(Game):
             roads._index(roads.head, "head"),
             ~np.isin(roads.nodes, roads.no_through),
             np.concatenate(starts),
-            sparse.vstack([trips[rows] for trips, rows in zip(self._classes, starts, strict=True)], format="csr"),
+            sparse.vstack(
+                [trips[rows] for trips, rows in zip(self._classes, starts, strict=True)],
+                format="csr",
+            ),
         )
         commodities_per_player = [len(rows) for rows in starts[:-1]] + [1] * len(self.origins)
         self._owner = np.repeat(np.arange(len(commodities_per_player)), commodities_per_player)
@@ -109,7 +114,9 @@ class RoutingGame(Game):
         if capacity_factor is not None:
             limits = as_number(capacity_factor, "capacity_factor") * self.roads.capacity
         if link_limits is not None:
-            limits = np.minimum(limits, as_vector(link_limits, self._links, "link_limits", infinite=True))
+            limits = np.minimum(
+                limits, as_vector(link_limits, self._links, "link_limits", infinite=True)
+            )
         if (limits < 0).any():
             raise ValueError(f"link_limits[{np.argmax(limits < 0)}] is negative")
         return limits
@@ -134,17 +141,29 @@ class RoutingGame(Game):
         flows, roads = self._commodities, self.roads
         names = _TripNames(origin, roads.nodes, flows.row_commodity, flows.row_node, flows.arrivals)
         owner = self._owner[flows.row_commodity]
-        constraints = [LinearConstraint(flows.conservation(), flows.arrivals, flows.arrivals, owner=owner, name=names)]
+        constraints = [
+            LinearConstraint(
+                flows.conservation(), flows.arrivals, flows.arrivals, owner=owner, name=names
+            )
+        ]
         self._limited = limited = np.flatnonzero(np.isfinite(self.link_limits))
         if limited.size:
-            links = LazyNames("the capacity of link {} -> {}", roads.tail[limited], roads.head[limited])
-            constraints.append(LinearConstraint(aggregate.tocsr()[limited], ub=self.link_limits[limited], name=links))
+            links = LazyNames(
+                "the capacity of link {} -> {}", roads.tail[limited], roads.head[limited]
+            )
+            constraints.append(
+                LinearConstraint(
+                    aggregate.tocsr()[limited], ub=self.link_limits[limited], name=links
+                )
+            )
         return constraints
 
     def _own_flows(self, x: Vector, y: Vector) -> Vector:
         """For each variable whose owner counts its effect on the link, the owner's flow there."""
         own = x if self.behavior == "nash" else x[: self._in_fleets]
-        return np.concatenate([y[self._fleet_total], own[self._in_fleets :]]) if self._fleets else own
+        return (
+            np.concatenate([y[self._fleet_total], own[self._in_fleets :]]) if self._fleets else own
+        )
 
     def _with_own_effect(self, level: Vector, slope: Vector, x: Vector, y: Vector) -> Vector:
         link, own = self._commodities.link, self._own_flows(x, y)
@@ -214,7 +233,9 @@ class RoutingGame(Game):
 
     def _paid_and_least(self, result: Result) -> tuple[Vector, Vector]:
         x, flows, player = result_x(self, result), self._commodities, variable_players(self)
-        tolls = self.tolls(result)[flows.link] / (1.0 if result.weights is None else result.weights[player])
+        tolls = self.tolls(result)[flows.link] / (
+            1.0 if result.weights is None else result.weights[player]
+        )
         marginal = self.gradient(x, self._aggregates(x)) + tolls
         least = flows.cheapest_costs(np.maximum(marginal, 0))
         return np.bincount(player, marginal * x), np.bincount(self._owner, least)
@@ -232,7 +253,9 @@ class RoutingGame(Game):
     def price_of_anarchy(self, result: Result) -> float:
         """The total cost over that of the system optimum, which this solves for."""
         trips, nodes = sum(self._classes[1:], self._classes[0]).tocoo(), self.roads.nodes
-        roads = replace(self.roads, origin=nodes[trips.row], destination=nodes[trips.col], demand=trips.data)
+        roads = replace(
+            self.roads, origin=nodes[trips.row], destination=nodes[trips.col], demand=trips.data
+        )
         planner = RoutingGame(roads, fleets=[1.0], link_limits=self.link_limits)
         optimum = solve(planner, options=replace(result.options, zeta=None))
         if not optimum.success:
@@ -244,7 +267,9 @@ class RoutingGame(Game):
 class _TripNames(Sequence[str]):
     """Names of the conservation rows."""
 
-    def __init__(self, origin: Vector, nodes: Vector, commodity: Vector, node: Vector, arrivals: Vector) -> None:
+    def __init__(
+        self, origin: Vector, nodes: Vector, commodity: Vector, node: Vector, arrivals: Vector
+    ) -> None:
         self._origin, self._nodes = origin, nodes
         self._commodity, self._node, self._arrivals = commodity, node, arrivals
 

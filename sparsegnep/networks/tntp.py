@@ -15,7 +15,17 @@ from sparsegnep.storage.text import FileError, FilePath, parse_number, read_text
 
 log = logging.getLogger(__name__)
 
-COLUMNS = ("from node", "to node", "capacity", "length", "free flow time", "B", "power", "speed", "toll")
+COLUMNS = (
+    "from node",
+    "to node",
+    "capacity",
+    "length",
+    "free flow time",
+    "B",
+    "power",
+    "speed",
+    "toll",
+)
 _METADATA = re.compile(r"<([^>]*)>(.*)")
 _ORIGIN = re.compile(r"origin\s*(\S*)(.*)", re.IGNORECASE)
 
@@ -34,7 +44,11 @@ class _File:
         return parse_number(text.split("~")[0].strip(" \t;"), f"<{key}>", self.path, line)
 
     def node(self, word: str, what: str, line: int) -> int:
-        number = int(word) if word.isdecimal() and len(word) < 19 else parse_number(word, what, self.path, line)
+        number = (
+            int(word)
+            if word.isdecimal() and len(word) < 19
+            else parse_number(word, what, self.path, line)
+        )
         if number != int(number) or not 0 <= number < 2**62:
             raise FileError(self.path, line, f"{what} is {word[:40]}, which is not a node number")
         return int(number)
@@ -48,7 +62,9 @@ def _split(path: FilePath) -> _File:
         text = raw.strip()
         if text.startswith("<") and (match := _METADATA.match(text)):
             key = " ".join(match[1].upper().split())
-            if not metadata and not any(first[0].isdigit() or _ORIGIN.match(first) for _, first in body):
+            if not metadata and not any(
+                first[0].isdigit() or _ORIGIN.match(first) for _, first in body
+            ):
                 body.clear()  # a title above the metadata
             if key in metadata and metadata[key][1].strip() != match[2].strip():
                 raise FileError(path, line, f"<{key}> was already given on line {metadata[key][0]}")
@@ -72,13 +88,17 @@ def _read_links(file: _File) -> tuple[Vector, Vector]:
             cause = f"a link needs at least 7 fields ({', '.join(COLUMNS[:7])}), but this has {len(words)}"
             raise FileError(file.path, line, cause)
         if len(words) != usual:  # an empty field would shift all later ones
-            raise FileError(file.path, line, f"this link has {len(words)} fields, but most have {usual}")
+            raise FileError(
+                file.path, line, f"this link has {len(words)} fields, but most have {usual}"
+            )
         ends.append([file.node(words[index], COLUMNS[index], line) for index in (0, 1)])
         named = zip([*words, "0", "0"][2:9], COLUMNS[2:], strict=True)
         numbers.append([parse_number(word, what, file.path, line) for word, what in named])
     declared = file.number("NUMBER OF LINKS")
     if declared is not None and declared != len(rows):
-        cause = f"<NUMBER OF LINKS> is {declared:.0f}, but the file has {len(rows)}; is it cut short?"
+        cause = (
+            f"<NUMBER OF LINKS> is {declared:.0f}, but the file has {len(rows)}; is it cut short?"
+        )
         raise FileError(file.path, file.metadata["NUMBER OF LINKS"][0], cause)
     return np.array(ends), np.array(numbers)
 
@@ -93,7 +113,9 @@ def _read_trips(file: _File) -> tuple[Vector, Vector]:
             raise FileError(file.path, line, f"expected 'Origin <zone>', but found {text[:40]!r}")
         words = text.replace(":", " : ").replace(";", " ").split()
         if len(words) % 3 or words[1::3].count(":") * 3 != len(words):
-            raise FileError(file.path, line, f"expected '<zone> : <trips>;', but found {text[:60]!r}")
+            raise FileError(
+                file.path, line, f"expected '<zone> : <trips>;', but found {text[:60]!r}"
+            )
         for zone, amount in zip(words[::3], words[2::3], strict=True):
             destination = file.node(zone, "a destination", line)
             if demand := parse_number(amount, "a demand", file.path, line):
@@ -114,7 +136,9 @@ def _check_zones(trips: _File, places: Vector, nodes: Vector, zones: float | Non
     unknown = ~np.isin(ends, nodes) & ((ends < 1) | (ends > (zones or 0)))
     if unknown.any():
         row, column = np.argwhere(unknown)[0]
-        raise FileError(trips.path, int(places[row, 0]), f"zone {ends[row, column]} is not in the network")
+        raise FileError(
+            trips.path, int(places[row, 0]), f"zone {ends[row, column]} is not in the network"
+        )
 
 
 def read_tntp(
@@ -132,7 +156,9 @@ def read_tntp(
     ends, numbers = _read_links(net)
     capacity, length, free_flow_time, b, power, _, toll = numbers.T
     if toll_weight and "critical" in net.titles:
-        raise FileError(net_file, None, "column 9 holds critical speeds, not tolls; set toll_weight to 0")
+        raise FileError(
+            net_file, None, "column 9 holds critical speeds, not tolls; set toll_weight to 0"
+        )
     nodes, first_through = np.unique(ends), net.number("FIRST THRU NODE")
     if first_through is None:
         log.warning("%s has no <FIRST THRU NODE>; routes may pass through every node", net_file)
@@ -155,5 +181,7 @@ def read_tntp(
         )
     except RowError as error:
         name, index, cause = error.args
-        path, line = (trips_file, places[index, 0]) if name == "demand" else (net_file, net.body[index][0])
+        path, line = (
+            (trips_file, places[index, 0]) if name == "demand" else (net_file, net.body[index][0])
+        )
         raise FileError(path, int(line), f"{name.replace('_', ' ')} {cause}") from None

@@ -19,7 +19,8 @@ class Transmission:
         live, buses, count = self.branches, len(grid.bus), len(self.branches)
         ends = np.concatenate([grid.branch_from[live], grid.branch_to[live]])
         self.incidence: Sparse = sparse.csr_array(
-            (np.repeat([1.0, -1.0], count), (np.tile(np.arange(count), 2), ends)), shape=(count, buses)
+            (np.repeat([1.0, -1.0], count), (np.tile(np.arange(count), 2), ends)),
+            shape=(count, buses),
         )
         tied = abs(self.incidence[grid.conducts[live]])
         self.island = csgraph.connected_components(tied.T @ tied, directed=False)[1]

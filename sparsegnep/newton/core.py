@@ -11,7 +11,7 @@ from sparsegnep.newton.factorization import Context, Factorization, upper_symmet
 from sparsegnep.newton.matrix import NewtonMatrix
 from sparsegnep.newton.structure import Structure
 
-MOBILITY = float(os.environ.get("MOB",1.0))
+MOBILITY = float(os.environ.get("MOB", 1.0))
 
 
 class CorePreconditioner:
@@ -42,13 +42,21 @@ class CorePreconditioner:
         used = np.flatnonzero(np.diff(own.indptr))
         stacked = stack_rows([own[used], rows[:, core]], len(core))
         lumped = with_values(rows, rows.data**2) @ np.where(mobile, 0.0, theta)
-        lumped[len(coupling):] *= float(os.environ.get("LUMP",0.3))
+        lumped[len(coupling) :] *= float(os.environ.get("LUMP", 0.3))
         normal = scaled(stacked, None, theta[core]) @ stacked.T
         extra = np.concatenate([matrix.slack[structure.own_rows][used], diagonal + lumped])
         normal = normal + diagonal_matrix(extra + 1e-13 * normal.diagonal())
         self._factorization = Factorization("definite", self._context)
         self._factorization.factor(upper_symmetric_part(normal))
-        if os.environ.get("DBG"): print("   core", mobile.sum(), len(core), len(used), self._factorization.name, self._factorization._flops)
+        if os.environ.get("DBG"):
+            print(
+                "   core",
+                mobile.sum(),
+                len(core),
+                len(used),
+                self._factorization.name,
+                self._factorization._flops,
+            )
         self._zeros = np.zeros(len(used))
         length = with_values(matrix.B, matrix.B.data**2) @ np.ones(n)
         root = np.sqrt(squares @ np.ones(n) / np.maximum(length, 1e-300))

@@ -63,7 +63,9 @@ class Factorization:
             self._choose(matrix)
             self._analysed = self._pattern.version
         self._context.resources.before_factorization(self._flops / 1e9)
-        wide = self._flops > THREADED_FLOPS and threading.current_thread() is threading.main_thread()
+        wide = (
+            self._flops > THREADED_FLOPS and threading.current_thread() is threading.main_thread()
+        )
         with limited_threads(self._context.resources.threads) if wide else nullcontext():
             self._backend.factor(mirrored(matrix) if self._mirror else matrix)
 

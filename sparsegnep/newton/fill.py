@@ -34,7 +34,10 @@ def predict_fill(matrix: Sparse) -> Fill:
         return Fill(size**2 / 2, size**3 / 3)
     ones = with_values(matrix, np.ones(matrix.nnz, dtype=bool))
     graph = (ones + ones.T).tocsr()
-    keep = np.diff(graph.indptr) <= dense_threshold(size)
+    degree = np.diff(graph.indptr)
+    # A few hubs make every search shallow, yet cost little when they are eliminated last.
+    few = np.partition(degree, -int(size**0.5))[-int(size**0.5)]
+    keep = degree <= min(dense_threshold(size), max(2 * few, 20))
     dense = size - int(keep.sum())
     if dense == size:
         return Fill(size**2 / 2, size**3 / 3)

@@ -43,20 +43,26 @@ class Group:
 
     def product(self, coupling: Vector) -> Vector:
         """This group's term of M @ coupling."""
-        return np.asarray(self._coupling_rows @ self.blocks.solve(self._columns @ coupling, None)[0])
+        return np.asarray(
+            self._coupling_rows @ self.blocks.solve(self._columns @ coupling, None)[0]
+        )
 
     def reduce(self, top: Vector, bottom: Vector) -> Vector:
         """This group's term of the reduced right-hand side."""
         dx, _ = self.blocks.solve(top[self.variables], bottom[self.rows])
         return np.asarray(self._coupling_rows @ dx)
 
-    def substitute(self, top: Vector, bottom: Vector, coupling: Vector, dx: Vector, dv: Vector) -> None:
+    def substitute(
+        self, top: Vector, bottom: Vector, coupling: Vector, dx: Vector, dv: Vector
+    ) -> None:
         """Write this group's part of the step, given the step of the coupling rows."""
         own = top[self.variables] - self._columns @ coupling
         dx[self.variables], dv[self.rows] = self.blocks.solve(own, bottom[self.rows])
 
 
-def make_groups(matrix: NewtonMatrix, structure: Structure, kind: Kind, context: Context) -> list[Group]:
+def make_groups(
+    matrix: NewtonMatrix, structure: Structure, kind: Kind, context: Context
+) -> list[Group]:
     """Split the players. The split ignores the thread count, so results do not depend on it."""
     n, own = matrix.shape[0], structure.own_rows
     A = matrix.G if structure.is_own.all() else matrix.G[own]

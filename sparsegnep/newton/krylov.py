@@ -33,7 +33,11 @@ class Gmres:
         self.iterations = 0
 
     def solve(
-        self, rhs: Vector, tolerance: float, limit: int, precondition: Callable[[Vector, float], Vector]
+        self,
+        rhs: Vector,
+        tolerance: float,
+        limit: int,
+        precondition: Callable[[Vector, float], Vector],
     ) -> tuple[Vector, float]:
         """Return a solution and its weighted residual after at most `limit` products.
 

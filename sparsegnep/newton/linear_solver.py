@@ -1,7 +1,7 @@
 """Solves with a NewtonMatrix to a stated residual, climbing the ladder when it must."""
 
 import logging
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,6 +18,19 @@ from sparsegnep.newton.structure import Structure
 log = logging.getLogger(__name__)
 
 BOOSTS = (1.0, 1e2, 1e4)  # of the regularisation, tried in turn before the next rung
+# Without pivoting, the product of the two regularisations must exceed the rounding error.
+STIFF = 1e-7
+
+
+@dataclass(frozen=True)
+class Regularization:
+    """Diagonals for the variables and the rows, as levels times units."""
+
+    primal_unit: Vector
+    dual_unit: Vector
+    primal: float
+    dual: float
+    proximal: bool = False  # whether the regularised step is acceptable in its own right
 
 
 class LinearSolver:
@@ -35,7 +48,9 @@ class LinearSolver:
 
     def analyse(self, matrix: NewtonMatrix) -> NewtonMatrix:
         """Put a matrix on the known patterns, and plan for it if it is the first."""
-        blocks = {name: pattern.fit(getattr(matrix, name)) for name, pattern in self._patterns.items()}
+        blocks = {
+            name: pattern.fit(getattr(matrix, name)) for name, pattern in self._patterns.items()
+        }
         symmetric = matrix.Et is matrix.G and blocks["Et"].nnz == blocks["G"].nnz
         if symmetric:
             blocks["Et"] = blocks["G"]
@@ -49,11 +64,11 @@ class LinearSolver:
             self._analysed, self._template = versions, matrix
         return matrix
 
-    def factor(self, matrix: NewtonMatrix, primal: Vector, dual: Vector, weights: Vector) -> None:
-        """Factor with `primal` and `dual` added to the diagonals; residuals count by `weights`."""
+    def factor(self, matrix: NewtonMatrix, regularization: Regularization, weights: Vector) -> None:
+        """Factor a regularised matrix; residuals will count by `weights`."""
         with self._context.resources.phase("factorization"):
             self._matrix = self.analyse(matrix)
-            self._regularization, self._weights = (primal, dual), weights
+            self._regularization, self._weights = regularization, weights
             self._boost, self._spent = 0, 0
             self._factor_or_climb()
 
@@ -81,19 +96,29 @@ class LinearSolver:
                 if self._mode == "auto" and plans.DIRECT not in self.ladder and not self.name:
                     self.ladder = plans.plan(self._matrix, self.structure, "krylov", "auto")
                     self._elimination = None
-                elif plans.DIRECT not in self.ladder[1:] or not self._climb("does not fit in memory"):
+                elif plans.DIRECT not in self.ladder[1:] or not self._climb(
+                    "does not fit in memory"
+                ):
                     raise
 
     def _factor(self) -> None:
-        matrix, (primal, dual) = self._matrix, self._regularization
+        matrix, added = self._matrix, self._regularization
         if self.ladder[0] == plans.DIRECT:
             self.ladder = plans.direct_rungs(matrix, self.structure, self._wanted)
         if self._elimination is None:
-            self._elimination = plans.build(self.ladder[0], self._template or matrix, self.structure, self._context)
+            self._elimination = plans.build(
+                self.ladder[0], self._template or matrix, self.structure, self._context
+            )
             self._template = None
-        if self._boost:
-            primal, dual = BOOSTS[self._boost] * primal, BOOSTS[self._boost] * dual
-        regularized = replace(matrix, barrier=matrix.barrier + primal, slack=matrix.slack + dual)
+        least = STIFF if self.ladder[0] == plans.STIFFENED else 0.0
+        primal, dual = (
+            BOOSTS[self._boost] * max(level, least) for level in (added.primal, added.dual)
+        )
+        self._regularized = regularized = replace(
+            matrix,
+            barrier=matrix.barrier + primal * added.primal_unit,
+            slack=matrix.slack + dual * added.dual_unit,
+        )
         self._gmres = Gmres(matrix.apply, self._weights, self._context.resources)
         self._elimination.factor(regularized, self._weights)
         self.name = self._elimination.name
@@ -120,7 +145,9 @@ class LinearSolver:
         with self._context.resources.phase("linear solves"):
             return self._elimination.solve(rhs, target)
 
-    def solve(self, rhs: Vector, target: float, required: float, first: Vector | None = None) -> tuple[Vector, float]:
+    def solve(
+        self, rhs: Vector, target: float, required: float, first: Vector | None = None
+    ) -> tuple[Vector, float]:
         """Aim at a weighted residual of `target`; beyond `required`, try something stronger.
 
         Returns the best step found and its residual, which misses only when nothing is left.
@@ -134,10 +161,26 @@ class LinearSolver:
             if best[1] <= required:
                 return best
             assert self._elimination is not None
-            unstable = not self._elimination.exhausted and not attempt[1] < norm(rhs * self._weights)
+            if self._regularization.proximal and self.ladder[0] == plans.STIFFENED:
+                plain = self._elimination.solve(rhs, target)
+                if norm((rhs - self._regularized.apply(plain)) * self._weights) <= required:
+                    return best
+            unstable = not self._elimination.exhausted and not attempt[1] < norm(
+                rhs * self._weights
+            )
+            unstable = (unstable or self.ladder[0] == plans.STIFFENED) and self.ladder[
+                0
+            ] != "augmented/symmetric"
             # Rounding error in a large game is no reason for a factorisation that takes hours.
-            hopeless = self.name.startswith("krylov, reduced") and not self._elimination.exhausted and len(rhs) > 20_000
-            if not ((unstable and self._raise_regularization()) or (not hopeless and self._climb("missed its residual"))):
+            hopeless = (
+                self.name.startswith("krylov, reduced")
+                and not self._elimination.exhausted
+                and len(rhs) > 20_000
+            )
+            if not (
+                (unstable and self._raise_regularization())
+                or (not hopeless and self._climb("missed its residual"))
+            ):
                 if not np.isfinite(best[1]):
                     raise Singular("the Newton system has no finite solution")
                 return best
@@ -155,7 +198,9 @@ class LinearSolver:
             return step, np.inf
         if size <= target or elimination.exhausted:
             return step, size
-        correction, _ = self._gmres.solve(residual, 0.9 * target, elimination.patience, elimination.solve)
+        correction, _ = self._gmres.solve(
+            residual, 0.9 * target, elimination.patience, elimination.solve
+        )
         refined = step + correction
         refined_size = norm((rhs - self._matrix.apply(refined)) * self._weights)
         # On a singular system GMRES buys the last few per cent with a huge step.

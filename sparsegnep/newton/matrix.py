@@ -88,10 +88,17 @@ class FullAssembly:
     def __init__(self, matrix: NewtonMatrix) -> None:
         n, rows, k = matrix.shape
         y, diagonal = n + rows, np.arange(n + rows + k)
-        placed = [(matrix.S, 0, 0), (matrix.U, 0, y), (matrix.G, n, 0), (matrix.Gy, n, y), (matrix.B, y, 0)]
+        placed = [
+            (matrix.S, 0, 0),
+            (matrix.U, 0, y),
+            (matrix.G, n, 0),
+            (matrix.Gy, n, y),
+            (matrix.B, y, 0),
+        ]
         self._assembly = Assembly(
             [entry_rows(block) + top for block, top, _ in placed] + [matrix.Et.indices, diagonal],
-            [block.indices + left for block, _, left in placed] + [entry_rows(matrix.Et) + n, diagonal],
+            [block.indices + left for block, _, left in placed]
+            + [entry_rows(matrix.Et) + n, diagonal],
             n + rows + k,
         )
         self.pattern = self._assembly.pattern
@@ -111,7 +118,12 @@ class SymmetricAssembly:
         self._share = np.where(i == j, 1.0, 0.5)
         self._assembly = Assembly(
             [np.minimum(i, j), matrix.Et.indices, matrix.B.indices, diagonal],
-            [np.maximum(i, j), entry_rows(matrix.Et) + n, entry_rows(matrix.B) + n + rows, diagonal],
+            [
+                np.maximum(i, j),
+                entry_rows(matrix.Et) + n,
+                entry_rows(matrix.B) + n + rows,
+                diagonal,
+            ],
             n + rows + k,
         )
         self._fitted: tuple[Vector, Vector, Vector] | None = None

@@ -19,6 +19,7 @@ from sparsegnep.newton.structure import Structure
 # A rung is "elimination/variant", or DIRECT for the best factorisation, chosen when reached.
 DIRECT = "direct"
 PIVOTED = "augmented/pivoted"
+STIFFENED = "augmented/stiffened"  # like "symmetric", with the regularisation that LDLᵀ can rely on
 # A Krylov solve costs about as much as a factorisation with this many operations.
 KRYLOV_FLOPS_PER_UNKNOWN, KRYLOV_FLOPS_OVERHEAD = 600, 1e7
 
@@ -44,9 +45,15 @@ def is_nearly_symmetric(matrix: NewtonMatrix, structure: Structure) -> bool:
     return bool((overlap >= 0.85 * np.sqrt((B @ ones) * (U.T @ ones))).all())
 
 
+def _lacks_reduced_system(matrix: NewtonMatrix, structure: Structure) -> bool:
+    """Singular own blocks, or many coupling equalities, make M too ill-conditioned to use."""
+    equalities = (matrix.slack[structure.coupling_rows] == 0).sum()
+    return bool(equalities > 50 or structure.has_singular_blocks(matrix))
+
+
 def _reduced_flops(matrix: NewtonMatrix, structure: Structure) -> float:
     """The predicted cost of forming and factoring M."""
-    if not structure.separable or structure.has_singular_blocks(matrix):
+    if not structure.separable or _lacks_reduced_system(matrix, structure):
         return np.inf
     size = sum(matrix.shape)
     if not structure.n_coupling:
@@ -82,6 +89,8 @@ def _best_direct(
     has_equalities = (matrix.slack == 0).sum() > 50
     if not (structure.separable or has_equalities) and added_entries(matrix) <= 2 * matrix.S.nnz:
         return f"primal/{variant}", whole
+    if variant == "symmetric" and structure.separable and np.isinf(reduced):
+        return STIFFENED, whole
     return f"augmented/{variant}", whole
 
 
@@ -89,7 +98,9 @@ def _krylov_rungs(matrix: NewtonMatrix, structure: Structure, elimination: str) 
     if elimination == "reduced" or (elimination == "auto" and structure.separable):
         return ["reduced/krylov"] + (["reduced/core"] if structure.n_coupling else [])
     condensable = added_entries(matrix) <= 10 * (matrix.S.nnz + matrix.shape[0])
-    if elimination == "primal" or (elimination == "auto" and condensable and is_laplacian_like(matrix.S)):
+    if elimination == "primal" or (
+        elimination == "auto" and condensable and is_laplacian_like(matrix.S)
+    ):
         return ["primal/multigrid"]
     return ["augmented/diagonal"] + (["primal/multigrid"] if condensable else [])
 
@@ -104,14 +115,16 @@ def plan(matrix: NewtonMatrix, structure: Structure, mode: str, elimination: str
     affordable = KRYLOV_FLOPS_PER_UNKNOWN * size + KRYLOV_FLOPS_OVERHEAD
     krylov = [*_krylov_rungs(matrix, structure, elimination), DIRECT]
     reduced = None
-    if size > 5000:
+    if size > 2500:
         reduced = _reduced_flops(matrix, structure)
-        # Coupling equalities and singular own blocks leave Krylov nothing to work with.
-        if structure.separable and (
-            np.isinf(reduced) or (matrix.slack[structure.coupling_rows] == 0).sum() > 50
+        if structure.separable and np.isinf(reduced):
+            affordable *= 10_000  # Krylov has nothing to work with
+        elif (
+            structure.separable
+            and reduced > affordable
+            and size > 5000
+            and size > 15 * structure.n_coupling
         ):
-            affordable *= 1000
-        elif structure.separable and reduced > affordable and size > 15 * structure.n_coupling:
             return krylov
     rung, flops = _best_direct(matrix, structure, "auto", reduced)
     if flops > affordable:
@@ -127,9 +140,12 @@ def direct_rungs(matrix: NewtonMatrix, structure: Structure, elimination: str) -
 
 
 def _with_fallbacks(rung: str) -> list[str]:
-    if rung in ("primal/symmetric", "reduced/symmetric"):
-        return [rung, "augmented/symmetric" if rung.startswith("reduced") else "primal/general", PIVOTED]
-    return [rung, PIVOTED]
+    following = {
+        "primal/symmetric": "primal/general",
+        "reduced/symmetric": "augmented/symmetric",
+        "augmented/symmetric": STIFFENED,
+    }
+    return [rung, *_with_fallbacks(following[rung])] if rung in following else [rung, PIVOTED]
 
 
 class DiagonalCurvature:
@@ -170,5 +186,5 @@ def build(rung: str, matrix: NewtonMatrix, structure: Structure, context: Contex
         return ReducedDirect(matrix, structure, blocks, context)
     if variant == "diagonal":
         return DiagonalCurvature(matrix, structure, context)
-    kinds: dict[str, Kind] = {"symmetric": "quasidefinite", "general": "general", "pivoted": "pivoted"}
-    return Augmented(matrix, kinds[variant], context)
+    kinds: dict[str, Kind] = {"general": "general", "pivoted": "pivoted"}
+    return Augmented(matrix, kinds.get(variant, "quasidefinite"), context)

@@ -24,7 +24,9 @@ class Reduced(ABC):
 
     iterations, patience, exhausted = 0, 20, False
 
-    def __init__(self, matrix: NewtonMatrix, structure: Structure, kind: Kind, context: Context) -> None:
+    def __init__(
+        self, matrix: NewtonMatrix, structure: Structure, kind: Kind, context: Context
+    ) -> None:
         self._structure, self._context = structure, context
         self._groups = make_groups(matrix, structure, kind, context)
         self._map = context.resources.map
@@ -33,7 +35,11 @@ class Reduced(ABC):
     def factor(self, matrix: NewtonMatrix, weights: Vector) -> None:
         structure, (_, _, k) = self._structure, matrix.shape
         rows = structure.coupling_rows
-        if self._taken is None or self._taken[0] is not matrix.G.data or self._taken[1] is not matrix.B.data:
+        if (
+            self._taken is None
+            or self._taken[0] is not matrix.G.data
+            or self._taken[1] is not matrix.B.data
+        ):
             self._taken = matrix.G.data, matrix.B.data
             coupling_rows = structure.transposed_rows(matrix)
             self._map(lambda group: group.take_rows(matrix.G, coupling_rows), self._groups)
@@ -55,7 +61,9 @@ class Reduced(ABC):
         n, rows = len(self._pivots), self._structure.coupling_rows
         top, bottom, coupling = rhs[:n], rhs[n:], np.empty(0)
         if self._structure.n_coupling:
-            reduced = sum(self._map(lambda group: group.reduce(top, bottom), self._groups), np.zeros(1))
+            reduced = sum(
+                self._map(lambda group: group.reduce(top, bottom), self._groups), np.zeros(1)
+            )
             reduced[: len(rows)] -= bottom[rows]
             coupling = self._solve_coupling(reduced, tolerance)
         step = np.empty(len(rhs))
@@ -74,7 +82,9 @@ class Reduced(ABC):
 class ReducedDirect(Reduced):
     """Forms M and factors the reduced system."""
 
-    def __init__(self, matrix: NewtonMatrix, structure: Structure, kind: Kind, context: Context) -> None:
+    def __init__(
+        self, matrix: NewtonMatrix, structure: Structure, kind: Kind, context: Context
+    ) -> None:
         super().__init__(matrix, structure, kind, context)
         definite = kind == "quasidefinite" and matrix.G is matrix.Et and not matrix.shape[2]
         self._factorization = Factorization("definite" if definite else "general", context)
@@ -100,7 +110,9 @@ class ReducedDirect(Reduced):
         if self._through_y is not None:
             reduced = reduced - self._through_y
         definite = self._factorization.kind == "definite"
-        self._factorization.factor(upper_symmetric_part(reduced) if definite else compact(reduced.tocsc()))
+        self._factorization.factor(
+            upper_symmetric_part(reduced) if definite else compact(reduced.tocsc())
+        )
 
     def _multiply_by_slots(self, rows: Sparse) -> Sparse:
         """M = rows K⁻¹ columns. Blocks are independent, so one solve gives each its next column."""
@@ -110,12 +122,16 @@ class ReducedDirect(Reduced):
         keys = entry_rows(slots).astype(np.int64) * size + slots.indices
         wanted = block[variable].astype(np.int64) * size + columns.indices
         slot_of_entry = np.searchsorted(keys, wanted) - slots.indptr[block[variable]]
-        by_slot = sparse.csr_array((columns.data, (slot_of_entry, variable)), (max(counts.max(), 1), n))
+        by_slot = sparse.csr_array(
+            (columns.data, (slot_of_entry, variable)), (max(counts.max(), 1), n)
+        )
         total, pending = sparse.csr_array((size, size)), []
         for slot in range(counts.max()):
             self._context.resources.check_time()
             top = by_slot[[slot]].toarray().ravel()
-            solved = np.concatenate([g.blocks.solve(top[g.variables], None)[0] for g in self._groups])
+            solved = np.concatenate(
+                [g.blocks.solve(top[g.variables], None)[0] for g in self._groups]
+            )
             live = np.flatnonzero(counts[block] > slot)
             pending.append((solved[live], live, slots.indices[slots.indptr[block[live]] + slot]))
             if len(pending) * n > 4e6 or slot == counts.max() - 1:

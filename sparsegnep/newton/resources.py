@@ -70,7 +70,9 @@ class Resources:
             return
         limit = self.memory_limit or available_memory()
         if size > limit:
-            raise TooLarge(f"{what} needs about {size / 1e9:.3g} GB, but {limit / 1e9:.3g} GB is free")
+            raise TooLarge(
+                f"{what} needs about {size / 1e9:.3g} GB, but {limit / 1e9:.3g} GB is free"
+            )
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
@@ -103,6 +105,5 @@ class Resources:
 
 
 def _ignore_float_errors() -> None:
-
 
     np.seterr(all="ignore")  # per thread; the solver checks for NaN itself

@@ -26,6 +26,8 @@ def limited_threads(threads: int) -> Iterator[None]:
         for controller in _libraries().select(user_api="openmp").lib_controllers:
             library = controller.dynlib
             if hasattr(library, "omp_set_max_active_levels"):
-                stack.callback(library.omp_set_max_active_levels, library.omp_get_max_active_levels())
+                stack.callback(
+                    library.omp_set_max_active_levels, library.omp_get_max_active_levels()
+                )
                 library.omp_set_max_active_levels(0)
         yield

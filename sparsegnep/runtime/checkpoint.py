@@ -47,9 +47,13 @@ class Checkpoint:
         method, advice = self._task.settings.method, "name another file, or delete this one"
         with reading_archive(self._path, "checkpoint") as (_, header, arrays):
             if not same_game(header["game"], self._fingerprint):
-                raise FileError(self._path, None, f"this checkpoint belongs to another game; {advice}")
+                raise FileError(
+                    self._path, None, f"this checkpoint belongs to another game; {advice}"
+                )
             if header["method"] != method:
-                raise FileError(self._path, None, f"this checkpoint is of method {header['method']!r}; {advice}")
+                raise FileError(
+                    self._path, None, f"this checkpoint is of method {header['method']!r}; {advice}"
+                )
             form = rule.open(merge=header["merged"])
 
             def point(prefix: str) -> Point:
@@ -58,7 +62,9 @@ class Checkpoint:
 
             current, scaling = point(""), None
             if method == "accelerated":
-                scaling = Scaling(**{field.name: arrays[f"scaling.{field.name}"] for field in fields(Scaling)})
+                scaling = Scaling(
+                    **{field.name: arrays[f"scaling.{field.name}"] for field in fields(Scaling)}
+                )
             if header["linear_choice"] == self._linear_choice:
                 rule.linear.ladder, rule.linear.name = header["ladder"], header["linear_solver"]
             state = State(
@@ -82,7 +88,11 @@ class Checkpoint:
             self.save(state)
 
     def _before_factorization(self, seconds: float) -> None:
-        if self._unsaved and seconds > LONG_FACTORIZATION and threading.current_thread() is threading.main_thread():
+        if (
+            self._unsaved
+            and seconds > LONG_FACTORIZATION
+            and threading.current_thread() is threading.main_thread()
+        ):
             self.save(self._unsaved)
 
     def save(self, state: State) -> str:
@@ -103,12 +113,17 @@ class Checkpoint:
         if state.best is not None and state.best is not state.point:
             arrays |= {f"best.{name}": getattr(state.best, name) for name in _POINT}
         if state.scaling is not None:
-            arrays |= {f"scaling.{field.name}": getattr(state.scaling, field.name) for field in fields(Scaling)}
+            arrays |= {
+                f"scaling.{field.name}": getattr(state.scaling, field.name)
+                for field in fields(Scaling)
+            }
         with self._signals.held(), self._task.resources.phase("checkpoints"):
             try:
                 write_archive(self._path, "checkpoint", header, arrays)
             except OSError as error:
-                failure = f"{NOT_SAVED} to {self._path} ({error.strerror}); any earlier one is intact."
+                failure = (
+                    f"{NOT_SAVED} to {self._path} ({error.strerror}); any earlier one is intact."
+                )
                 log.warning(failure)
                 return failure
             finally:

@@ -26,7 +26,9 @@ def potential_reduction_step(
     target = metric.newton_target(point.H, sigma * metric.mu(point.H))
     smallest = metric.positive_rows(point.H).min(initial=metric.norm(point.H))
     for tightening in (1.0, 1e-4):  # an inexact direction need not descend
-        direction, accuracy = system.solve_controlled(target, metric, tightening * smallest, c_tilde)
+        direction, accuracy = system.solve_controlled(
+            target, metric, tightening * smallest, c_tilde
+        )
         slope = metric.slope(point.H, system.apply(direction), zeta)
         if slope < 0:
             break

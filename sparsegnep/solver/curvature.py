@@ -24,7 +24,9 @@ RIGID = 1e7  # the scaled stiffness of an active constraint
 class CurvatureTest:
     """Counts, by Sylvester's law of inertia, the negative eigenvalues of all players at once."""
 
-    def __init__(self, hessian: OwnHessian, scaling: Scaling, exempt: Vector, resources: Resources) -> None:
+    def __init__(
+        self, hessian: OwnHessian, scaling: Scaling, exempt: Vector, resources: Resources
+    ) -> None:
         self._player, self._resources = hessian.player, resources
         self._exempt = exempt | hessian.unsymmetric_players()  # these minimise no cost
         # In these units each row of the Hessian sums to at most about 1.
@@ -59,9 +61,13 @@ class CurvatureTest:
         parts = scaled(parts, 1 / np.sqrt(lengths))
         border = sparse.vstack([parts, self._plus, self._minus], format="csr")
         copies = np.ones(len(self._copy_player))
-        corner = np.concatenate([-np.clip(softness[row] / lengths, 1 / RIGID, 1e20), -copies, copies])
+        corner = np.concatenate(
+            [-np.clip(softness[row] / lengths, 1 / RIGID, 1e20), -copies, copies]
+        )
         top = self._direct + diagonal_matrix(np.minimum(diagonal / self.unit, RIGID) + FLAT)
-        matrix = sparse.block_array([[top, border.T], [border, diagonal_matrix(corner)]], format="csr")
+        matrix = sparse.block_array(
+            [[top, border.T], [border, diagonal_matrix(corner)]], format="csr"
+        )
         player = np.concatenate([self._player, part_player, self._copy_player, self._copy_player])
         keep = np.flatnonzero(doubtful[player])
         upper = upper_symmetric_part(matrix[keep][:, keep])
@@ -111,13 +117,17 @@ def verdict(point: Point, scaling: Scaling, resources: Resources) -> Stop:
     )
 
 
-def convexifying_shift(matrix: NewtonMatrix, form: StandardForm, scaling: Scaling, resources: Resources) -> Vector:
+def convexifying_shift(
+    matrix: NewtonMatrix, form: StandardForm, scaling: Scaling, resources: Resources
+) -> Vector:
     """A diagonal, small for each player, with which its step heads for a minimum."""
     hessian = OwnHessian(matrix.S, matrix.U, matrix.B, form.player)
     test = CurvatureTest(hessian, scaling, form.game._price_takers, resources)
     level = np.zeros(len(form.game.sizes))
     for trial in 4.0 ** np.arange(-6, 2):
-        bent = test.bends_down(matrix.barrier + level[form.player] * test.unit, matrix.Et, matrix.slack)
+        bent = test.bends_down(
+            matrix.barrier + level[form.player] * test.unit, matrix.Et, matrix.slack
+        )
         if not bent.any():
             break
         level[bent] = trial

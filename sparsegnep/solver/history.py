@@ -18,15 +18,21 @@ def _describe(point: Point, rule: Rule) -> Record:
     metric = Metric(point.form)
     residual, positive = metric.norm(point.H), metric.positive_rows(point.H)
     # With strict bounds ψ has fewer logarithms, and ζ shrinks in proportion.
-    zeta = choose_zeta(rule.options, metric.m) * (metric.count(point.H) / (2 * metric.m) if metric.m else 1)
+    zeta = choose_zeta(rule.options, metric.m) * (
+        metric.count(point.H) / (2 * metric.m) if metric.m else 1
+    )
     smallest = positive.min(initial=np.inf)
     inside = smallest > 0
     largest = max(max(part.max(initial=0), -part.min(initial=0)) for part in (point.x, point.dual))
     return Record(
         residual=residual,
-        potential=float(2 * zeta * np.log(residual) - metric.total(np.log(positive))) if inside else np.nan,
+        potential=float(2 * zeta * np.log(residual) - metric.total(np.log(positive)))
+        if inside
+        else np.nan,
         mu=metric.total(positive) / max(metric.count(point.H), 1),
-        smallest=float(min(point.H.pairs.min(initial=np.inf) if point.strict else smallest, residual)),
+        smallest=float(
+            min(point.H.pairs.min(initial=np.inf) if point.strict else smallest, residual)
+        ),
         largest=float(largest),
     )
 
@@ -34,7 +40,9 @@ def _describe(point: Point, rule: Rule) -> Record:
 def begin(state: State, rule: Rule) -> State:
     """The starting state with its history."""
     record = rule.annotate(_describe(state.point, rule), None, state.point.form)
-    return replace(state, history=(record,), ladder=tuple(rule.linear.ladder), linear_solver=rule.linear.name)
+    return replace(
+        state, history=(record,), ladder=tuple(rule.linear.ladder), linear_solver=rule.linear.name
+    )
 
 
 def advance(state: State, move: Move, rule: Rule) -> State:
@@ -57,7 +65,12 @@ def advance(state: State, move: Move, rule: Rule) -> State:
         note="; ".join(filter(None, notes)),
     )
     reached = rule.annotate(reached, left, move.state.point.form)
-    return replace(move.state, history=(*state.history[:-1], left, reached), ladder=tuple(rule.linear.ladder), linear_solver=rule.linear.name)
+    return replace(
+        move.state,
+        history=(*state.history[:-1], left, reached),
+        ladder=tuple(rule.linear.ladder),
+        linear_solver=rule.linear.name,
+    )
 
 
 class Step:
@@ -67,7 +80,11 @@ class Step:
         self._point, self._move = state.point, move
         self.iteration = len(state.history) - 1
         self.record = following.history[-2]
-        self.sigma, self.delta, self.floored = move.sigma, move.accuracy.delta, move.accuracy.floored
+        self.sigma, self.delta, self.floored = (
+            move.sigma,
+            move.accuracy.delta,
+            move.accuracy.floored,
+        )
         self.length, self.x = move.length, state.point.x
 
     @cached_property

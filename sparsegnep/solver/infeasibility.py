@@ -17,6 +17,7 @@ from sparsegnep.solver.point import Point
 from sparsegnep.solver.result import Status, Stop
 from sparsegnep.solver.rule import Task
 from sparsegnep.solver.scaling import Scaling
+from sparsegnep.solver.start import functions_at
 from sparsegnep.solver.stopping import row_sizes, variable_sizes, violations
 
 NAMED, LISTED = 12, 1000  # constraints in the message, and in Result.conflict
@@ -40,13 +41,17 @@ class ElasticGame(Game):
         place = np.empty(size, dtype=int)
         place[np.argsort(player, kind="stable")] = np.arange(size)
         self.original, elastic = place[: form.n], place[form.n :]
-        self._pick = sparse.csr_array((np.ones(form.n), (np.arange(form.n), self.original)), (form.n, size))
+        self._pick = sparse.csr_array(
+            (np.ones(form.n), (np.arange(form.n), self.original)), (form.n, size)
+        )
         self._stretch = sparse.csr_array((sign * unit[row], (row, elastic)), (form.n_rows, size))
         self._cost = np.bincount(elastic, minlength=size).astype(float)
         lb, ub = np.zeros(size), np.full(size, np.inf)
         lb[self.original], ub[self.original] = game.lb, game.ub
         lower = np.where(np.arange(form.n_rows) < form.n_inequalities, -np.inf, 0.0)
-        rows = NonlinearConstraint(form.n_rows, self._values, self._jacobian, self._hessian, lower, 0.0)
+        rows = NonlinearConstraint(
+            form.n_rows, self._values, self._jacobian, self._hessian, lower, 0.0
+        )
         super().__init__(np.bincount(player), lb=lb, ub=ub, constraints=[rows], convex=True)
         self._affine, self._rows.linear = True, form.linear
 
@@ -80,6 +85,21 @@ def _conflict(form: StandardForm, on_rows: Vector, on_bounds: Vector) -> tuple[s
     return (*names, *(form.bound_name(int(bound)) for bound in bounds))
 
 
+def _is_certificate(point: Point, multipliers: Vector, scaling: Scaling, limit: float) -> bool:
+    """Farkas: a combination of the linearised rows that stays positive within the bounds."""
+    form, rows = point.form, point.derivatives
+    G = rows.by_x + rows.by_y @ rows.aggregate
+    slope, terms = G.T @ multipliers, abs(G).T @ np.abs(multipliers)
+    room = np.where(slope > 0, point.x - form.game.lb, form.game.ub - point.x)
+    # Slopes at the level of the solve's error are followed only as far as x plausibly goes.
+    sizes = variable_sizes(point, scaling)
+    flat = np.abs(slope) * sizes <= 1e-6 * (terms * sizes).max()
+    room = np.where(flat, np.minimum(room, 10 * sizes), room)
+    least = multipliers @ point.rows - np.abs(slope) @ room
+    per_entry = row_sizes(point, sizes) / np.maximum(np.diff(G.indptr), 1)
+    return bool(least > limit * (np.abs(multipliers) * per_entry).max())
+
+
 def refuse_empty_rows(point: Point) -> None:
     """Raise Stop if a linear row without variables is violated, which needs no search."""
     form, rows = point.form, point.derivatives
@@ -91,10 +111,14 @@ def refuse_empty_rows(point: Point) -> None:
 
 
 def _listed(names: tuple[str, ...]) -> str:
-    return "; ".join(names[:NAMED]) + ("; and more (see Result.conflict)" if len(names) > NAMED else "")
+    return "; ".join(names[:NAMED]) + (
+        "; and more (see Result.conflict)" if len(names) > NAMED else ""
+    )
 
 
-def refuse_if_infeasible(task: Task, point: Point, scaling: Scaling, *, accept_local: bool = False) -> None:
+def refuse_if_infeasible(
+    task: Task, point: Point, scaling: Scaling, *, accept_local: bool = False
+) -> None:
     """Raise Stop if the least violation is not zero.
 
     With nonlinear rows that is only a local finding, which counts if `accept_local`.
@@ -113,8 +137,9 @@ def refuse_if_infeasible(task: Task, point: Point, scaling: Scaling, *, accept_l
         guess[game.original] = point.x
     settings = Settings(tol=1e-9, max_iter=150, options=replace(task.settings.options, zeta=None))
     result = task.solve(Task(game, settings, task.resources, guess=guess, solve=task.solve))
-    stretched = np.abs(game._stretch @ result.x) / unit
-    if not result.residuals.within(1e-7) or stretched.max() <= 10 * limit:
+    if not _is_certificate(
+        functions_at(form, result.x[game.original]), result.multipliers[0], scaling, limit
+    ):
         return
     pressure = result.bound_multipliers[game.original] * scaling.x
     on_bounds = np.concatenate([-pressure[form.lower], pressure[form.upper]])

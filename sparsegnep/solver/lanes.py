@@ -1,7 +1,8 @@
 """Independent blocks of a game that take their own σ and their own step lengths.
 
 With one common step, the worst of a million variables holds back all players. A block's
-own equalities stay satisfied at any step length; only the coupling feels the difference.
+own equalities stay satisfied at any step length; only the aggregates feel the difference.
+Shared constraints would be violated by unequal steps, so games with any keep one lane.
 """
 
 import numpy as np
@@ -10,7 +11,7 @@ from sparsegnep.annotations import Vector
 from sparsegnep.games.standard_form import StandardForm
 from sparsegnep.newton.structure import Structure
 
-SMALLEST_LANE = 30  # variables; smaller blocks share one lane with the coupling rows
+SMALLEST_LANE = 30  # variables; smaller blocks share one lane
 
 
 class Partition:
@@ -43,7 +44,12 @@ class Lanes:
 
     def __init__(self, form: StandardForm, structure: Structure | None) -> None:
         variable, row = np.zeros(form.n, dtype=np.int32), np.zeros(form.n_rows, dtype=np.int32)
-        if structure is not None and structure.separable and structure.own_rows.size:
+        if (
+            structure is not None
+            and structure.separable
+            and structure.own_rows.size
+            and not structure.coupling_rows.size
+        ):
             block = structure.components
             large = np.bincount(block) >= SMALLEST_LANE
             large &= np.bincount(form.at_bounds(block), minlength=len(large)) > 0

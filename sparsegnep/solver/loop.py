@@ -29,8 +29,14 @@ class Store(Protocol):
 class Run:
     """Holds the last complete state, so that any interruption can still report it."""
 
-    def __init__(self, task: Task, callback: Callable[[Step], Any] | None = None, store: Store | None = None) -> None:
-        self.task, self._callback, self._store = replace(task, solve=solve_auxiliary), callback, store
+    def __init__(
+        self, task: Task, callback: Callable[[Step], Any] | None = None, store: Store | None = None
+    ) -> None:
+        self.task, self._callback, self._store = (
+            replace(task, solve=solve_auxiliary),
+            callback,
+            store,
+        )
         accelerated = task.settings.method == "accelerated"
         self.rule: Rule = AcceleratedRule(self.task) if accelerated else PaperRule(self.task)
         self.state: State | None = None
@@ -62,7 +68,10 @@ class Run:
     def outcome(self, interruptible: Callable[[], AbstractContextManager[None]]) -> Stop:
         """Iterate within `interruptible`, and say why that ended."""
         try:
-            with interruptible(), np.errstate(all="ignore"):  # trial points may overflow; the rules check
+            with (
+                interruptible(),
+                np.errstate(all="ignore"),
+            ):  # trial points may overflow; the rules check
                 self.iterate()
         except Stop as stop:
             return stop.with_traceback(None)

@@ -6,7 +6,7 @@ import numpy as np
 
 from sparsegnep.annotations import Vector
 from sparsegnep.newton.krylov import norm
-from sparsegnep.newton.linear_solver import LinearSolver
+from sparsegnep.newton.linear_solver import LinearSolver, Regularization
 from sparsegnep.solver.point import Blocks, Direction, Point, newton_matrix
 from sparsegnep.solver.potential import Metric
 
@@ -32,13 +32,13 @@ class NewtonSystem:
         self._ratio = point.dual[: point.form.m] / point.slack if ratio is None else ratio
         self.matrix = newton_matrix(point, self._ratio)
 
-    def factor(self, primal: Vector, dual: Vector, weights: Vector) -> None:
+    def factor(self, regularization: Regularization, weights: Vector) -> None:
         """Factor with the given regularisation; residuals will count by `weights`."""
         fixed = self._form.fixed
         if fixed.size:  # these do not move, so any curvature leaves the step exact
             self.matrix.barrier[fixed] += 1 / weights[fixed] * weights[len(weights) - len(fixed) :]
         self._weights = weights
-        self._linear.factor(self.matrix, primal, dual, weights)
+        self._linear.factor(self.matrix, regularization, weights)
 
     def _condense(self, target: Blocks) -> tuple[Vector, Vector]:
         form, point, bounds = self._form, self.point, self._form.n_bounds

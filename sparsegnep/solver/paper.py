@@ -6,6 +6,7 @@ import numpy as np
 
 from sparsegnep.games.standard_form import StandardForm
 from sparsegnep.newton.backends import Singular
+from sparsegnep.newton.linear_solver import Regularization
 from sparsegnep.solver.armijo import potential_reduction_step
 from sparsegnep.solver.curvature import verdict
 from sparsegnep.solver.infeasibility import refuse_if_infeasible
@@ -68,9 +69,11 @@ class PaperRule(Rule):
         if self.task.settings.method == "superlinear":  # (18)
             eta = max(eta, 1 - options.c_hat * record.residual ** choose_delta(options, metric.m))
         system = NewtonSystem(state.point, self.linear)
-        primal, dual = np.full(form.n, REGULARIZATION), np.zeros(form.n_rows)
-        dual[form.n_inequalities :] = REGULARIZATION
-        system.factor(primal, dual, metric.weights())
+        equalities = (np.arange(form.n_rows) >= form.n_inequalities).astype(float)
+        system.factor(
+            Regularization(np.ones(form.n), equalities, REGULARIZATION, REGULARIZATION),
+            metric.weights(),
+        )
         return potential_reduction_step(
             state,
             system,

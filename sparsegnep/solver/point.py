@@ -84,7 +84,12 @@ def keep_inside(form: StandardForm, x: Vector) -> None:
 
 
 def evaluate(
-    form: StandardForm, x: Vector, dual: Vector, slack: Vector, strict: bool, y: Vector | None = None
+    form: StandardForm,
+    x: Vector,
+    dual: Vector,
+    slack: Vector,
+    strict: bool,
+    y: Vector | None = None,
 ) -> Point:
     """Evaluate H (1)."""
     bounds, inequalities = form.n_bounds, form.n_inequalities

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from sparsegnep.annotations import Vector
 from sparsegnep.newton.backends import Singular
 from sparsegnep.newton.linear_solver import LinearSolver
 from sparsegnep.solver.newton_system import NewtonSystem
@@ -20,19 +21,27 @@ from sparsegnep.solver.stopping import relative_residuals
 SHRINK = 1e-7  # what is left of a vanishing w or λ, so that the point stays inside
 
 
+def _pairs(point: Point, scaling: Scaling) -> tuple[Vector, Vector]:
+    unit = scaling.slack(point.form)
+    return point.slack / unit, point.dual[: point.form.m] * unit / scaling.pair
+
+
+def needs_polish(point: Point, scaling: Scaling, tol: float) -> bool:
+    """Whether some w and its λ both exceed the tolerance."""
+    return bool(np.minimum(*_pairs(point, scaling)).max(initial=0.0) > tol)
+
+
 def polished(state: State, scaling: Scaling, linear: LinearSolver, tol: float) -> Move | None:
-    """The polishing move; None if it is not needed or would not pass the stopping test."""
+    """The polishing move; None if it would not pass the stopping test."""
     point, form = state.point, state.point.form
-    unit, multipliers = scaling.slack(form), point.dual[: form.m]
-    distance, pressure = point.slack / unit, multipliers * unit / scaling.pair
-    if np.minimum(distance, pressure).max(initial=0.0) <= tol:
-        return None
-    active, metric = pressure > distance, Metric(form, scaling)
+    (distance, pressure), multipliers = _pairs(point, scaling), point.dual[: form.m]
+    # A pair that vanishes on both sides is exact either way, and safest without a multiplier.
+    active, metric = pressure > 100 * distance, Metric(form, scaling)
     ratio = multipliers / point.slack * np.where(active, 1 / SHRINK, SHRINK)
     pairs = -point.H.pairs * np.where(active, 1 / SHRINK, 1.0)
     try:
         system = NewtonSystem(point, linear, ratio)
-        system.factor(*scaling.regularization(1e-9), metric.weights())
+        system.factor(scaling.regularization(1e-9, 1e-9), metric.weights())
         target = Blocks(-point.H.stationarity, None, -point.H.rows, pairs)
         direction, _ = system.solve(target, 1e-4 * metric.norm(point.H), np.inf)
     except Singular:
@@ -41,8 +50,7 @@ def polished(state: State, scaling: Scaling, linear: LinearSolver, tol: float) -
     candidate = point.moved(direction, 1.0)
     if not relative_residuals(candidate, scaling).within(tol):
         return None
-    moved = replace(state, point=candidate, watch=replace(state.watch, polished=True))
-    return Move(moved, "polish", direction, sigma=0.0)
+    return Move(replace(state, point=candidate), "polish", direction, sigma=0.0)
 
 
 def _kept_inside(point: Point, direction: Direction) -> Direction:

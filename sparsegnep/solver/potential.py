@@ -32,7 +32,10 @@ class Metric:
             return H
         n, weights = self.form.n, self.scaling.weights
         return Blocks(
-            H.stationarity * weights[:n], H.bounds, H.rows * weights[n:], H.pairs / self.scaling.pair
+            H.stationarity * weights[:n],
+            H.bounds,
+            H.rows * weights[n:],
+            H.pairs / self.scaling.pair,
         )
 
     def inner(self, first: Blocks, second: Blocks) -> float:
@@ -41,7 +44,9 @@ class Metric:
         b = a if second is first else self._scaled(second)
         bounds = self.form.n_bounds
         total = a.stationarity @ b.stationarity + a.rows @ (self._counts * b.rows)
-        total += a.pairs[:bounds] @ b.pairs[:bounds] + a.pairs[bounds:] @ (self._of_g * b.pairs[bounds:])
+        total += a.pairs[:bounds] @ b.pairs[:bounds] + a.pairs[bounds:] @ (
+            self._of_g * b.pairs[bounds:]
+        )
         return float(total + (0.0 if a.bounds is None or b.bounds is None else a.bounds @ b.bounds))
 
     def norm(self, H: Blocks) -> float:
@@ -52,7 +57,9 @@ class Metric:
         """The rows H_{n+j} that are positive in Z_I. Strict bounds have no row g + w."""
         H, bounds = self._scaled(H), self.form.n_bounds
         gaps = [] if H.bounds is None else [H.bounds]
-        return np.concatenate([H.rows[: len(self._of_g)], H.pairs[bounds:], H.pairs[:bounds], *gaps])
+        return np.concatenate(
+            [H.rows[: len(self._of_g)], H.pairs[bounds:], H.pairs[:bounds], *gaps]
+        )
 
     def total(self, values: Vector) -> float:
         """The sum of a value per positive row, each counted by its multiplicity."""

@@ -44,7 +44,9 @@ def _pairs_after(point: Point, direction: Direction, primal: Vector, dual: Vecto
     return pairs
 
 
-def predict(system: NewtonSystem, lanes: Lanes, pair: Vector, size: float, least_sigma: float) -> Prediction:
+def predict(
+    system: NewtonSystem, lanes: Lanes, pair: Vector, size: float, least_sigma: float
+) -> Prediction:
     """Aim at λw = σμ `pair`. `size` is ‖H‖ in the norm that the system was factored for."""
     point, m, spread = system.point, system.point.form.m, lanes.pairs.spread
     target = Blocks(-point.H.stationarity, None, -point.H.rows, -point.H.pairs)
@@ -68,7 +70,9 @@ def predict(system: NewtonSystem, lanes: Lanes, pair: Vector, size: float, least
     return _recentred(system, lanes, best, centre, size) if lanes.count == 1 else best
 
 
-def _recentred(system: NewtonSystem, lanes: Lanes, best: Prediction, centre: Vector, size: float) -> Prediction:
+def _recentred(
+    system: NewtonSystem, lanes: Lanes, best: Prediction, centre: Vector, size: float
+) -> Prediction:
     """Pull the products that block a longer step back towards the centre."""
     point = system.point
     longest = longest_steps(point, best.direction, lanes)[0]

@@ -41,7 +41,9 @@ class Rule(ABC):
         task, options = self.task, self.options
         form = StandardForm(task.game, task.weights, merge=merge and options.merge_copies)
         context = Context(task.resources, options.backend)
-        self.linear = LinearSolver(form.player, task.settings.linear_solver, options.elimination, context)
+        self.linear = LinearSolver(
+            form.player, task.settings.linear_solver, options.elimination, context
+        )
         return form
 
     @abstractmethod

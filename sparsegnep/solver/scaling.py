@@ -13,6 +13,7 @@ from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.games.constraints import stack_rows
 from sparsegnep.games.patterns import magnitudes, row_reduce, with_values
 from sparsegnep.games.standard_form import StandardForm
+from sparsegnep.newton.linear_solver import Regularization
 from sparsegnep.newton.matrix import NewtonMatrix
 from sparsegnep.solver.point import Point, newton_matrix
 
@@ -32,9 +33,13 @@ class Scaling:
         """The weights of the rows F, g + w and h."""
         return 1 / np.concatenate([self.gradient, self.row])
 
-    def regularization(self, level: float) -> tuple[Vector, Vector]:
-        """Diagonals for the variables and the rows that are `level` in scaled units."""
-        return level * self.gradient / self.x, level * self.row / self.multiplier
+    def regularization(
+        self, primal: float, dual: float, *, proximal: bool = False
+    ) -> Regularization:
+        """Diagonals of these sizes in scaled units."""
+        return Regularization(
+            self.gradient / self.x, self.row / self.multiplier, primal, dual, proximal
+        )
 
     def slack(self, form: StandardForm) -> Vector:
         """The magnitude of each w."""
@@ -90,8 +95,9 @@ def variable_magnitudes(
     curvature = np.abs(matrix.S.diagonal())
     if form.k:
         curvature += np.abs(matrix.U.multiply(matrix.B.T) @ np.ones(form.k))
-    wanted = np.nan_to_num(np.abs(point.gradient) / curvature, nan=0.0, posinf=np.inf)
-    room, needed = np.full(form.n, np.inf), np.abs(needed)
+    wanted = np.where(curvature > 0, np.abs(point.gradient) / curvature, np.inf)
+    room, needed = np.full(form.n, np.inf), np.abs(needed) + np.abs(base - np.clip(0.0, lb, ub))
+    needed[form.fixed] = 0.0  # all that a fixed variable moves is the solve's own error
     if form.n_inequalities:
         G, g = matrix.Et[: form.n_inequalities], point.rows[: form.n_inequalities]
         if form.linear:
@@ -109,8 +115,13 @@ def variable_magnitudes(
     moving = group_mean(group, (reach > 0).astype(float))
     typical = np.exp(group_mean(group, np.log(np.where(reach > 0, reach, 1.0))) / moving)
     size = units * (need + np.where(moving > 0, moving * typical, 0.0))
+    # A stiff variable that its own cost holds inside the bounds stays smaller than its block.
+    size = np.where(
+        (0 < wanted) & (wanted < downhill), np.clip(3 * wanted, 1e-3 * size, size), size
+    )
     size = np.where(size > 0, size, np.minimum(np.minimum(wanted, room), ub - lb))
-    size = units * _fill_gaps(np.where(size < 1e30, size / units, 0.0), form.player)
+    noise = size < 1e-8 * np.maximum(np.abs(point.x), 1e-3 * units * np.median(size / units))
+    size = units * _fill_gaps(np.where((size < 1e30) & ~noise, size / units, 0.0), form.player)
     if matrix.S.nnz > form.n:  # neighbours move a variable whose own gradient is zero
         diagonal = np.abs(matrix.S.diagonal())
         dragged = magnitudes(matrix.S) @ size / np.where(diagonal > 0, diagonal, np.inf)
@@ -122,7 +133,16 @@ def estimate_scaling(point: Point, matrix: NewtonMatrix, size: Vector, group: Ve
     """The other magnitudes, from those of x and from the costs at the starting point."""
     form, G = point.form, magnitudes(matrix.G)
     cost = size * (np.abs(point.gradient) + magnitudes(matrix.S) @ size)
-    cost = _fill_gaps(group_mean(group, cost), form.player)
+    cost = group_mean(group, cost)
+    # Blocks that meet in a row pay each other's prices, so none may count as much cheaper.
+    spanning = row_reduce(np.minimum, matrix.G, group[matrix.G.indices], 0) != row_reduce(
+        np.maximum, matrix.G, group[matrix.G.indices], 0
+    )
+    if spanning.any():
+        tied = np.isin(group, group[matrix.G[spanning].indices])
+        priced = cost[tied & (cost > 0)]
+        cost[tied] = np.maximum(cost[tied], priced.mean() if priced.size else 0.0)
+    cost = _fill_gaps(cost, form.player)
     row = G @ size + magnitudes(matrix.Gy) @ (magnitudes(matrix.B) @ size)
     holders = with_values(matrix.Et, np.ones(matrix.Et.nnz))
     entries = np.maximum(np.diff(holders.indptr), 1)

@@ -1,6 +1,5 @@
 """Starting points."""
 
-import os
 from dataclasses import replace
 
 import numpy as np
@@ -9,13 +8,12 @@ from sparsegnep.annotations import Vector
 from sparsegnep.games.patterns import with_values
 from sparsegnep.games.standard_form import StandardForm
 from sparsegnep.newton.krylov import norm
-from sparsegnep.newton.linear_solver import LinearSolver
+from sparsegnep.newton.linear_solver import LinearSolver, Regularization
 from sparsegnep.newton.matrix import NewtonMatrix
 from sparsegnep.solver.point import Point, evaluate, keep_inside, newton_matrix, unpack
 from sparsegnep.solver.scaling import Scaling, column_units, estimate_scaling, variable_magnitudes
 
-MARGIN = float(os.environ.get("MARGIN", 1.0))
-CENTRE = float(os.environ.get("CENTRE", 10.0))
+CENTRE = 10.0  # the scaled λw at the start; less lets μ fall before the point is feasible
 
 
 def functions_at(form: StandardForm, x: Vector) -> Point:
@@ -40,11 +38,18 @@ def _defined_point(form: StandardForm, base: Vector) -> Point:
         candidates = [
             lambda: _pushed_inside(form, base, np.where(inside, 0.0, 1.0)),
             lambda: _pushed_inside(form, base, np.where(inside, 0.0, 1e-2 / form.n)),
-            lambda: _pushed_inside(form, base + np.random.default_rng(0).uniform(0.5, 1, form.n), 1e-2),
+            lambda: _pushed_inside(
+                form, base + np.random.default_rng(0).uniform(0.5, 1, form.n), 1e-2
+            ),
         ]
     for candidate in candidates:
         point = functions_at(form, candidate())
-        if point.is_finite and np.isfinite(form.curvature(point.x, point.y, point.dual[form.n_bounds :])[0].data).all():
+        if (
+            point.is_finite
+            and np.isfinite(
+                form.curvature(point.x, point.y, point.dual[form.n_bounds :])[0].data
+            ).all()
+        ):
             return point
     point = functions_at(form, candidates[0]())
     bad = np.flatnonzero(~np.isfinite(point.rows))
@@ -53,7 +58,9 @@ def _defined_point(form: StandardForm, base: Vector) -> Point:
         if bad.size
         else f"a derivative by {form.game._variable_name(int(np.argmin(np.isfinite(point.H.stationarity))))}"
     )
-    raise ValueError(f"{culprit} is NaN or inf at the start; give bounds or an x0 where it is defined")
+    raise ValueError(
+        f"{culprit} is NaN or inf at the start; give bounds or an x0 where it is defined"
+    )
 
 
 def paper_start(form: StandardForm, guess: Vector | None) -> Point:
@@ -81,12 +88,14 @@ def _least_norm_move(
     S, U = (with_values(block, np.zeros(block.nnz)) for block in (matrix.S, matrix.U))
     weights = np.concatenate([units, 1 / np.sqrt(lengths)])
     projection = replace(matrix, S=S, U=U, barrier=1 / units**2, slack=slack)
-    linear.factor(projection, np.zeros(form.n), 1e-9 * lengths, weights)
+    linear.factor(projection, Regularization(projection.barrier, lengths, 0.0, 1e-9), weights)
     move = linear.estimate(rhs, 1e-3 * norm(rhs * weights))[: form.n]
     return move if np.isfinite(move).all() else np.zeros(form.n)
 
 
-def centred_start(form: StandardForm, guess: Vector | None, linear: LinearSolver) -> tuple[Point, Scaling]:
+def centred_start(
+    form: StandardForm, guess: Vector | None, linear: LinearSolver
+) -> tuple[Point, Scaling]:
     """A point well inside the bounds, on the central path of its own scaling."""
     base = np.clip(0.0 if guess is None else guess, form.game.lb, form.game.ub)
     reference = _defined_point(form, base)
@@ -97,7 +106,7 @@ def centred_start(form: StandardForm, guess: Vector | None, linear: LinearSolver
     size = variable_magnitudes(reference, matrix, base, move, units, group)
     # A guess is the user's choice among equilibria, so it is disturbed less.
     target = base + move if form.linear else reference.x
-    x = _pushed_inside(form, target, size * (MARGIN if guess is None else 0.1))
+    x = _pushed_inside(form, target, size * (1.0 if guess is None else 0.1))
     point = functions_at(form, x)
     for _ in range(30):
         if point.is_finite:
@@ -106,7 +115,9 @@ def centred_start(form: StandardForm, guess: Vector | None, linear: LinearSolver
     point = point if point.is_finite else reference
     scaling = estimate_scaling(point, newton_matrix(point, np.ones(form.m)), size, group)
     slack = np.concatenate([-form.bounds(point.x), scaling.row[: form.n_inequalities]])
-    dual = np.concatenate([CENTRE * scaling.pair / slack, np.zeros(form.n_rows - form.n_inequalities)])
+    dual = np.concatenate(
+        [CENTRE * scaling.pair / slack, np.zeros(form.n_rows - form.n_inequalities)]
+    )
     return evaluate(form, point.x, dual, slack, True), scaling
 
 
@@ -122,16 +133,20 @@ def earlier_point(form: StandardForm, z: Vector) -> Point:
 def recentred(point: Point, scaling: Scaling, mu: float) -> Point:
     """Move a point off the boundary until each scaled λw is at least `mu`."""
     form, bounds = point.form, point.form.n_bounds
-    unit, multipliers = scaling.slack(form), point.dual[: form.m]
+    unit, multipliers = scaling.slack(form), np.maximum(point.dual[: form.m], 1e-100)
     # A slack beside a large multiplier needs less room than one beside a small one.
     room = np.minimum(np.sqrt(mu) * unit, mu * scaling.pair / multipliers)
     margin = np.zeros(form.n)
     margin[form.lower] = room[: form.n_lower]
     above = np.zeros(form.n)
     above[form.upper] = room[form.n_lower : bounds]
-    x = _pushed_inside(form, point.x, np.where(point.x - form.game.lb < form.game.ub - point.x, margin, above))
+    x = _pushed_inside(
+        form, point.x, np.where(point.x - form.game.lb < form.game.ub - point.x, margin, above)
+    )
     g = form.rows(x, form.game._aggregates(x))[: form.n_inequalities]
     slack = np.concatenate([-form.bounds(x), np.maximum(-g, room[bounds:])])
     dual = point.dual.copy()
-    dual[: form.m] = np.clip(multipliers, mu * scaling.pair / slack, max(100 * mu, 1.0) * scaling.pair / slack)
+    dual[: form.m] = np.clip(
+        multipliers, mu * scaling.pair / slack, max(100 * mu, 1.0) * scaling.pair / slack
+    )
     return evaluate(form, x, dual, slack, True)

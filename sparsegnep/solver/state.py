@@ -22,7 +22,8 @@ class Watch:
     safe: bool = False  # whether Algorithm 1's steps are being taken
     together: bool = False  # whether all lanes must take one step
     feasible: bool = False  # whether feasibility is settled
-    polished: bool = False
+    rewinds: int = 0
+    extra_steps: int = 0  # taken after the tolerance was met
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,9 @@ def _with_player_mean(point: Point, values: Vector, unit: Vector, share: float) 
 
 def variable_sizes(point: Point, scaling: Scaling) -> Vector:
     """The magnitude against which an error in each variable counts."""
-    return _with_player_mean(point, np.abs(point.x), scaling.x, 0.1) + FLOOR * np.minimum(scaling.x, 1)
+    return _with_player_mean(point, np.abs(point.x), scaling.x, 0.1) + FLOOR * np.minimum(
+        scaling.x, 1
+    )
 
 
 def row_sizes(point: Point, sizes: Vector) -> Vector:
@@ -50,7 +52,9 @@ def gradient_sizes(point: Point, scaling: Scaling) -> Vector:
     terms += magnitudes(point.derivatives.own).T @ np.abs(point.dual[form.n_bounds :])
     # Terms that cancel count only up to a cap, or running off to infinity would pass.
     cancelled = np.minimum(0.01 * terms, scaling.gradient) + ROUNDING * terms
-    sizes = _with_player_mean(point, np.abs(point.gradient) + np.nan_to_num(cancelled, posinf=0.0), scaling.gradient, 1.0)
+    sizes = _with_player_mean(
+        point, np.abs(point.gradient) + np.nan_to_num(cancelled, posinf=0.0), scaling.gradient, 1.0
+    )
     return sizes + FLOOR * np.minimum(scaling.gradient, 1)
 
 
@@ -60,7 +64,8 @@ def relative_residuals(point: Point, scaling: Scaling) -> Residuals:
     sizes, forces = variable_sizes(point, scaling), gradient_sizes(point, scaling)
     rows, distance = row_sizes(point, sizes), -form.bounds(point.x)
     primal = max(
-        (violations(point) / rows).max(initial=0.0), (-distance / form.at_bounds(sizes)).max(initial=0.0)
+        (violations(point) / rows).max(initial=0.0),
+        (-distance / form.at_bounds(sizes)).max(initial=0.0),
     )
     dual = (np.abs(point.H.stationarity) / forces).max()
     gaps = np.zeros(form.n)
@@ -77,4 +82,7 @@ def relative_residuals(point: Point, scaling: Scaling) -> Residuals:
 
 def has_diverged(point: Point, scaling: Scaling) -> bool:
     """Whether x is so large that rounding would hide any residual."""
-    return not (np.abs(point.x) <= 1e11 * (scaling.x + np.abs(np.clip(0.0, point.form.game.lb, point.form.game.ub)) + 1e-3)).all()
+    return not (
+        np.abs(point.x)
+        <= 1e11 * (scaling.x + np.abs(np.clip(0.0, point.form.game.lb, point.form.game.ub)) + 1e-3)
+    ).all()

@@ -26,7 +26,9 @@ _DAMAGE = (
 )
 
 
-def write_archive(path: FilePath, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Vector]) -> None:
+def write_archive(
+    path: FilePath, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Vector]
+) -> None:
     """Write atomically."""
     whole = {"format": f"sparsegnep {kind}", "version": VERSIONS[kind], **header}
     text = json.dumps(whole, default=lambda number: number.item())  # NumPy scalars
@@ -36,7 +38,9 @@ def write_archive(path: FilePath, kind: str, header: Mapping[str, Any], arrays: 
 
 def _read_array(file: IO[bytes], size: int) -> Vector:
     """The declared shape must match the stored bytes before anything is allocated."""
-    read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+    read_header = (
+        npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+    )
     shape, _, dtype = read_header(file)
     if dtype.kind not in "biuf" or math.prod(shape) * dtype.itemsize != size - file.tell():
         raise ValueError("an array is not numeric, or not of its declared size")
@@ -45,24 +49,32 @@ def _read_array(file: IO[bytes], size: int) -> Vector:
 
 
 @contextmanager
-def reading_archive(path: FilePath, *kinds: str) -> Iterator[tuple[str, dict[str, Any], dict[str, Vector]]]:
+def reading_archive(
+    path: FilePath, *kinds: str
+) -> Iterator[tuple[str, dict[str, Any], dict[str, Vector]]]:
     """The kind, header and arrays. Whatever is missing or wrong inside is blamed on the file."""
     wanted = " or ".join(kinds)
     try:
         with open(path, "rb") as file, zipfile.ZipFile(file) as archive:
             unpacked = sum(member.file_size for member in archive.infolist())
             if unpacked > min(SIZE_LIMIT, LARGEST_EXPANSION * file.seek(0, 2)):
-                raise FileError(path, None, f"it declares {unpacked:,} bytes, which is past the limit")
+                raise FileError(
+                    path, None, f"it declares {unpacked:,} bytes, which is past the limit"
+                )
             arrays = {}
             for member in archive.infolist():
                 with archive.open(member) as stream:
-                    arrays[member.filename.removesuffix(".npy")] = _read_array(stream, member.file_size)
+                    arrays[member.filename.removesuffix(".npy")] = _read_array(
+                        stream, member.file_size
+                    )
         header = json.loads(arrays.pop("header").tobytes())
         kind = header["format"].removeprefix("sparsegnep ")
         if kind not in kinds:
             raise FileError(path, None, f"this is a {kind}, not a {wanted}")
         if not 1 <= header["version"] <= VERSIONS[kind]:
-            raise FileError(path, None, f"format version {header['version']} needs a newer sparsegnep")
+            raise FileError(
+                path, None, f"format version {header['version']} needs a newer sparsegnep"
+            )
         yield kind, header, arrays
     except FileError:
         raise

@@ -43,7 +43,9 @@ class Table:
         return {
             name: np.array(
                 [
-                    empty[name] if name in empty and not cell else self._number(cell, mark, name, line, name in empty)
+                    empty[name]
+                    if name in empty and not cell
+                    else self._number(cell, mark, name, line, name in empty)
                     for line, cell in zip(self.lines, self.cells[name], strict=True)
                 ]
             )
@@ -54,7 +56,9 @@ class Table:
         if _GROUPED[mark].fullmatch(cell):
             cell = re.sub(rf"[^\d{mark}+-]", "", cell)
         elif mark == "," and "." in cell:
-            raise FileError(self.path, line, f"{name} is {cell!r}, but other numbers have a decimal comma")
+            raise FileError(
+                self.path, line, f"{name} is {cell!r}, but other numbers have a decimal comma"
+            )
         return parse_number(cell.replace(mark, "."), name, self.path, line, infinite=infinite)
 
     def _decimal_mark(self, columns: list[str]) -> str:
@@ -90,7 +94,9 @@ def _find_header(
     nearest: tuple[int, int | None, Sequence[str]] = (0, None, required)
     for index, line in enumerate(lines[:_HEADER_SEARCH]):
         for delimiter in ",;\t| ":
-            header = [names.get(_plain(cell)) for cell in next(_rows([line[:10_000]], delimiter), [])]
+            header = [
+                names.get(_plain(cell)) for cell in next(_rows([line[:10_000]], delimiter), [])
+            ]
             missing = [name for name in required if name not in header]
             if not missing:
                 return index, delimiter, header
@@ -100,7 +106,9 @@ def _find_header(
     raise FileError(path, nearest[1], cause)
 
 
-def read_table(path: FilePath, columns: Mapping[str, Sequence[str]], required: Sequence[str]) -> Table:
+def read_table(
+    path: FilePath, columns: Mapping[str, Sequence[str]], required: Sequence[str]
+) -> Table:
     """Read the `columns`, each under its name or one of its other titles."""
     names = {title: name for name, titles in columns.items() for title in (name, *titles)}
     lines = io.StringIO(read_text(path)).readlines()
@@ -117,7 +125,9 @@ def read_table(path: FilePath, columns: Mapping[str, Sequence[str]], required: S
             if not any(cells) or (cells[0].startswith("#") and len(cells) < len(required)):
                 continue
             if any(cells[len(header) :]) or len(cells) <= max(place[name] for name in required):
-                raise FileError(path, line, f"the row has {len(cells)} fields, but the header {len(header)}")
+                raise FileError(
+                    path, line, f"the row has {len(cells)} fields, but the header {len(header)}"
+                )
             if any("\n" in cell and cell.count(delimiter) >= len(header) - 1 for cell in cells):
                 raise FileError(path, line, "a quotation mark that was not closed swallows rows")
             table.lines.append(line)
@@ -153,6 +163,8 @@ def format_table(columns: Mapping[str, Any]) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(map(_escaped, columns))
-    lists = [values.tolist() if isinstance(values, np.ndarray) else values for values in columns.values()]
+    lists = [
+        values.tolist() if isinstance(values, np.ndarray) else values for values in columns.values()
+    ]
     writer.writerows([_escaped(cell) for cell in row] for row in zip(*lists, strict=True))
     return text.getvalue()

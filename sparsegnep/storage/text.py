@@ -33,7 +33,9 @@ class FileError(ValueError):
 
 
 def _read_bytes(path: FilePath) -> bytes:
-    too_large = FileError(path, None, f"the file is larger than the limit of {SIZE_LIMIT >> 20} MiB")
+    too_large = FileError(
+        path, None, f"the file is larger than the limit of {SIZE_LIMIT >> 20} MiB"
+    )
     try:
         if Path(path).stat().st_size > SIZE_LIMIT:
             raise too_large
@@ -79,7 +81,9 @@ def read_text(path: FilePath) -> str:
     return text.rstrip("\x1a")  # the end-of-file mark of old DOS programs
 
 
-def parse_number(word: str, what: str, path: FilePath, line: int, *, infinite: bool = False) -> float:
+def parse_number(
+    word: str, what: str, path: FilePath, line: int, *, infinite: bool = False
+) -> float:
     """A number written with a decimal point."""
     try:
         if "_" in word:
@@ -87,7 +91,9 @@ def parse_number(word: str, what: str, path: FilePath, line: int, *, infinite: b
         number = float(word)
     except ValueError:
         hint = "; write a decimal point and no separators" if re.search(r"\d,\d", word) else ""
-        raise FileError(path, line, f"{what} is {word[:40]!r}, which is not a number{hint}") from None
+        raise FileError(
+            path, line, f"{what} is {word[:40]!r}, which is not a number{hint}"
+        ) from None
     if math.isnan(number) or (math.isinf(number) and not infinite):
         raise FileError(path, line, f"{what} is {word}, but must be a finite number")
     return number
