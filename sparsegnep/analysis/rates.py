@@ -17,7 +17,7 @@ class Convergence:
     """Measured on ‖H‖ over the last steps; NaN if the run was too short."""
 
     rate: float  # the largest of the last three ratios; below 1 is Q-linear (Theorem 4.12)
-    order: float  # p in ‖H_{k+1}‖ ≈ C ‖H_k‖^p
+    order: float  # p in ‖H_{k+1}‖ = ‖H_k‖^p, for the last step
     proven_order: float | None  # 1, or 1 + δ (Theorem 5.2); None for "accelerated"
     iteration_bound: int | None  # Corollary 4.11; None unless the method is "linear"
 
@@ -29,7 +29,9 @@ def convergence(game: Any, result: Result) -> Convergence:
     norms = np.array([record.residual for record in history if record.residual > 0])
     falls = np.diff(np.log(norms))
     rate = float(np.exp(falls[-3:].max())) if falls.size else math.nan
-    order = float(falls[-1] / falls[-2]) if len(falls) > 1 and falls[-2] else math.nan
+    order = (
+        float(np.log(norms[-1]) / np.log(norms[-2])) if falls.size and norms[-2] < 1 else math.nan
+    )
     if result.method == "accelerated":
         return Convergence(rate, order, None, None)
     if result.method == "superlinear":

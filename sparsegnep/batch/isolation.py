@@ -61,7 +61,7 @@ def run_isolated(case: PlannedCase, path: Path, threads: int) -> None:
         child = _local.child = _Child(threads)
         _children.add(child)
     child.out = path.parent
-    reply = child.ask(json.dumps([case.kind, case.values, str(path), threads], default=str))
+    reply = child.ask(json.dumps([vars(case), str(path), threads], default=str))
     if reply.strip():
         raise OSError(f"{path} cannot be written: {reply.strip()}")
     if not reply:
@@ -69,7 +69,7 @@ def run_isolated(case: PlannedCase, path: Path, threads: int) -> None:
         if not child.stopped.wait(GRACE_SECONDS) and read_summary(path) is None:
             how = f"was killed by signal {-code}" if code < 0 else f"exited with code {code}"
             write_record(
-                path, {"status": "crashed", "message": f"The worker {how}."}, values=case.values
+                path, {"status": "crashed", "message": f"The worker {how}."}, values=case.written
             )
 
 

@@ -7,28 +7,30 @@ import threading
 import time
 from pathlib import Path
 from queue import SimpleQueue
-from typing import Any
 
 from sparsegnep.api import solve
 from sparsegnep.batch.cases import KINDS, solver_arguments
 from sparsegnep.batch.provenance import versions
 from sparsegnep.batch.records import write_record
+from sparsegnep.batch.spec import PlannedCase
 
 
-def run_case(
-    kind: str, values: dict[str, Any], path: Path, threads: int, libraries: dict[str, str]
-) -> None:
+def run_case(planned: PlannedCase, path: Path, threads: int, libraries: dict[str, str]) -> None:
     """Solve one case and write its record, also if it fails."""
     started = time.perf_counter()
     try:
-        case = KINDS[kind](values)
-        result = solve(case.game, **solver_arguments({"options.threads": threads} | values))
+        case = KINDS[planned.kind](planned.values)
+        result = solve(case.game, **solver_arguments({"options.threads": threads} | planned.values))
         summary = case.summary(result) | {"message": "" if result.success else result.message}
     except Exception as error:  # one bad case must not stop the others
         summary = {"status": "error", "message": f"{type(error).__name__}: {error}"}
     if summary["status"] != "interrupted":
         write_record(
-            path, summary, values=values, seconds=time.perf_counter() - started, versions=libraries
+            path,
+            summary,
+            values=planned.written,
+            seconds=time.perf_counter() - started,
+            versions=libraries,
         )
 
 
@@ -48,9 +50,9 @@ def main() -> None:
     threading.Thread(target=listen, daemon=True).start()
     libraries = versions()
     while True:
-        kind, values, path, threads = json.loads(queue.get())
+        planned, path, threads = json.loads(queue.get())
         try:
-            run_case(kind, values, Path(path), threads, libraries)
+            run_case(PlannedCase(**planned), Path(path), threads, libraries)
             reply = ""
         except OSError as error:
             reply = str(error).replace("\n", " ")

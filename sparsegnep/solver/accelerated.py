@@ -152,7 +152,10 @@ class AcceleratedRule(Rule):
             self.options.strict_forcing,
         )
         metric = Metric(point.form, None if strict else scaling)
-        system, root = self._factored(state, metric, proximal), np.sqrt(point.form.n + point.form.m)
+        system, root = (
+            self._factored(state, metric, proximal),
+            float(np.sqrt(point.form.n + point.form.m)),
+        )
         size = state.history[-1].residual if strict else watch.current * root
         least_sigma = 0.1 if watch.attempt in ("proximal", "convexify") else 1e-6
         if not (point.form.game._affine and point.form.linear) and point.form.m:

@@ -69,9 +69,10 @@ def levenberg_marquardt(
         [scaling.x, scaling.pair / scaling.slack(form), scaling.multiplier[form.n_inequalities :]]
     )
     residual, damping = _residual(point, scaling), 1e-2
+    sizes: list[float] = []
     for _ in range(TRIALS):
-        size = float(np.linalg.norm(residual))
-        if size < 1e-9 or damping > 1e8:
+        sizes.append(size := float(np.linalg.norm(residual)))
+        if size < 1e-9 or (len(sizes) > 12 and size > 0.95 * sizes[-12]):
             break
         resources.check_time()
         J = _jacobian(point, scaling, unit)

@@ -111,7 +111,7 @@ def variable_magnitudes(
     # A limit far beyond everything else is a stand-in for infinity, not a magnitude.
     need = group_mean(group, needed / units)
     reach[~(reach < 1e12) & ~(np.isfinite(wanted) & (reach < 1e30))] = 0.0
-    reach = np.where(np.isinf(wanted) & (need > 0), np.minimum(reach, 1e3 * need), reach)
+    reach = np.where(np.isinf(wanted) & (need > 0), np.minimum(reach, 1e3 * need + 1e4), reach)
     moving = group_mean(group, (reach > 0).astype(float))
     typical = np.exp(group_mean(group, np.log(np.where(reach > 0, reach, 1.0))) / moving)
     size = units * (need + np.where(moving > 0, moving * typical, 0.0))

@@ -1,0 +1,33 @@
+import os
+from pathlib import Path
+
+import pytest
+
+from sparsegnep.newton.backends import cholmod_problem
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = os.environ.get("SPARSEGNEP_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("SPARSEGNEP_DATA does not name the folder of public test data")
+    return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def samples():
+    return Path(__file__).parent / "samples"
+
+
+@pytest.fixture(scope="session")
+def cholmod():
+    if cholmod_problem():
+        required = os.environ.get("SPARSEGNEP_REQUIRE_CHOLMOD")
+        (pytest.fail if required else pytest.skip)(cholmod_problem())
+
+
+@pytest.fixture(params=["auto", "qdldl", "superlu", "cholmod"])
+def backend(request):
+    if request.param == "cholmod":
+        request.getfixturevalue("cholmod")
+    return request.param

@@ -1,0 +1,150 @@
+"""Every elimination and back end against a dense solve, and the choice among them."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+import sparsegnep as sg
+from sparsegnep import gallery
+from sparsegnep.networks import RoutingGame
+from sparsegnep.newton import backends
+from sparsegnep.newton.factorization import Context, Factorization
+from sparsegnep.newton.fill import predict_fill
+from sparsegnep.newton.resources import Resources
+
+
+@pytest.mark.parametrize("kind", ["definite", "quasidefinite", "general", "pivoted"])
+def test_back_ends_agree_with_a_dense_solve_as_the_pattern_changes(backend, kind):
+    rng, size = np.random.default_rng(0), 300
+    factorization = Factorization(kind, Context(Resources(), backend))
+    for density in (0.005, 0.02, 0.001):
+        A = rng.normal(size=(size, size)) * (rng.random((size, size)) < density)
+        A[-1] = A[:, -1] = 0.01  # a dense row and column
+        A = A + A.T if kind.endswith("definite") else A
+        signs = np.where((np.arange(size) < 200) | (kind == "definite"), 1, -1)
+        A += np.diag(signs * (1 + np.abs(A).sum(axis=1)))
+        factorization.factor(sparse.csc_array(np.triu(A) if kind.endswith("definite") else A))
+        rhs = rng.normal(size=size)
+        assert_allclose(factorization.solve(rhs), np.linalg.solve(A, rhs), atol=1e-10)
+
+
+GAMES = {
+    "rates": gallery.rate_allocation(150),
+    "cournot": gallery.cournot_markets(30),
+    "lattice": gallery.lattice_game((13, 13)),
+    "symmetric lattice": gallery.lattice_game((20, 20), skew=0, budget=False),
+    "planted": gallery.planted_game(40).game,
+    "roads": RoutingGame(gallery.road_network(4, zones=4)),
+}
+
+
+@pytest.fixture(scope="module")
+def answers():
+    answers = {name: sg.solve(game, linear_solver="direct").x for name, game in GAMES.items()}
+    assert all(sg.verify(GAMES[name], x, variational=True) for name, x in answers.items())
+    return answers
+
+
+@pytest.mark.parametrize("name", GAMES)
+@pytest.mark.parametrize("elimination", ["reduced", "primal", "augmented"])
+def test_direct_eliminations_agree(answers, name, elimination, backend):
+    options = sg.Options(elimination=elimination, backend=backend)
+    result = sg.solve(GAMES[name], linear_solver="direct", options=options)
+    assert result.success
+    assert_allclose(result.x, answers[name], atol=1e-5 * np.abs(answers[name]).max())
+    assert not any(record.delta or record.krylov_iterations for record in result.history)
+
+
+@pytest.mark.parametrize("name", GAMES)
+@pytest.mark.parametrize("elimination", ["auto", "reduced", "primal", "augmented"])
+def test_krylov_eliminations_agree(answers, name, elimination):
+    result = sg.solve(
+        GAMES[name], linear_solver="krylov", options=sg.Options(elimination=elimination)
+    )
+    assert result.success
+    assert_allclose(result.x, answers[name], atol=1e-4 * np.abs(answers[name]).max())
+    assert all(record.linear_residual <= record.delta for record in result.history if record.delta)
+
+
+@pytest.mark.parametrize(("skew", "budget", "krylov"), [(0.2, True, "gmres"), (0.0, False, "cg")])
+def test_a_three_dimensional_lattice_gets_multigrid(skew, budget, krylov):
+    result = sg.solve(gallery.lattice_game((20, 20, 20), skew=skew, budget=budget))
+    assert result.success
+    assert result.linear_solver == f"krylov, primal, {krylov} with pyamg"
+
+
+def test_many_symmetric_coupling_rows_get_conjugate_gradients():
+    result = sg.solve(gallery.rate_allocation(6000), linear_solver="krylov")
+    assert result.success
+    assert result.linear_solver == "krylov, reduced, cg with diagonal"
+
+
+def test_cholmod_is_chosen_where_it_wins(cholmod):
+    result = sg.solve(gallery.lattice_game((18, 18, 18), skew=0.02), linear_solver="direct")
+    assert result.success
+    assert result.linear_solver == "direct, primal, cholmod"
+
+
+def test_a_missed_residual_brings_a_stronger_preconditioner():
+    game = RoutingGame(gallery.road_network(9, zones=16).with_demand_scale(3), behavior="wardrop")
+    result = sg.solve(game, linear_solver="krylov")
+    assert result.success
+    assert any("switched to reduced/core" in record.note for record in result.history)
+    assert game.relative_gap(result) < 1e-8
+
+
+def test_krylov_that_cannot_converge_ends_in_a_direct_solve():
+    # Rotation dominates, so the diagonal is no preconditioner.
+    n, rng = 600, np.random.default_rng(0)
+    turn = sparse.random_array((n, n), density=0.01, random_state=rng)
+    Q = 100 * (turn - turn.T) + 1e-3 * sparse.eye_array(n)
+    x = rng.normal(size=n)
+    result = sg.solve(sg.QuadraticGame(np.ones(n), Q, -(Q @ x)), linear_solver="krylov")
+    assert result.linear_solver.startswith("direct")
+    assert_allclose(result.x, x, atol=1e-6)
+
+
+@pytest.mark.parametrize("elimination", ["reduced", "primal", "augmented"])
+def test_a_budget_shared_by_all_fills_nothing_in(elimination):
+    n = 30_000
+    wish = np.linspace(1, 2, n)
+    budget = sg.LinearConstraint(np.ones((1, n)), ub=n)
+    game = sg.QuadraticGame(np.ones(n), sparse.eye_array(n), -wish, lb=0, constraints=[budget])
+    result = sg.solve(
+        game, linear_solver="direct", options=sg.Options(elimination=elimination, memory_limit=5e7)
+    )
+    assert_allclose(result.x, wish - 0.5, atol=1e-7)
+
+
+@pytest.mark.parametrize("shape", [(5000,), (70, 70), (16, 16, 16)])
+def test_predicted_fill_is_near_the_real_one(shape):
+    Q = gallery.lattice_game(shape, skew=0).Q
+    factor = backends.Qdldl()
+    factor.factor(sparse.triu(Q, format="csc"))
+    assert 1 / 4 < predict_fill(Q).entries / (factor._solver.factors()[0].nnz + Q.shape[0]) < 4
+
+
+@pytest.mark.parametrize("module", [object(), OSError("libcholmod.so is missing")])
+def test_an_unusable_scikit_sparse_is_explained(monkeypatch, module):
+    def fake_import(name):
+        if isinstance(module, Exception):
+            raise module
+        return module
+
+    monkeypatch.setattr(backends, "import_module", fake_import)
+    backends.cholmod_problem.cache_clear()
+    try:
+        assert sg.solve(
+            gallery.lattice_game((17, 17, 17), skew=0), linear_solver="direct"
+        ).linear_solver.endswith("qdldl")
+        with pytest.raises(ValueError, match="pip install 'scikit-sparse<0.5'"):
+            sg.solve(gallery.example_7_1(), options=sg.Options(backend="cholmod"))
+    finally:
+        backends.cholmod_problem.cache_clear()
+
+
+def test_results_do_not_depend_on_the_thread_count():
+    game = RoutingGame(gallery.road_network(20, zones=45))
+    one, two = (sg.solve(game, max_iter=4, options=sg.Options(threads=count)) for count in (1, 2))
+    assert np.array_equal(one.z, two.z)

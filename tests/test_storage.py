@@ -1,0 +1,105 @@
+"""Stored games and results. The samples stand for what users have on disk; never regenerate them."""
+
+import json
+import shutil
+import zipfile
+from dataclasses import asdict
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_equal
+
+import sparsegnep as sg
+from sparsegnep import gallery
+from sparsegnep.batch import run_sweep, sweep
+
+X71 = np.array([6, 2, 5]) / 13
+
+
+def test_round_trip(tmp_path):
+    game = gallery.cournot_markets(12)
+    result = sg.solve(game, weights=np.linspace(1, 2, 12), options=sg.Options(eta=np.float64(0.4)))
+    sg.save(tmp_path / "game", game)
+    sg.save(tmp_path / "result", result)
+    loaded = sg.load(tmp_path / "game")
+    assert np.array_equal(sg.solve(loaded, weights=result.weights).z, result.z)
+    assert [item.name for item in loaded.constraints] == ["firm capacity", "market cap"]
+    assert_equal(asdict(sg.load(tmp_path / "result")), asdict(result))
+    with pytest.raises(ValueError, match="item"):
+        sg.save(tmp_path / "game", gallery.rate_allocation(10))
+
+
+def test_version_1_samples_open(samples, tmp_path, monkeypatch):
+    game, result = sg.load(samples / "game_v1.npz"), sg.load(samples / "result_v1.npz")
+    assert_allclose([sg.solve(game).x, sg.solve(game, result).x, result.x], [X71] * 3, atol=1e-8)
+    assert (result.status, result.iterations, result.history[0].residual) == (
+        "solved",
+        34,
+        pytest.approx(246, abs=1),
+    )
+    shutil.copy(samples / "checkpoint_v1.npz", tmp_path)
+    steps = []
+    assert_allclose(
+        sg.solve(game, checkpoint=tmp_path / "checkpoint_v1.npz", callback=steps.append).x,
+        X71,
+        atol=1e-8,
+    )
+    assert steps[0].iteration == 2
+    shutil.copytree(samples / "sweep_v1", tmp_path / "sweep")
+    monkeypatch.setattr(sweep, "run_isolated", None)  # nothing may need to run
+    assert [row["status"] for row in run_sweep(samples / "sweep.toml", tmp_path / "sweep")] == [
+        "solved"
+    ] * 4
+    assert (tmp_path / "sweep" / "results.csv").read_bytes() == (
+        samples / "sweep_v1" / "results.csv"
+    ).read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"c": np.array([print], dtype=object)}, "not numeric"),
+        ({"Q.indices": np.array([0, 1, 0, 99, 2])}, "damaged"),
+        ({"sizes": np.array([10**12])}, "sizes"),
+        (
+            {
+                "header": np.frombuffer(
+                    json.dumps({"format": "sparsegnep game", "version": 2}).encode(), np.uint8
+                )
+            },
+            "newer",
+        ),
+    ],
+)
+def test_bad_contents_are_refused(samples, tmp_path, change, cause):
+    with np.load(samples / "game_v1.npz") as arrays:
+        np.savez(tmp_path / "bad.npz", **dict(arrays) | change)
+    with pytest.raises(ValueError, match=f"bad.npz.*{cause}"):
+        sg.load(tmp_path / "bad.npz")
+
+
+def test_a_declared_shape_allocates_nothing(tmp_path):
+    with (
+        zipfile.ZipFile(tmp_path / "bad.npz", "w") as archive,
+        archive.open("c.npy", "w") as member,
+    ):
+        np.lib.format.write_array_header_1_0(
+            member, {"descr": "<f8", "fortran_order": False, "shape": (10**13,)}
+        )
+    with pytest.raises(ValueError, match="declared size"):
+        sg.load(tmp_path / "bad.npz")
+
+
+def test_damaged_archives_are_refused_or_unharmed(samples, tmp_path):
+    original, rng, refused = (samples / "result_v1.npz").read_bytes(), np.random.default_rng(0), 0
+    for place in rng.integers(len(original), size=200):
+        (tmp_path / "r.npz").write_bytes(
+            original[:place] + bytes([original[place] ^ 0x41]) + original[place + 1 :]
+        )
+        try:
+            assert_equal(
+                asdict(sg.load(tmp_path / "r.npz")), asdict(sg.load(samples / "result_v1.npz"))
+            )
+        except ValueError:
+            refused += 1
+    assert refused > 150
