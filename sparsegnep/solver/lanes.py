@@ -12,6 +12,7 @@ from sparsegnep.games.standard_form import StandardForm
 from sparsegnep.newton.structure import Structure
 
 SMALLEST_LANE = 30  # variables; smaller blocks share one lane
+OUTLIER_SHARE = 0.003
 
 
 class Partition:
@@ -57,6 +58,9 @@ class Lanes:
                 variable = (np.cumsum(large) * large).astype(np.int32)[block]
                 row[structure.own_rows] = variable[structure.anchor]
         self.count = int(variable.max()) + 1
+        # In one large lane, a few pairs may overshoot instead; they are clipped afterwards.
+        alone = structure is not None and self.count == 1 and form.m >= 1000
+        self.outliers = int(OUTLIER_SHARE * form.m) if alone else 0
         dual = np.concatenate([form.at_bounds(variable), row])
         self.variables, self.multipliers, self.pairs = (
             Partition(labels, self.count) for labels in (variable, dual, dual[: form.m])

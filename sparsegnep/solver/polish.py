@@ -12,10 +12,11 @@ from sparsegnep.annotations import Vector
 from sparsegnep.newton.backends import Singular
 from sparsegnep.newton.linear_solver import LinearSolver
 from sparsegnep.solver.newton_system import NewtonSystem
-from sparsegnep.solver.point import Blocks, Direction, Point
+from sparsegnep.solver.point import Blocks, Point
 from sparsegnep.solver.potential import Metric
 from sparsegnep.solver.scaling import Scaling
 from sparsegnep.solver.state import Move, State
+from sparsegnep.solver.step_length import clipped
 from sparsegnep.solver.stopping import relative_residuals
 
 SHRINK = 1e-7  # what is left of a vanishing w or λ, so that the point stays inside
@@ -46,17 +47,8 @@ def polished(state: State, scaling: Scaling, linear: LinearSolver, tol: float) -
         direction, _ = system.solve(target, 1e-4 * metric.norm(point.H), np.inf)
     except Singular:
         return None
-    direction = _kept_inside(point, direction)
+    direction = clipped(point, direction, 1 - SHRINK)
     candidate = point.moved(direction, 1.0)
     if not relative_residuals(candidate, scaling).within(tol):
         return None
     return Move(replace(state, point=candidate), "polish", direction, sigma=0.0)
-
-
-def _kept_inside(point: Point, direction: Direction) -> Direction:
-    form, keep = point.form, 1 - SHRINK
-    lb, ub = form.game.lb, form.game.ub
-    dx = np.clip(direction.x, keep * (lb - point.x), keep * (ub - point.x))
-    dual = direction.dual.copy()
-    dual[: form.m] = np.maximum(dual[: form.m], -keep * point.dual[: form.m])
-    return Direction(dx, dual, np.maximum(direction.slack, -keep * point.slack))

@@ -34,6 +34,16 @@ def longest_steps(point: Point, direction: Direction, lanes: Lanes) -> tuple[Vec
     return primal, dual
 
 
+def _affine_steps(point: Point, affine: Direction, lanes: Lanes) -> tuple[Vector, Vector]:
+    if not lanes.outliers:
+        primal, dual = longest_steps(point, affine, lanes)
+        return np.minimum(primal, 1), np.minimum(dual, 1)
+    m = point.form.m
+    rates = np.minimum(affine.slack / point.slack, affine.dual[:m] / point.dual[:m])
+    length = np.array([1 / max(-np.partition(rates, lanes.outliers)[lanes.outliers], 1)])
+    return length, length
+
+
 def _pairs_after(point: Point, direction: Direction, primal: Vector, dual: Vector) -> Vector:
     m = point.form.m
     pairs = primal * direction.slack
@@ -53,7 +63,7 @@ def predict(
     affine, _ = system.solve(target, AIM * size, FORCING * size)
     if not m:
         return Prediction(affine, target, 0.0)
-    primal, dual = (np.minimum(step, 1) for step in longest_steps(point, affine, lanes))
+    primal, dual = _affine_steps(point, affine, lanes)
     mu = np.maximum(lanes.pairs.mean(point.H.pairs / pair), 1e-300)
     reached = lanes.pairs.mean(_pairs_after(point, affine, spread(primal), spread(dual)) / pair)
     aimed = np.clip((reached / mu) ** 3, least_sigma, 1.0) * mu
@@ -61,6 +71,9 @@ def predict(
     centre = spread(np.maximum(aimed, LAG * mean_aim)) * pair
     # After a short affine step its second-order term says little about the real one.
     second_order = affine.slack * affine.dual[:m]
+    if lanes.outliers:
+        second_order = np.maximum(affine.slack, -point.slack / primal)
+        second_order *= np.maximum(affine.dual[:m], -point.dual[:m] / dual)
     second_order *= spread(np.minimum(primal, dual))
     del affine
     target = replace(target, pairs=target.pairs + centre - second_order)
@@ -76,7 +89,7 @@ def _recentred(
     """Pull the products that block a longer step back towards the centre."""
     point = system.point
     longest = longest_steps(point, best.direction, lanes)[0]
-    for _ in range(CORRECTORS):
+    for _ in range(1 if lanes.outliers else CORRECTORS):
         if longest[0] >= 0.9:
             break
         wished = np.minimum(1.5 * longest + 0.1, 1.0)
