@@ -1,7 +1,5 @@
 """Sparse arrays seen as a fixed pattern with changing values."""
 
-import copy
-
 import numpy as np
 from scipy import sparse
 
@@ -16,14 +14,19 @@ def entry_rows(matrix: Sparse) -> Vector:
 
 def with_values(matrix: Sparse, values: Vector) -> Sparse:
     """The same pattern, shared and unchecked, holding other values."""
-    result = copy.copy(matrix)
-    result.data = values
+    result = object.__new__(type(matrix))
+    vars(result).update(vars(matrix), data=values)
     return result
 
 
 def magnitudes(matrix: Sparse) -> Sparse:
     """Absolute values, without a copy of the pattern."""
     return with_values(matrix, np.abs(matrix.data))
+
+
+def squares(matrix: Sparse) -> Sparse:
+    """Squared values, without a copy of the pattern."""
+    return with_values(matrix, matrix.data**2)
 
 
 def scaled(matrix: Sparse, rows: Vector | None = None, columns: Vector | None = None) -> Sparse:

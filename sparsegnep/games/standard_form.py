@@ -53,6 +53,7 @@ class StandardForm:
         self._order_bounds()
         self._order_rows()
         self.linear = game._rows.linear
+        self._constant_curvature: tuple[Sparse, Sparse] | None = None
         self._constant: RowDerivatives | None = None
         # Row j as given is stored as row stored_as[j]; None while no copies are merged.
         self.stored_as: Vector | None = None
@@ -62,6 +63,7 @@ class StandardForm:
         self.holders = self._count_holders(probed)
         if merge:
             self._merge_copies(probed)
+        self.shared_rows = np.flatnonzero(self.holders > 1)
         self.n_rows = len(self.owner)
         self.m = self.n_bounds + self.n_inequalities
 
@@ -172,8 +174,9 @@ class StandardForm:
 
     def rows(self, x: Vector, y: Vector) -> Vector:
         """The values of g (without the bounds) and of h."""
-        values = np.append(self.game._rows.values(x, y), x[self.fixed])
-        return np.asarray((self.sign * (values[self.source] - self.limit))[self.kept])
+        values = np.concatenate([self.game._rows.values(x, y), x[self.fixed]])
+        values = values if self._in_order else values[self.source]
+        return np.asarray((self.sign * (values - self.limit))[self.kept])
 
     def derivatives(self, x: Vector, y: Vector) -> RowDerivatives:
         """The rows' first derivatives; computed once if they are constant."""
@@ -215,6 +218,8 @@ class StandardForm:
 
     def curvature(self, x: Vector, y: Vector, row_multipliers: Vector) -> tuple[Sparse, Sparse]:
         """S and U of JxF = S + U B."""
+        if self._constant_curvature is not None:
+            return self._constant_curvature
         by_x, by_y = self.game._checked_jacobian(x, y)
         if self.weights is not None:
             weights = self.weights[self.player]
@@ -222,6 +227,8 @@ class StandardForm:
         if not self.linear:
             term_x, term_y = self.row_curvature(x, y, row_multipliers)
             by_x, by_y = by_x + term_x, by_y + term_y
+        elif self.game._affine:
+            self._constant_curvature = by_x, by_y
         return by_x, by_y
 
     def row_curvature(self, x: Vector, y: Vector, row_multipliers: Vector) -> tuple[Sparse, Sparse]:

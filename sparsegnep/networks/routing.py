@@ -108,6 +108,7 @@ class RoutingGame(Game):
         )
         self._affine = self._link_costs.affine
         self._diagonal = diagonal_matrix(np.broadcast_to(0.0, len(commodities.link)))
+        self._diagonal.has_canonical_format = self._by_aggregate.has_canonical_format = True
 
     def _limits(self, capacity_factor: float | None, link_limits: Any) -> Vector:
         limits = np.full(self._links, np.inf)
@@ -167,7 +168,7 @@ class RoutingGame(Game):
 
     def _with_own_effect(self, level: Vector, slope: Vector, x: Vector, y: Vector) -> Vector:
         link, own = self._commodities.link, self._own_flows(x, y)
-        values, effect = level.take(link), slope.take(link[: len(own)])
+        values, effect = level[link], slope[link[: len(own)]]
         effect *= own
         values[: len(own)] += effect
         return values
@@ -183,7 +184,7 @@ class RoutingGame(Game):
         if split:
             of_fleets = np.column_stack([by_total[:split], slope[link[:split]]])
             by_total = np.append(of_fleets, by_total[split:])
-        diagonal = slope.take(link) if self.behavior == "nash" else np.zeros(len(x))
+        diagonal = slope[link] if self.behavior == "nash" else np.zeros(len(x))
         diagonal[:split] = 0.0
         return with_values(self._diagonal, diagonal), with_values(self._by_aggregate, by_total)
 

@@ -50,8 +50,8 @@ def mirrored(upper: Sparse) -> Sparse:
 class Factorization:
     """Factors a sequence of CSC matrices; the analysis is redone only if the pattern grows."""
 
-    def __init__(self, kind: Kind, context: Context, fill: Fill | None = None) -> None:
-        self.kind, self._context, self._fill = kind, context, fill
+    def __init__(self, kind: Kind, context: Context) -> None:
+        self.kind, self._context = kind, context
         self._pattern, self._analysed = GrowingPattern(), 0
         self.name = ""
 
@@ -76,7 +76,8 @@ class Factorization:
     def _choose(self, matrix: Sparse) -> None:
         size, wanted = matrix.shape[0], self._context.backend
         symmetric = self.kind in ("definite", "quasidefinite")
-        fill = self._fill or (predict_fill(matrix) if size > UNGUARDED else Fill(matrix.nnz, 0))
+        unguarded = UNGUARDED if self.kind == "definite" else 3 * UNGUARDED
+        fill = (predict_fill(matrix) if size > unguarded else Fill(matrix.nnz, 0))
         entry_bytes = 16 if symmetric else 80 if self.kind == "pivoted" else 28
         what = f"the factorisation of a matrix with {size:,} rows"
         self._context.resources.require_memory(entry_bytes * fill.entries, what)

@@ -31,6 +31,8 @@ class Group:
         """Take this group's part of the own rows and of the transposed coupling rows."""
         whole = len(self.rows) == G.shape[0] and self.variables == slice(0, G.shape[1])
         self._A = G if whole else G[self.rows][:, self.variables]
+        if self.rows.size and self.rows[-1] - self.rows[0] + 1 == len(self.rows):
+            self._A.data = G.data[G.indptr[self.rows[0]] : G.indptr[self.rows[-1] + 1]]  # no copy
         self._coupling_rows = coupling_rows[self.variables].T
 
     def factor(self, matrix: NewtonMatrix, barrier: Vector, columns: Sparse) -> None:

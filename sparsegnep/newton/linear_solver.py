@@ -17,6 +17,7 @@ from sparsegnep.newton.structure import Structure
 
 log = logging.getLogger(__name__)
 
+WEARY = 30  # products per step from which the core preconditioner pays
 BOOSTS = (1.0, 1e2, 1e4)  # of the regularisation, tried in turn before the next rung
 # Without pivoting, the product of the two regularisations must exceed the rounding error.
 STIFF = 1e-7
@@ -69,8 +70,15 @@ class LinearSolver:
         with self._context.resources.phase("factorization"):
             self._matrix = self.analyse(matrix)
             self._regularization, self._weights = regularization, weights
-            self._boost, self._spent = 0, 0
+            self._boost, self._spent, self.needs_refinement = 0, 0, False
             self._factor_or_climb()
+
+    def release(self) -> None:
+        """Drop this iteration's vectors; for millions of variables they set the peak memory."""
+        self._spent = self.iterations
+        if self.ladder[1:2] == ["reduced/core"] and self._spent > WEARY:
+            self._climb(f"took {self._spent} products")
+        self._matrix = self._regularized = self._regularization = self._gmres = None  # type: ignore[assignment]
 
     @property
     def is_direct(self) -> bool:
@@ -80,7 +88,7 @@ class LinearSolver:
     @property
     def iterations(self) -> int:
         """Krylov products since `factor`, not counting the refinement of a direct solve."""
-        if self._elimination is None or self.is_direct:
+        if self._elimination is None or self.is_direct or self._gmres is None:
             return self._spent
         return self._spent + self._elimination.iterations + self._gmres.iterations
 

@@ -1,13 +1,14 @@
 """JH after the bounds' multipliers and all slacks have been eliminated."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.games.inputs import compact
-from sparsegnep.games.patterns import entry_rows, with_values
+from sparsegnep.games.patterns import entry_rows, scaled, squares, with_values
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,11 @@ class NewtonMatrix:
         """The numbers of variables, rows and aggregates."""
         return len(self.barrier), len(self.slack), self.B.shape[0]
 
+    @cached_property
+    def E(self) -> Sparse:
+        """The rows' forces on the variables."""
+        return self.Et.T
+
     def apply(self, step: Vector) -> Vector:
         """The first two block rows times (dx, dv), with dy = B dx."""
         n, rows, k = self.shape
@@ -43,21 +49,18 @@ class NewtonMatrix:
         top += self.barrier * dx
         middle = self.G @ dx - self.slack * dv
         if rows:
-            top += self.Et.T @ dv
+            top += self.E @ dv
         if k:
             dy = self.B @ dx
             top += self.U @ dy
+        if self.Gy.nnz:
             middle += self.Gy @ dy
         return np.concatenate([top, middle])
 
-    def symmetric_aggregates(self, weight: Vector | None = None) -> Sparse:
-        """R with RᵀR close to U B: row a of B times the root of the best fit U[:, a] ≈ κ B[a]."""
-        weighted = self.B.data if weight is None else self.B.data * weight[self.B.indices]
-        fitted = with_values(self.B, weighted)
-        overlap = np.asarray(fitted.multiply(self.U.T).sum(axis=1))
-        length = np.bincount(entry_rows(self.B), weighted * self.B.data, self.B.shape[0])
-        root = np.sqrt(np.maximum(overlap, 0) / np.maximum(length, np.finfo(float).tiny))
-        return with_values(self.B, self.B.data * np.repeat(root, np.diff(self.B.indptr)))
+    def aggregate_roots(self, weight: Vector) -> Vector:
+        """√κ of the best weighted fit U[:, a] ≈ κ B[a], which makes U B nearly symmetric."""
+        overlap = self.B.multiply(self.U.T) @ weight
+        return np.asarray(np.sqrt(np.maximum(overlap, 0) / np.maximum(squares(self.B) @ weight, 1e-300)))
 
 
 class Assembly:
@@ -130,8 +133,10 @@ class SymmetricAssembly:
 
     def __call__(self, matrix: NewtonMatrix) -> Sparse:
         U, B = matrix.U.data, matrix.B.data
-        if self._fitted is None or self._fitted[0] is not U or self._fitted[1] is not B:
-            self._fitted = U, B, matrix.symmetric_aggregates().data if len(B) else B
+        if not len(B):
+            self._fitted = U, B, B
+        elif self._fitted is None or self._fitted[0] is not U or self._fitted[1] is not B:
+            self._fitted = U, B, scaled(matrix.B, matrix.aggregate_roots(np.ones(matrix.shape[0]))).data
         diagonal = [matrix.barrier, -matrix.slack, np.full(matrix.shape[2], -1.0)]
         return self._assembly(
             [matrix.S.data * self._share, matrix.Et.data, self._fitted[2], *diagonal]

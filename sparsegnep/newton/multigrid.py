@@ -1,13 +1,17 @@
 """Algebraic multigrid as an approximate inverse of a Laplacian-like matrix."""
 
-import warnings
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
-from sparsegnep.games.patterns import entry_rows
-from sparsegnep.newton.backends import Singular
+from sparsegnep.games.inputs import compact
+from sparsegnep.games.patterns import entry_rows, magnitudes, scaled
+from sparsegnep.newton.backends import SuperLU
+
+COARSEST = 300  # rows
+DAMPING = 1.5  # of the Jacobi step that smooths the prolongation
 
 
 def is_laplacian_like(S: Sparse) -> bool:
@@ -20,45 +24,54 @@ def is_laplacian_like(S: Sparse) -> bool:
     return bool(0.9 < np.median(pull) < 1.1)
 
 
+@dataclass(frozen=True)
+class _Level:
+    matrix: Sparse
+    prolong: Sparse
+    restrict: Sparse
+
+
 class Multigrid:
-    """One V-cycle of pyamg's smoothed aggregation."""
+    """One V-cycle of smoothed aggregation, from pyamg's aggregation and smoothers.
+
+    pyamg's own set-up keeps coarse levels in 1 x 1 blocks, which took five times as long,
+    and estimates spectral radii with NumPy's global generator.
+    """
 
     name = "pyamg"
 
+    def __init__(self) -> None:
+        # Slow to import, and most games never need it.
+        from pyamg.aggregation.aggregate import standard_aggregation
+        from pyamg.relaxation.relaxation import gauss_seidel
+
+        self._aggregate, self._smooth = standard_aggregation, gauss_seidel
+
     def factor(self, matrix: Sparse) -> None:
-        import pyamg  # slow to import, and most games never need it
+        self._levels: list[_Level] = []
+        A = compact(matrix.tocsr())
+        smooth = np.ones(A.shape[0])
+        while A.shape[0] > COARSEST:
+            members = sparse.csr_array(self._aggregate(sparse.csr_matrix(A))[0], dtype=float)
+            if not members.nnz or members.shape[1] > 0.8 * A.shape[0]:
+                break
+            # Relaxing a constant makes it vanish at the variables that sit on a bound.
+            self._smooth(sparse.csr_matrix(A), smooth, np.zeros(len(smooth)), sweep="symmetric")
+            smooth = np.abs(smooth) + 1e-8 * np.abs(smooth).max()
+            lengths = np.sqrt(members.T @ smooth**2)
+            tentative = scaled(members, smooth, 1 / lengths)
+            damping = DAMPING / (magnitudes(A) @ np.ones(len(smooth)))
+            prolong = compact(tentative - scaled(A @ tentative, damping))
+            self._levels.append(_Level(sparse.csr_matrix(A), prolong, prolong.T.tocsr()))
+            A, smooth = compact(self._levels[-1].restrict @ (A @ prolong)), lengths
+        self._coarsest = SuperLU(pivot=True)
+        self._coarsest.factor(A.tocsc())
 
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                # Local weighting needs no spectral radius, whose estimate would draw
-                # from NumPy's global generator.
-                self._hierarchy = pyamg.smoothed_aggregation_solver(
-                    sparse.csr_matrix(matrix),
-                    smooth=("jacobi", {"weighting": "local", "omega": 1.6}),
-                    presmoother=("gauss_seidel", {"sweep": "forward"}),
-                    postsmoother=("gauss_seidel", {"sweep": "backward"}),
-                    improve_candidates=[("gauss_seidel", {"sweep": "symmetric"}), None],
-                    max_coarse=300,
-                    coarse_solver="splu",
-                )
-            # pyamg leaves coarse levels in 1 x 1 blocks, which are slower than CSR.
-            for level in self._hierarchy.levels[:-1]:
-                level.A, level.P, level.R = level.A.tocsr(), level.P.tocsr(), level.R.tocsr()
-            self.solve(np.ones(matrix.shape[0]))  # factors the coarsest level
-        except (ValueError, RuntimeError) as error:
-            raise Singular(str(error)) from error
-
-    def solve(self, rhs: Vector) -> Vector:
-        return self._descend(0, rhs)
-
-    def _descend(self, depth: int, rhs: Vector) -> Vector:
-        # pyamg's own driver adds two residuals per cycle that a preconditioner never reads.
-        level = self._hierarchy.levels[depth]
-        if depth == len(self._hierarchy.levels) - 1:
-            return np.asarray(self._hierarchy.coarse_solver(level.A, rhs))
-        solution = np.zeros(len(rhs))
-        level.presmoother(level.A, solution, rhs)
-        solution += level.P @ self._descend(depth + 1, level.R @ (rhs - level.A @ solution))
-        level.postsmoother(level.A, solution, rhs)
+    def solve(self, rhs: Vector, depth: int = 0) -> Vector:
+        if depth == len(self._levels):
+            return self._coarsest.solve(rhs)
+        level, solution = self._levels[depth], np.zeros(len(rhs))
+        self._smooth(level.matrix, solution, rhs, sweep="forward")
+        solution += level.prolong @ self.solve(level.restrict @ (rhs - level.matrix @ solution), depth + 1)
+        self._smooth(level.matrix, solution, rhs, sweep="backward")
         return solution

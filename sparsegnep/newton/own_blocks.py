@@ -36,8 +36,8 @@ class DiagonalBlocks:
 
     def _prepare(self, A: Sparse) -> None:
         """Find the matrix that maps Θ to the entries of the upper triangle."""
-        self._A, self._At, size = A, A.T.tocsr(), A.shape[0]
-        columns = self._At
+        self._A, self._At, size = A, A.T, A.shape[0]
+        columns = self._At.tocsr()
         variable = entry_rows(columns)
         later = columns.indptr[1:][variable] - np.arange(columns.nnz)
         first = np.repeat(np.arange(columns.nnz), later)
@@ -47,31 +47,33 @@ class DiagonalBlocks:
         indptr = np.searchsorted(keys, np.arange(size + 1) * size)
         self._upper = compact(sparse.csc_array((keys * 0.0, keys % size, indptr), (size, size)))
         products = columns.data[first] * columns.data[second]
+        if np.array_equal(products, products.astype(np.int8)):  # as in any network
+            products = products.astype(np.int8)
         self._terms = compact(
             sparse.csr_array((products, (entry, variable[first])), (len(keys), A.shape[1]))
         )
         self._diagonal = self._upper.indptr[1:] - 1
 
     def factor(self, S: Sparse, A: Sparse, barrier: Vector, slack: Vector) -> None:
-        self.theta = 1 / barrier
+        self._theta = 1 / barrier
         self._has_rows = bool(A.shape[0])
         if not self._has_rows:
             return
         if A is not self._A:
             self._prepare(A)
-        values = self._terms @ self.theta
+        values = self._terms @ self._theta
         # Redundant rows leave a pivot of pure rounding error, which must not be zero.
         values[self._diagonal] = values[self._diagonal] * (1 + 2e-15) + slack
         self._factorization.factor(with_values(self._upper, values))
 
     def solve(self, top: Vector, bottom: Vector | None) -> tuple[Vector, Vector]:
-        dx = self.theta * top
+        dx = self._theta * top
         if not self._has_rows:
             return dx, dx[:0]
         rhs = self._A @ dx
         dv = self._factorization.solve(rhs if bottom is None else rhs - bottom)
         force = self._At @ dv
-        force *= self.theta
+        force *= self._theta
         dx -= force
         return dx, dv
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from sparsegnep.annotations import Vector
-from sparsegnep.games.patterns import diagonal_matrix, magnitudes, with_values
+from sparsegnep.games.patterns import diagonal_matrix, magnitudes, squares
 from sparsegnep.newton.augmented import Augmented, Elimination
 from sparsegnep.newton.factorization import TINY, Context, Kind
 from sparsegnep.newton.fill import predict_fill
@@ -22,6 +22,7 @@ PIVOTED = "augmented/pivoted"
 STIFFENED = "augmented/stiffened"  # like "symmetric", with the regularisation that LDLᵀ can rely on
 # A Krylov solve costs about as much as a factorisation with this many operations.
 KRYLOV_FLOPS_PER_UNKNOWN, KRYLOV_FLOPS_OVERHEAD = 600, 1e7
+LU_PENALTY = 3  # SuperLU against LDLᵀ
 
 
 def has_symmetric_curvature(matrix: NewtonMatrix, structure: Structure, skew: float) -> bool:
@@ -41,7 +42,7 @@ def is_nearly_symmetric(matrix: NewtonMatrix, structure: Structure) -> bool:
         return True
     ones = np.ones(matrix.shape[0])
     overlap = matrix.B.multiply(matrix.U.T) @ ones
-    B, U = (with_values(block, block.data**2) for block in (matrix.B, matrix.U))
+    B, U = squares(matrix.B), squares(matrix.U)
     return bool((overlap >= 0.85 * np.sqrt((B @ ones) * (U.T @ ones))).all())
 
 
@@ -81,7 +82,7 @@ def _best_direct(
     reduced = _reduced_flops(matrix, structure) if reduced_flops is None else reduced_flops
     if reduced <= KRYLOV_FLOPS_PER_UNKNOWN * size and size > 5000:
         return f"reduced/{variant}", reduced
-    whole = predict_fill(FullAssembly(matrix).pattern).flops * (1 if variant == "symmetric" else 2)
+    whole = predict_fill(FullAssembly(matrix).pattern).flops * (1 if variant == "symmetric" else LU_PENALTY)
     if reduced < whole and size > 5000:
         return f"reduced/{variant}", reduced
     # A fill-reducing ordering eliminates short rows first anyway. Doing so beforehand
@@ -105,6 +106,13 @@ def _krylov_rungs(matrix: NewtonMatrix, structure: Structure, elimination: str) 
     return ["augmented/diagonal"] + (["primal/multigrid"] if condensable else [])
 
 
+def _is_diagonally_dominant(matrix: NewtonMatrix) -> bool:
+    """Whether the diagonal is so good a preconditioner that no factorisation can compete."""
+    diagonal = matrix.S.diagonal()
+    others = magnitudes(matrix.S) @ np.ones(len(diagonal)) - np.abs(diagonal)
+    return bool((diagonal > 0).all() and np.median(others / diagonal) < 0.8 and (others < 3 * diagonal).all())
+
+
 def plan(matrix: NewtonMatrix, structure: Structure, mode: str, elimination: str) -> list[str]:
     """The ladder for `mode`: "auto", "direct" or "krylov"."""
     size = sum(matrix.shape)
@@ -125,6 +133,8 @@ def plan(matrix: NewtonMatrix, structure: Structure, mode: str, elimination: str
             and size > 5000
             and size > 15 * structure.n_coupling
         ):
+            return krylov
+        elif not structure.separable and _is_diagonally_dominant(matrix):
             return krylov
     rung, flops = _best_direct(matrix, structure, "auto", reduced)
     if flops > affordable:

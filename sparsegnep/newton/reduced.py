@@ -44,7 +44,8 @@ class Reduced(ABC):
             coupling_rows = structure.transposed_rows(matrix)
             self._map(lambda group: group.take_rows(matrix.G, coupling_rows), self._groups)
         self._columns = structure.coupling_columns(matrix)
-        self._pivots = matrix.barrier + matrix.S.diagonal()
+        self._n, full = matrix.shape[0], structure.diagonal and matrix.S.nnz == matrix.shape[0]
+        self._pivots = matrix.barrier + (matrix.S.data if full else matrix.S.diagonal())
         diagonal_blocks = isinstance(self._groups[0].blocks, DiagonalBlocks)
         barrier = self._pivots if diagonal_blocks else matrix.barrier
         self._map(lambda group: group.factor(matrix, barrier, self._columns), self._groups)
@@ -56,9 +57,10 @@ class Reduced(ABC):
             self._through_y = stack_rows([Gy, sparse.csr_array((k, size))], size)
         if structure.n_coupling:
             self._prepare(matrix, weights)
+        del self._pivots
 
     def solve(self, rhs: Vector, tolerance: float) -> Vector:
-        n, rows = len(self._pivots), self._structure.coupling_rows
+        n, rows = self._n, self._structure.coupling_rows
         top, bottom, coupling = rhs[:n], rhs[n:], np.empty(0)
         if self._structure.n_coupling:
             reduced = sum(

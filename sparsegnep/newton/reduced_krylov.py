@@ -3,7 +3,7 @@
 import numpy as np
 
 from sparsegnep.annotations import Vector
-from sparsegnep.games.patterns import with_values
+from sparsegnep.games.patterns import squares
 from sparsegnep.newton.core import CorePreconditioner
 from sparsegnep.newton.factorization import Context, Kind
 from sparsegnep.newton.krylov import Gmres, conjugate_gradients
@@ -22,7 +22,7 @@ class ReducedKrylov(Reduced):
     ) -> None:
         super().__init__(matrix, structure, kind, context)
         n, _, k = matrix.shape
-        self._core = CorePreconditioner(matrix, structure, context) if core else None
+        self._core = CorePreconditioner(structure, context) if core else None
         # With many coupling rows, GMRES would spend its time on orthogonalisation.
         definite = kind == "quasidefinite" and matrix.G is matrix.Et and not k
         self._use_cg = definite and structure.n_coupling > max(n / 20, 1000) and not core
@@ -37,8 +37,8 @@ class ReducedKrylov(Reduced):
         n, rows = matrix.shape[0], self._structure.coupling_rows
         # An error in an aggregate's row shows in the rows that read the aggregate.
         U, Gy = matrix.U, matrix.Gy
-        effect = with_values(U, U.data**2).T @ weights[:n] ** 2
-        effect = np.sqrt(effect + with_values(Gy, Gy.data**2).T @ weights[n:] ** 2)
+        effect = squares(U).T @ weights[:n] ** 2
+        effect = np.sqrt(effect + squares(Gy).T @ weights[n:] ** 2)
         effect = np.maximum(effect, 1e-12 * effect.max(initial=0.0) or 1.0)
         self._weights = np.concatenate([weights[n:][rows], effect])
         self._gmres = Gmres(self._product, self._weights, self._context.resources)
@@ -46,8 +46,9 @@ class ReducedKrylov(Reduced):
         if self._core:
             self._core.factor(matrix, self._pivots)
             return
-        theta = 1 / np.abs(self._pivots)
         estimate = np.zeros(len(self._diagonal))
+        if rows.size or not self._structure.own_rows.size:
+            theta = 1 / np.abs(self._pivots)
         if rows.size:
             estimate[: len(rows)] = matrix.G[rows].multiply(matrix.Et[rows]) @ theta
         if not self._structure.own_rows.size:  # own rows would make this far too large

@@ -55,12 +55,14 @@ class AcceleratedRule(Rule):
 
     def has_converged(self, state: State) -> bool:
         point, scaling, tol = state.point, _scaling(state), self.task.settings.tol
-        if point.form.n > 1000:  # the full test costs as much as a solve, so a cheap one is first
-            value = np.abs(point.gradient) @ np.abs(point.x) + scaling.gradient @ scaling.x
-            if (
-                point.H.pairs.sum() > 3 * tol * value
-                and np.median(point.H.pairs[::37]) * point.form.m > tol * value
-            ):
+        # The full test costs as much as a solve, so cheap ones rule out what is far off.
+        if state.watch.current > 1e4 * tol and not state.watch.idle:
+            return False
+        if point.form.m > 10_000:
+            some = slice(None, None, 37)
+            value = np.abs(point.gradient[some]) @ (np.abs(point.x[some]) + 0.01 * scaling.x[some])
+            value += 0.01 * scaling.gradient[some] @ scaling.x[some]
+            if np.median(point.H.pairs[some]) * point.form.m > 10 * 37 * tol * value:
                 return False
         return relative_residuals(point, scaling).within(tol) and not has_diverged(point, scaling)
 
@@ -81,12 +83,12 @@ class AcceleratedRule(Rule):
         if (
             extra >= EXTRA_STEPS
             or not self.linear.is_direct
-            or not needs_polish(state.point, scaling, tol)
+            or not needs_polish(state.point, scaling, 10 * tol)
         ):
             return None
         move = polished(state, scaling, self.linear, tol)
         extra = EXTRA_STEPS if move else extra + 1
-        if move is None and state.point.form.n <= 2000:
+        if move is None and state.point.form.n <= 500:
             move = self._step(state)
             move = move if move and self.has_converged(move.state) else None
         return move and replace(
@@ -187,6 +189,7 @@ class AcceleratedRule(Rule):
         ):
             direction, sigma, accuracy = self._direction(state, 1e-2 * min(1.0, current))
             note = "proximal term against a nearly singular JH"
+        self.linear.release()
         allowed = max(2 * current, 1.0 if state.watch.attempt == "convexify" else 0.0)
         lanes = self._lanes(point.form, state.watch.together)
         taken = take_step(

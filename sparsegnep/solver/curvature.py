@@ -6,7 +6,7 @@ from scipy import sparse
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.games.own_hessian import OwnHessian
 from sparsegnep.games.ownership import split_by_player
-from sparsegnep.games.patterns import diagonal_matrix, magnitudes, scaled, with_values
+from sparsegnep.games.patterns import diagonal_matrix, magnitudes, scaled, squares
 from sparsegnep.games.standard_form import StandardForm
 from sparsegnep.newton.backends import Qdldl, Singular
 from sparsegnep.newton.factorization import upper_symmetric_part
@@ -83,7 +83,7 @@ class CurvatureTest:
 
 
 def _squares(matrix: Sparse) -> Vector:
-    return np.asarray(with_values(matrix, matrix.data**2) @ np.ones(matrix.shape[1]))
+    return np.asarray(squares(matrix) @ np.ones(matrix.shape[1]))
 
 
 def saddle_players(point: Point, scaling: Scaling, resources: Resources) -> Vector:

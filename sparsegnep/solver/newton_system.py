@@ -40,6 +40,11 @@ class NewtonSystem:
         self._weights = weights
         self._linear.factor(self.matrix, regularization, weights)
 
+    @property
+    def is_direct(self) -> bool:
+        """Whether solves use a factorisation of the whole system."""
+        return self._linear.is_direct
+
     def _condense(self, target: Blocks) -> tuple[Vector, Vector]:
         form, point, bounds = self._form, self.point, self._form.n_bounds
         pull = target.pairs / point.slack

@@ -17,14 +17,17 @@ class Metric:
 
     def __init__(self, form: StandardForm, scaling: Scaling | None = None) -> None:
         self.form, self.scaling = form, scaling
-        self._counts = form.holders if scaling is None else np.ones(form.n_rows)
-        self._of_g = self._counts[: form.n_inequalities]
+        # The rows that count more than once, and how much more.
+        self._shared = form.shared_rows if scaling is None else form.shared_rows[:0]
+        self._extra = form.holders[self._shared] - 1
+        self._shared_pairs = int(np.searchsorted(self._shared, form.n_inequalities))
+        self._of_g = form.holders[: form.n_inequalities] if scaling is None else np.ones(form.n_inequalities)
         self.m = form.n_bounds + int(self._of_g.sum())
 
     def weights(self) -> Vector:
         """The weights of the rows F, g + w and h in the norm."""
         if self.scaling is None:
-            return np.concatenate([np.ones(self.form.n), np.sqrt(self._counts)])
+            return np.concatenate([np.ones(self.form.n), np.sqrt(self.form.holders)])
         return self.scaling.weights
 
     def _scaled(self, H: Blocks) -> Blocks:
@@ -42,12 +45,15 @@ class Metric:
         """The scalar product."""
         a = self._scaled(first)
         b = a if second is first else self._scaled(second)
-        bounds = self.form.n_bounds
-        total = a.stationarity @ b.stationarity + a.rows @ (self._counts * b.rows)
-        total += a.pairs[:bounds] @ b.pairs[:bounds] + a.pairs[bounds:] @ (
-            self._of_g * b.pairs[bounds:]
-        )
-        return float(total + (0.0 if a.bounds is None or b.bounds is None else a.bounds @ b.bounds))
+        total = a.stationarity @ b.stationarity + a.rows @ b.rows + a.pairs @ b.pairs
+        if a.bounds is not None and b.bounds is not None:
+            total += a.bounds @ b.bounds
+        shared, extra = self._shared, self._extra
+        if shared.size:
+            total += a.rows[shared] @ (extra * b.rows[shared])
+            pairs = self.form.n_bounds + shared[: self._shared_pairs]
+            total += a.pairs[pairs] @ (extra[: self._shared_pairs] * b.pairs[pairs])
+        return float(total)
 
     def norm(self, H: Blocks) -> float:
         """‖H‖."""
@@ -56,6 +62,8 @@ class Metric:
     def positive_rows(self, H: Blocks) -> Vector:
         """The rows H_{n+j} that are positive in Z_I. Strict bounds have no row g + w."""
         H, bounds = self._scaled(H), self.form.n_bounds
+        if H.bounds is None and not len(self._of_g):
+            return H.pairs
         gaps = [] if H.bounds is None else [H.bounds]
         return np.concatenate(
             [H.rows[: len(self._of_g)], H.pairs[bounds:], H.pairs[:bounds], *gaps]
@@ -64,7 +72,7 @@ class Metric:
     def total(self, values: Vector) -> float:
         """The sum of a value per positive row, each counted by its multiplicity."""
         shared = 2 * len(self._of_g)
-        return float(values[:shared] @ np.tile(self._of_g, 2) + values[shared:].sum())
+        return float(values[:shared] @ np.concatenate([self._of_g, self._of_g]) + values[shared:].sum())
 
     def count(self, H: Blocks) -> int:
         """‖a‖², the number of logarithms in ψ."""

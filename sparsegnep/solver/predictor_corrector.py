@@ -9,8 +9,8 @@ from sparsegnep.solver.lanes import Lanes
 from sparsegnep.solver.newton_system import NewtonSystem
 from sparsegnep.solver.point import Blocks, Direction, Point
 
-FORCING = 0.1  # δ_k: a direction with a larger scaled residual calls for a stronger solver
-AIM = 0.03  # what the linear solver aims at
+FORCING = 0.2  # δ_k: a direction with a larger scaled residual calls for a stronger solver
+AIM = 0.06  # what the linear solver aims at
 CORRECTORS = 2
 LAG = 0.3  # no lane aims below this share of the mean target, or it would leave the path
 
@@ -60,7 +60,11 @@ def predict(
     """Aim at λw = σμ `pair`. `size` is ‖H‖ in the norm that the system was factored for."""
     point, m, spread = system.point, system.point.form.m, lanes.pairs.spread
     target = Blocks(-point.H.stationarity, None, -point.H.rows, -point.H.pairs)
-    affine, _ = system.solve(target, AIM * size, FORCING * size)
+    # The predictor only steers σ, so where solves are expensive it goes unchecked.
+    if lanes.count > 1 and not system.is_direct:
+        affine = system.estimate(target, 3 * AIM * size, 3 * FORCING * size)
+    else:
+        affine, _ = system.solve(target, (AIM if m else 1e-4) * size, FORCING * size)
     if not m:
         return Prediction(affine, target, 0.0)
     primal, dual = _affine_steps(point, affine, lanes)
@@ -76,7 +80,8 @@ def predict(
         second_order *= np.maximum(affine.dual[:m], -point.dual[:m] / dual)
     second_order *= spread(np.minimum(primal, dual))
     del affine
-    target = replace(target, pairs=target.pairs + centre - second_order)
+    second_order -= centre
+    target = replace(target, pairs=np.subtract(target.pairs, second_order, out=second_order))
     sigma = float(mean_aim / (mu @ lanes.pairs.sizes / m))
     best = Prediction(system.estimate(target, AIM * size, FORCING * size), target, sigma)
     # Lanes gain little from further correctors, each of which costs a Krylov solve.

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from sparsegnep.annotations import Vector
-from sparsegnep.games.patterns import with_values
+from sparsegnep.games.patterns import squares, with_values
 from sparsegnep.games.standard_form import StandardForm
 from sparsegnep.newton.krylov import norm
 from sparsegnep.newton.linear_solver import LinearSolver, Regularization
@@ -82,7 +82,7 @@ def _least_norm_move(
     rhs = np.concatenate([np.zeros(form.n + form.n_inequalities), -rows[form.n_inequalities :]])
     if not rhs.any():
         return np.zeros(form.n)
-    lengths = with_values(matrix.G, matrix.G.data**2) @ units**2
+    lengths = squares(matrix.G) @ units**2
     lengths[lengths == 0] = 1.0
     slack = np.where(np.arange(form.n_rows) < form.n_inequalities, 1e8 * lengths, 0.0)
     S, U = (with_values(block, np.zeros(block.nnz)) for block in (matrix.S, matrix.U))

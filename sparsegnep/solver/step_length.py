@@ -48,6 +48,7 @@ def _trials(
                     direction.slack * lanes.pairs.spread(of_x / length),
                 )
                 yield weighted, length, allowed
+                del weighted
             elif lanes.outliers and common < 0.9:
                 yield clipped(point, direction, 0.9 / cap), cap, (1 - 0.3 * cap) * merit
     # A common step cannot overshoot where H is linear.

@@ -82,7 +82,7 @@ def relative_residuals(point: Point, scaling: Scaling) -> Residuals:
 
 def has_diverged(point: Point, scaling: Scaling) -> bool:
     """Whether x is so large that rounding would hide any residual."""
-    return not (
-        np.abs(point.x)
-        <= 1e11 * (scaling.x + np.abs(np.clip(0.0, point.form.game.lb, point.form.game.ub)) + 1e-3)
-    ).all()
+    if max(point.x.max(), -point.x.min()) <= 1e8:
+        return False
+    offset = np.abs(np.clip(0.0, point.form.game.lb, point.form.game.ub))
+    return not (np.abs(point.x) <= 1e11 * (scaling.x + offset + 1e-3)).all()
