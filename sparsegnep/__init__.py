@@ -13,10 +13,10 @@ if TYPE_CHECKING:
     from sparsegnep.games.game import Game
     from sparsegnep.games.model import Model
     from sparsegnep.games.quadratic import QuadraticGame
+    from sparsegnep.saving import load, save
     from sparsegnep.solver.kkt import KKTSystem
     from sparsegnep.solver.options import Options
     from sparsegnep.solver.result import Result, Status
-    from sparsegnep.saving import load, save
 
 __version__ = "0.1.0"
 __all__ = [

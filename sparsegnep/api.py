@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from sparsegnep.annotations import Vector
-from sparsegnep.runtime.checkpoint import Checkpoint
-from sparsegnep.runtime.signals import StopSignals
-from sparsegnep.newton.threads import limited_threads
 from sparsegnep.games.game import Game, as_game
 from sparsegnep.games.inputs import as_vector
 from sparsegnep.newton.backends import cholmod_problem
 from sparsegnep.newton.resources import Resources
+from sparsegnep.newton.threads import limited_threads
+from sparsegnep.runtime.checkpoint import Checkpoint
 from sparsegnep.runtime.environment import default_threads
+from sparsegnep.runtime.signals import StopSignals
 from sparsegnep.solver.history import TABLE_HEADER, Step, table_row
 from sparsegnep.solver.loop import Run
 from sparsegnep.solver.options import Options, Settings

@@ -104,7 +104,7 @@ def _result_contents(result: Result) -> Contents:
 
 
 def _result(header: dict[str, Any], arrays: dict[str, Vector]) -> Result:
-    plain = {name: header[name] for name in _RESULT_VALUES} | {
+    plain: dict[str, Any] = {name: header[name] for name in _RESULT_VALUES} | {
         name: arrays[name] for name in _RESULT_ARRAYS
     }
     return Result(

@@ -49,9 +49,8 @@ def describe():
         *(sg.Model().player(), sg.KKTSystem(game), game, game.constraints[0]),
         sg.networks.RoutingGame(sg.gallery.road_network(2, zones=2)),
     ):
-        lines.append(
-            f"{type(item).__name__}: {' '.join(key for key in dir(item) if not key.startswith('_'))}"
-        )
+        names = [key for key in dir(item) if not key.startswith("_")]
+        lines.append(f"{type(item).__name__}: {' '.join(names)}")
     for name, command in build_parser()._subparsers._group_actions[0].choices.items():
         flags = [(action.option_strings or [action.dest])[-1] for action in command._actions]
         lines.append(f"sparsegnep {name} {' '.join(flags)}")

@@ -28,7 +28,8 @@ def rows(path):
 def test_routing(run, samples, tmp_path, capsys):
     assert (
         run(
-            "routing town_net.tntp town_trips.tntp --behavior wardrop --toll-weight 0.1 --price-of-anarchy --threads 1"
+            "routing town_net.tntp town_trips.tntp --behavior wardrop "
+            "--toll-weight 0.1 --price-of-anarchy --threads 1"
         )
         == 0
     )
@@ -55,7 +56,8 @@ def test_routing(run, samples, tmp_path, capsys):
 def test_tables_limits_and_pictures(run, tmp_path):
     assert (
         run(
-            "routing links.csv trips.csv --nodes-file nodes.csv --link-limits-file limits.csv --fleets 0.2 0.1 --plot"
+            "routing links.csv trips.csv --nodes-file nodes.csv "
+            "--link-limits-file limits.csv --fleets 0.2 0.1 --plot"
         )
         == 0
     )

@@ -7,6 +7,7 @@ import signal
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 
+import casadi as ca
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -107,6 +108,14 @@ def test_no_equilibrium(method):
 @pytest.mark.parametrize("Q", [[[1, -1], [-1, 1]], [[0, 0], [0, 0]]])
 def test_running_off_to_infinity_is_not_solved(Q):
     assert not sg.solve(sg.QuadraticGame([1, 1], Q, -1, lb=0)).success
+    assert not sg.solve(sg.QuadraticGame([1, 1], Q, -1), [1e16, 1e16]).success
+
+
+def test_an_ever_flatter_gain_is_not_solved():
+    model = sg.Model()
+    player = model.player()
+    player.maximize(ca.log(player.variable(lb=1)))
+    assert sg.solve(model).status == "diverged"
 
 
 @pytest.mark.parametrize("limit", [999999, 1e8, 1e20, np.inf])

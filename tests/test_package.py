@@ -50,11 +50,13 @@ def test_help_needs_no_numpy():
 def test_importing_changes_no_global_state():
     run_python(
         """
-import logging, os, signal, sys, warnings, numpy as np, scipy.optimize, scipy.sparse.linalg, threadpoolctl
+import logging, os, signal, sys, warnings
+import numpy as np, scipy.optimize, scipy.sparse.linalg
 def state():
     handlers = [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)]
     random = np.random.get_state()[1].tobytes()
-    return dict(os.environ), handlers, np.geterr(), random, list(warnings.filters), logging.root.handlers[:]
+    settings = dict(os.environ), np.geterr(), list(warnings.filters), logging.root.handlers[:]
+    return handlers, random, settings
 before = state()
 import sparsegnep as sg
 sg.solve, sg.verify, sg.networks, sg.gallery, sg.batch

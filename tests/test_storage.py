@@ -1,4 +1,4 @@
-"""Stored games and results. The samples stand for what users have on disk; never regenerate them."""
+"""Stored games and results. The samples stand for users' files: never regenerate them."""
 
 import json
 import shutil

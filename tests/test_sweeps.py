@@ -31,7 +31,8 @@ def write_spec(folder, wishes=range(1, 21), limits=range(1, 11)):
     (folder / "model.py").write_text(MODEL)
     spec = folder / "spec.toml"
     spec.write_text(
-        f'kind = "solve"\nbase.file = "model.py:build"\ngrid.wish = {list(wishes)}\ngrid.limit = {list(limits)}\n'
+        f'kind = "solve"\nbase.file = "model.py:build"\n'
+        f"grid.wish = {list(wishes)}\ngrid.limit = {list(limits)}\n"
     )
     return spec
 

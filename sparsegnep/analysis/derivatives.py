@@ -28,7 +28,8 @@ class Mismatch:
     estimated: float
 
     def __str__(self) -> str:
-        return f"{self.callback}: entry ({self.row}, {self.column}) is {self.given:.8g}, but should be {self.estimated:.8g}"
+        place = f"{self.callback}: entry ({self.row}, {self.column})"
+        return f"{place} is {self.given:.8g}, but should be {self.estimated:.8g}"
 
 
 def _compare(
@@ -64,7 +65,7 @@ def _compare_costs(game: Game, x: Vector, player: Vector, tol: float) -> Iterato
     known = np.flatnonzero((np.isfinite(costs) & ~game._price_takers)[player])
     for index in np.sort(np.random.default_rng(0).permutation(known)[:SAMPLED]):
         step, owner = np.zeros(len(x)), player[index]
-        step[index] = length = STEP * max(abs(x[index]), 1e-2)
+        step[index] = length = STEP * max(abs(float(x[index])), 1e-2)
         estimate = (game._checked_costs(x + step) - game._checked_costs(x - step))[owner] / (
             2 * length
         )
@@ -73,7 +74,11 @@ def _compare_costs(game: Game, x: Vector, player: Vector, tol: float) -> Iterato
             <= tol * abs(estimate) + 1e-14 * abs(costs[owner]) / length + 1e-12
         ):
             yield Mismatch(
-                "gradient (player, variable)", int(owner), int(index), gradient[index], estimate
+                "gradient (player, variable)",
+                int(owner),
+                int(index),
+                float(gradient[index]),
+                estimate,
             )
 
 

@@ -59,7 +59,7 @@ class MatrixConditions:
         return float(np.nan_to_num(np.abs(probe).max() / np.abs(factorization.solve(probe)).max()))
 
     def _copied_M(self, rows: Vector) -> tuple[Vector, Vector] | None:
-        """M over `rows` with one copy per holder, on the equalities' null space; each copy's row."""
+        """M over `rows`, one copy per holder, on the equalities' null space; each copy's row."""
         form, matrix = self._form, self._matrix
         equalities = np.arange(form.m, form.n_bounds + form.n_rows)
         own, copy_of, _ = split_by_player(matrix.Et[rows], form.player)

@@ -171,7 +171,8 @@ class _Responses:
             who = "the players together" if self._joint[worst] else game._player_name(worst)
             message = f"No equilibrium: {who} can gain {self._pooled(gains)[worst]:.3g}."
         elif (saddles := self._saddles(deviation, response)).size:
-            message = f"No equilibrium: the cost of {game._player_name(int(saddles[0]))} curves downwards."
+            who = game._player_name(int(saddles[0]))
+            message = f"No equilibrium: the cost of {who} curves downwards."
         else:
             message, passed = (
                 f"An equilibrium: the largest relative gain is {relative[worst]:.1e}.",

@@ -35,7 +35,7 @@ def solver_arguments(values: Values) -> dict[str, Any]:
         name.removeprefix("options."): value
         for name, value in _picked(values, *OPTION_KEYS).items()
     }
-    arguments = _picked(values, *SOLVER_KEYS) | {"options": Options(**options)}
+    arguments: dict[str, Any] = _picked(values, *SOLVER_KEYS) | {"options": Options(**options)}
     Settings(**arguments)
     return arguments
 

@@ -47,7 +47,7 @@ def build_parser() -> ArgumentParser:
     parser = ArgumentParser(
         prog="sparsegnep",
         description="Solve large sparse generalized Nash equilibrium problems.",
-        epilog="Exit codes: 0 solved, 1 not solved, 2 bad input, 75 stopped early with a checkpoint.",
+        epilog="Exit codes: 0 solved, 1 not solved, 2 bad input, 75 stopped with a checkpoint.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"sparsegnep {__version__}")

@@ -15,7 +15,9 @@ from sparsegnep.storage.extras import import_extra
 
 def run(flags: dict[str, Any], signals: StopSignals, started: float) -> int:
     """Run the sweep. Cases left to other array tasks do not count as failures."""
-    arguments = {key: flags[key] for key in ("workers", "threads", "retry_failed") if key in flags}
+    arguments: dict[str, Any] = {
+        key: flags[key] for key in ("workers", "threads", "retry_failed") if key in flags
+    }
     with ExitStack() as stack:
         if flags.get("engine", "mpi" if started_by_mpi() else "local") == "mpi":
             signals.restore()  # a waiting rank cannot stop cleanly, and has nothing to save

@@ -18,7 +18,7 @@ def example_7_1() -> QuadraticGame:
     return QuadraticGame([1, 1, 1], Q, -1, lb=0, constraints=[LinearConstraint([1, 1, 1], ub=1)])
 
 
-def _scalar_players(model: "Model", count: int, **bounds: float) -> tuple[Any, Any]:
+def _scalar_players(model: "Model", count: int, **bounds: Any) -> tuple[Any, Any]:
     players = [model.player() for _ in range(count)]
     return players, [player.variable(**bounds) for player in players]
 

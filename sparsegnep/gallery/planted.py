@@ -15,7 +15,7 @@ from sparsegnep.games.quadratic import QuadraticGame
 
 @dataclass(frozen=True, eq=False)
 class Planted:
-    """A game, its only variational equilibrium, and the active inequalities in KKTSystem's order."""
+    """A game, its only variational equilibrium, and the active rows in KKTSystem's order."""
 
     game: QuadraticGame
     x: Vector

@@ -35,7 +35,7 @@ class _RateAllocation(Game):
 
 
 def rate_allocation(flows: int = 1000, *, seed: int = 0) -> Game:
-    """Each flow maximises worth * log(rate) along up to six links of a ring with shared capacities."""
+    """Each flow maximises worth * log(rate) on up to six shared links of a ring."""
     rng, links = np.random.default_rng(seed), max(as_count(flows, "flows") // 4, 6)
     first, hops = np.sort(rng.integers(links, size=flows)), rng.integers(1, 7, flows)
     flow = np.repeat(np.arange(flows), hops)

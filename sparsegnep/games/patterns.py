@@ -73,7 +73,7 @@ def same_pattern(first: Sparse, second: Sparse) -> bool:
 
 
 def _keys(matrix: Sparse) -> Vector:
-    return entry_rows(matrix).astype(np.int64) * max(matrix.shape) + matrix.indices
+    return np.asarray(entry_rows(matrix).astype(np.int64) * max(matrix.shape) + matrix.indices)
 
 
 class GrowingPattern:

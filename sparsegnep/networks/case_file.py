@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -35,7 +36,7 @@ class CaseTable:
         self.require(lengths == usual, f"does not have the {usual} columns of the others")
         return np.array(self.rows)
 
-    def require(self, holds: Vector, cause: str) -> None:
+    def require(self, holds: Any, cause: str) -> None:
         """Refuse the first row for which `holds` is false."""
         if not holds.all():
             raise FileError(
@@ -107,9 +108,9 @@ def read_case_tables(path: FilePath) -> dict[str, CaseTable]:
             name, value = match[2].lower(), match[3]
             tables[name] = table = CaseTable(name, path, line)
             if value.startswith(("[", "{")):
-                line, text = _read_block(table, value[1:], "]" if value[0] == "[" else "}", lines)  # noqa: PLW2901
+                line, text = _read_block(table, value[1:], "]" if value[0] == "[" else "}", lines)
             else:
-                value, _, text = value.partition(";")  # noqa: PLW2901
+                value, _, text = value.partition(";")
                 _read_block(table, value + "]", "]", lines)
-            text = text.lstrip("; \t")  # noqa: PLW2901
+            text = text.lstrip("; \t")
     return tables

@@ -154,7 +154,8 @@ class MarketGame(Game):
         grid, branch = self.grid, index - self._before
         if 0 <= branch < len(self._lines.branches):
             line = self._lines.branches[branch]
-            return f"the flow on branch {grid.bus[grid.branch_from[line]]} -> {grid.bus[grid.branch_to[line]]}"
+            start, end = grid.bus[[grid.branch_from[line], grid.branch_to[line]]]
+            return f"the flow on branch {start} -> {end}"
         block = np.flatnonzero(self._blocks == index)
         if block.size:
             return f"the output of generator {grid.block_generator[block[0]] + 1}"

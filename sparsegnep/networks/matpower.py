@@ -154,7 +154,7 @@ def read_matpower(case_file: FilePath, *, dc_model: str = "matpower") -> Grid:
 
 
 def read_ownership(path: FilePath, grid: Grid) -> list[str]:
-    """Each generator's firm, from a table of `generator` (its row in mpc.gen, from 1) and `firm`."""
+    """Each generator's firm, from a table of `generator` (row of mpc.gen, from 1) and `firm`."""
     table = read_table(path, {"generator": ("gen",), "firm": ("owner",)}, ["generator", "firm"])
     firms = [""] * len(grid.generator_bus)
     for line, number, firm in zip(

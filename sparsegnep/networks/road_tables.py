@@ -46,7 +46,7 @@ def _known_labels(table: Table, column: str, nodes: Vector) -> list[Any]:
 
 
 def read_nodes(path: FilePath, nodes: Vector) -> tuple[dict[Any, tuple[float, float]], list[Any]]:
-    """The coordinates of those `nodes` that the table lists, and the nodes that bar through routes."""
+    """The coordinates that the table gives for `nodes`, and those that bar through routes."""
     table, known = (
         read_table(path, NODE_COLUMNS, ["node"]),
         {str(node): node for node in nodes.tolist()},

@@ -21,6 +21,14 @@ class RowError(ValueError):
         return "{}[{}] {}".format(*self.args)
 
 
+def _is_whole(item: Any) -> bool:
+    return (
+        isinstance(item, int | float | np.number)
+        and abs(float(item)) < 2**63
+        and not float(item) % 1
+    )
+
+
 def as_labels(value: Any, name: str) -> Vector:
     """Node labels as integers if they all are, else as strings."""
     if isinstance(value, np.ndarray) and value.dtype.kind in "iuU" and value.ndim == 1:
@@ -29,8 +37,7 @@ def as_labels(value: Any, name: str) -> Vector:
         items = list(value)
     except TypeError:
         raise ValueError(f"{name} must be a sequence of node labels") from None
-    numbers = int | float | np.number
-    if all(isinstance(item, numbers) and abs(item) < 2**63 and item == int(item) for item in items):
+    if all(_is_whole(item) for item in items):
         return np.array(items, dtype=np.int64)
     return np.array([str(item) for item in items])
 

@@ -253,7 +253,7 @@ class RoutingGame(Game):
 
     def price_of_anarchy(self, result: Result) -> float:
         """The total cost over that of the system optimum, which this solves for."""
-        trips, nodes = sum(self._classes[1:], self._classes[0]).tocoo(), self.roads.nodes
+        trips, nodes = sparse.coo_array(sum(self._classes[1:], self._classes[0])), self.roads.nodes
         roads = replace(
             self.roads, origin=nodes[trips.row], destination=nodes[trips.col], demand=trips.data
         )

@@ -85,7 +85,7 @@ def _read_links(file: _File) -> tuple[Vector, Vector]:
     ends, numbers = [], []
     for line, words in rows:
         if len(words) < 7:
-            cause = f"a link needs at least 7 fields ({', '.join(COLUMNS[:7])}), but this has {len(words)}"
+            cause = f"a link needs 7 fields ({', '.join(COLUMNS[:7])}), but has {len(words)}"
             raise FileError(file.path, line, cause)
         if len(words) != usual:  # an empty field would shift all later ones
             raise FileError(
@@ -108,7 +108,7 @@ def _read_trips(file: _File) -> tuple[Vector, Vector]:
     origin, places, demands = None, [], []
     for line, text in file.body:
         if match := _ORIGIN.match(text):
-            origin, text = file.node(match[1].rstrip(":;"), "the origin", line), match[2]  # noqa: PLW2901
+            origin, text = file.node(match[1].rstrip(":;"), "the origin", line), match[2]
         elif origin is None:
             raise FileError(file.path, line, f"expected 'Origin <zone>', but found {text[:40]!r}")
         words = text.replace(":", " : ").replace(";", " ").split()

@@ -53,6 +53,10 @@ class Qdldl:
     def solve(self, rhs: Vector) -> Vector:
         return np.asarray(self._solver.solve(rhs))
 
+    def column_lengths(self) -> Vector:
+        """The entries in each column of L."""
+        return np.asarray(np.diff(self._solver.factors()[0].indptr))
+
     def pivots(self) -> Vector:
         """D, in the order of the matrix's rows."""
         _, diagonal, order = self._solver.factors()

@@ -41,10 +41,12 @@ class CorePreconditioner:
         used = np.flatnonzero(np.diff(own.indptr))
         stacked = stack_rows([own[used], rows[:, core]], len(core))
         settled = LUMPED * (squares(rows) @ np.where(mobile, 0.0, theta))
-        diagonal = np.concatenate([matrix.slack[structure.own_rows][used], np.append(slack, np.ones(k)) + settled])
+        diagonal = np.concatenate(
+            [matrix.slack[structure.own_rows][used], np.append(slack, np.ones(k)) + settled]
+        )
         normal = scaled(stacked, None, theta[core]) @ stacked.T
         normal = normal + diagonal_matrix(diagonal + 1e-13 * normal.diagonal())
-        self._factorization = Factorization("definite", self._context)
+        self._factorization = Factorization("definite", self._context, single_use=True)
         self._factorization.factor(upper_symmetric_part(normal))
         self._zeros, self._scale = np.zeros(len(used)), np.append(np.ones(len(slack)), root)
 

@@ -47,11 +47,15 @@ def mirrored(upper: Sparse) -> Sparse:
     return compact(sparse.csc_array((values, positions), shape=upper.shape))
 
 
+def _has_long_columns(fill: Fill) -> bool:
+    return fill.flops > max(SUPERNODAL_FLOPS, 60 * fill.entries)
+
+
 class Factorization:
     """Factors a sequence of CSC matrices; the analysis is redone only if the pattern grows."""
 
-    def __init__(self, kind: Kind, context: Context) -> None:
-        self.kind, self._context = kind, context
+    def __init__(self, kind: Kind, context: Context, *, single_use: bool = False) -> None:
+        self.kind, self._context, self._single_use = kind, context, single_use
         self._pattern, self._analysed = GrowingPattern(), 0
         self.name = ""
 
@@ -77,25 +81,34 @@ class Factorization:
         size, wanted = matrix.shape[0], self._context.backend
         symmetric = self.kind in ("definite", "quasidefinite")
         unguarded = UNGUARDED if self.kind == "definite" else 3 * UNGUARDED
-        fill = (predict_fill(matrix) if size > unguarded else Fill(matrix.nnz, 0))
+        fill = predict_fill(matrix) if size > unguarded else Fill(matrix.nnz, 0)
         entry_bytes = 16 if symmetric else 80 if self.kind == "pivoted" else 28
         what = f"the factorisation of a matrix with {size:,} rows"
         self._context.resources.require_memory(entry_bytes * fill.entries, what)
         full = matrix.nnz > (0.1 if symmetric else 0.2) * size**2
-        heavy = fill.flops > max(SUPERNODAL_FLOPS, 40 * fill.entries)
         backend: Backend
-        if wanted == "auto" and (full and size > TINY or size <= TINY and not symmetric):
+        if wanted == "auto" and ((full and size > TINY) or (size <= TINY and not symmetric)):
             backend = Lapack()
         elif wanted == "superlu" or not symmetric:
             backend = self._unsymmetric(mirrored(matrix) if symmetric else matrix)
-        elif wanted == "cholmod" or (
-            wanted == "auto" and self.kind == "definite" and heavy and not cholmod_problem()
-        ):
+        elif wanted == "cholmod" or (wanted == "auto" and self._wants_supernodes(matrix, fill)):
             backend = Cholmod(self.kind == "definite")
         else:
             backend = Qdldl()
         self._mirror = symmetric and not isinstance(backend, Qdldl | Cholmod)
         self._backend, self._flops, self.name = backend, fill.flops, backend.name
+
+    def _wants_supernodes(self, matrix: Sparse, fill: Fill) -> bool:
+        """CHOLMOD wins where the factor has long columns."""
+        if self.kind != "definite" or not _has_long_columns(fill) or cholmod_problem():
+            return False
+        if self._single_use or fill.flops > 300 * fill.entries:
+            return True
+        # The prediction is several times too high for road networks and grids, so count.
+        trial = Qdldl()
+        trial.factor(matrix)
+        lengths = trial.column_lengths().astype(float)
+        return _has_long_columns(Fill(lengths.sum(), lengths @ lengths))
 
     def _unsymmetric(self, matrix: Sparse) -> Backend:
         size = matrix.shape[0]

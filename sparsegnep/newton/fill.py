@@ -95,4 +95,4 @@ def _levels(parent: Vector) -> Vector:
     level = (np.arange(len(parent)) != root).astype(int)
     while (parent != root).any():
         level, parent = level + level[parent], parent[parent]
-    return level[:-1]
+    return np.asarray(level[:-1])

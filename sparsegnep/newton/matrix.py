@@ -60,7 +60,9 @@ class NewtonMatrix:
     def aggregate_roots(self, weight: Vector) -> Vector:
         """√κ of the best weighted fit U[:, a] ≈ κ B[a], which makes U B nearly symmetric."""
         overlap = self.B.multiply(self.U.T) @ weight
-        return np.asarray(np.sqrt(np.maximum(overlap, 0) / np.maximum(squares(self.B) @ weight, 1e-300)))
+        return np.asarray(
+            np.sqrt(np.maximum(overlap, 0) / np.maximum(squares(self.B) @ weight, 1e-300))
+        )
 
 
 class Assembly:
@@ -136,7 +138,11 @@ class SymmetricAssembly:
         if not len(B):
             self._fitted = U, B, B
         elif self._fitted is None or self._fitted[0] is not U or self._fitted[1] is not B:
-            self._fitted = U, B, scaled(matrix.B, matrix.aggregate_roots(np.ones(matrix.shape[0]))).data
+            self._fitted = (
+                U,
+                B,
+                scaled(matrix.B, matrix.aggregate_roots(np.ones(matrix.shape[0]))).data,
+            )
         diagonal = [matrix.barrier, -matrix.slack, np.full(matrix.shape[2], -1.0)]
         return self._assembly(
             [matrix.S.data * self._share, matrix.Et.data, self._fitted[2], *diagonal]

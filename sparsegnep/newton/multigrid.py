@@ -72,6 +72,8 @@ class Multigrid:
             return self._coarsest.solve(rhs)
         level, solution = self._levels[depth], np.zeros(len(rhs))
         self._smooth(level.matrix, solution, rhs, sweep="forward")
-        solution += level.prolong @ self.solve(level.restrict @ (rhs - level.matrix @ solution), depth + 1)
+        solution += level.prolong @ self.solve(
+            level.restrict @ (rhs - level.matrix @ solution), depth + 1
+        )
         self._smooth(level.matrix, solution, rhs, sweep="backward")
         return solution

@@ -18,6 +18,7 @@ from sparsegnep.newton.structure import Structure
 
 # A rung is "elimination/variant", or DIRECT for the best factorisation, chosen when reached.
 DIRECT = "direct"
+CORE = "reduced/core"
 PIVOTED = "augmented/pivoted"
 STIFFENED = "augmented/stiffened"  # like "symmetric", with the regularisation that LDLᵀ can rely on
 # A Krylov solve costs about as much as a factorisation with this many operations.
@@ -82,7 +83,9 @@ def _best_direct(
     reduced = _reduced_flops(matrix, structure) if reduced_flops is None else reduced_flops
     if reduced <= KRYLOV_FLOPS_PER_UNKNOWN * size and size > 5000:
         return f"reduced/{variant}", reduced
-    whole = predict_fill(FullAssembly(matrix).pattern).flops * (1 if variant == "symmetric" else LU_PENALTY)
+    whole = predict_fill(FullAssembly(matrix).pattern).flops * (
+        1 if variant == "symmetric" else LU_PENALTY
+    )
     if reduced < whole and size > 5000:
         return f"reduced/{variant}", reduced
     # A fill-reducing ordering eliminates short rows first anyway. Doing so beforehand
@@ -97,7 +100,7 @@ def _best_direct(
 
 def _krylov_rungs(matrix: NewtonMatrix, structure: Structure, elimination: str) -> list[str]:
     if elimination == "reduced" or (elimination == "auto" and structure.separable):
-        return ["reduced/krylov"] + (["reduced/core"] if structure.n_coupling else [])
+        return ["reduced/krylov"] + ([CORE] if structure.n_coupling else [])
     condensable = added_entries(matrix) <= 10 * (matrix.S.nnz + matrix.shape[0])
     if elimination == "primal" or (
         elimination == "auto" and condensable and is_laplacian_like(matrix.S)
@@ -110,7 +113,11 @@ def _is_diagonally_dominant(matrix: NewtonMatrix) -> bool:
     """Whether the diagonal is so good a preconditioner that no factorisation can compete."""
     diagonal = matrix.S.diagonal()
     others = magnitudes(matrix.S) @ np.ones(len(diagonal)) - np.abs(diagonal)
-    return bool((diagonal > 0).all() and np.median(others / diagonal) < 0.8 and (others < 3 * diagonal).all())
+    return bool(
+        (diagonal > 0).all()
+        and np.median(others / diagonal) < 0.8
+        and (others < 3 * diagonal).all()
+    )
 
 
 def plan(matrix: NewtonMatrix, structure: Structure, mode: str, elimination: str) -> list[str]:
@@ -132,9 +139,7 @@ def plan(matrix: NewtonMatrix, structure: Structure, mode: str, elimination: str
             and reduced > affordable
             and size > 5000
             and size > 15 * structure.n_coupling
-        ):
-            return krylov
-        elif not structure.separable and _is_diagonally_dominant(matrix):
+        ) or (not structure.separable and _is_diagonally_dominant(matrix)):
             return krylov
     rung, flops = _best_direct(matrix, structure, "auto", reduced)
     if flops > affordable:

@@ -28,6 +28,7 @@ class Structure:
         self.own_rows = np.flatnonzero(self.is_own)
         self.coupling_rows = np.flatnonzero(~self.is_own)
         self.anchor = G.indices[G.indptr[self.own_rows]]  # one variable of each own row
+        self.has_own_equalities = bool((matrix.slack[self.own_rows] == 0).any())
         self.n_coupling = len(self.coupling_rows) + matrix.shape[2]
         curved = entry_rows(matrix.S)
         self.diagonal = bool((curved == matrix.S.indices).all())

@@ -10,7 +10,7 @@ from sparsegnep.newton.backends import Singular
 from sparsegnep.newton.krylov import norm
 from sparsegnep.newton.structure import Structure
 from sparsegnep.solver.armijo import potential_reduction_step
-from sparsegnep.solver.curvature import convexifying_shift, verdict
+from sparsegnep.solver.curvature import concave_rows, verdict
 from sparsegnep.solver.infeasibility import refuse_if_infeasible
 from sparsegnep.solver.lanes import Lanes
 from sparsegnep.solver.newton_system import Accuracy, NewtonSystem
@@ -18,7 +18,7 @@ from sparsegnep.solver.point import Direction, packed_size
 from sparsegnep.solver.polish import needs_polish, polished
 from sparsegnep.solver.potential import Metric
 from sparsegnep.solver.predictor_corrector import AIM, FORCING, predict
-from sparsegnep.solver.remedies import next_remedy, restart
+from sparsegnep.solver.remedies import CAUTIOUS, modified_matrix, next_remedy, restart
 from sparsegnep.solver.result import Status, Stop
 from sparsegnep.solver.rule import Rule
 from sparsegnep.solver.scaling import Scaling
@@ -73,7 +73,7 @@ class AcceleratedRule(Rule):
         if move is not None:
             return move
         outcome = verdict(state.point, _scaling(state), self.task.resources)
-        if outcome.status == Status.NOT_EQUILIBRIUM and "convexify" not in state.watch.tried:
+        if outcome.status == Status.NOT_EQUILIBRIUM and state.watch.tried.count("convexify") < 2:
             return restart(state, "convexify", self)
         raise outcome
 
@@ -110,7 +110,8 @@ class AcceleratedRule(Rule):
         remedy = next_remedy(state, self)
         if remedy is not None:
             return restart(state, remedy, self)
-        refuse_if_infeasible(self.task, state.point, scaling, accept_local=True)
+        if not concave_rows(state.point, scaling).any():  # or the finding would mean little
+            refuse_if_infeasible(self.task, state.point, scaling, accept_local=True)
         diverged |= (
             max(record.largest for record in state.history) > 1e8 * state.history[0].largest > 0
         )
@@ -118,7 +119,8 @@ class AcceleratedRule(Rule):
         raise Stop(
             Status.DIVERGED if diverged else Status.STALLED,
             f"The iterates {'grow without bound' if diverged else 'make no progress'} "
-            f"at a relative residual of {worst:.1e}, also after {len(watch.tried.split())} restarts.",
+            f"at a relative residual of {worst:.1e}, "
+            f"also after {len(watch.tried.split())} restarts.",
         )
 
     def _step(self, state: State) -> Move | None:
@@ -130,20 +132,15 @@ class AcceleratedRule(Rule):
             return None
 
     def _factored(self, state: State, metric: Metric, proximal: float = 0.0) -> NewtonSystem:
-        point, scaling, watch = state.point, _scaling(state), state.watch
-        system = NewtonSystem(point, self.linear)
-        if watch.attempt == "proximal":
-            proximal = min(1.0, watch.current) ** 0.5
+        scaling, watch = _scaling(state), state.watch
+        system = NewtonSystem(state.point, self.linear)
         if proximal:
             system.matrix.barrier[:] += proximal * scaling.gradient / scaling.x
-        if watch.attempt == "convexify":
-            system.matrix.barrier[:] += convexifying_shift(
-                system.matrix, point.form, scaling, self.task.resources
-            )
+        if watch.attempt in CAUTIOUS:
+            system.matrix = modified_matrix(system.matrix, state, self.task.resources)
         level = float(np.clip(1e-2 * watch.best, 1e-12, 1e-8))
-        system.factor(
-            scaling.regularization(level, 1e-11, proximal=not watch.together), metric.weights()
-        )
+        regularization = scaling.regularization(level, 1e-11, proximal=not watch.together)
+        system.factor(regularization, metric.weights())
         return system
 
     def _direction(self, state: State, proximal: float) -> tuple[Direction, float, Accuracy]:
@@ -159,7 +156,7 @@ class AcceleratedRule(Rule):
             float(np.sqrt(point.form.n + point.form.m)),
         )
         size = state.history[-1].residual if strict else watch.current * root
-        least_sigma = 0.1 if watch.attempt in ("proximal", "convexify") else 1e-6
+        least_sigma = 0.1 if watch.attempt in CAUTIOUS else 1e-6
         if not (point.form.game._affine and point.form.linear) and point.form.m:
             # Curvature can hold the other rows back, and μ must not run far ahead of them.
             lag = watch.current * root / max(norm(point.H.pairs / scaling.pair), 1e-300)

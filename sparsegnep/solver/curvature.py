@@ -117,6 +117,20 @@ def verdict(point: Point, scaling: Scaling, resources: Resources) -> Stop:
     )
 
 
+def concave_rows(point: Point, scaling: Scaling) -> Vector:
+    """Marks the rows whose term in the Lagrangian bends down along a random direction."""
+    form = point.form
+    if form.linear:
+        return np.zeros(form.n_rows, dtype=bool)
+    room = np.minimum(point.x - form.game.lb, form.game.ub - point.x)
+    step = np.minimum(1e-2 * scaling.x, 0.5 * room) * np.random.default_rng(0).uniform(
+        -1, 1, form.n
+    )
+    ends = [form.rows(x, form.game._aggregates(x)) for x in (point.x + step, point.x - step)]
+    bend = (ends[0] + ends[1] - 2 * point.rows) * np.sign(point.dual[form.n_bounds :])
+    return np.asarray(bend < -1e-12 * scaling.row)
+
+
 def convexifying_shift(
     matrix: NewtonMatrix, form: StandardForm, scaling: Scaling, resources: Resources
 ) -> Vector:

@@ -33,7 +33,7 @@ class Partition:
         """Per lane, the step at which one of the positive `values` reaches zero."""
         fastest = np.full(self._count, -1e-100)
         np.minimum.at(fastest, self._lane, np.minimum.reduceat(change / values, self._starts))
-        return -1 / fastest
+        return np.asarray(-1 / fastest)
 
     def spread(self, per_lane: Vector) -> Vector:
         """Per entry; with a single lane, a scalar that broadcasts."""

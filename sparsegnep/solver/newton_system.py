@@ -6,7 +6,8 @@ import numpy as np
 
 from sparsegnep.annotations import Vector
 from sparsegnep.newton.krylov import norm
-from sparsegnep.newton.linear_solver import LinearSolver, Regularization
+from sparsegnep.newton.linear_solver import LinearSolver
+from sparsegnep.newton.refinement import Regularization
 from sparsegnep.solver.point import Blocks, Direction, Point, newton_matrix
 from sparsegnep.solver.potential import Metric
 

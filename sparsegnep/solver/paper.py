@@ -6,7 +6,7 @@ import numpy as np
 
 from sparsegnep.games.standard_form import StandardForm
 from sparsegnep.newton.backends import Singular
-from sparsegnep.newton.linear_solver import Regularization
+from sparsegnep.newton.refinement import Regularization
 from sparsegnep.solver.armijo import potential_reduction_step
 from sparsegnep.solver.curvature import verdict
 from sparsegnep.solver.infeasibility import refuse_if_infeasible

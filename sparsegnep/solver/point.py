@@ -133,7 +133,7 @@ def pack(form: StandardForm, x: Vector, dual: Vector, slack: Vector, y: Vector) 
 
 def packed_size(form: StandardForm) -> int:
     """The length of z."""
-    return form.n + 2 * form.n_bounds + form.given_inequalities + len(form.source) + form.k
+    return int(form.n + 2 * form.n_bounds + form.given_inequalities + len(form.source) + form.k)
 
 
 def unpack(form: StandardForm, z: Vector) -> tuple[Vector, Vector, Vector, Vector]:

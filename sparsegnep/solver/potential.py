@@ -21,7 +21,9 @@ class Metric:
         self._shared = form.shared_rows if scaling is None else form.shared_rows[:0]
         self._extra = form.holders[self._shared] - 1
         self._shared_pairs = int(np.searchsorted(self._shared, form.n_inequalities))
-        self._of_g = form.holders[: form.n_inequalities] if scaling is None else np.ones(form.n_inequalities)
+        self._of_g = (
+            form.holders[: form.n_inequalities] if scaling is None else np.ones(form.n_inequalities)
+        )
         self.m = form.n_bounds + int(self._of_g.sum())
 
     def weights(self) -> Vector:
@@ -72,7 +74,9 @@ class Metric:
     def total(self, values: Vector) -> float:
         """The sum of a value per positive row, each counted by its multiplicity."""
         shared = 2 * len(self._of_g)
-        return float(values[:shared] @ np.concatenate([self._of_g, self._of_g]) + values[shared:].sum())
+        return float(
+            values[:shared] @ np.concatenate([self._of_g, self._of_g]) + values[shared:].sum()
+        )
 
     def count(self, H: Blocks) -> int:
         """‖a‖², the number of logarithms in ψ."""

@@ -6,6 +6,9 @@ import numpy as np
 
 from sparsegnep.annotations import Vector
 from sparsegnep.games.standard_form import StandardForm
+from sparsegnep.newton.matrix import NewtonMatrix
+from sparsegnep.newton.resources import Resources
+from sparsegnep.solver.curvature import concave_rows, convexifying_shift
 from sparsegnep.solver.levenberg import LARGEST, levenberg_marquardt
 from sparsegnep.solver.point import Point
 from sparsegnep.solver.rule import Rule
@@ -23,6 +26,7 @@ REMEDIES = {
     "scatter": "Levenberg-Marquardt steps from scattered points",
     "convexify": "convexified steps from a perturbed point",
 }
+CAUTIOUS = ("proximal", "convexify")  # runs that modify the Newton matrix
 SCATTERED_POINTS = 6
 
 
@@ -37,8 +41,30 @@ def next_remedy(state: State, rule: Rule) -> str | None:
         "scatter": small,
         "convexify": not form.game._convex,
     }
-    untried = (name for name in REMEDIES if name not in state.watch.tried.split())
+    order = list(REMEDIES)
+    if state.scaling is not None and concave_rows(state.point, state.scaling).any():
+        order.insert(order.index("levenberg"), "convexify")
+    untried = (name for name in order if name not in state.watch.tried.split())
     return next((name for name in untried if applies.get(name, True)), None)
+
+
+def modified_matrix(matrix: NewtonMatrix, state: State, resources: Resources) -> NewtonMatrix:
+    """The matrix of a cautious run. The changes vanish as the run converges to a minimum."""
+    point, form, scaling = state.point, state.point.form, state.scaling
+    assert scaling is not None
+    distance = min(1.0, state.watch.current)
+    if state.watch.attempt == "proximal":
+        shift = distance**0.5 * scaling.gradient / scaling.x
+    else:
+        if distance > 1e-3:  # linearised, a concave row errs on its safe side
+            kept = point.dual[form.n_bounds :] * ~concave_rows(point, scaling)
+            S, U = form.curvature(point.x, point.y, kept)
+            matrix = replace(matrix, S=S, U=U)
+        shift = convexifying_shift(matrix, form, scaling, resources)
+    # Linearised rows may contradict each other, so nonlinear ones are allowed to give way.
+    gives = (np.arange(form.n_rows) < form.n_inequalities) & (not form.linear)
+    slack = matrix.slack + 0.1 * distance * gives * scaling.row / scaling.multiplier
+    return replace(matrix, barrier=matrix.barrier + shift, slack=slack)
 
 
 def _perturbed(x: Vector, scaling: Scaling, spread: float, seed: int) -> Vector:
@@ -75,7 +101,9 @@ def restart(state: State, remedy: str, rule: Rule) -> Move:
     else:
         form = rule.open(merge=False) if remedy == "separate" else form
         if remedy in ("recentre", "convexify"):
-            guess = _perturbed(state.best.x, scaling, 0.1 * (remedy == "convexify"), 0)
+            guess = _perturbed(
+                state.best.x, scaling, 0.1 * (remedy == "convexify"), len(state.history)
+            )
         point, scaling = centred_start(form, guess, rule.linear)
     old = state.watch
     watch = Watch(remedy, f"{old.tried} {remedy}", feasible=old.feasible, together=True)

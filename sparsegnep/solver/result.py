@@ -28,13 +28,13 @@ ADVICE = {
     Status.SOLVED: "",
     Status.NOT_EQUILIBRIUM: "Try another x0, or make that player's problem convex.",
     Status.INFEASIBLE: "Relax one of these constraints, or check their data.",
-    Status.DIVERGED: "The game may have no equilibrium. Try bounds on the variables, or another x0.",
+    Status.DIVERGED: "The game may have no equilibrium. Try bounds on x, or another x0.",
     Status.STALLED: "The game may have no equilibrium. Check the derivatives, or try another x0 "
     "or a larger tol.",
     Status.ITERATION_LIMIT: "Raise max_iter, or pass this result as x0 to go on.",
     Status.TIME_LIMIT: "Raise time_limit, or go on from a checkpoint or with this result as x0.",
     Status.INTERRUPTED: "To go on, use the checkpoint or pass this result as x0.",
-    Status.OUT_OF_MEMORY: "Try linear_solver='krylov', write totals as aggregates, or get more memory.",
+    Status.OUT_OF_MEMORY: "Try linear_solver='krylov', aggregates for totals, or more memory.",
 }
 
 

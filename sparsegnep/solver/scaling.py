@@ -13,8 +13,8 @@ from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.games.constraints import stack_rows
 from sparsegnep.games.patterns import magnitudes, row_reduce, with_values
 from sparsegnep.games.standard_form import StandardForm
-from sparsegnep.newton.linear_solver import Regularization
 from sparsegnep.newton.matrix import NewtonMatrix
+from sparsegnep.newton.refinement import Regularization
 from sparsegnep.solver.point import Point, newton_matrix
 
 
@@ -31,7 +31,7 @@ class Scaling:
     @cached_property
     def weights(self) -> Vector:
         """The weights of the rows F, g + w and h."""
-        return 1 / np.concatenate([self.gradient, self.row])
+        return np.asarray(1 / np.concatenate([self.gradient, self.row]))
 
     def regularization(
         self, primal: float, dual: float, *, proximal: bool = False
@@ -117,10 +117,13 @@ def variable_magnitudes(
     size = units * (need + np.where(moving > 0, moving * typical, 0.0))
     # A stiff variable that its own cost holds inside the bounds stays smaller than its block.
     size = np.where(
-        (0 < wanted) & (wanted < downhill), np.clip(3 * wanted, 1e-3 * size, size), size
+        (wanted > 0) & (wanted < downhill), np.clip(3 * wanted, 1e-3 * size, size), size
     )
     size = np.where(size > 0, size, np.minimum(np.minimum(wanted, room), ub - lb))
-    noise = size < 1e-8 * np.maximum(np.abs(point.x), 1e-3 * units * np.median(size / units))
+    # Rounding error in a residual or gradient that should be zero is no magnitude either.
+    beside = np.maximum.reduceat(np.where(size < 1e30, size / units, 0.0), form.player_starts)
+    beside = np.maximum(beside[form.player], 1e-3 * np.median(size / units))
+    noise = size < 1e-8 * np.maximum(np.abs(point.x), units * beside)
     size = units * _fill_gaps(np.where((size < 1e30) & ~noise, size / units, 0.0), form.player)
     if matrix.S.nnz > form.n:  # neighbours move a variable whose own gradient is zero
         diagonal = np.abs(matrix.S.diagonal())

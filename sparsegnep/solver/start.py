@@ -1,5 +1,6 @@
 """Starting points."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -8,8 +9,9 @@ from sparsegnep.annotations import Vector
 from sparsegnep.games.patterns import squares, with_values
 from sparsegnep.games.standard_form import StandardForm
 from sparsegnep.newton.krylov import norm
-from sparsegnep.newton.linear_solver import LinearSolver, Regularization
+from sparsegnep.newton.linear_solver import LinearSolver
 from sparsegnep.newton.matrix import NewtonMatrix
+from sparsegnep.newton.refinement import Regularization
 from sparsegnep.solver.point import Point, evaluate, keep_inside, newton_matrix, unpack
 from sparsegnep.solver.scaling import Scaling, column_units, estimate_scaling, variable_magnitudes
 
@@ -29,35 +31,25 @@ def _pushed_inside(form: StandardForm, x: Vector, margin: Vector | float) -> Vec
     return x
 
 
+def _candidates(form: StandardForm, base: Vector) -> Iterator[Vector]:
+    if form.game._affine and form.linear:
+        yield base
+    outside = (base <= form.game.lb) | (base >= form.game.ub)
+    yield _pushed_inside(form, base, 1.0 * outside)
+    yield _pushed_inside(form, base, 1e-2 / form.n * outside)
+    yield _pushed_inside(form, base + np.random.default_rng(0).uniform(0.5, 1, form.n), 1e-2)
+
+
 def _defined_point(form: StandardForm, base: Vector) -> Point:
     """A point near `base` where the game's functions are finite."""
-    if form.game._affine and form.linear:
-        candidates = [lambda: base]
-    else:
-        inside = (base > form.game.lb) & (base < form.game.ub)
-        candidates = [
-            lambda: _pushed_inside(form, base, np.where(inside, 0.0, 1.0)),
-            lambda: _pushed_inside(form, base, np.where(inside, 0.0, 1e-2 / form.n)),
-            lambda: _pushed_inside(
-                form, base + np.random.default_rng(0).uniform(0.5, 1, form.n), 1e-2
-            ),
-        ]
-    for candidate in candidates:
-        point = functions_at(form, candidate())
-        if (
-            point.is_finite
-            and np.isfinite(
-                form.curvature(point.x, point.y, point.dual[form.n_bounds :])[0].data
-            ).all()
-        ):
+    for candidate in _candidates(form, base):
+        point = functions_at(form, candidate)
+        S, _ = form.curvature(point.x, point.y, point.dual[form.n_bounds :])
+        if point.is_finite and np.isfinite(S.data).all():
             return point
-    point = functions_at(form, candidates[0]())
     bad = np.flatnonzero(~np.isfinite(point.rows))
-    culprit = (
-        form.row_name(int(bad[0]))
-        if bad.size
-        else f"a derivative by {form.game._variable_name(int(np.argmin(np.isfinite(point.H.stationarity))))}"
-    )
+    variable = form.game._variable_name(int(np.argmin(np.isfinite(point.H.stationarity))))
+    culprit = form.row_name(int(bad[0])) if bad.size else f"a derivative by {variable}"
     raise ValueError(
         f"{culprit} is NaN or inf at the start; give bounds or an x0 where it is defined"
     )

@@ -47,15 +47,18 @@ def violations(point: Point) -> Vector:
 def gradient_sizes(point: Point, scaling: Scaling) -> Vector:
     """The magnitude against which an error in each row of F counts."""
     form, absolute = point.form, np.abs(point.x)
-    S, U = form.curvature(point.x, point.y, point.dual[form.n_bounds :])
+    multipliers, own = point.dual[form.n_bounds :], point.derivatives.own
+    S, U = form.curvature(point.x, point.y, multipliers)
+    sums = np.abs(S @ point.x + U @ point.y) + np.abs(point.derivatives.forces @ multipliers)
     terms = magnitudes(S) @ absolute + magnitudes(U) @ np.abs(point.y)
-    terms += magnitudes(point.derivatives.own).T @ np.abs(point.dual[form.n_bounds :])
-    # Terms that cancel count only up to a cap, or running off to infinity would pass.
-    cancelled = np.minimum(0.01 * terms, scaling.gradient) + ROUNDING * terms
-    sizes = _with_player_mean(
-        point, np.abs(point.gradient) + np.nan_to_num(cancelled, posinf=0.0), scaling.gradient, 1.0
-    )
-    return sizes + FLOOR * np.minimum(scaling.gradient, 1)
+    terms += magnitudes(own).T @ np.abs(multipliers)
+    # Terms that cancel excuse their rounding error only up to a cap, or else running off
+    # to infinity along a singular direction would pass.
+    sizes = 0.01 * sums + np.minimum(ROUNDING * terms, 100 * sums + 1)
+    sizes = np.abs(point.gradient) + np.nan_to_num(sizes, posinf=0.0)
+    # Far out, a small gradient such as that of log x is still a large gain.
+    floor = FLOOR * np.minimum(scaling.gradient, 1) * scaling.x / np.maximum(absolute, scaling.x)
+    return np.asarray(_with_player_mean(point, sizes, scaling.gradient, 1.0) + floor)
 
 
 def relative_residuals(point: Point, scaling: Scaling) -> Residuals:

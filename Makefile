@@ -1,0 +1,42 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip install --quiet
+
+.PHONY: demo test lint bench bench-smoke peers clean
+
+demo: $(VENV)/installed
+	$(BIN)/sparsegnep demo
+
+test: $(VENV)/installed-test
+	$(BIN)/pytest -n 2 --cov $(PYTEST_FLAGS)
+
+lint: $(VENV)/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/installed-dev
+	$(BIN)/asv machine --yes
+	$(BIN)/asv run --python=same --show-stderr $(ASV_FLAGS)
+
+bench-smoke:
+	SPARSEGNEP_SMALLEST=1 $(MAKE) bench ASV_FLAGS="--quick --bench Families --bench Roads --bench Markets --bench Formulas"
+
+peers: $(VENV)/installed-peers
+	$(BIN)/python -m benchmarks.peers $(PEERS_FLAGS)
+
+clean:
+	rm -rf $(VENV) .asv build sparsegnep.egg-info
+
+$(VENV)/installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(PIP) --editable .
+	touch $@
+
+# CHOLMOD is optional: it builds only where SuiteSparse and a compiler are present.
+$(VENV)/installed-%: $(VENV)/installed
+	$(PIP) --editable '.[$*]'
+	@$(PIP) --editable '.[cholmod]' > $(VENV)/cholmod.log 2>&1 \
+		|| echo "Going on without CHOLMOD; see $(VENV)/cholmod.log"
+	touch $@

@@ -1,0 +1,111 @@
+"""The gallery's families, their growth, and the choice of linear solver."""
+
+import time
+
+import casadi as ca
+
+import sparsegnep as sg
+from sparsegnep import gallery
+from sparsegnep.newton.backends import cholmod_problem
+
+from .measures import _Solves, seconds_per_solve, sizes, solved
+
+FAMILIES = {
+    "rates": gallery.rate_allocation,
+    "cournot": lambda n: gallery.cournot_markets(n // 5),
+    "lattice": lambda n: gallery.lattice_game([round(n**0.5)] * 2),
+    "planted": lambda n: gallery.planted_game(n // 4).game,
+}
+
+
+class Families(_Solves):
+    params, param_names = [list(FAMILIES), sizes(10**4, 10**5, 10**6)], ["family", "variables"]
+
+    def setup(self, family, variables):
+        self.game = FAMILIES[family](variables)
+
+
+class Ratios:
+    params, param_names, timeout, unit = [list(FAMILIES)], ["family"], 3600, "ratio"
+
+    def track_time_of_1e5_over_1e4(self, family):
+        large, small = (seconds_per_solve(FAMILIES[family](n), 600, 3) for n in (10**5, 10**4))
+        return large / small
+
+    def track_time_of_1e6_over_1e5(self, family):
+        large, small = (seconds_per_solve(FAMILIES[family](n), 600) for n in (10**6, 10**5))
+        return large / small
+
+    def track_auto_over_best_forced(self, family):
+        game = FAMILIES[family](10**5)
+        automatic = seconds_per_solve(game, 600, 2)
+        forced = [
+            seconds_per_solve(
+                game,
+                1.2 * automatic,
+                linear_solver=mode,
+                options=sg.Options(threads=1, elimination=elimination),
+            )
+            for mode in ("direct", "krylov")
+            for elimination in ("reduced", "primal", "augmented")
+        ]
+        return automatic / min(forced)
+
+
+def _direct_step(game, backend):
+    """Seconds per iteration, from the second one, since whole direct solves take too long."""
+    times = []
+    options = sg.Options(threads=1, backend=backend)
+    sg.solve(
+        game,
+        linear_solver="direct",
+        options=options,
+        max_iter=2,
+        callback=lambda step: times.append(time.perf_counter()),
+    )
+    return times[1] - times[0]
+
+
+class Cube:
+    timeout, unit = 3600, "ratio"
+
+    def setup(self):
+        if cholmod_problem():
+            raise NotImplementedError(cholmod_problem())
+
+    def track_cholmod_over_pyamg_per_iteration(self):
+        """125,000 players. So little skew lets CHOLMOD apply, the best direct case."""
+        game = gallery.lattice_game((50, 50, 50), skew=0.04)
+        result = solved(game)
+        return _direct_step(game, "cholmod") / (result.seconds["total"] / result.iterations)
+
+    def track_qdldl_over_cholmod_per_iteration(self):
+        game = gallery.lattice_game((30, 30, 30), skew=0)
+        return _direct_step(game, "qdldl") / _direct_step(game, "cholmod")
+
+
+def nonlinear_cournot(count):
+    model = sg.Model()
+    firms = [model.player() for _ in range(count)]
+    outputs = [firm.variable(lb=0) for firm in firms]
+    total = model.aggregate(ca.sum1(ca.vertcat(*outputs)))
+    price = 100 * (count / total) ** (1 / 1.1)
+    for index, (firm, output) in enumerate(zip(firms, outputs, strict=True)):
+        firm.maximize(output * price - (2 + index % 7) * output - output**1.8)
+    model.subject_to(total <= 4 * count)
+    model._as_game()  # differentiates
+    return model
+
+
+class Formulas:
+    params, param_names, timeout = [sizes(1000, 10_000)], ["players"], 600
+    number, repeat, rounds, warmup_time = 1, 3, 1, 0
+
+    def setup(self, players):
+        self.model = nonlinear_cournot(players)
+
+    def time_set_up(self, players):
+        nonlinear_cournot(players)
+
+    def time_solve(self, players):
+        solved(self.model)

@@ -1,0 +1,91 @@
+"""Routing games, markets and sweeps."""
+
+import tempfile
+from dataclasses import replace
+
+import numpy as np
+
+import sparsegnep as sg
+from sparsegnep import gallery
+from sparsegnep.batch import run_sweep
+from sparsegnep.networks import MarketGame, RoutingGame
+
+from .measures import _Solves, public_grid, public_roads, seconds, sizes, solved
+
+
+class GeneratedRoads(_Solves):
+    params, param_names = [sizes(10, 18, 35), ["nash", "wardrop"]], ["side", "behavior"]
+
+    def setup(self, side, behavior):
+        self.game = RoutingGame(gallery.road_network(side, zones=3 * side), behavior=behavior)
+
+
+class PublicRoads(_Solves):
+    params = [
+        sizes("SiouxFalls", "Anaheim", "Barcelona", "Winnipeg", "ChicagoSketch"),
+        ["nash", "wardrop"],
+    ]
+    param_names = ["network", "behavior"]
+
+    def setup(self, network, behavior):
+        self.game = RoutingGame(public_roads(network), behavior=behavior)
+
+
+class Berlin:
+    timeout = 7200
+
+    def setup(self):
+        self.game = RoutingGame(public_roads("berlin-center"))
+
+    def peakmem_solve(self):
+        solved(self.game, options=sg.Options())
+
+
+class Markets(_Solves):
+    params = [sizes("118_ieee", "1354_pegase", "9241_pegase"), ["cournot", "competitive"]]
+    param_names = ["case", "behavior"]
+
+    def setup(self, case, behavior):
+        self.game = MarketGame(public_grid(case), behavior=behavior)
+
+
+class Anaheim:
+    timeout, unit = 600, "ratio"
+
+    def setup(self):
+        self.roads = public_roads("Anaheim")
+
+    def track_quadratic_over_routing_game(self):
+        game = RoutingGame(replace(self.roads, power=1))
+        zero = np.zeros(len(game.lb))
+        y = game._aggregates(zero)
+        (Q, U), c = game.jacobian(zero, y), game.gradient(zero, y)
+        twin = sg.QuadraticGame(
+            game.sizes, Q, c, lb=0, constraints=game.constraints, aggregate=(U, game._aggregate)
+        )
+        return seconds(lambda: solved(twin), 5) / seconds(lambda: solved(game), 5)
+
+    def track_verify_over_solve(self):
+        game = RoutingGame(self.roads)
+        x = solved(game).x
+        return seconds(lambda: sg.verify(game, x), 3) / seconds(lambda: solved(game), 3)
+
+
+class TwoCores:
+    timeout, unit = 1200, "ratio"
+
+    def track_sweep_speed_up(self):
+        """Cases of 31,000 variables, the size of Anaheim."""
+        spec = {"kind": "demo", "base": {"side": 15, "zones": 37}, "grid": {"seed": range(48)}}
+
+        def sweep(workers):
+            with tempfile.TemporaryDirectory() as out:
+                run_sweep(spec, out, workers=workers)
+
+        return seconds(lambda: sweep(1)) / seconds(lambda: sweep(2))
+
+    def track_solve_speed_up(self):
+        game = RoutingGame(public_roads("ChicagoSketch"))
+        return seconds(lambda: solved(game)) / seconds(
+            lambda: solved(game, options=sg.Options(threads=2))
+        )

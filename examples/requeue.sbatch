@@ -1,0 +1,15 @@
+#!/bin/bash
+# One long solve that survives the time limit: sbatch requeue.sbatch routing NET TRIPS
+#SBATCH --time=04:00:00
+#SBATCH --cpus-per-task=2
+#SBATCH --requeue
+#SBATCH --open-mode=append
+#SBATCH --signal=USR1@120
+
+# The warning signal reaches job steps only, hence srun.
+srun sparsegnep "$@" --checkpoint "solve-$SLURM_JOB_ID.npz" --out "solve-$SLURM_JOB_ID"
+code=$?
+if [ "$code" -eq 75 ]; then
+    scontrol requeue "$SLURM_JOB_ID"
+fi
+exit "$code"
