@@ -156,6 +156,11 @@ def test_faults_get_file_line_and_cause(read, name, old, new, cause):
         read(name, lambda content: content.replace(old, new))
 
 
+def test_names_in_an_unknown_code_page_are_refused(read):
+    with pytest.raises(ValueError, match="line 2: .*save it as UTF-8"):
+        read("owners.csv", lambda content: content.replace("Nordstrøm", "Волга").encode("cp1251"))
+
+
 def test_missing_trips_are_warned_of(read, caplog):
     with caplog.at_level(logging.WARNING):
         read("town_trips.tntp", lambda content: content[: content.index("Origin 2")])

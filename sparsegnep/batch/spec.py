@@ -68,7 +68,9 @@ def _plan(spec: Mapping[str, Any], folder: Path) -> list[PlannedCase]:
             f"unknown key {min(unknown)!r}; values belong under [base], [grid] or [[case]]"
         )
     if spec.get("version", 1) not in range(1, SPEC_VERSION + 1):
-        raise ValueError(f"version {spec['version']!r} needs a newer sparsegnep")
+        raise ValueError(
+            f"version {spec['version']!r} is not the number 1; is it for a newer sparsegnep?"
+        )
     kind, hashed, planned = as_choice(spec.get("kind"), "kind", tuple(KINDS)), cache(file_hash), []
     for written in _combinations(spec):
         if missing := [key for key in KINDS[kind].required if key not in written]:

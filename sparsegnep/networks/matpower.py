@@ -158,7 +158,10 @@ def read_ownership(path: FilePath, grid: Grid) -> list[str]:
     table = read_table(path, {"generator": ("gen",), "firm": ("owner",)}, ["generator", "firm"])
     firms = [""] * len(grid.generator_bus)
     for line, number, firm in zip(
-        table.lines, table.numbers("generator")["generator"], table.labels("firm"), strict=True
+        table.lines,
+        table.numbers("generator")["generator"],
+        table.distinct_labels("firm"),
+        strict=True,
     ):
         if number != int(number) or not 1 <= number <= len(firms):
             raise FileError(

@@ -71,14 +71,8 @@ def read_nodes(path: FilePath, nodes: Vector) -> tuple[dict[Any, tuple[float, fl
 
 
 def _link_ends(links: Table) -> tuple[Vector, Vector]:
-    labels = links.labels("from") + links.labels("to")
-    spelling: dict[str, str] = {}
-    for line, label in zip(links.lines * 2, labels, strict=True):
-        other = spelling.setdefault(" ".join(label.casefold().split()), label)
-        if other != label:
-            cause = f"{label!r} and {other!r} differ only in case or spacing; are they one node?"
-            raise FileError(links.path, line, f"{cause} Spell them alike, or rename one")
-    whole = all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", label) for label in spelling.values())
+    labels = links.distinct_labels("from", "to")
+    whole = all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", label) for label in set(labels))
     ends = np.array([int(label) for label in labels] if whole else labels)
     return ends[: len(links.lines)], ends[len(links.lines) :]
 

@@ -1,5 +1,6 @@
 """Groups of players: each holds its own blocks and its part of the coupling rows."""
 
+from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -19,6 +20,12 @@ from sparsegnep.newton.structure import Structure
 GROUP_VARIABLES = 40_000  # enough to hide Python's overhead, few enough for the cache
 
 
+@lru_cache(maxsize=2)
+def _ones(size: int) -> Vector:
+    """One array for all groups, which saves memory and stays in the cache."""
+    return np.ones(size)
+
+
 class Group:
     """Consecutive players. Only vectors over the coupling rows pass between groups."""
 
@@ -34,6 +41,10 @@ class Group:
         if self.rows.size and self.rows[-1] - self.rows[0] + 1 == len(self.rows):
             self._A.data = G.data[G.indptr[self.rows[0]] : G.indptr[self.rows[-1] + 1]]  # no copy
         self._coupling_rows = coupling_rows[self.variables].T
+        if (self._coupling_rows.data == 1).all():  # plain sums, as most aggregates are
+            self._coupling_rows.data = _ones(1 << self._coupling_rows.nnz.bit_length())[
+                : self._coupling_rows.nnz
+            ]
 
     def factor(self, matrix: NewtonMatrix, barrier: Vector, columns: Sparse) -> None:
         """Factor the own blocks."""

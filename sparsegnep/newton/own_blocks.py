@@ -36,7 +36,7 @@ class DiagonalBlocks:
 
     def _prepare(self, A: Sparse) -> None:
         """Find the matrix that maps Θ to the entries of the upper triangle."""
-        self._A, self._At, size = A, A.T, A.shape[0]
+        self._A, self._At, size = A, with_values(A.T, A.data), A.shape[0]  # .T copies a view
         columns = self._At.tocsr()
         variable = entry_rows(columns)
         later = columns.indptr[1:][variable] - np.arange(columns.nnz)

@@ -15,7 +15,8 @@ from sparsegnep.newton.resources import Resources
 class Regularization:
     """Diagonals for the variables and the rows, as levels times units."""
 
-    primal_unit: Vector
+    force_unit: Vector  # over `length_unit`, which saves storing the quotient
+    length_unit: Vector | float
     dual_unit: Vector
     primal: float
     dual: float
@@ -25,7 +26,8 @@ class Regularization:
         """The matrix with each level raised to `least`, then multiplied by `boost`."""
         return replace(
             matrix,
-            barrier=matrix.barrier + boost * max(self.primal, least) * self.primal_unit,
+            barrier=matrix.barrier
+            + boost * max(self.primal, least) * self.force_unit / self.length_unit,
             slack=matrix.slack + boost * max(self.dual, least) * self.dual_unit,
         )
 
@@ -49,7 +51,8 @@ class Refinement:
         """A step, improved from `first` if that is given, and its true weighted residual."""
         elimination = self._elimination
         step = elimination.solve(rhs, target) if first is None else first
-        residual = rhs - self._matrix.apply(step)
+        residual = self._matrix.apply(step)
+        np.subtract(rhs, residual, out=residual)
         size = norm(residual * self._weights)
         self.was_needed = not size <= target
         if not np.isfinite(size):

@@ -45,8 +45,9 @@ class Run:
         """Algorithm 1. It ends by raising Stop."""
         rule, resources, limit = self.rule, self.task.resources, self.task.settings.max_iter
         with resources.phase("set-up"):  # (S.0)
-            stored = self._store.load(rule) if self._store else None
-            self.state = state = stored or begin(rule.start(), rule)
+            self.state = state = (self._store and self._store.load(rule)) or begin(
+                rule.start(), rule
+            )
             refuse_empty_rows(state.point)
         while True:
             if self._store:

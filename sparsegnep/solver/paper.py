@@ -71,7 +71,7 @@ class PaperRule(Rule):
         system = NewtonSystem(state.point, self.linear)
         equalities = (np.arange(form.n_rows) >= form.n_inequalities).astype(float)
         system.factor(
-            Regularization(np.ones(form.n), equalities, REGULARIZATION, REGULARIZATION),
+            Regularization(np.ones(form.n), 1.0, equalities, REGULARIZATION, REGULARIZATION),
             metric.weights(),
         )
         return potential_reduction_step(

@@ -13,14 +13,16 @@ from sparsegnep.newton.linear_solver import LinearSolver
 from sparsegnep.newton.matrix import NewtonMatrix
 from sparsegnep.newton.refinement import Regularization
 from sparsegnep.solver.point import Point, evaluate, keep_inside, newton_matrix, unpack
-from sparsegnep.solver.scaling import Scaling, column_units, estimate_scaling, variable_magnitudes
+from sparsegnep.solver.scaling import Scaling, estimate_scaling
+from sparsegnep.solver.variable_sizes import column_units, variable_magnitudes
 
 CENTRE = 10.0  # the scaled λw at the start; less lets μ fall before the point is feasible
 
 
 def functions_at(form: StandardForm, x: Vector) -> Point:
     """The game's functions at x, before any multipliers are known."""
-    return evaluate(form, x, np.zeros(form.n_bounds + form.n_rows), np.zeros(form.m), True)
+    zeros = np.zeros(form.n_bounds + form.n_rows)
+    return evaluate(form, x, zeros, zeros[: form.m], True)
 
 
 def _pushed_inside(form: StandardForm, x: Vector, margin: Vector | float) -> Vector:
@@ -80,8 +82,9 @@ def _least_norm_move(
     S, U = (with_values(block, np.zeros(block.nnz)) for block in (matrix.S, matrix.U))
     weights = np.concatenate([units, 1 / np.sqrt(lengths)])
     projection = replace(matrix, S=S, U=U, barrier=1 / units**2, slack=slack)
-    linear.factor(projection, Regularization(projection.barrier, lengths, 0.0, 1e-9), weights)
+    linear.factor(projection, Regularization(projection.barrier, 1.0, lengths, 0.0, 1e-9), weights)
     move = linear.estimate(rhs, 1e-3 * norm(rhs * weights))[: form.n]
+    linear.release()
     return move if np.isfinite(move).all() else np.zeros(form.n)
 
 
@@ -96,21 +99,26 @@ def centred_start(
     rows = form.rows(base, form.game._aggregates(base)) if form.linear else reference.rows
     move = _least_norm_move(form, rows, matrix, units, linear)
     size = variable_magnitudes(reference, matrix, base, move, units, group)
+    del matrix, units  # for millions of variables, the start would set the peak memory
     # A guess is the user's choice among equilibria, so it is disturbed less.
     target = base + move if form.linear else reference.x
     x = _pushed_inside(form, target, size * (1.0 if guess is None else 0.1))
+    reference_x = reference.x
+    del reference, target, move, base
     point = functions_at(form, x)
     for _ in range(30):
         if point.is_finite:
             break
-        point = functions_at(form, _pushed_inside(form, 0.5 * (point.x + reference.x), 0.0))
-    point = point if point.is_finite else reference
+        point = functions_at(form, _pushed_inside(form, 0.5 * (point.x + reference_x), 0.0))
+    point = point if point.is_finite else functions_at(form, reference_x)
     scaling = estimate_scaling(point, newton_matrix(point, np.ones(form.m)), size, group)
     slack = np.concatenate([-form.bounds(point.x), scaling.row[: form.n_inequalities]])
     dual = np.concatenate(
         [CENTRE * scaling.pair / slack, np.zeros(form.n_rows - form.n_inequalities)]
     )
-    return evaluate(form, point.x, dual, slack, True), scaling
+    x = point.x
+    del point
+    return evaluate(form, x, dual, slack, True), scaling
 
 
 def earlier_point(form: StandardForm, z: Vector) -> Point:

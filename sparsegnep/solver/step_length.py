@@ -71,4 +71,5 @@ def take_step(
         value = measure(candidate)
         if value <= required:  # NaN fails
             return candidate, value, trial, length
+        del candidate, trial
     return None

@@ -36,6 +36,17 @@ class Table:
                 raise FileError(self.path, line, f"{column} is empty")
         return [_unescaped(cell) for cell in self.cells[column]]
 
+    def distinct_labels(self, *columns: str) -> list[str]:
+        """The columns' names, one after the other, where a name may not have two spellings."""
+        labels = [label for column in columns for label in self.labels(column)]
+        spelling: dict[str, str] = {}
+        for line, label in zip(self.lines * len(columns), labels, strict=True):
+            other = spelling.setdefault(" ".join(label.casefold().split()), label)
+            if other != label:
+                cause = f"{label!r} and {other!r} differ only in case or spacing"
+                raise FileError(self.path, line, f"{cause}; spell them alike, or rename one")
+        return labels
+
     def numbers(self, *columns: str, empty: Mapping[str, float] | None = None) -> dict[str, Vector]:
         """Those of `columns` that exist, as numbers; `empty` gives values for empty cells."""
         present, empty = [name for name in columns if name in self.cells], empty or {}
@@ -111,7 +122,7 @@ def read_table(
 ) -> Table:
     """Read the `columns`, each under its name or one of its other titles."""
     names = {title: name for name, titles in columns.items() for title in (name, *titles)}
-    lines = io.StringIO(read_text(path)).readlines()
+    lines = io.StringIO(read_text(path, has_names=True)).readlines()
     index, delimiter, header = _find_header(path, lines, names, required)
     for name in columns:
         if header.count(name) > 1:

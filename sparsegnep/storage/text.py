@@ -18,6 +18,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Windows-1252 text has neither long runs of high bytes nor pieces of UTF-8.
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|[\xc2-\xc3][\x80-\xbf]")
 _PACKED = {b"PK\x03\x04": "a zip archive or a workbook", b"\x1f\x8b": "compressed with gzip"}
 
 
@@ -50,12 +52,12 @@ def _read_bytes(path: FilePath) -> bytes:
     return bytes(data)
 
 
-def _decode(path: FilePath, data: bytes) -> str:
+def _decode(path: FilePath, data: bytes, has_names: bool) -> str:
     for start, kind in _PACKED.items():
         if data.startswith(start):
             raise FileError(path, None, f"this is {kind}; unpack it, or save it as plain text")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:200]:  # UTF-16 without its mark
+    if encoding is None and data[:200].count(0) > len(data[:200]) / 4:  # UTF-16 without its mark
         encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
     try:
         return data.decode(encoding or "utf-8")
@@ -63,15 +65,20 @@ def _decode(path: FilePath, data: bytes) -> str:
         if encoding:
             raise FileError(path, None, f"this is neither UTF-8 nor valid {encoding}") from None
         line = data.count(b"\n", 0, error.start) + 1
+    if has_names and _NOT_WESTERN.search(data):
+        raise FileError(path, line, "the text is in an unknown code page; save it as UTF-8")
     log.warning("%s, line %d: not UTF-8; reading the file as Windows-1252", path, line)
     return data.decode("cp1252", errors="replace")
 
 
-def read_text(path: FilePath) -> str:
-    """A file's text with plain newlines, spaces and minus signs."""
+def read_text(path: FilePath, *, has_names: bool = False) -> str:
+    """A file's text with plain newlines, spaces and minus signs.
+
+    Where it `has_names`, and not just comments, a doubtful encoding is refused.
+    """
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"a file name must be a string or a path, not {type(path).__name__}")
-    text = _decode(path, _read_bytes(path)).replace("\r\n", "\n").replace("\r", "\n")
+    text = _decode(path, _read_bytes(path), has_names).replace("\r\n", "\n").replace("\r", "\n")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise FileError(path, line, "this is binary data, not text")
