@@ -6,6 +6,7 @@ import json
 import sys
 
 import pytest
+from processes import start
 
 import sparsegnep as sg
 from sparsegnep.cli.main import main
@@ -102,6 +103,13 @@ def test_sweep(run, tmp_path, capsys):
         "1.25",
     ]
     assert "case 4 of 4" in capsys.readouterr().out
+
+
+def test_a_closed_pipe_does_not_cost_the_result(tmp_path):
+    process = start("demo", "--side", 4, "--zones", 3, "--out", tmp_path)
+    process.stdout.close()
+    assert process.wait() == 0
+    assert summary(tmp_path)["status"] == "solved"
 
 
 def test_a_failed_run_keeps_earlier_results(run, tmp_path):
