@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from sparsegnep.analysis import plot_convergence
-from sparsegnep.batch.cases import Case
+from sparsegnep.batch.cases.case import Case
 from sparsegnep.batch.provenance import strict_json
 from sparsegnep.solver.result import Result
 from sparsegnep.storage.atomic import replacing

@@ -11,7 +11,8 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from sparsegnep.batch.cases import KINDS, input_files, solver_arguments
+from sparsegnep.batch.cases import KINDS
+from sparsegnep.batch.cases.case import input_files, solver_arguments
 from sparsegnep.batch.provenance import file_hash
 from sparsegnep.games.inputs import as_choice
 from sparsegnep.storage.text import FileError, FilePath, read_text

@@ -9,7 +9,8 @@ from pathlib import Path
 from queue import SimpleQueue
 
 from sparsegnep.api import solve
-from sparsegnep.batch.cases import KINDS, solver_arguments
+from sparsegnep.batch.cases import KINDS
+from sparsegnep.batch.cases.case import solver_arguments
 from sparsegnep.batch.provenance import versions
 from sparsegnep.batch.records import write_record
 from sparsegnep.batch.spec import PlannedCase

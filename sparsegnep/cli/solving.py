@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from sparsegnep.api import solve
-from sparsegnep.batch.cases import KINDS, Case, input_files, solver_arguments
+from sparsegnep.batch.cases import KINDS
+from sparsegnep.batch.cases.case import Case, input_files, solver_arguments
 from sparsegnep.batch.outputs import render, write_outputs
 from sparsegnep.batch.provenance import file_hash, peak_memory, versions
 from sparsegnep.cli.exit_codes import NOT_SOLVED, RESUMABLE, SOLVED

@@ -67,13 +67,12 @@ class AcceleratedRule(Rule):
         return relative_residuals(point, scaling).within(tol) and not has_diverged(point, scaling)
 
     def finish(self, state: State) -> Move:
-        move = (
-            self._improvement(state) if len(state.history) <= self.task.settings.max_iter else None
-        )
-        if move is not None:
+        may_move = len(state.history) <= self.task.settings.max_iter
+        if may_move and (move := self._improvement(state)):
             return move
         outcome = verdict(state.point, _scaling(state), self.task.resources)
-        if outcome.status == Status.NOT_EQUILIBRIUM and state.watch.tried.count("convexify") < 2:
+        may_restart = may_move and state.watch.tried.count("convexify") < 2
+        if outcome.status == Status.NOT_EQUILIBRIUM and may_restart:
             return restart(state, "convexify", self)
         raise outcome
 

@@ -41,13 +41,15 @@ class Run:
         self.rule: Rule = AcceleratedRule(self.task) if accelerated else PaperRule(self.task)
         self.state: State | None = None
 
+    def _first_state(self) -> State:
+        stored = self._store.load(self.rule) if self._store else None
+        return stored or begin(self.rule.start(), self.rule)
+
     def iterate(self) -> None:
         """Algorithm 1. It ends by raising Stop."""
         rule, resources, limit = self.rule, self.task.resources, self.task.settings.max_iter
         with resources.phase("set-up"):  # (S.0)
-            self.state = state = (self._store and self._store.load(rule)) or begin(
-                rule.start(), rule
-            )
+            self.state = state = self._first_state()
             refuse_empty_rows(state.point)
         while True:
             if self._store:

@@ -14,7 +14,7 @@ from sparsegnep.newton.matrix import NewtonMatrix
 from sparsegnep.newton.refinement import Regularization
 from sparsegnep.solver.point import Point, evaluate, keep_inside, newton_matrix, unpack
 from sparsegnep.solver.scaling import Scaling, estimate_scaling
-from sparsegnep.solver.variable_sizes import column_units, variable_magnitudes
+from sparsegnep.solver.variable_scaling import column_units, variable_magnitudes
 
 CENTRE = 10.0  # the scaled λw at the start; less lets μ fall before the point is feasible
 

@@ -1,0 +1,85 @@
+"""One case: named values in, a game and its report out."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+from sparsegnep.games.game import Game
+from sparsegnep.solver.options import Options, Settings
+from sparsegnep.solver.result import Result
+
+Values = Mapping[str, Any]
+Tables = dict[str, dict[str, Any]]
+SOLVER_KEYS = ("method", "linear_solver", "tol", "max_iter", "time_limit")
+OPTION_KEYS = tuple(f"options.{field.name}" for field in fields(Options))
+
+
+def picked(values: Values, *names: str) -> dict[str, Any]:
+    """Those of the named values that were given."""
+    return {name: values[name] for name in names if name in values}
+
+
+def solver_arguments(values: Values) -> dict[str, Any]:
+    """The keyword arguments of `solve`, checked."""
+    options = {
+        name.removeprefix("options."): value for name, value in picked(values, *OPTION_KEYS).items()
+    }
+    arguments: dict[str, Any] = picked(values, *SOLVER_KEYS) | {"options": Options(**options)}
+    Settings(**arguments)
+    return arguments
+
+
+def split_function(file: str) -> tuple[str, str]:
+    """The path and the function of "model.py:function"; no function for any other file."""
+    path, _, function = file.rpartition(":")
+    return (path, function) if path.endswith(".py") else (file, "")
+
+
+def input_files(values: Values) -> dict[str, str]:
+    """The files that a case reads, by key."""
+    return {
+        key: split_function(str(value))[0]
+        for key, value in values.items()
+        if key == "file" or key.endswith("_file")
+    }
+
+
+class Case(ABC):
+    """Subclasses build `game` from the values named in `required` and `optional`."""
+
+    required: tuple[str, ...] = ()
+    optional: tuple[str, ...] = ()
+    game: Game
+
+    @abstractmethod
+    def __init__(self, values: Values) -> None: ...
+
+    @classmethod
+    def takes(cls, key: str, values: Values) -> bool:
+        """Whether `key` means something for this kind of case."""
+        return key in (*cls.required, *cls.optional, *SOLVER_KEYS, *OPTION_KEYS)
+
+    @abstractmethod
+    def figures(self, result: Result) -> dict[str, Any]:
+        """The headline numbers."""
+
+    @abstractmethod
+    def tables(self, result: Result) -> Tables:
+        """Columns by table name."""
+
+    def pictures(self, result: Result) -> dict[str, Any]:
+        """Matplotlib figures by name."""
+        return {}
+
+    def summary(self, result: Result) -> dict[str, Any]:
+        """Status, size and, if there is an iterate, the headline numbers."""
+        summary = {"status": str(result.status), "iterations": result.iterations}
+        summary |= {"variables": len(result.x), "players": len(result.sizes)}
+        return summary | (self.figures(result) if result.history else {})
+
+    def _players(self, result: Result) -> dict[str, Any]:
+        return {
+            "player": [self.game._player_name(p) for p in range(len(result.sizes))],
+            "cost": result.costs,
+        }

@@ -1,0 +1,82 @@
+"""Routing cases, from files or generated."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sparsegnep import networks
+from sparsegnep.batch.cases.case import Case, Tables, Values, picked
+from sparsegnep.gallery import road_network
+from sparsegnep.solver.result import Result
+
+TRAFFIC_KEYS = ("behavior", "demand_scale", "capacity_factor", "fleets", "price_of_anarchy")
+
+
+class RoutingCase(Case):
+    """Road files, in TNTP or CSV form."""
+
+    game: networks.RoutingGame
+    required: tuple[str, ...] = ("net_file", "trips_file")
+    optional: tuple[str, ...] = (
+        *TRAFFIC_KEYS,
+        *("toll_weight", "distance_weight", "nodes_file", "link_limits_file"),
+    )
+
+    def __init__(self, values: Values) -> None:
+        roads = self._roads(values).with_demand_scale(values.get("demand_scale", 1))
+        arguments = picked(values, "behavior", "capacity_factor", "fleets")
+        if "link_limits_file" in values:
+            arguments["link_limits"] = networks.read_link_limits(values["link_limits_file"], roads)
+        self.game = networks.RoutingGame(roads, **arguments)
+        self._anarchy = values.get("price_of_anarchy", False)
+
+    def _roads(self, values: Values) -> networks.RoadNetwork:
+        tabular = Path(values["net_file"]).suffix.lower() in (".csv", ".tsv")
+        read = networks.read_road_tables if tabular else networks.read_tntp
+        return read(
+            **picked(values, *self.required, "toll_weight", "distance_weight", "nodes_file")
+        )
+
+    def figures(self, result: Result) -> dict[str, Any]:
+        game = self.game
+        figures = {
+            "total_cost": game.total_cost(result),
+            "beckmann_objective": game.beckmann_objective(result),
+        }
+        figures["relative_gap"] = game.relative_gap(result)
+        if np.isfinite(game.link_limits).any():
+            figures["binding_links"] = int(game.binding_links(result).sum())
+        if self._anarchy and result.success:
+            try:
+                figures["price_of_anarchy"] = game.price_of_anarchy(result)
+            except RuntimeError as error:  # the equilibrium is still worth reporting
+                return figures | {"price_of_anarchy": None, "price_of_anarchy_error": str(error)}
+        return figures
+
+    def tables(self, result: Result) -> Tables:
+        game, roads = self.game, self.game.roads
+        links = {
+            "from": roads.tail,
+            "to": roads.head,
+            "flow": game.link_flows(result),
+            "cost": game.link_costs(result),
+        }
+        links |= {"capacity": roads.capacity, "toll": game.tolls(result)}
+        return {
+            "links": links,
+            "players": self._players(result) | {"relative_gap": game.player_gaps(result)},
+        }
+
+    def pictures(self, result: Result) -> dict[str, Any]:
+        return {"network": networks.plot_roads(self.game, result)}
+
+
+class DemoCase(RoutingCase):
+    """The gallery's generated city."""
+
+    required = ()
+    optional = (*TRAFFIC_KEYS, "side", "zones", "seed")
+
+    def _roads(self, values: Values) -> networks.RoadNetwork:
+        return road_network(**picked(values, "side", "zones", "seed"))

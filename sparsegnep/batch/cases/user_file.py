@@ -1,0 +1,86 @@
+"""Cases from a saved game or a user's function."""
+
+import runpy
+import sys
+import traceback
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sparsegnep.batch.cases.case import Case, Tables, Values, split_function
+from sparsegnep.games.game import as_game, variable_players
+from sparsegnep.saving import load
+from sparsegnep.solver.result import Result
+from sparsegnep.storage.text import FileError
+
+
+def _user_function(path: str, name: str) -> Callable[..., Any]:
+    if not Path(path).is_file():
+        raise FileError(path, None, "there is no such file")
+    folder = str(Path(path).resolve().parent)
+    if folder not in sys.path:  # as for a script, its neighbours can be imported
+        sys.path.append(folder)
+    function: Callable[..., Any] | None = runpy.run_path(path).get(name)
+    if not callable(function):
+        raise FileError(path, None, f"it defines no function {name!r}")
+    return function
+
+
+class FileCase(Case):
+    """A saved game, or "model.py:function", which gets all other values as its arguments."""
+
+    required = ("file",)
+
+    def __init__(self, values: Values) -> None:
+        path, name = split_function(str(values["file"]))
+        if path.endswith(".py") and not name:
+            raise FileError(path, None, f"name the function that returns the game: {path}:function")
+        if not name:
+            item = load(path)
+            if isinstance(item, Result):
+                raise FileError(path, None, "this is a result, not a game")
+            self.game = item
+            return
+        arguments = {
+            key: value
+            for key, value in values.items()
+            if not Case.takes(key, values) and key != "file"
+        }
+        try:
+            function = _user_function(path, name)
+            self.game = as_game(function(**arguments))
+        except FileError:
+            raise
+        except Exception as error:
+            lines = [
+                frame.lineno
+                for frame in traceback.extract_tb(error.__traceback__)
+                if frame.filename == path
+            ]
+            raise FileError(
+                path, lines[-1] if lines else None, f"{type(error).__name__}: {error}"
+            ) from error
+
+    @classmethod
+    def takes(cls, key: str, values: Values) -> bool:
+        return super().takes(key, values) or (
+            "." not in key and bool(split_function(str(values["file"]))[1])
+        )
+
+    def figures(self, result: Result) -> dict[str, Any]:
+        figures = {"total_cost": float(result.costs.sum())}
+        return figures | (
+            {f"x{i}": value for i, value in enumerate(result.x.tolist())}
+            if len(result.x) <= 10
+            else {}
+        )
+
+    def tables(self, result: Result) -> Tables:
+        players = self._players(result)
+        owners = np.array(players["player"])[variable_players(self.game)]
+        return {
+            "variables": {"index": np.arange(len(owners)), "player": owners, "value": result.x},
+            "players": players,
+        }
