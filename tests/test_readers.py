@@ -100,6 +100,8 @@ def test_spreadsheet_habits(read, name, change):
     [
         ("town_net.tntp", "\t;", ";"),
         ("town_net.tntp", "2500", "2.5e+003"),
+        ("town_net.tntp", "~", "2024 survey\n"),
+        ("town_trips.tntp", "<NUMBER", "Origin-destination table\n<NUMBER"),
         ("town_net.tntp", "<NUMBER OF ZONES>", "Our town\n<number of zones>"),
         ("town_net.tntp", "<NUMBER OF NODES> 6", "<NUMBER OF NODES> 9999999999999"),
         ("town_trips.tntp", "Origin 2", "~ a remark\nORIGIN 3\nOrigin\t2"),

@@ -27,7 +27,8 @@ COLUMNS = (
     "toll",
 )
 _METADATA = re.compile(r"<([^>]*)>(.*)")
-_ORIGIN = re.compile(r"origin\s*(\S*)(.*)", re.IGNORECASE)
+_ORIGIN = re.compile(r"origin(?![a-z-])\s*(\S*)(.*)", re.IGNORECASE)
+_ROW = re.compile(r"[\d.+-]+[\s:,;]+[\d.+-]")
 
 
 @dataclass(frozen=True)
@@ -62,17 +63,14 @@ def _split(path: FilePath) -> _File:
         text = raw.strip()
         if text.startswith("<") and (match := _METADATA.match(text)):
             key = " ".join(match[1].upper().split())
-            if not metadata and not any(
-                first[0].isdigit() or _ORIGIN.match(first) for _, first in body
-            ):
-                body.clear()  # a title above the metadata
             if key in metadata and metadata[key][1].strip() != match[2].strip():
                 raise FileError(path, line, f"<{key}> was already given on line {metadata[key][0]}")
             metadata[key] = (line, match[2])
         elif text.startswith(("~", "#")):
             titles = titles if body else text.lower()
         elif text := text.split("~")[0].strip(" \t;"):
-            body.append((line, text))
+            if body or _ORIGIN.match(text) or _ROW.match(text):  # else a title above the data
+                body.append((line, text))
     return _File(path, metadata, body, titles)
 
 
