@@ -54,8 +54,16 @@ def _has_long_columns(fill: Fill) -> bool:
 class Factorization:
     """Factors a sequence of CSC matrices; the analysis is redone only if the pattern grows."""
 
-    def __init__(self, kind: Kind, context: Context, *, single_use: bool = False) -> None:
+    def __init__(
+        self,
+        kind: Kind,
+        context: Context,
+        *,
+        single_use: bool = False,
+        largest_block: int | None = None,
+    ) -> None:
         self.kind, self._context, self._single_use = kind, context, single_use
+        self._largest_block = largest_block  # rows, if the matrix is known to be block diagonal
         self._pattern, self._analysed = GrowingPattern(), 0
         self.name = ""
 
@@ -81,7 +89,11 @@ class Factorization:
         size, wanted = matrix.shape[0], self._context.backend
         symmetric = self.kind in ("definite", "quasidefinite")
         unguarded = UNGUARDED if self.kind == "definite" else 3 * UNGUARDED
-        fill = predict_fill(matrix) if size > unguarded else Fill(matrix.nnz, 0)
+        fill = (
+            predict_fill(matrix)
+            if (self._largest_block or size) > unguarded
+            else Fill(matrix.nnz, 0)
+        )
         entry_bytes = 16 if symmetric else 80 if self.kind == "pivoted" else 28
         what = f"the factorisation of a matrix with {size:,} rows"
         self._context.resources.require_memory(entry_bytes * fill.entries, what)

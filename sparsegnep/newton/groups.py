@@ -60,10 +60,12 @@ class Group:
             self._coupling_rows @ self.blocks.solve(self._columns @ coupling, None)[0]
         )
 
-    def reduce(self, top: Vector, bottom: Vector) -> Vector:
-        """This group's term of the reduced right-hand side."""
-        dx, _ = self.blocks.solve(top[self.variables], bottom[self.rows])
-        return np.asarray(self._coupling_rows @ dx)
+    def reduce(self, top: Vector, bottom: Vector, dx: Vector, dv: Vector) -> Vector:
+        """Write the step without coupling; return this group's term of the reduced system."""
+        dx[self.variables], dv[self.rows] = self.blocks.solve(
+            top[self.variables], bottom[self.rows]
+        )
+        return np.asarray(self._coupling_rows @ dx[self.variables])
 
     def substitute(
         self, top: Vector, bottom: Vector, coupling: Vector, dx: Vector, dv: Vector
@@ -83,11 +85,12 @@ def make_groups(
         return [Group(slice(0, n), own, GeneralBlocks(kind, context))]
     count = max(1, round(n / max(GROUP_VARIABLES, 8 * structure.n_coupling)))
     player = structure.player
+    largest = int(np.bincount(player[structure.anchor]).max(initial=0))
     cuts = np.unique(np.append(np.searchsorted(player, player[np.arange(count) * n // count]), n))
     group_of_row = np.searchsorted(cuts, structure.anchor, side="right") - 1
     order = np.argsort(group_of_row, kind="stable")
     rows = np.split(own[order], np.searchsorted(group_of_row[order], np.arange(1, len(cuts) - 1)))
     return [
-        Group(slice(int(start), int(stop)), part, DiagonalBlocks(context))
+        Group(slice(int(start), int(stop)), part, DiagonalBlocks(context, largest))
         for (start, stop), part in zip(pairwise(cuts), rows, strict=True)
     ]

@@ -30,8 +30,8 @@ def suits_normal_equations(A: Sparse) -> bool:
 class DiagonalBlocks:
     """For diagonal S, which comes added to `barrier`: factors A Θ Aᵀ + diag(slack)."""
 
-    def __init__(self, context: Context) -> None:
-        self._factorization = Factorization("definite", context)
+    def __init__(self, context: Context, largest_block: int) -> None:
+        self._factorization = Factorization("definite", context, largest_block=largest_block)
         self._A: Sparse = None
 
     def _prepare(self, A: Sparse) -> None:

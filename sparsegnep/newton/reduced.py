@@ -61,16 +61,15 @@ class Reduced(ABC):
 
     def solve(self, rhs: Vector, tolerance: float) -> Vector:
         n, rows = self._n, self._structure.coupling_rows
-        top, bottom, coupling = rhs[:n], rhs[n:], np.empty(0)
-        if self._structure.n_coupling:
-            reduced = sum(
-                self._map(lambda group: group.reduce(top, bottom), self._groups), np.zeros(1)
-            )
-            reduced[: len(rows)] -= bottom[rows]
-            coupling = self._solve_coupling(reduced, tolerance)
         step = np.empty(len(rhs))
-        dx, dv = step[:n], step[n:]
-        self._map(lambda group: group.substitute(top, bottom, coupling, dx, dv), self._groups)
+        top, bottom, dx, dv = rhs[:n], rhs[n:], step[:n], step[n:]
+        terms = self._map(lambda group: group.reduce(top, bottom, dx, dv), self._groups)
+        coupling = sum(terms[1:], terms[0])
+        coupling[: len(rows)] -= bottom[rows]
+        if coupling.size:
+            coupling = self._solve_coupling(coupling, tolerance)
+        if coupling.any():  # a loose Krylov solve often has nothing to correct
+            self._map(lambda group: group.substitute(top, bottom, coupling, dx, dv), self._groups)
         dv[rows] = coupling[: len(rows)]
         return step
 
