@@ -113,11 +113,10 @@ def _is_diagonally_dominant(matrix: NewtonMatrix) -> bool:
     """Whether the diagonal is so good a preconditioner that no factorisation can compete."""
     diagonal = matrix.S.diagonal()
     others = magnitudes(matrix.S) @ np.ones(len(diagonal)) - np.abs(diagonal)
-    return bool(
-        (diagonal > 0).all()
-        and np.median(others / diagonal) < 0.8
-        and (others < 3 * diagonal).all()
-    )
+    if not (diagonal > 0).all():
+        return False
+    typical, worst = np.quantile(others / diagonal, [0.5, 0.99])
+    return bool(typical < 0.8 and worst < 3)
 
 
 def plan(matrix: NewtonMatrix, structure: Structure, mode: str, elimination: str) -> list[str]:

@@ -161,9 +161,10 @@ class AcceleratedRule(Rule):
             # Curvature can hold the other rows back, and μ must not run far ahead of them.
             lag = watch.current * root / max(norm(point.H.pairs / scaling.pair), 1e-300)
             least_sigma = float(np.clip(1e-3 * (lag - 1), least_sigma, 0.9))
-        prediction = predict(
-            system, self._lanes(point.form, watch.together), scaling.pair, size, least_sigma
-        )
+        lanes = self._lanes(point.form, watch.together)
+        if lanes.outliers:  # a short step shows that they were too many to ignore, so recentre
+            least_sigma = max(least_sigma, 0.9 * (1 - state.history[-1].step) ** 2)
+        prediction = predict(system, lanes, scaling.pair, size, least_sigma)
         if strict:
             smallest = state.history[-1].smallest
             direction, accuracy = system.solve_controlled(
