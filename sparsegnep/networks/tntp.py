@@ -68,8 +68,10 @@ def _split(path: FilePath) -> _File:
             metadata[key] = (line, match[2])
         elif text.startswith(("~", "#")):
             titles = titles if body else text.lower()
-        elif text := text.split("~")[0].strip(" \t;"):
-            if body or _ORIGIN.match(text) or _ROW.match(text):  # else a title above the data
+        else:
+            text = text.split("~")[0].strip(" \t;")
+            # Anything before the first row or origin is a title.
+            if text and (body or _ORIGIN.match(text) or _ROW.match(text)):
                 body.append((line, text))
     return _File(path, metadata, body, titles)
 
