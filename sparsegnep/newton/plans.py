@@ -86,7 +86,8 @@ def _best_direct(
     whole = predict_fill(FullAssembly(matrix).pattern).flops * (
         1 if variant == "symmetric" else LU_PENALTY
     )
-    if reduced < whole and size > 5000:
+    # With own rows the graph is nearly a forest, for which the prediction is far too high.
+    if reduced * (30 if structure.own_rows.size else 1) < whole and size > 5000:
         return f"reduced/{variant}", reduced
     # A fill-reducing ordering eliminates short rows first anyway. Doing so beforehand
     # leaves a definite matrix, unless equalities make it ill-conditioned.
