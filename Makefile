@@ -21,7 +21,7 @@ bench: $(VENV)/installed-dev
 	$(BIN)/asv run --python=same --show-stderr $(ASV_FLAGS)
 
 bench-smoke:
-	SPARSEGNEP_SMALLEST=1 $(MAKE) bench ASV_FLAGS="--quick --bench Families --bench Roads --bench Markets --bench Formulas"
+	SPARSEGNEP_SMALLEST=1 $(MAKE) bench ASV_FLAGS="--quick --bench time_solve"
 
 peers: $(VENV)/installed-peers
 	$(BIN)/python -m benchmarks.peers $(PEERS_FLAGS)
