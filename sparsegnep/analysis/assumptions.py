@@ -89,9 +89,8 @@ def _nonsingular_curvature(conditions: MatrixConditions, constant: bool) -> Find
 
 
 def _regular_solution(point: Point, conditions: MatrixConditions) -> Finding:
-    form, scaling = point.form, local_scaling(point)
-    unit = scaling.slack(form)
-    distance, pressure = point.slack / unit, point.dual[: form.m] * unit / scaling.pair
+    form = point.form
+    distance, pressure = local_scaling(point).scaled_pairs(point)
     larger = np.maximum(distance, pressure)
     degenerate = np.flatnonzero(larger <= np.maximum(1e-6, 30 * np.sqrt(distance * pressure)))
     if degenerate.size:

@@ -9,7 +9,7 @@ from scipy import sparse
 from sparsegnep.annotations import Vector
 from sparsegnep.games.constraints import stack_rows
 from sparsegnep.games.ownership import split_by_player
-from sparsegnep.games.patterns import diagonal_matrix, scaled
+from sparsegnep.games.patterns import scaled
 from sparsegnep.newton.backends import Singular
 from sparsegnep.newton.factorization import Context, Factorization
 from sparsegnep.newton.fill import predict_fill
@@ -27,12 +27,11 @@ class MatrixConditions:
     def __init__(self, point: Point) -> None:
         self._form = point.form
         form, matrix = point.form, newton_matrix(point, np.ones(point.form.m))
-        identity = diagonal_matrix(np.ones(form.n))
-        bounds = [-identity[form.lower], identity[form.upper]]
+        bounds = form.bound_jacobian()
         self._matrix = replace(
             matrix,
-            G=stack_rows([*bounds, matrix.G], form.n),
-            Et=stack_rows([*bounds, matrix.Et], form.n),
+            G=stack_rows([bounds, matrix.G], form.n),
+            Et=stack_rows([bounds, matrix.Et], form.n),
             Gy=stack_rows([sparse.csr_array((form.n_bounds, form.k)), matrix.Gy], form.k),
             barrier=np.zeros(form.n),
         )

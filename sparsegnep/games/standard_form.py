@@ -13,7 +13,7 @@ from sparsegnep.games.copies import first_copies
 from sparsegnep.games.game import Game, variable_players
 from sparsegnep.games.inputs import as_vector, compact
 from sparsegnep.games.ownership import SHARED, own_gradients, split_by_player
-from sparsegnep.games.patterns import same_pattern, scaled
+from sparsegnep.games.patterns import diagonal_matrix, same_pattern, scaled
 
 
 @dataclass(frozen=True)
@@ -150,6 +150,11 @@ class StandardForm:
         """The bounds as rows of g."""
         lb, ub = self.game.lb, self.game.ub
         return np.concatenate([lb[self.lower] - x[self.lower], x[self.upper] - ub[self.upper]])
+
+    def bound_jacobian(self) -> Sparse:
+        """The derivative of `bounds`."""
+        identity = diagonal_matrix(np.ones(self.n))
+        return stack_rows([-identity[self.lower], identity[self.upper]], self.n)
 
     def at_bounds(self, per_variable: Vector) -> Vector:
         """A value per bound, from a value per variable."""

@@ -91,9 +91,9 @@ def saddle_players(point: Point, scaling: Scaling, resources: Resources) -> Vect
     form, bounds = point.form, point.form.n_bounds
     if form.game._convex:
         return np.zeros(len(form.game.sizes), dtype=bool)
-    unit = scaling.slack(form)
+    distance, pressure = scaling.scaled_pairs(point)
     active = np.ones(len(point.dual), dtype=bool)
-    active[: form.m] = point.dual[: form.m] * unit / scaling.pair > point.slack / unit
+    active[: form.m] = pressure > distance
     S, U = form.curvature(point.x, point.y, (point.dual * active)[bounds:])
     hessian = OwnHessian(S, U, point.derivatives.aggregate, form.player)
     pinned = np.zeros(form.n)

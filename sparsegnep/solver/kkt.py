@@ -46,8 +46,7 @@ class KKTSystem:
         rows, g = point.derivatives, slice(form.n_inequalities)
         h = slice(form.n_inequalities, None)
         S, U = form.curvature(point.x, point.y, point.dual[form.n_bounds :])
-        identity = diagonal_matrix(np.ones(form.n))
-        bounds = sparse.vstack([-identity[form.lower], identity[form.upper]])
+        bounds = form.bound_jacobian()
         Jg, E = sparse.vstack([bounds, rows.by_x[g]]), sparse.vstack([bounds, rows.own[g]]).T
         Jg_y = sparse.vstack([sparse.csr_array((form.n_bounds, form.k)), rows.by_y[g]])
         W, Lambda = diagonal_matrix(point.slack), diagonal_matrix(point.dual[: form.m])

@@ -44,15 +44,14 @@ def _jacobian(point: Point, scaling: Scaling, unit: Vector) -> Sparse:
     """By x and by the multipliers, each in its `unit`."""
     form, rows = point.form, point.derivatives
     S, U = form.curvature(point.x, point.y, point.dual[form.n_bounds :])
-    identity = diagonal_matrix(np.ones(form.n))
-    bounds = [-identity[form.lower], identity[form.upper]]
-    G = stack_rows([*bounds, (rows.by_x + rows.by_y @ rows.aggregate).tocsr()], form.n)
+    bounds = form.bound_jacobian()
+    G = stack_rows([bounds, (rows.by_x + rows.by_y @ rows.aggregate).tocsr()], form.n)
     distance, pressure, radius = _pairs(point, scaling)
     slack, h = scaling.slack(form), slice(form.n_inequalities, None)
     by_row = np.concatenate([(1 - distance / radius) / slack, 1 / scaling.row[h]])
     by_dual = np.concatenate([(pressure / radius - 1) * slack / scaling.pair, 0 * scaling.row[h]])
     top = sparse.hstack(
-        [S + U @ rows.aggregate, stack_rows([*bounds, rows.own], form.n).T], format="csr"
+        [S + U @ rows.aggregate, stack_rows([bounds, rows.own], form.n).T], format="csr"
     )
     bottom = sparse.hstack([scaled(G, by_row), diagonal_matrix(by_dual)], format="csr")
     return scaled(

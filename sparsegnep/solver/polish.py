@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsegnep.annotations import Vector
 from sparsegnep.newton.backends import Singular
 from sparsegnep.newton.linear_solver import LinearSolver
 from sparsegnep.solver.newton_system import NewtonSystem
@@ -22,20 +21,15 @@ from sparsegnep.solver.stopping import relative_residuals
 SHRINK = 1e-7  # what is left of a vanishing w or λ, so that the point stays inside
 
 
-def _pairs(point: Point, scaling: Scaling) -> tuple[Vector, Vector]:
-    unit = scaling.slack(point.form)
-    return point.slack / unit, point.dual[: point.form.m] * unit / scaling.pair
-
-
 def needs_polish(point: Point, scaling: Scaling, tol: float) -> bool:
     """Whether some w and its λ both exceed the tolerance."""
-    return bool(np.minimum(*_pairs(point, scaling)).max(initial=0.0) > tol)
+    return bool(np.minimum(*scaling.scaled_pairs(point)).max(initial=0.0) > tol)
 
 
 def polished(state: State, scaling: Scaling, linear: LinearSolver, tol: float) -> Move | None:
     """The polishing move; None if it would not pass the stopping test."""
     point, form = state.point, state.point.form
-    (distance, pressure), multipliers = _pairs(point, scaling), point.dual[: form.m]
+    (distance, pressure), multipliers = scaling.scaled_pairs(point), point.dual[: form.m]
     # A pair that vanishes on both sides is exact either way, and safest without a multiplier.
     active, metric = pressure > 100 * distance, Metric(form, scaling)
     ratio = multipliers / point.slack * np.where(active, 1 / SHRINK, SHRINK)

@@ -40,6 +40,11 @@ class Scaling:
             self.gradient, self.x, self.row / self.multiplier, primal, dual, proximal
         )
 
+    def scaled_pairs(self, point: Point) -> tuple[Vector, Vector]:
+        """Each w and its λ, in units that let them be compared."""
+        unit = self.slack(point.form)
+        return point.slack / unit, point.dual[: point.form.m] * unit / self.pair
+
     def slack(self, form: StandardForm) -> Vector:
         """The magnitude of each w."""
         return np.concatenate([form.at_bounds(self.x), self.row[: form.n_inequalities]])
