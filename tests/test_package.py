@@ -15,8 +15,8 @@ from sparsegnep.runtime.environment import default_threads
 
 # Each may import only those before it.
 LAYERS = [
-    *("annotations", "storage", "games", "newton", "solver", "runtime", "api", "saving"),
-    *("analysis", "networks", "gallery", "batch", "cli", "__main__", "__init__"),
+    *("annotations", "storage", "games", "newton", "flows", "solver", "runtime", "api"),
+    *("saving", "analysis", "networks", "gallery", "batch", "cli", "__main__", "__init__"),
 ]
 
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -17,6 +17,14 @@ from sparsegnep.games.inputs import (
     returned_derivative,
     returned_vector,
 )
+
+
+class Terms(Protocol):
+    """A game's two callbacks."""
+
+    def gradient(self, x: Vector, y: Vector) -> Any: ...
+
+    def jacobian(self, x: Vector, y: Vector) -> Any: ...
 
 
 class Game(ABC):
@@ -81,6 +89,10 @@ class Game(ABC):
 
     def _aggregate_jacobian(self, x: Vector) -> Sparse:
         return self._aggregate
+
+    def _terms_of(self, variables: Vector) -> Terms | None:
+        """Callbacks for these variables alone, if they see the others only through y."""
+        return None
 
     def _checked_gradient(self, x: Vector, y: Vector) -> Vector:
         return returned_vector(self.gradient(x, y), len(x), "gradient")

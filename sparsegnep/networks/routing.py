@@ -11,11 +11,11 @@ from scipy import sparse
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.api import solve
 from sparsegnep.games.constraints import LinearConstraint
-from sparsegnep.games.game import Game, LazyNames, result_x, variable_players
+from sparsegnep.games.game import Game, LazyNames, Terms, result_x, variable_players
 from sparsegnep.games.inputs import as_choice, as_number, as_vector
-from sparsegnep.games.patterns import diagonal_matrix, with_values
 from sparsegnep.networks.commodities import build_commodities
 from sparsegnep.networks.delays import LinkCosts
+from sparsegnep.networks.marginal_costs import MarginalCosts
 from sparsegnep.networks.roads import RoadNetwork, as_labels
 from sparsegnep.solver.result import Result
 
@@ -95,7 +95,8 @@ class RoutingGame(Game):
         commodities_per_player = [len(rows) for rows in starts[:-1]] + [1] * len(self.origins)
         self._owner = np.repeat(np.arange(len(commodities_per_player)), commodities_per_player)
         sizes = np.bincount(self._owner, commodities.counts).astype(int)
-        aggregate = self._aggregate_matrix(sizes)
+        self._marginal = self._marginal_costs(sizes)
+        aggregate = self._marginal.by_aggregate.T
         super().__init__(
             sizes,
             lb=0.0,
@@ -107,8 +108,6 @@ class RoutingGame(Game):
             + [f"origin {origin}" for origin in self.origins],
         )
         self._affine = self._link_costs.affine
-        self._diagonal = diagonal_matrix(np.broadcast_to(0.0, len(commodities.link)))
-        self._diagonal.has_canonical_format = self._by_aggregate.has_canonical_format = True
 
     def _limits(self, capacity_factor: float | None, link_limits: Any) -> Vector:
         limits = np.full(self._links, np.inf)
@@ -122,21 +121,11 @@ class RoutingGame(Game):
             raise ValueError(f"link_limits[{np.argmax(limits < 0)}] is negative")
         return limits
 
-    def _aggregate_matrix(self, sizes: Vector) -> Sparse:
-        """y holds the link totals, then each fleet's own totals."""
+    def _marginal_costs(self, sizes: Vector) -> MarginalCosts:
         link, fleets = self._commodities.link, self._fleets
-        self._in_fleets = split = int(sizes[:fleets].sum())
         fleet = np.repeat(np.arange(1, fleets + 1, dtype=np.int32), sizes[:fleets])
-        self._fleet_total = fleet * self._links + link[:split]
-        columns = link
-        if fleets:
-            columns = np.append(np.column_stack([link[:split], self._fleet_total]), link[split:])
-        steps = np.arange(len(link) + 1, dtype=np.int32)
-        self._by_aggregate = sparse.csr_array(
-            (np.broadcast_to(1.0, len(columns)), columns, steps + np.minimum(steps, split)),
-            shape=(len(link), (fleets + 1) * self._links),
-        )
-        return self._by_aggregate.T
+        fleet_total, totals = fleet * self._links + link[: len(fleet)], (fleets + 1) * self._links
+        return MarginalCosts(self._link_costs, link, fleet_total, totals, self.behavior == "nash")
 
     def _constraints(self, origin: Vector, aggregate: Sparse) -> list[LinearConstraint]:
         flows, roads = self._commodities, self.roads
@@ -159,34 +148,15 @@ class RoutingGame(Game):
             )
         return constraints
 
-    def _own_flows(self, x: Vector, y: Vector) -> Vector:
-        """For each variable whose owner counts its effect on the link, the owner's flow there."""
-        own = x if self.behavior == "nash" else x[: self._in_fleets]
-        return (
-            np.concatenate([y[self._fleet_total], own[self._in_fleets :]]) if self._fleets else own
-        )
-
-    def _with_own_effect(self, level: Vector, slope: Vector, x: Vector, y: Vector) -> Vector:
-        link, own = self._commodities.link, self._own_flows(x, y)
-        values, effect = level[link], slope[link[: len(own)]]
-        effect *= own
-        values[: len(own)] += effect
-        return values
-
     def gradient(self, x: Vector, y: Vector) -> Any:
-        cost, slope, _ = self._link_costs(y[: self._links])
-        return self._with_own_effect(cost, slope, x, y)
+        return self._marginal.gradient(x, y)
 
     def jacobian(self, x: Vector, y: Vector) -> Any:
-        _, slope, bend = self._link_costs(y[: self._links])
-        link, split = self._commodities.link, self._in_fleets
-        by_total = self._with_own_effect(slope, bend, x, y)
-        if split:
-            of_fleets = np.column_stack([by_total[:split], slope[link[:split]]])
-            by_total = np.append(of_fleets, by_total[split:])
-        diagonal = slope[link] if self.behavior == "nash" else np.zeros(len(x))
-        diagonal[:split] = 0.0
-        return with_values(self._diagonal, diagonal), with_values(self._by_aggregate, by_total)
+        return self._marginal.jacobian(x, y)
+
+    def _terms_of(self, variables: Vector) -> Terms | None:
+        # A subclass may have other costs.
+        return self._marginal.of(variables) if type(self) is RoutingGame else None
 
     def costs(self, x: Vector, y: Vector) -> Any:
         cost = self._link_costs(y[: self._links])[0]

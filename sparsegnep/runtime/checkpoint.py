@@ -7,13 +7,16 @@ from dataclasses import asdict, fields
 from pathlib import Path
 
 from sparsegnep.annotations import Vector
+from sparsegnep.flows.restriction import WorkingSet
 from sparsegnep.runtime.fingerprint import fingerprint, same_game
 from sparsegnep.runtime.signals import StopSignals
+from sparsegnep.solver.narrowing import NarrowingRule
 from sparsegnep.solver.point import Point, evaluate
 from sparsegnep.solver.result import Record
 from sparsegnep.solver.rule import Rule, Task
 from sparsegnep.solver.scaling import Scaling
-from sparsegnep.solver.state import State, Watch
+from sparsegnep.solver.state import Round, State, Watch
+from sparsegnep.solver.widening import restriction_of
 from sparsegnep.storage.archive import reading_archive, write_archive
 from sparsegnep.storage.atomic import remove_leftovers, require_writable
 from sparsegnep.storage.text import FileError, FilePath
@@ -23,6 +26,16 @@ log = logging.getLogger(__name__)
 NOT_SAVED = "The checkpoint could not be saved"
 LONG_FACTORIZATION = 10.0  # predicted seconds; Slurm kills 30 s after its SIGTERM
 _POINT = ("x", "dual", "slack")
+
+
+def _prefixed(record: Scaling | WorkingSet, prefix: str) -> dict[str, Vector]:
+    return {f"{prefix}.{field.name}": getattr(record, field.name) for field in fields(record)}
+
+
+def _named(
+    kind: type[Scaling | WorkingSet], prefix: str, arrays: dict[str, Vector]
+) -> dict[str, Vector]:
+    return {field.name: arrays[f"{prefix}.{field.name}"] for field in fields(kind)}
 
 
 class Checkpoint:
@@ -55,6 +68,9 @@ class Checkpoint:
                     self._path, None, f"this checkpoint is of method {header['method']!r}; {advice}"
                 )
             form = rule.open(merge=header["merged"])
+            current_round = Round(**header["round"]) if header.get("round") else None
+            if current_round and isinstance(rule, NarrowingRule):
+                form = rule.open_working_set(WorkingSet(**_named(WorkingSet, "working", arrays)))
 
             def point(prefix: str) -> Point:
                 x, dual, slack = (arrays[prefix + name] for name in _POINT)
@@ -62,9 +78,7 @@ class Checkpoint:
 
             current, scaling = point(""), None
             if method == "accelerated":
-                scaling = Scaling(
-                    **{field.name: arrays[f"scaling.{field.name}"] for field in fields(Scaling)}
-                )
+                scaling = Scaling(**_named(Scaling, "scaling", arrays))
             if header["linear_choice"] == self._linear_choice:
                 rule.linear.ladder, rule.linear.name = header["ladder"], header["linear_solver"]
             state = State(
@@ -75,6 +89,7 @@ class Checkpoint:
                 ladder=tuple(rule.linear.ladder),
                 linear_solver=rule.linear.name,
                 history=tuple(Record(**record) for record in header["history"]),
+                round=current_round,
             )
         remove_leftovers(self._path)
         self._saved_history = state.history
@@ -99,6 +114,7 @@ class Checkpoint:
         """Write the state. A failure, such as a full disk, is logged and returned as text."""
         if state.history is self._saved_history:
             return ""
+        restriction = restriction_of(state.point)
         header = {
             "game": self._fingerprint,
             "method": self._task.settings.method,
@@ -107,16 +123,16 @@ class Checkpoint:
             "ladder": state.ladder,
             "linear_solver": state.linear_solver,
             "watch": asdict(state.watch),
+            "round": state.round and asdict(state.round),
             "history": [asdict(record) for record in state.history],
         }
         arrays: dict[str, Vector] = {name: getattr(state.point, name) for name in _POINT}
         if state.best is not None and state.best is not state.point:
             arrays |= {f"best.{name}": getattr(state.best, name) for name in _POINT}
         if state.scaling is not None:
-            arrays |= {
-                f"scaling.{field.name}": getattr(state.scaling, field.name)
-                for field in fields(Scaling)
-            }
+            arrays |= _prefixed(state.scaling, "scaling")
+        if restriction is not None:
+            arrays |= _prefixed(restriction.working_set, "working")
         with self._signals.held(), self._task.resources.phase("checkpoints"):
             try:
                 write_archive(self._path, "checkpoint", header, arrays)

@@ -12,7 +12,7 @@ from sparsegnep.newton.structure import Structure
 from sparsegnep.solver.armijo import potential_reduction_step
 from sparsegnep.solver.curvature import concave_rows, verdict
 from sparsegnep.solver.infeasibility import refuse_if_infeasible
-from sparsegnep.solver.lanes import Lanes
+from sparsegnep.solver.lanes import SMALLEST_LANE, Lanes
 from sparsegnep.solver.newton_system import Accuracy, NewtonSystem
 from sparsegnep.solver.point import Direction, packed_size
 from sparsegnep.solver.polish import needs_polish, polished
@@ -44,7 +44,11 @@ class AcceleratedRule(Rule):
     _known_lanes: tuple[StandardForm, Structure | None, Lanes] | None = None
 
     def start(self) -> State:
-        form, earlier = self.open(merge=True), self.task.earlier
+        return self.first_state(self.open(merge=True))
+
+    def first_state(self, form: StandardForm) -> State:
+        """The earlier result if there is one that fits, or else a point well inside."""
+        earlier = self.task.earlier
         if earlier is None or len(earlier) != packed_size(form):
             return watched_from(*centred_start(form, self.task.guess, self.linear), Watch())
         cold, scaling = centred_start(form, None, self.linear)
@@ -54,7 +58,11 @@ class AcceleratedRule(Rule):
         return watched_from(warm if warm.is_finite else cold, scaling, Watch())
 
     def has_converged(self, state: State) -> bool:
-        point, scaling, tol = state.point, _scaling(state), self.task.settings.tol
+        return self._is_within(state, self.task.settings.tol)
+
+    @staticmethod
+    def _is_within(state: State, tol: float) -> bool:
+        point, scaling = state.point, _scaling(state)
         # The full test costs as much as a solve, so cheap ones rule out what is far off.
         if state.watch.current > 1e4 * tol and not state.watch.idle:
             return False
@@ -64,7 +72,7 @@ class AcceleratedRule(Rule):
             value += 0.01 * scaling.gradient[some] @ scaling.x[some]
             if np.median(point.H.pairs[some]) * point.form.m > 10 * 37 * tol * value:
                 return False
-        return relative_residuals(point, scaling).within(tol) and not has_diverged(point, scaling)
+        return state.residuals.within(tol) and not has_diverged(point, scaling)
 
     def finish(self, state: State) -> Move:
         may_move = len(state.history) <= self.task.settings.max_iter
@@ -114,7 +122,7 @@ class AcceleratedRule(Rule):
         diverged |= (
             max(record.largest for record in state.history) > 1e8 * state.history[0].largest > 0
         )
-        worst = max(vars(relative_residuals(state.point, scaling)).values())
+        worst = max(vars(state.residuals).values())
         raise Stop(
             Status.DIVERGED if diverged else Status.STALLED,
             f"The iterates {'grow without bound' if diverged else 'make no progress'} "
@@ -202,7 +210,9 @@ class AcceleratedRule(Rule):
     def _lanes(self, form: StandardForm, together: bool) -> Lanes:
         structure = None if together else self.linear.structure
         if self._known_lanes is None or self._known_lanes[:2] != (form, structure):
-            self._known_lanes = form, structure, Lanes(form, structure)
+            # A working set falls into many small blocks, and those are what it is slow in.
+            smallest = SMALLEST_LANE if form is self.form else 1
+            self._known_lanes = form, structure, Lanes(form, structure, smallest)
         return self._known_lanes[2]
 
     def _safe_step(self, state: State) -> Move | None:

@@ -12,6 +12,7 @@ from sparsegnep.solver.potential import Metric
 from sparsegnep.solver.result import Record
 from sparsegnep.solver.rule import Rule
 from sparsegnep.solver.state import Move, State
+from sparsegnep.solver.widening import whole_point, whole_x
 
 
 def _describe(point: Point, rule: Rule) -> Record:
@@ -73,6 +74,13 @@ def advance(state: State, move: Move, rule: Rule) -> State:
     )
 
 
+def with_own_record(state: State, rule: Rule) -> tuple[Record, ...]:
+    """The history, with its last entry describing this point and not that of a working set."""
+    *earlier, last = state.history
+    how = {name: getattr(last, name) for name in ("kind", "eta", "step", "note")}
+    return (*earlier, replace(_describe(state.point, rule), **how))
+
+
 class Step:
     """What a callback sees before the move from z^k. Vectors are in KKTSystem's layout."""
 
@@ -85,7 +93,12 @@ class Step:
             move.accuracy.delta,
             move.accuracy.floored,
         )
-        self.length, self.x = move.length, state.point.x
+        self.length = move.length
+
+    @cached_property
+    def x(self) -> Vector:
+        """x^k."""
+        return whole_x(self._point)
 
     @cached_property
     def z(self) -> Vector:
@@ -96,12 +109,13 @@ class Step:
     def direction(self) -> Vector:
         """d^k, so that the next iterate is z + length * direction."""
         point, step = self._point, self._move.direction
-        if step is None:
-            return np.asarray(_packed(self._move.state.point) - self.z)
+        if step is None or self._move.state.round:
+            return np.asarray((_packed(self._move.state.point) - self.z) / self.length)
         return pack(point.form, step.x, step.dual, step.slack, point.derivatives.aggregate @ step.x)
 
 
 def _packed(point: Point) -> Vector:
+    point = whole_point(point)
     return pack(point.form, point.x, point.dual, point.slack, point.y)
 
 

@@ -43,7 +43,7 @@ class Partition:
 class Lanes:
     """The lane of each variable, multiplier and pair (λ, w). Lane 0 is the common one."""
 
-    def __init__(self, form: StandardForm, structure: Structure | None) -> None:
+    def __init__(self, form: StandardForm, structure: Structure | None, smallest: int) -> None:
         variable, row = np.zeros(form.n, dtype=np.int32), np.zeros(form.n_rows, dtype=np.int32)
         if (
             structure is not None
@@ -52,7 +52,7 @@ class Lanes:
             and not structure.coupling_rows.size
         ):
             block = structure.components
-            large = np.bincount(block) >= SMALLEST_LANE
+            large = np.bincount(block) >= smallest
             large &= np.bincount(form.at_bounds(block), minlength=len(large)) > 0
             if large.sum() > 1:
                 variable = (np.cumsum(large) * large).astype(np.int32)[block]

@@ -8,9 +8,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from sparsegnep.newton.resources import OutOfTime
-from sparsegnep.solver.accelerated import AcceleratedRule
-from sparsegnep.solver.history import Step, advance, begin
+from sparsegnep.solver.history import Step, advance, begin, with_own_record
 from sparsegnep.solver.infeasibility import refuse_empty_rows
+from sparsegnep.solver.narrowing import NarrowingRule
 from sparsegnep.solver.paper import PaperRule
 from sparsegnep.solver.report import report
 from sparsegnep.solver.result import Result, Status, Stop
@@ -38,7 +38,7 @@ class Run:
             store,
         )
         accelerated = task.settings.method == "accelerated"
-        self.rule: Rule = AcceleratedRule(self.task) if accelerated else PaperRule(self.task)
+        self.rule: Rule = NarrowingRule(self.task) if accelerated else PaperRule(self.task)
         self.state: State | None = None
 
     def _first_state(self) -> State:
@@ -88,9 +88,13 @@ class Run:
 
     def result(self, stop: Stop) -> Result:
         """The Result for the last complete state."""
-        del self.rule  # frees the factors before z is assembled
         with np.errstate(all="ignore"):
-            return report(self.task, self.state, stop)
+            state = self.state and self.rule.whole(self.state)
+            history = state.history if state else ()
+            if state and state is not self.state:
+                history = with_own_record(state, self.rule)
+            del self.rule  # frees the factors before z is assembled
+            return report(self.task, state, history, stop)
 
 
 def solve_auxiliary(task: Task) -> Result:

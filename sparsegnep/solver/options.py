@@ -19,6 +19,7 @@ class Options:
     c_tilde: float = 1.0
     strict_forcing: bool = False
     merge_copies: bool = True
+    working_set: bool = True
     elimination: str = "auto"
     backend: str = "auto"
     threads: int | None = None
@@ -33,7 +34,7 @@ class Options:
         for name, below in (("zeta", math.inf), ("delta", 1), ("memory_limit", math.inf)):
             if getattr(self, name) is not None:
                 as_number(getattr(self, name), name, 0, below)
-        for name in ("strict_forcing", "merge_copies"):
+        for name in ("strict_forcing", "merge_copies", "working_set"):
             if not isinstance(getattr(self, name), bool):
                 raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r}")
         as_choice(self.elimination, "elimination", ("auto", "reduced", "primal", "augmented"))

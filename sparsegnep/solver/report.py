@@ -6,11 +6,9 @@ import numpy as np
 
 from sparsegnep.annotations import Vector
 from sparsegnep.solver.point import Point, pack
-from sparsegnep.solver.result import Residuals, Result, Stop
+from sparsegnep.solver.result import Record, Residuals, Result, Stop
 from sparsegnep.solver.rule import Task
-from sparsegnep.solver.scaling import local_scaling
 from sparsegnep.solver.state import State
-from sparsegnep.solver.stopping import relative_residuals
 
 
 def _multipliers(point: Point) -> tuple[Vector, Vector]:
@@ -26,7 +24,7 @@ def _multipliers(point: Point) -> tuple[Vector, Vector]:
     return np.where(rows.ub == np.inf, -net, net) + 0.0, of_bounds
 
 
-def report(task: Task, state: State | None, stop: Stop) -> Result:
+def report(task: Task, state: State | None, history: tuple[Record, ...], stop: Stop) -> Result:
     """Without a state the solve stopped before its first iterate, and the values are NaN."""
     game, resources = task.game, task.resources
     if state is None:
@@ -34,8 +32,7 @@ def report(task: Task, state: State | None, stop: Stop) -> Result:
         of_rows, of_bounds = np.full(len(game._rows.lb), np.nan), z.copy()
         residuals = Residuals(np.nan, np.nan, np.nan)
     else:
-        point = state.point
-        residuals = relative_residuals(point, state.scaling or local_scaling(point))
+        point, residuals = state.point, state.residuals
         (of_rows, of_bounds), costs = _multipliers(point), game._checked_costs(point.x)
         z = pack(point.form, point.x, point.dual, point.slack, point.y)
     seconds = {name: value for name, value in resources.seconds.items() if name != "other"}
@@ -48,7 +45,7 @@ def report(task: Task, state: State | None, stop: Stop) -> Result:
         multipliers=tuple(np.split(of_rows, game._rows.offsets[1:])[:-1]),
         bound_multipliers=of_bounds,
         residuals=residuals,
-        history=() if state is None else state.history,
+        history=history,
         conflict=stop.conflict,
         method=task.settings.method,
         tol=task.settings.tol,

@@ -31,6 +31,7 @@ class Task:
 class Rule(ABC):
     """Chooses the first point and each move."""
 
+    form: StandardForm  # of the user's game
     linear: LinearSolver
 
     def __init__(self, task: Task) -> None:
@@ -38,13 +39,17 @@ class Rule(ABC):
 
     def open(self, merge: bool) -> StandardForm:
         """The game's standard form, with a fresh linear solver for it."""
-        task, options = self.task, self.options
-        form = StandardForm(task.game, task.weights, merge=merge and options.merge_copies)
-        context = Context(task.resources, options.backend)
+        merge = merge and self.options.merge_copies
+        self.form = StandardForm(self.task.game, self.task.weights, merge=merge)
+        self.renew_linear_solver(self.form)
+        return self.form
+
+    def renew_linear_solver(self, form: StandardForm) -> None:
+        """Drop the factors and patterns so far, for those of `form`."""
+        context = Context(self.task.resources, self.options.backend)
         self.linear = LinearSolver(
-            form.player, task.settings.linear_solver, options.elimination, context
+            form.player, self.task.settings.linear_solver, self.options.elimination, context
         )
-        return form
 
     @abstractmethod
     def start(self) -> State:
@@ -61,6 +66,10 @@ class Rule(ABC):
     @abstractmethod
     def finish(self, state: State) -> Move:
         """At a KKT point: a last improvement, or else raise Stop with the verdict."""
+
+    def whole(self, state: State) -> State:
+        """The state in the user's own game."""
+        return state
 
     def annotate(self, record: Record, previous: Record | None, form: StandardForm) -> Record:
         """Add to a new history entry what the rule knows before its next move."""

@@ -1,12 +1,14 @@
 """Everything that the next step depends on. It is immutable, so a stop never tears it."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from math import inf, nan
 
 from sparsegnep.solver.newton_system import Accuracy
 from sparsegnep.solver.point import Direction, Point
-from sparsegnep.solver.result import Record
-from sparsegnep.solver.scaling import Scaling
+from sparsegnep.solver.result import Record, Residuals
+from sparsegnep.solver.scaling import Scaling, local_scaling
+from sparsegnep.solver.stopping import relative_residuals
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,17 @@ class Watch:
 
 
 @dataclass(frozen=True)
+class Round:
+    """What was known when the working set was chosen."""
+
+    gap: float  # to the cheapest paths, relative to ...
+    paid: float  # ... cost times flow
+    first_merit: float
+    mark: float  # the gap when it last halved
+    idle: int  # rounds since then
+
+
+@dataclass(frozen=True)
 class State:
     """z^k, and the solver's memory."""
 
@@ -37,6 +50,12 @@ class State:
     ladder: tuple[str, ...] = ()
     linear_solver: str = ""
     history: tuple[Record, ...] = ()
+    round: Round | None = None  # None unless the points are on a working set
+
+    @cached_property
+    def residuals(self) -> Residuals:
+        """Those of the stopping test, in the point's own game."""
+        return relative_residuals(self.point, self.scaling or local_scaling(self.point))
 
 
 @dataclass(frozen=True)

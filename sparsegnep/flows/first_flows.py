@@ -1,0 +1,54 @@
+"""A rough equilibrium from a few Frank-Wolfe steps, which need no linear algebra."""
+
+import numpy as np
+
+from sparsegnep.annotations import Vector
+from sparsegnep.flows.pricing import UNUSED, Prices, arc_costs, price
+from sparsegnep.flows.recognition import Flows
+from sparsegnep.newton.resources import Resources
+
+STEPS = 5
+ENOUGH = 0.05  # the gap from which Newton's steps do better
+NEARLY_CONSERVED = 0.3  # a guess that misses more of its demand says only what arcs cost
+TRIALS = 4
+
+
+def first_flows(flows: Flows, guess: Vector | None, resources: Resources) -> Prices:
+    """The priced flows after those steps."""
+    x = np.full(flows.form.n, UNUSED) if guess is None else np.maximum(guess, UNUSED)
+    prices, length = price(flows, x), 0.4
+    if prices.valid and (guess is None or prices.imbalance() > NEARLY_CONSERVED):
+        x = prices.cheapest_flows()
+        del prices
+        prices = price(flows, x)
+    for _ in range(STEPS):
+        if not (prices.valid and prices.gap > ENOUGH):
+            break
+        resources.check_time()
+        x, direction, slope = prices.x, prices.cheapest_flows(), -prices.gap * prices.paid
+        direction -= x
+        del prices
+        x, cost, length = _line_search(flows, x, direction, slope, length)
+        del direction
+        prices = price(flows, x, cost)
+    return prices
+
+
+def _line_search(
+    flows: Flows, x: Vector, direction: Vector, slope: float, length: float
+) -> tuple[Vector, Vector, float]:
+    """Roughly the point at which the costs stop favouring `direction`, with its costs and step."""
+    short, short_slope, long, long_slope = 0.0, slope, 1.0, np.nan
+    for remaining in reversed(range(TRIALS)):
+        trial = np.maximum(x + length * direction, UNUSED)
+        cost = arc_costs(flows, trial)
+        reached = float(cost @ direction)
+        if abs(reached) < -0.1 * slope or not remaining:
+            break
+        if reached < 0:
+            short, short_slope = length, reached
+        else:
+            long, long_slope = length, reached
+        share = np.nan_to_num(short_slope / (short_slope - long_slope), nan=0.5)
+        length = short + (long - short) * float(np.clip(share, 0.25, 0.75))
+    return trial, cost, length

@@ -1,0 +1,97 @@
+"""The graph of a few commodities, and its trees of cheapest paths."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.games.patterns import with_values
+
+
+@dataclass(frozen=True)
+class Trees:
+    """Per node, the cheapest way to it from its commodity's source."""
+
+    distance: Vector
+    parent: Vector  # a source, or a node out of reach, is its own
+    arc: Vector  # from the parent; -1 if there is none
+    flow: Vector  # on that arc, if all demand goes this way
+
+
+@dataclass(frozen=True)
+class FlowGraph:
+    """Each commodity has its own consecutive nodes, and one source. Arcs are sorted by tail."""
+
+    variable: Vector  # per arc
+    tail: Vector
+    head: Vector
+    pattern: Sparse
+    demand: Vector  # per node; 0 at a source
+    row: Vector  # per node; -1 at a commodity's first, which stands for the row left out
+    first_nodes: Vector  # per commodity
+    sources: Vector
+    signs: Vector  # -1 where the rows have one sink, and the arcs were turned round
+
+    def at_nodes(self, per_commodity: Vector) -> Vector:
+        """A value per node."""
+        return np.repeat(per_commodity, np.diff(self.first_nodes, append=len(self.demand)))
+
+    def at_arcs(self, per_commodity: Vector) -> Vector:
+        """A value per arc."""
+        starts = self.pattern.indptr[self.first_nodes]
+        return np.repeat(per_commodity, np.diff(starts, append=len(self.tail)))
+
+    def totals(self, per_arc: Vector) -> Vector:
+        """The sum per commodity, each of which has an arc."""
+        return np.add.reduceat(per_arc, self.pattern.indptr[self.first_nodes])
+
+    def cheapest(self, cost: Vector) -> tuple[Trees, Vector]:
+        """The trees under costs of at least 0, and what each arc costs beyond them."""
+        distance, parent, _ = csgraph.dijkstra(
+            with_values(self.pattern, cost),
+            indices=self.sources,
+            min_only=True,
+            return_predecessors=True,
+        )
+        lost = np.isinf(distance)
+        if lost.any():  # any distance will do that makes no arc from there look cheap
+            distance[lost] = 0.0
+            distance[lost] = self.at_nodes(np.maximum.reduceat(distance, self.first_nodes))[lost]
+        excess = cost + distance.take(self.tail)
+        excess -= distance.take(self.head)
+        tight = np.flatnonzero(excess == 0)
+        tight = tight[parent.take(self.head.take(tight)) == self.tail.take(tight)]
+        arc = np.full(len(parent), -1, dtype=np.int32)
+        arc[self.head.take(tight)] = tight
+        parent = np.where(arc < 0, np.arange(len(arc), dtype=np.int32), parent)
+        return Trees(distance, parent, arc, subtree_sums(parent, self.demand)), excess
+
+    def leading_to_demand(self, arcs: Vector) -> Vector:
+        """Those of `arcs` from whose head they offer a path to some demand."""
+        size, ends = len(self.demand), np.flatnonzero(self.demand)
+        start = np.append(self.head.take(arcs), np.full(len(ends), size))
+        end = np.append(self.tail.take(arcs), ends)
+        backwards = sparse.csr_array((np.ones(len(end)), (start, end)), (size + 1, size + 1))
+        useful = np.zeros(size + 1, dtype=bool)
+        useful[csgraph.breadth_first_order(backwards, size, return_predecessors=False)] = True
+        return np.asarray(arcs[useful.take(start[: len(arcs)])])
+
+
+def subtree_sums(parent: Vector, values: Vector) -> Vector:
+    """Each node's value plus those of all nodes below it. Each pass doubles the depth covered."""
+    size = len(parent)
+    ancestor = np.append(np.where(parent == np.arange(size), size, parent), size).astype(np.intp)
+    sums = np.append(values, values[:1] * 0)
+    while ancestor.min() < size:
+        np.add.at(sums, ancestor, sums.copy())
+        ancestor = ancestor.take(ancestor)
+    return sums[:size]
+
+
+def roots(parent: Vector) -> Vector:
+    """The top of each node's tree."""
+    while not np.array_equal(higher := parent.take(parent), parent):
+        parent = higher
+    return parent

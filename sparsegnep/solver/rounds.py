@@ -1,0 +1,62 @@
+"""Where a round on a working set begins, and when it is over."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sparsegnep.annotations import Vector
+from sparsegnep.flows.selection import Selection
+from sparsegnep.games.standard_form import StandardForm
+from sparsegnep.solver.point import evaluate
+from sparsegnep.solver.scaling import Scaling, fill_gaps, group_mean
+from sparsegnep.solver.state import Round, State, Watch
+from sparsegnep.solver.watchdog import watched_from
+
+LAST_ROUND = 1e-5  # the gap from which a round goes on to the tolerance
+IDLE_ROUNDS = 3  # in which the gap must halve
+
+
+def margin(gap: float) -> float:
+    """How much dearer than the cheapest, relative to a mean arc, an arc may be and still enter."""
+    return float(min(0.1, 0.3 * gap**0.5))
+
+
+def opening_state(form: StandardForm, selection: Selection, x: Vector, missed: float) -> State:
+    """Near the kept variables' x, with each block centred as far as its own gap requires.
+
+    `missed` is the share of the demand that x fails to deliver.
+    """
+    block, excess, working_set = selection.block, selection.excess, selection.working_set
+    size = group_mean(block, np.maximum(selection.cheapest, x))
+    cost = group_mean(block, np.abs(form.gradient(x, form.game._aggregates(x))))
+    cost = fill_gaps(np.maximum(cost, selection.unit))
+    member = np.empty(form.n_rows + 1, dtype=int)
+    member[working_set.head_row] = np.arange(form.n)
+    pair = size * cost
+    scaling = Scaling(size, cost, size[member[:-1]], cost[member[:-1]], pair)
+    gap = group_mean(block, x * excess) / pair
+    mu = np.maximum(gap, max(0.3 * gap.mean(), 0.1 * missed, 1e-10))
+    x = np.maximum(x, np.minimum(np.sqrt(np.minimum(mu, 1)) * size, mu * pair / excess))
+    dual = np.concatenate([np.maximum(excess, mu * pair / x), selection.potential])
+    return watched_from(evaluate(form, x, dual, x, True), scaling, Watch())
+
+
+def with_round(state: State, gap: float, paid: float, last: Round | None) -> State:
+    """An opening state with what the prices showed."""
+    mark, idle = (gap, 0) if last is None or gap <= 0.5 * last.mark else (last.mark, last.idle + 1)
+    return replace(state, round=Round(gap, paid, state.watch.current, mark, idle))
+
+
+def is_futile(last: Round, gap: float) -> bool:
+    """Whether new working sets have stopped closing the gap."""
+    return last.idle >= IDLE_ROUNDS and gap > 0.5 * last.mark
+
+
+def needs_new_prices(state: State, current: Round) -> bool:
+    """Whether the working set's own gap is far below what the last prices showed."""
+    aim = 0.1 * current.gap * (10 * current.gap) ** 0.25
+    return bool(
+        current.gap > LAST_ROUND
+        and state.point.H.pairs.sum() < aim * current.paid
+        and state.watch.current < 0.3 * current.first_merit
+    )
