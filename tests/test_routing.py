@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from flow_games import as_quadratic
 from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.sparse import csgraph
@@ -94,20 +95,6 @@ def test_zones_are_not_passed_through_and_free_cycles_carry_nothing():
     )
     game, result = solved(roads)
     assert_allclose(game.link_flows(result), [0, 0, 2, 0, 0, 0, 2, 0, 0, 0], atol=1e-6)
-
-
-def as_quadratic(game):
-    zero = np.zeros(len(game.lb))
-    y = game._aggregates(zero)
-    Q, U = game.jacobian(zero, y)
-    return sg.QuadraticGame(
-        game.sizes,
-        Q,
-        game.gradient(zero, y),
-        lb=0,
-        constraints=game.constraints,
-        aggregate=(U, game._aggregate),
-    )
 
 
 def test_a_quadratic_game_of_the_same_shape_takes_the_same_path():

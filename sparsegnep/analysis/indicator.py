@@ -7,6 +7,7 @@ import numpy as np
 
 from sparsegnep.analysis.final_point import final_point
 from sparsegnep.annotations import Vector
+from sparsegnep.flows.pricing import UNUSED
 from sparsegnep.newton.factorization import Context
 from sparsegnep.newton.linear_solver import LinearSolver
 from sparsegnep.newton.resources import Resources
@@ -37,5 +38,7 @@ def active_set(game: Any, result: Result) -> ActiveSet:
         size = metric.norm(point.H)
         direction, _ = system.solve(metric.newton_target(point.H, 0.0), 1e-4 * size, 0.1 * size)
     of_bounds, of_rows = np.split(direction.dual[: form.m] / point.dual[: form.m], [form.n_bounds])
+    # Outside a working set a flow is on its bound, where dλ has no limit to tend to.
+    of_bounds[point.slack[: form.n_bounds] <= UNUSED] = 0.0
     indicator = np.concatenate([of_bounds, form.as_given(of_rows)])
     return ActiveSet(indicator, indicator > -0.5)

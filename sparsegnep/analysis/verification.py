@@ -1,16 +1,20 @@
 """Whether a point is an equilibrium, judged from x alone."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from sparsegnep.analysis.deviations import ExactDeviation, ModelDeviation
 from sparsegnep.annotations import Vector
+from sparsegnep.flows.pricing import price
+from sparsegnep.flows.recognition import find_flows, is_large
 from sparsegnep.games.game import as_game
 from sparsegnep.games.inputs import as_number, as_vector
 from sparsegnep.games.own_hessian import OwnHessian
 from sparsegnep.games.ownership import SHARED
+from sparsegnep.newton.matrix import NewtonMatrix
 from sparsegnep.newton.resources import Resources
 from sparsegnep.solver.accelerated import AcceleratedRule
 from sparsegnep.solver.curvature import convexifying_shift, saddle_players
@@ -22,6 +26,7 @@ from sparsegnep.solver.rule import Task
 from sparsegnep.solver.scaling import Scaling
 from sparsegnep.solver.start import centred_start, functions_at
 from sparsegnep.solver.stopping import gradient_sizes, row_sizes, variable_sizes, violations
+from sparsegnep.solver.widening import priced_scaling
 
 EXACT_RESPONSES = 8  # nonlinear best responses worked out once one player is known to gain
 
@@ -62,20 +67,29 @@ def verify(game: Any, x: Any, *, tol: float = 1e-6, variational: bool = False) -
         point = functions_at(form, inside)
         if not point.is_finite:
             return _refusal(point, np.inf, "A cost or constraint is not defined at x.")
-        scaling = centred_start(
-            form, None if form.linear and game._affine else inside, rule.linear
-        )[1]
+        scaling, savings = _scaling_and_savings(point, rule)
         sizes = variable_sizes(point, scaling)
         of_rows, of_bounds = violations(point) / row_sizes(point, sizes), np.abs(x - inside) / sizes
         violation = float(max(of_rows.max(initial=0.0), of_bounds.max()))
         if violation <= tol:
-            return _Responses(task, point, scaling, tol, variational).verification(violation)
+            responses = _Responses(task, point, scaling, tol, variational)
+            return responses.by_paths(savings, violation) or responses.verification(violation)
     name = (
         f"a bound of {game._variable_name(int(np.argmax(of_bounds)))}"
         if of_bounds.max() == violation
         else form.row_name(int(np.argmax(of_rows)))
     )
     return _refusal(point, violation, f"x violates {name}, by {violation:.1e} of its size.")
+
+
+def _scaling_and_savings(point: Point, rule: AcceleratedRule) -> tuple[Scaling, Vector | None]:
+    """Magnitudes and, in a large game of flows, what cheapest paths would save each player."""
+    form = point.form
+    flows = find_flows(form) if is_large(form) else None
+    if flows and (prices := price(flows, point.x)).valid:
+        return priced_scaling(prices), prices.savings()
+    guess = None if form.linear and form.game._affine else point.x
+    return centred_start(form, guess, rule.linear)[1], None
 
 
 def _refusal(point: Point, violation: float, message: str) -> Verification:
@@ -109,13 +123,38 @@ class _Responses:
     def _pooled(self, values: Vector) -> Vector:
         return np.asarray(np.bincount(self._coalition, values)[self._coalition])
 
+    @cached_property
+    def _matrix(self) -> NewtonMatrix:
+        return newton_matrix(self._point, np.full(self._point.form.m, 1e-300))  # equalities bind
+
+    @cached_property
+    def _shift(self) -> Vector:
+        """The diagonal that makes the players convex here."""
+        form = self._point.form
+        if form.game._convex:
+            return np.zeros(form.n)
+        return convexifying_shift(self._matrix, form, self._scaling, self._task.resources)
+
+    def by_paths(self, savings: Vector | None, violation: float) -> Verification | None:
+        """A convex player gains at most its `savings`, so small ones need no best response."""
+        game = self._task.game
+        if savings is None or not (game._convex or game._affine):
+            return None
+        relative = self._pooled(savings) / self._value
+        if not relative.max() <= self._tol or self._shift.any():
+            return None
+        return Verification(
+            is_equilibrium=True,
+            message=f"An equilibrium: no relative gain exceeds {relative.max():.1e}.",
+            violation=violation,
+            gains=savings,
+            relative_gains=relative,
+            is_local=False,
+        )
+
     def _model(self) -> tuple[ModelDeviation, bool]:
         """The deviation game, made convex, and whether it already was."""
-        point, form = self._point, self._point.form
-        matrix = newton_matrix(point, np.full(form.m, 1e-300))  # only equalities bind
-        shift = np.zeros(form.n)
-        if not form.game._convex:
-            shift = convexifying_shift(matrix, form, self._scaling, self._task.resources)
+        point, form, matrix, shift = self._point, self._point.form, self._matrix, self._shift
         # Without a box, rounding error in the gradient of a linear cost is an infinite gain.
         largest = np.maximum.reduceat(self._sizes / self._scaling.x, form.player_starts)
         radius = 10 * largest[form.player] * self._scaling.x

@@ -34,18 +34,22 @@ class FlowGraph:
     sources: Vector
     signs: Vector  # -1 where the rows have one sink, and the arcs were turned round
 
+    @property
+    def first_arcs(self) -> Vector:
+        """Per commodity, each of which has an arc."""
+        return np.asarray(self.pattern.indptr[self.first_nodes])
+
     def at_nodes(self, per_commodity: Vector) -> Vector:
         """A value per node."""
         return np.repeat(per_commodity, np.diff(self.first_nodes, append=len(self.demand)))
 
     def at_arcs(self, per_commodity: Vector) -> Vector:
         """A value per arc."""
-        starts = self.pattern.indptr[self.first_nodes]
-        return np.repeat(per_commodity, np.diff(starts, append=len(self.tail)))
+        return np.repeat(per_commodity, np.diff(self.first_arcs, append=len(self.tail)))
 
     def totals(self, per_arc: Vector) -> Vector:
-        """The sum per commodity, each of which has an arc."""
-        return np.add.reduceat(per_arc, self.pattern.indptr[self.first_nodes])
+        """The sum per commodity."""
+        return np.add.reduceat(per_arc, self.first_arcs)
 
     def cheapest(self, cost: Vector) -> tuple[Trees, Vector]:
         """The trees under costs of at least 0, and what each arc costs beyond them."""

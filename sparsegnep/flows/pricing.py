@@ -42,6 +42,13 @@ class Prices:
         """The share of that which cheapest paths would save."""
         return sum(float(part.wasted.sum()) for part in self.parts) / self.paid
 
+    def savings(self) -> Vector:
+        """Per player, what cheapest paths would save at these costs."""
+        form, wasted = self.flows.form, np.empty(len(self.x))
+        for part in self.parts:
+            wasted[part.graph.variable] = part.excess
+        return np.add.reduceat(wasted * self.x, form.player_starts)
+
     def imbalance(self) -> float:
         """How far x is from conserving flow, relative to all demand."""
         form, demand = self.flows.form, sum(part.graph.demand.sum() for part in self.parts)

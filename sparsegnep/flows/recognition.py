@@ -13,6 +13,7 @@ from sparsegnep.games.inputs import compact
 from sparsegnep.games.patterns import entry_rows
 from sparsegnep.games.standard_form import StandardForm
 
+FEWEST_VARIABLES = 20_000  # below this, a step costs more in Python than in arithmetic
 GRAPH_ARCS = 60_000  # per graph: enough to hide Python's overhead, few enough for the cache
 BALANCED = 1e-13  # the relative sum of a commodity's rows that counts as 0
 
@@ -23,6 +24,11 @@ class Flows:
 
     form: StandardForm
     graphs: tuple[FlowGraph, ...]
+
+
+def is_large(form: StandardForm) -> bool:
+    """Whether looking for flows can pay."""
+    return form.n >= FEWEST_VARIABLES
 
 
 def find_flows(form: StandardForm) -> Flows | None:

@@ -12,7 +12,7 @@ import numpy as np
 from sparsegnep.annotations import Vector
 from sparsegnep.flows.first_flows import first_flows
 from sparsegnep.flows.pricing import Prices, price
-from sparsegnep.flows.recognition import Flows, find_flows
+from sparsegnep.flows.recognition import Flows, find_flows, is_large
 from sparsegnep.flows.restriction import Restriction, WorkingSet
 from sparsegnep.flows.selection import select
 from sparsegnep.games.standard_form import StandardForm
@@ -24,7 +24,6 @@ from sparsegnep.solver.state import Move, Round, State, Watch
 from sparsegnep.solver.watchdog import has_patience
 from sparsegnep.solver.widening import priced_point, priced_scaling, restriction_of, whole_x
 
-FEWEST_VARIABLES = 20_000  # below this, a step costs more in Python than in arithmetic
 CONGESTED = 0.5  # from this first gap on, the working set would change too often
 SETTLING = 3e-3  # the whole game's gap at which it then pays
 SHARPER = 0.03  # of the tolerance: the last steps are cheap, and x gains digits from them
@@ -49,7 +48,7 @@ class NarrowingRule(AcceleratedRule):
 
     def _may_narrow(self) -> bool:
         wanted = self.options.working_set and not self.options.strict_forcing
-        return wanted and self.form.n >= FEWEST_VARIABLES and self._flows is not None
+        return wanted and is_large(self.form) and self._flows is not None
 
     def open_working_set(self, working_set: WorkingSet) -> StandardForm:
         """The standard form of that game, with a fresh linear solver for it."""
