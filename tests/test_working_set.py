@@ -137,14 +137,9 @@ def test_an_unreachable_destination_is_named():
     assert "the trip from" in result.message
 
 
-def test_heavy_congestion_begins_with_the_whole_game():
-    game = RoutingGame(ROADS.with_demand_scale(20))
-    result = solved(game)
-    assert was_narrowed(result)
-    start = [record.residual for record in result.history[:4]]
-    assert start == [r.residual for r in sg.solve(game, max_iter=3, options=WHOLE).history]
-    assert working_sets(result)
-    assert game.player_gaps(result).max() < 1e-8
+def test_heavy_congestion_is_left_to_the_whole_game():
+    game = RoutingGame(replace(ROADS.with_demand_scale(5), power=8))
+    assert_array_equal(solved(game).x, solved(game, options=WHOLE).x)
 
 
 def test_a_subclass_keeps_its_own_costs_and_sees_only_positive_flows():
@@ -192,9 +187,8 @@ def test_callbacks_and_early_stops_see_the_whole_game():
         assert reached.history[-1].residual == pytest.approx(size, rel=1e-3)
 
 
-@pytest.mark.parametrize("scale", [1, 20])
-def test_a_checkpoint_resumes_from_any_iteration(tmp_path, scale):
-    game = RoutingGame(ROADS.with_demand_scale(scale), behavior="wardrop")
+def test_a_checkpoint_resumes_from_any_iteration(tmp_path):
+    game = RoutingGame(ROADS, behavior="wardrop")
     straight = solved(game, linear_solver="krylov")
     for _ in range(straight.iterations):
         moves = iter([False, True])

@@ -24,8 +24,6 @@ from sparsegnep.solver.state import Move, Round, State, Watch
 from sparsegnep.solver.watchdog import has_patience
 from sparsegnep.solver.widening import priced_point, priced_scaling, restriction_of, whole_x
 
-CONGESTED = 0.5  # from this first gap on, the working set would change too often
-SETTLING = 3e-3  # the whole game's gap at which it then pays
 SHARPER = 0.03  # of the tolerance: the last steps are cheap, and x gains digits from them
 PHASE = "working set"
 
@@ -46,10 +44,6 @@ class NarrowingRule(AcceleratedRule):
     def _flows(self) -> Flows | None:
         return find_flows(self.form)
 
-    def _may_narrow(self) -> bool:
-        wanted = self.options.working_set and not self.options.strict_forcing
-        return wanted and is_large(self.form) and self._flows is not None
-
     def open_working_set(self, working_set: WorkingSet) -> StandardForm:
         """The standard form of that game, with a fresh linear solver for it."""
         if self._flows is None:
@@ -60,14 +54,16 @@ class NarrowingRule(AcceleratedRule):
 
     def start(self) -> State:
         form = self.open(merge=True)
-        return (self._narrow_start() if self._may_narrow() else None) or self.first_state(form)
+        wanted = self.options.working_set and not self.options.strict_forcing and is_large(form)
+        flows = self._flows if wanted else None
+        return (self._narrow_start(flows) if flows else None) or self.first_state(form)
 
-    def _narrow_start(self) -> State | None:
-        assert self._flows is not None
+    def _narrow_start(self, flows: Flows) -> State | None:
+        """None if the flows are too congested, or have costs that pricing cannot handle."""
         task, tol = self.task, self.task.settings.tol
         with task.resources.phase(PHASE):
-            prices = first_flows(self._flows, task.guess, task.resources)
-            if not (prices.valid and prices.gap < CONGESTED):
+            prices = first_flows(flows, task.guess, task.resources)
+            if not (prices.valid and prices.gap < rounds.CONGESTED):
                 return None
             missed = 0.0 if task.guess is None else prices.imbalance()
             if max(prices.gap, missed) < (SHARPER**2 if task.guess is None else 1) * tol:
@@ -120,13 +116,10 @@ class NarrowingRule(AcceleratedRule):
         return self._give_up(state)
 
     def move(self, state: State) -> Move:
-        narrowed: State | None = state
         if state.round is None:
-            narrowed = self._first_round(state) if self._has_settled(state) else None
-            if narrowed is None:
-                return super().move(state)
-        elif rounds.needs_new_prices(state, state.round) or self._is_done(state):
-            narrowed = self._next_round(state, state.round)
+            return super().move(state)
+        is_over = rounds.needs_new_prices(state, state.round) or self._is_done(state)
+        narrowed = self._next_round(state, state.round) if is_over else state
         move = self._step(narrowed) if narrowed and has_patience(narrowed.watch) else None
         if move is None:
             return self._give_up(state)
@@ -134,26 +127,6 @@ class NarrowingRule(AcceleratedRule):
             return move
         note = f"working set of {move.state.point.form.n:,} variables"
         return replace(move, note="; ".join(filter(None, [note, move.note])))
-
-    def _has_settled(self, state: State) -> bool:
-        """Whether the whole game is close enough to its solution to show its working set."""
-        point, watch = state.point, state.watch
-        if watch.tried or watch.rewinds or watch.idle or not self._may_narrow():
-            return False
-        paid, gap = float(point.gradient @ point.x), float(point.H.pairs.sum())
-        is_worth_it = gap > 1e3 * self.task.settings.tol * paid
-        is_close = gap < SETTLING * paid and watch.current < 0.1
-        return bool(is_worth_it and is_close and point.gradient.min() >= 0)
-
-    def _first_round(self, state: State) -> State | None:
-        assert self._flows is not None
-        point, form = state.point, state.point.form
-        with self.task.resources.phase(PHASE):
-            prices, multipliers = price(self._flows, point.x), np.full(form.n, np.inf)
-            if not prices.valid:
-                return None
-            multipliers[form.lower] = point.dual[: form.m]
-            return replace(self._narrowed(prices, multipliers, None), history=state.history)
 
     def _next_round(self, state: State, last: Round) -> State | None:
         prices, game = self._prices(state), restriction_of(state.point)
@@ -163,7 +136,8 @@ class NarrowingRule(AcceleratedRule):
             return None
         with self.task.resources.phase(PHASE):
             multipliers = np.full(self.form.n, np.inf)
-            multipliers[game.working_set.kept] = state.point.dual[: state.point.form.m]
+            of_kept = state.point.dual[: state.point.form.m]
+            multipliers[game.working_set.kept] = of_kept if rounds.may_drop(last, prices.gap) else 0
             return replace(self._narrowed(prices, multipliers, last), history=state.history)
 
     def _narrowed(
@@ -179,6 +153,5 @@ class NarrowingRule(AcceleratedRule):
     def _give_up(self, state: State) -> Move:
         self._priced = self._widened = None
         self.renew_linear_solver(self.form)
-        fresh = self.first_state(self.form)
-        fresh = replace(fresh, watch=replace(fresh.watch, tried="whole"), history=state.history)
+        fresh = replace(self.first_state(self.form), history=state.history)
         return Move(fresh, "restart", note="the whole game, without a working set")

@@ -12,6 +12,7 @@ from sparsegnep.solver.scaling import Scaling, fill_gaps, group_mean
 from sparsegnep.solver.state import Round, State, Watch
 from sparsegnep.solver.watchdog import watched_from
 
+CONGESTED = 0.2  # from this gap on, the working set would change too often
 LAST_ROUND = 1e-5  # the gap from which a round goes on to the tolerance
 IDLE_ROUNDS = 3  # in which the gap must halve
 
@@ -43,20 +44,32 @@ def opening_state(form: StandardForm, selection: Selection, x: Vector, missed: f
 
 def with_round(state: State, gap: float, paid: float, last: Round | None) -> State:
     """An opening state with what the prices showed."""
-    mark, idle = (gap, 0) if last is None or gap <= 0.5 * last.mark else (last.mark, last.idle + 1)
-    return replace(state, round=Round(gap, paid, state.watch.current, mark, idle))
+    current = Round(gap, paid, state.watch.current, gap, 0, last.setbacks if last else 0)
+    if last and not _has_halved(last, gap):
+        current = replace(current, mark=last.mark, idle=last.idle + 1, setbacks=last.setbacks + 1)
+    return replace(state, round=current)
+
+
+def _has_halved(last: Round, gap: float) -> bool:
+    return gap <= 0.5 * last.mark
+
+
+def may_drop(last: Round, gap: float) -> bool:
+    """After a setback the working set only grows, so that the rounds cannot cycle."""
+    return not last.setbacks and _has_halved(last, gap)
 
 
 def is_futile(last: Round, gap: float) -> bool:
     """Whether new working sets have stopped closing the gap."""
-    return last.idle >= IDLE_ROUNDS and gap > 0.5 * last.mark
+    return gap > 2 * CONGESTED or (last.idle >= IDLE_ROUNDS and not _has_halved(last, gap))
 
 
 def needs_new_prices(state: State, current: Round) -> bool:
     """Whether the working set's own gap is far below what the last prices showed."""
     aim = 0.1 * current.gap * (10 * current.gap) ** 0.25
+    caution = 0.1 ** min(current.setbacks, 2)  # the last prices may have come too early
     return bool(
         current.gap > LAST_ROUND
-        and state.point.H.pairs.sum() < aim * current.paid
-        and state.watch.current < 0.3 * current.first_merit
+        and state.point.H.pairs.sum() < caution * aim * current.paid
+        and state.watch.current < caution * 0.3 * current.first_merit
     )

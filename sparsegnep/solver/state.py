@@ -37,6 +37,7 @@ class Round:
     first_merit: float
     mark: float  # the gap when it last halved
     idle: int  # rounds since then
+    setbacks: int  # all rounds so far in which it did not halve
 
 
 @dataclass(frozen=True)
