@@ -69,7 +69,7 @@ def _whole_graph(tail: Vector, head: Vector, values: Vector) -> FlowGraph | None
     touched = np.zeros(size + 1, dtype=bool)
     touched[tail] = touched[head] = True
     rows = np.flatnonzero(touched[:size])
-    if not rows.size or values[~touched[:size]].any():
+    if not values.any() or values[~touched[:size]].any():
         return None
     links = sparse.csr_array((np.ones(inner.sum()), (tail[inner], head[inner])), (size, size))
     label = csgraph.connected_components(links, connection="weak")[1]

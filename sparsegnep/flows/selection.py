@@ -1,27 +1,43 @@
 """Choosing the working set: the arcs whose flow is not yet settled."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from sparsegnep.annotations import Vector
 from sparsegnep.flows.graph import roots, subtree_sums
-from sparsegnep.flows.pricing import PricedGraph, Prices
+from sparsegnep.flows.pricing import UNUSED, PricedGraph, Prices
 from sparsegnep.flows.restriction import WorkingSet
 
 USED = 0.05  # an arc that brings this share of its head's inflow stays, whatever it costs
 
 
+class KeptArcs(NamedTuple):
+    """A value of each kind per kept variable."""
+
+    variable: Vector
+    tail_row: Vector
+    head_row: Vector
+    block: Vector  # numbers the sets of variables that the kept rows tie together
+    excess: Vector
+    cheapest: Vector  # the flow on the trees
+    unit: Vector  # the commodity's mean cost
+
+
 @dataclass(frozen=True)
 class Selection:
-    """A working set, and what the prices say about it."""
+    """Some of a game's arcs and rows, and what the prices say about them."""
 
-    working_set: WorkingSet
-    excess: Vector  # per kept variable, like the next three
-    cheapest: Vector  # its flow on the trees
-    unit: Vector  # its commodity's mean cost
-    block: Vector  # numbers the sets of variables that the kept rows tie together
-    potential: Vector  # the multipliers of the kept conservation rows
+    arcs: KeptArcs
+    demand: Vector  # per kept row
+    potential: Vector  # their multipliers
+
+    def working_set(self, prices: Prices) -> WorkingSet:
+        """All other arcs are held at their flow on the trees."""
+        arcs, held = self.arcs, prices.cheapest_flows()
+        held[arcs.variable] = 0.0
+        return WorkingSet(arcs.variable, held, arcs.tail_row, arcs.head_row, self.demand)
 
 
 def select(prices: Prices, multipliers: Vector | None, margin: float) -> Selection:
@@ -30,25 +46,16 @@ def select(prices: Prices, multipliers: Vector | None, margin: float) -> Selecti
     `multipliers` are those of x >= 0 so far. Any other arc is either unused, or carries
     exactly the demand beyond it.
     """
-    form, pieces, rows = prices.flows.form, [], 0
-    for part in prices.parts:
+    carrying = next(part for part in prices.parts if part.graph.demand.any())
+
+    def selected(part: PricedGraph) -> Selection:
         unit = part.paid / part.volume
         unit = part.graph.at_arcs(np.where(unit > 0, unit, prices.paid / part.volume.sum()))
-        arcs = _candidates(part, prices.x, multipliers, unit, margin)
+        candidates = _candidates(part, prices.x, multipliers, unit, margin)
         # Without any cycle one arc must stay, for a game needs a variable.
-        arcs, nodes, top = _on_cycles(part, arcs, force=not rows)
-        starts = np.diff(top[part.graph.head[arcs]], prepend=-1) != 0
-        pieces.append((*_piece(part, arcs, nodes, top, rows), unit[arcs], starts))
-        rows += len(nodes)
-    demand, potential, *per_arc = map(np.concatenate, zip(*pieces, strict=True))
-    per_arc[-1] = np.cumsum(per_arc[-1]) - 1
-    order = np.argsort(form.player[per_arc[0]], kind="stable")
-    kept, tail_row, head_row, *described = (values[order] for values in per_arc)
-    held = prices.cheapest_flows()
-    held[kept] = 0.0
-    excess, cheapest, unit, block = described
-    working_set = WorkingSet(kept, held, tail_row, head_row, demand)
-    return Selection(working_set, excess, cheapest, unit, block, potential)
+        return _on_cycles(part, candidates, unit, force=part is carrying)
+
+    return _joined([selected(part) for part in prices.parts], prices.flows.form.player)
 
 
 def _candidates(
@@ -56,7 +63,7 @@ def _candidates(
 ) -> Vector:
     graph, trees, x = part.graph, part.trees, x.take(part.graph.variable)
     share = x / np.bincount(graph.head, x).take(graph.head)
-    share[x < 1e-20] = 0.0
+    share[x <= 2 * UNUSED] = 0.0
     price = part.excess
     if multipliers is not None:
         price = np.minimum(price, multipliers.take(graph.variable))
@@ -74,46 +81,57 @@ def _candidates(
     return graph.leading_to_demand(arcs[reached.take(tail) & (tail != head)])
 
 
-def _on_cycles(part: PricedGraph, arcs: Vector, force: bool) -> tuple[Vector, Vector, Vector]:
-    """The arcs that are no bridges, the heads of the trees' among them, and each node's top.
-
-    They form blocks, each of which hangs from its top node. Both lists go block by block.
-    """
-    graph, trees = part.graph, part.trees
+def _on_cycles(part: PricedGraph, arcs: Vector, unit: Vector, force: bool) -> Selection:
+    """The arcs that are no bridges. They form blocks, each of which hangs from a top node."""
+    graph, trees, size = part.graph, part.trees, len(part.trees.arc)
     chords = arcs[trees.arc.take(graph.head.take(arcs)) != arcs]
-    # A tree's arc is on a cycle if some chord has just one end below it. Random labels
-    # cancel where both ends are below, and otherwise with a chance of 2^-64.
-    labels = np.random.default_rng(0).integers(2**64, size=len(chords), dtype=np.uint64)
-    ends = np.zeros(len(trees.arc), dtype=np.uint64)
-    np.add.at(ends, graph.head.take(chords), labels)
-    np.subtract.at(ends, graph.tail.take(chords), labels)
-    covered = subtree_sums(trees.parent, ends) != 0
+    covered = _covered(part, chords)
     if force and not chords.size:
-        covered[np.flatnonzero((trees.flow > 0) & (trees.arc >= 0))[:1]] = True
-    top = roots(np.where(covered, trees.parent, np.arange(len(ends), dtype=np.int32)))
+        covered[np.argmax(trees.flow * (trees.arc >= 0))] = True
+    top = roots(np.where(covered, trees.parent, np.arange(size, dtype=np.int32)))
     nodes = np.flatnonzero(covered)
     nodes = nodes[np.argsort(top[nodes], kind="stable")]
     arcs = np.sort(np.append(chords, trees.arc[nodes]))
-    return arcs[np.argsort(top[graph.head[arcs]], kind="stable")], nodes, top
-
-
-def _piece(
-    part: PricedGraph, arcs: Vector, nodes: Vector, top: Vector, rows_before: int
-) -> tuple[Vector, ...]:
-    """Two arrays over the kept rows, then five over the kept arcs."""
-    graph, trees, size = part.graph, part.trees, len(top)
-    row = np.full(size, -1, dtype=np.int32)
-    row[nodes] = rows_before + np.arange(len(nodes))
-    tail, head = graph.tail[arcs], graph.head[arcs]
+    arcs = arcs[np.argsort(top[graph.head[arcs]], kind="stable")]
+    row, head = np.full(size, -1, dtype=np.int32), graph.head[arcs]
+    row[nodes] = np.arange(len(nodes))
     # Summing what leaves a block avoids the cancellation in inflow minus outflow.
-    bridged = (row < 0) & (trees.arc >= 0)
+    bridged = ~covered & (trees.arc >= 0)
     demand = graph.demand + np.bincount(trees.parent[bridged], trees.flow[bridged], size)
-    return (
-        demand[nodes],
-        trees.distance[top[nodes]] - trees.distance[nodes],
-        graph.variable[arcs],
-        row[tail],
-        row[head],
-        part.excess[arcs],
-        np.where(trees.arc[head] == arcs, trees.flow[head], 0.0),
+    kept = KeptArcs(
+        variable=graph.variable[arcs],
+        tail_row=row[graph.tail[arcs]],
+        head_row=row[head],
+        block=np.cumsum(np.diff(top[head], prepend=-1) != 0) - 1,
+        excess=part.excess[arcs],
+        cheapest=np.where(trees.arc[head] == arcs, trees.flow[head], 0.0),
+        unit=unit[arcs],
+    )
+    return Selection(kept, demand[nodes], trees.distance[top[nodes]] - trees.distance[nodes])
+
+
+def _covered(part: PricedGraph, chords: Vector) -> Vector:
+    """Marks the nodes whose tree arc is on a cycle: some chord has just one end below it."""
+    # Random labels cancel where both ends are below, and otherwise with a chance of 2^-64.
+    labels = np.random.default_rng(0).integers(2**64, size=len(chords), dtype=np.uint64)
+    ends = np.zeros(len(part.trees.arc), dtype=np.uint64)
+    np.add.at(ends, part.graph.head.take(chords), labels)
+    np.subtract.at(ends, part.graph.tail.take(chords), labels)
+    return np.asarray(subtree_sums(part.trees.parent, ends) != 0)
+
+
+def _joined(pieces: list[Selection], player: Vector) -> Selection:
+    """One selection, with its rows and blocks numbered through, and its arcs player by player."""
+    renumbered, rows, blocks = [], 0, 0
+    for piece in pieces:
+        arcs = piece.arcs
+        tail, head = (np.where(end < 0, -1, end + rows) for end in (arcs.tail_row, arcs.head_row))
+        renumbered.append(arcs._replace(tail_row=tail, head_row=head, block=arcs.block + blocks))
+        rows, blocks = rows + len(piece.demand), blocks + int(arcs.block.max(initial=-1)) + 1
+    arcs = KeptArcs(*map(np.concatenate, zip(*renumbered, strict=True)))
+    order = np.argsort(player[arcs.variable], kind="stable")
+    return Selection(
+        KeptArcs(*(values[order] for values in arcs)),
+        np.concatenate([piece.demand for piece in pieces]),
+        np.concatenate([piece.potential for piece in pieces]),
     )

@@ -1,15 +1,26 @@
 """Inexact mode (Section 6): the reduced system by Krylov iterations that never form M."""
 
+from functools import partial
+
 import numpy as np
 
-from sparsegnep.annotations import Vector
+from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.games.patterns import squares
 from sparsegnep.newton.core import CorePreconditioner
 from sparsegnep.newton.factorization import Context, Kind
+from sparsegnep.newton.groups import Group
 from sparsegnep.newton.krylov import Gmres, conjugate_gradients
 from sparsegnep.newton.matrix import NewtonMatrix
 from sparsegnep.newton.reduced import Reduced
+from sparsegnep.newton.resources import Resources
 from sparsegnep.newton.structure import Structure
+
+
+def _product(
+    groups: list[Group], diagonal: Vector, through_y: Sparse, resources: Resources, coupling: Vector
+) -> Vector:
+    total = sum(resources.map(lambda group: group.product(coupling), groups), diagonal * coupling)
+    return np.asarray(total if through_y is None else total - through_y @ coupling)
 
 
 class ReducedKrylov(Reduced):
@@ -41,6 +52,10 @@ class ReducedKrylov(Reduced):
         effect = np.sqrt(effect + squares(Gy).T @ weights[n:] ** 2)
         effect = np.maximum(effect, 1e-12 * effect.max(initial=0.0) or 1.0)
         self._weights = np.concatenate([weights[n:][rows], effect])
+        # A method here would be a cycle, and keep old factors until the garbage collector ran.
+        self._product = partial(
+            _product, self._groups, self._diagonal, self._through_y, self._context.resources
+        )
         self._gmres = Gmres(self._product, self._weights, self._context.resources)
         self.iterations, self.exhausted = 0, False
         if self._core:
@@ -54,11 +69,6 @@ class ReducedKrylov(Reduced):
         if not self._structure.own_rows.size:  # own rows would make this far too large
             estimate[len(rows) :] = matrix.B.multiply(U.T) @ theta
         self._jacobi = 1 / (self._diagonal + np.abs(estimate))
-
-    def _product(self, coupling: Vector) -> Vector:
-        terms = self._map(lambda group: group.product(coupling), self._groups)
-        total = sum(terms, self._diagonal * coupling)
-        return np.asarray(total if self._through_y is None else total - self._through_y @ coupling)
 
     def _precondition(self, residual: Vector, tolerance: float = 0.0) -> Vector:
         return self._core.solve(residual) if self._core else self._jacobi * residual

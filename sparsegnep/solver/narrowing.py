@@ -102,7 +102,7 @@ class NarrowingRule(AcceleratedRule):
             with self.task.resources.phase(PHASE):
                 whole = _whole_state(self._prices(state))
             whole = replace(whole, history=state.history, linear_solver=state.linear_solver)
-            self._widened = state, whole
+            self._priced, self._widened = None, (state, whole)
         return self._widened[1]
 
     def finish(self, state: State) -> Move:
@@ -145,9 +145,9 @@ class NarrowingRule(AcceleratedRule):
     ) -> State:
         gap, ladder = max(prices.gap, missed), self.linear.ladder
         selection = select(prices, multipliers, rounds.margin(gap))
-        form = self.open_working_set(selection.working_set)
+        form = self.open_working_set(selection.working_set(prices))
         self.linear.ladder = ladder  # a preconditioner that was needed stays so
-        state = rounds.opening_state(form, selection, prices.x[selection.working_set.kept], missed)
+        state = rounds.opening_state(form, selection, prices.x, missed)
         return rounds.with_round(state, gap, prices.paid, last)
 
     def _give_up(self, state: State) -> Move:

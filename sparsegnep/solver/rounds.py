@@ -23,16 +23,17 @@ def margin(gap: float) -> float:
 
 
 def opening_state(form: StandardForm, selection: Selection, x: Vector, missed: float) -> State:
-    """Near the kept variables' x, with each block centred as far as its own gap requires.
+    """Near the whole game's x, with each block centred as far as its own gap requires.
 
     `missed` is the share of the demand that x fails to deliver.
     """
-    block, excess, working_set = selection.block, selection.excess, selection.working_set
-    size = group_mean(block, np.maximum(selection.cheapest, x))
+    arcs = selection.arcs
+    block, excess, x = arcs.block, arcs.excess, x[arcs.variable]
+    size = group_mean(block, np.maximum(arcs.cheapest, x))
     cost = group_mean(block, np.abs(form.gradient(x, form.game._aggregates(x))))
-    cost = fill_gaps(np.maximum(cost, selection.unit))
+    cost = fill_gaps(np.maximum(cost, arcs.unit))
     member = np.empty(form.n_rows + 1, dtype=int)
-    member[working_set.head_row] = np.arange(form.n)
+    member[arcs.head_row] = np.arange(form.n)
     pair = size * cost
     scaling = Scaling(size, cost, size[member[:-1]], cost[member[:-1]], pair)
     gap = group_mean(block, x * excess) / pair
