@@ -9,6 +9,7 @@ import sparsegnep as sg
 from sparsegnep import gallery
 from sparsegnep.networks import RoutingGame
 from sparsegnep.newton import backends
+from sparsegnep.newton.dense_rows import Condensed
 from sparsegnep.newton.factorization import Context, Factorization
 from sparsegnep.newton.fill import predict_fill
 from sparsegnep.newton.resources import Resources
@@ -148,3 +149,26 @@ def test_results_do_not_depend_on_the_thread_count():
     game = RoutingGame(gallery.road_network(20, zones=45))
     one, two = (sg.solve(game, max_iter=4, options=sg.Options(threads=count)) for count in (1, 2))
     assert np.array_equal(one.z, two.z)
+
+
+def test_leaves_of_dense_rows_are_eliminated_exactly():
+    rng, leaves, inner, dense = np.random.default_rng(0), 9000, 1500, 5
+    size = leaves + inner + dense
+    rows = np.concatenate([np.arange(leaves)] * 2 + [np.arange(0, 400), leaves + np.arange(inner)])
+    columns = np.concatenate(
+        [
+            leaves + rng.integers(inner, size=leaves),
+            leaves + inner + np.arange(leaves) % dense,
+            np.arange(1, 401),  # some leaves meet each other
+            leaves + 1 + np.arange(inner),
+        ]
+    )
+    factorization = Factorization("quasidefinite", Context(Resources()))
+    for _ in range(2):
+        strict = sparse.csc_array((rng.normal(size=len(rows)), (rows, columns)), (size, size))
+        weight = 1 + abs(strict + strict.T).sum(axis=0)
+        upper = strict + sparse.diags_array(np.where(np.arange(size) < leaves, weight, -weight))
+        factorization.factor(upper.tocsc())
+        x = rng.normal(size=size)
+        assert_allclose(factorization.solve((upper + strict.T) @ x), x, atol=1e-10)
+    assert isinstance(factorization._backend, Condensed)

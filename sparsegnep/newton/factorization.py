@@ -12,6 +12,7 @@ from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.games.inputs import compact
 from sparsegnep.games.patterns import GrowingPattern, entry_rows
 from sparsegnep.newton.backends import Backend, Cholmod, Lapack, Qdldl, SuperLU, cholmod_problem
+from sparsegnep.newton.dense_rows import Bordered, Condensed, find_leaves
 from sparsegnep.newton.fill import Fill, dense_threshold, predict_fill
 from sparsegnep.newton.resources import Resources
 from sparsegnep.newton.threads import limited_threads
@@ -22,6 +23,7 @@ Kind = Literal["definite", "quasidefinite", "general", "pivoted"]
 TINY = 120  # rows up to which dense LU beats the overhead of a sparse one
 SUPERNODAL_FLOPS = 5e7  # below this, qdldl's cheaper solves win
 THREADED_FLOPS = 1e9
+CACHED_ROWS = 10_000  # up to which the order of memory accesses does not matter
 UNGUARDED = 1000  # rows up to which even a full factor is harmless
 
 
@@ -106,8 +108,8 @@ class Factorization:
         elif wanted == "cholmod" or (wanted == "auto" and self._wants_supernodes(matrix, fill)):
             backend = Cholmod(self.kind == "definite")
         else:
-            backend = Qdldl()
-        self._mirror = symmetric and not isinstance(backend, Qdldl | Cholmod)
+            backend = self._simplicial(matrix)
+        self._mirror = symmetric and not isinstance(backend, Qdldl | Cholmod | Condensed)
         self._backend, self._flops, self.name = backend, fill.flops, backend.name
 
     def _wants_supernodes(self, matrix: Sparse, fill: Fill) -> bool:
@@ -122,45 +124,16 @@ class Factorization:
         lengths = trial.column_lengths().astype(float)
         return _has_long_columns(Fill(lengths.sum(), lengths @ lengths))
 
+    def _simplicial(self, matrix: Sparse) -> Backend:
+        if self.kind == "quasidefinite" and matrix.shape[0] > CACHED_ROWS:
+            leaves, dense = find_leaves(matrix)
+            if leaves.mean() > 0.25 and dense.sum() > 3:
+                return Condensed(Qdldl(), matrix, leaves, dense)
+        return Qdldl()
+
     def _unsymmetric(self, matrix: Sparse) -> Backend:
         size = matrix.shape[0]
         degree = np.maximum(np.diff(matrix.indptr), np.bincount(matrix.indices, minlength=size))
         dense = degree > dense_threshold(size)
         backend = SuperLU(pivot=self.kind == "pivoted")
         return Bordered(backend, dense) if 0 < dense.sum() < size else backend
-
-
-class Bordered:
-    """Keeps a few dense rows and columns out of `inner`, in a small Schur complement."""
-
-    STORED_COLUMNS = 4  # beyond this a second solve is cheaper in memory
-
-    def __init__(self, inner: Backend, border: Vector) -> None:
-        self._inner = inner
-        self._rest, self._border = np.flatnonzero(~border), np.flatnonzero(border)
-        self._corner = Lapack()
-        self.name = inner.name
-
-    def factor(self, matrix: Sparse) -> None:
-        left, right = matrix[:, self._rest], matrix[:, self._border]
-        self._below, self._beside = left[self._border], right[self._rest]
-        self._inner.factor(compact(left[self._rest]))
-        corner = right[self._border].toarray()
-        self._solved: list[Vector] = []
-        for column in range(len(self._border)):
-            solved = self._inner.solve(self._beside[:, [column]].toarray().ravel())
-            corner[:, column] -= self._below @ solved
-            if len(self._border) <= self.STORED_COLUMNS:
-                self._solved.append(solved)
-        self._corner.factor(sparse.csc_array(corner))
-
-    def solve(self, rhs: Vector) -> Vector:
-        rest = self._inner.solve(rhs[self._rest])
-        border = self._corner.solve(rhs[self._border] - self._below @ rest)
-        for weight, solved in zip(border, self._solved, strict=False):
-            rest -= weight * solved
-        if not self._solved:
-            rest -= self._inner.solve(self._beside @ border)
-        solution = np.empty(len(rhs))
-        solution[self._rest], solution[self._border] = rest, border
-        return solution

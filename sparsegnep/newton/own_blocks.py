@@ -6,10 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
-from sparsegnep.games.inputs import compact
-from sparsegnep.games.patterns import entry_rows, with_values
+from sparsegnep.games.patterns import with_values
 from sparsegnep.newton.augmented import Augmented
 from sparsegnep.newton.factorization import Context, Factorization, Kind
+from sparsegnep.newton.gram import Gram
 from sparsegnep.newton.matrix import NewtonMatrix
 
 
@@ -34,37 +34,18 @@ class DiagonalBlocks:
         self._factorization = Factorization("definite", context, largest_block=largest_block)
         self._A: Sparse = None
 
-    def _prepare(self, A: Sparse) -> None:
-        """Find the matrix that maps Θ to the entries of the upper triangle."""
-        self._A, self._At, size = A, with_values(A.T, A.data), A.shape[0]  # .T copies a view
-        columns = self._At.tocsr()
-        variable = entry_rows(columns)
-        later = columns.indptr[1:][variable] - np.arange(columns.nnz)
-        first = np.repeat(np.arange(columns.nnz), later)
-        second = first + np.arange(len(first)) - np.repeat(np.cumsum(later) - later, later)
-        keys = columns.indices[second].astype(np.int64) * size + columns.indices[first]
-        keys, entry = np.unique(keys, return_inverse=True)
-        indptr = np.searchsorted(keys, np.arange(size + 1) * size)
-        self._upper = compact(sparse.csc_array((keys * 0.0, keys % size, indptr), (size, size)))
-        products = columns.data[first] * columns.data[second]
-        if np.array_equal(products, products.astype(np.int8)):  # as in any network
-            products = products.astype(np.int8)
-        self._terms = compact(
-            sparse.csr_array((products, (entry, variable[first])), (len(keys), A.shape[1]))
-        )
-        self._diagonal = self._upper.indptr[1:] - 1
-
     def factor(self, S: Sparse, A: Sparse, barrier: Vector, slack: Vector) -> None:
         self._theta = 1 / barrier
         self._has_rows = bool(A.shape[0])
         if not self._has_rows:
             return
         if A is not self._A:
-            self._prepare(A)
-        values = self._terms @ self._theta
+            self._A, self._At = A, with_values(A.T, A.data)  # .T copies a view
+            self._gram = Gram(self._At)
+        values, diagonal = self._gram(self._theta), self._gram.pattern.indptr[1:] - 1
         # Redundant rows leave a pivot of pure rounding error, which must not be zero.
-        values[self._diagonal] = values[self._diagonal] * (1 + 2e-15) + slack
-        self._factorization.factor(with_values(self._upper, values))
+        values[diagonal] = values[diagonal] * (1 + 2e-15) + slack
+        self._factorization.factor(with_values(self._gram.pattern, values))
 
     def solve(self, top: Vector, bottom: Vector | None) -> tuple[Vector, Vector]:
         dx = self._theta * top

@@ -7,7 +7,8 @@ from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.games.inputs import compact
 from sparsegnep.games.patterns import diagonal_matrix
 from sparsegnep.newton.backends import Backend
-from sparsegnep.newton.factorization import Bordered, Context, Factorization, upper_symmetric_part
+from sparsegnep.newton.dense_rows import Bordered
+from sparsegnep.newton.factorization import Context, Factorization, upper_symmetric_part
 from sparsegnep.newton.krylov import conjugate_gradients
 from sparsegnep.newton.matrix import FullAssembly, NewtonMatrix
 from sparsegnep.newton.multigrid import Multigrid

@@ -80,6 +80,10 @@ def estimate_scaling(point: Point, matrix: NewtonMatrix, size: Vector, group: Ve
         priced = cost[tied & (cost > 0)]
         cost[tied] = np.maximum(cost[tied], priced.mean() if priced.size else 0.0)
     cost = fill_gaps(cost, form.player)
+    boxed = np.flatnonzero(np.isfinite(form.game.ub - form.game.lb))
+    if boxed.size:  # a wide box weighs more on the central path, or its bounds would block steps
+        typical = np.exp(group_mean(group, np.log(size))[boxed])
+        cost[boxed] *= np.maximum(size[boxed] / typical, 1)
     row = G @ size + magnitudes(matrix.Gy) @ (magnitudes(matrix.B) @ size)
     holders = with_values(matrix.Et, np.ones(matrix.Et.nnz))
     entries = np.maximum(np.diff(holders.indptr), 1)

@@ -100,4 +100,7 @@ def variable_magnitudes(
         diagonal = np.abs(matrix.S.diagonal())
         dragged = magnitudes(matrix.S) @ size / np.where(diagonal > 0, diagonal, np.inf)
         size = np.clip(0.3 * dragged, size, 1e3 * size)
-    return np.asarray(np.where(ub > lb, np.minimum(size, ub - lb), size))
+    # Between two real bounds, one that its cost does not hold may cross the whole box.
+    width = ub - lb
+    size = np.where(width < 1e3 * size, np.maximum(size, 0.4 * np.minimum(width, wanted)), size)
+    return np.asarray(np.where(ub > lb, np.minimum(size, width), size))
