@@ -38,6 +38,25 @@ def _scaling(state: State) -> Scaling:
     return state.scaling
 
 
+def _least_sigma(state: State, lanes: Lanes) -> float:
+    """μ must not run far ahead of the other rows of H, if something can hold those back."""
+    form, watch = state.point.form, state.watch
+    least, curved = (
+        0.1 if watch.attempt in CAUTIOUS else 1e-6,
+        not (form.game._affine and form.linear),
+    )
+    if not (form.m and (curved or lanes.outliers)):
+        return least
+    pairs = max(norm(state.point.H.pairs / _scaling(state).pair), 1e-300)
+    lag = watch.current * float(np.sqrt(form.n + form.m)) / pairs
+    least = max(least, 1e-3 * (lag - 1))
+    if lanes.outliers:
+        # Clipping adds to those rows, and a short step shows too many outliers to ignore.
+        others = float(np.sqrt(max(min(lag, 1e9) ** 2 - 1, 0)))
+        least = max(least, 0.05 * others, 0.9 * (1 - state.history[-1].step) ** 2)
+    return min(least, 0.9)
+
+
 class AcceleratedRule(Rule):
     """Falls back on Algorithm 1 when progress stops, and then on restarts."""
 
@@ -164,14 +183,8 @@ class AcceleratedRule(Rule):
             float(np.sqrt(point.form.n + point.form.m)),
         )
         size = state.history[-1].residual if strict else watch.current * root
-        least_sigma = 0.1 if watch.attempt in CAUTIOUS else 1e-6
-        if not (point.form.game._affine and point.form.linear) and point.form.m:
-            # Curvature can hold the other rows back, and μ must not run far ahead of them.
-            lag = watch.current * root / max(norm(point.H.pairs / scaling.pair), 1e-300)
-            least_sigma = float(np.clip(1e-3 * (lag - 1), least_sigma, 0.9))
         lanes = self._lanes(point.form, watch.together)
-        if lanes.outliers:  # a short step shows that they were too many to ignore, so recentre
-            least_sigma = max(least_sigma, 0.9 * (1 - state.history[-1].step) ** 2)
+        least_sigma = _least_sigma(state, lanes)
         prediction = predict(system, lanes, scaling.pair, size, least_sigma)
         if strict:
             smallest = state.history[-1].smallest

@@ -12,7 +12,7 @@ from sparsegnep.games.standard_form import StandardForm
 from sparsegnep.newton.structure import Structure
 
 SMALLEST_LANE = 30  # variables; smaller blocks share one lane
-OUTLIER_SHARE = 0.003
+OUTLIER_SHARE = 0.001
 
 
 class Partition:

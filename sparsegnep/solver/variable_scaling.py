@@ -82,6 +82,17 @@ def _without_noise(point: Point, size: Vector, units: Vector) -> Vector:
     return np.asarray(units * fill_gaps(known, form.player))
 
 
+def _across_boxes(size: Vector, width: Vector, wanted: Vector, G: Sparse) -> Vector:
+    """Between two bounds, a variable that its cost does not hold may cross the whole box."""
+    if np.isinf(width).all():
+        return size
+    # A box far wider than anything in the variable's rows is a stand-in for infinity.
+    largest_terms = row_reduce(np.maximum, G, np.abs(G.data) * size[G.indices], 0.0)
+    balanced = _column_limits(G, largest_terms, np.minimum, np.inf)
+    real = width < 1e3 * np.where(np.isfinite(balanced), balanced, size)
+    return np.where(real, np.maximum(size, 0.3 * np.minimum(width, wanted)), size)
+
+
 def variable_magnitudes(
     point: Point, matrix: NewtonMatrix, base: Vector, move: Vector, units: Vector, group: Vector
 ) -> Vector:
@@ -100,7 +111,5 @@ def variable_magnitudes(
         diagonal = np.abs(matrix.S.diagonal())
         dragged = magnitudes(matrix.S) @ size / np.where(diagonal > 0, diagonal, np.inf)
         size = np.clip(0.3 * dragged, size, 1e3 * size)
-    # Between two real bounds, one that its cost does not hold may cross the whole box.
-    width = ub - lb
-    size = np.where(width < 1e3 * size, np.maximum(size, 0.4 * np.minimum(width, wanted)), size)
-    return np.asarray(np.where(ub > lb, np.minimum(size, width), size))
+    size = _across_boxes(size, ub - lb, wanted, matrix.G)
+    return np.asarray(np.where(ub > lb, np.minimum(size, ub - lb), size))
