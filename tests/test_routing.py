@@ -105,6 +105,19 @@ def test_a_quadratic_game_of_the_same_shape_takes_the_same_path():
     assert_allclose(twin.costs, result.costs, rtol=1e-6)
 
 
+def test_free_links_with_a_huge_capacity_do_not_inflate_the_start():
+    roads = gallery.road_network(5, zones=6)
+    free = np.arange(len(roads.tail)) % 3 == 0
+    roads = replace(
+        roads,
+        free_flow_time=np.where(free, 0, roads.free_flow_time),
+        capacity=np.where(free, 999_999, roads.capacity),
+    )
+    unlimited, limited = (solved(roads, capacity_factor=factor)[1] for factor in (None, 3))
+    assert limited.history[0].largest < 10 * max(unlimited.history[0].largest, 999_999)
+    assert limited.iterations <= unlimited.iterations + 5
+
+
 @pytest.mark.parametrize("coordinates", [True, False])
 def test_picture(coordinates):
     roads = gallery.road_network(5, zones=6)

@@ -66,7 +66,9 @@ def fill_gaps(values: Vector, group: Vector | None = None) -> Vector:
     return np.where(known, values, np.median(values[known]) if known.any() else 1.0)
 
 
-def estimate_scaling(point: Point, matrix: NewtonMatrix, size: Vector, group: Vector) -> Scaling:
+def estimate_scaling(
+    point: Point, matrix: NewtonMatrix, size: Vector, group: Vector, weight: Vector | float = 1.0
+) -> Scaling:
     """The other magnitudes, from those of x and from the costs at the starting point."""
     form, G = point.form, magnitudes(matrix.G)
     cost = size * (np.abs(point.gradient) + magnitudes(matrix.S) @ size)
@@ -79,11 +81,7 @@ def estimate_scaling(point: Point, matrix: NewtonMatrix, size: Vector, group: Ve
         tied = np.isin(group, group[matrix.G[spanning].indices])
         priced = cost[tied & (cost > 0)]
         cost[tied] = np.maximum(cost[tied], priced.mean() if priced.size else 0.0)
-    cost = fill_gaps(cost, form.player)
-    boxed = np.flatnonzero(np.isfinite(form.game.ub - form.game.lb))
-    if boxed.size:  # a wide box weighs more on the central path, or its bounds would block steps
-        typical = np.exp(group_mean(group, np.log(size))[boxed])
-        cost[boxed] *= np.maximum(size[boxed] / typical, 1)
+    cost = fill_gaps(cost, form.player) * weight
     row = G @ size + magnitudes(matrix.Gy) @ (magnitudes(matrix.B) @ size)
     holders = with_values(matrix.Et, np.ones(matrix.Et.nnz))
     entries = np.maximum(np.diff(holders.indptr), 1)

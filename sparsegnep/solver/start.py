@@ -98,7 +98,7 @@ def centred_start(
     units, group = column_units(matrix), linear.structure.row_components
     rows = form.rows(base, form.game._aggregates(base)) if form.linear else reference.rows
     move = _least_norm_move(form, rows, matrix, units, linear)
-    size = variable_magnitudes(reference, matrix, base, move, units, group)
+    size, weight = variable_magnitudes(reference, matrix, base, move, units, group)
     del matrix, units  # for millions of variables, the start would set the peak memory
     # A guess is the user's choice among equilibria, so it is disturbed less.
     target = base + move if form.linear else reference.x
@@ -111,7 +111,7 @@ def centred_start(
             break
         point = functions_at(form, _pushed_inside(form, 0.5 * (point.x + reference_x), 0.0))
     point = point if point.is_finite else functions_at(form, reference_x)
-    scaling = estimate_scaling(point, newton_matrix(point, np.ones(form.m)), size, group)
+    scaling = estimate_scaling(point, newton_matrix(point, np.ones(form.m)), size, group, weight)
     slack = np.concatenate([-form.bounds(point.x), scaling.row[: form.n_inequalities]])
     dual = np.concatenate(
         [CENTRE * scaling.pair / slack, np.zeros(form.n_rows - form.n_inequalities)]

@@ -10,6 +10,8 @@ from sparsegnep.solver.point import Point
 from sparsegnep.solver.scaling import fill_gaps, group_mean
 
 HUGE = 1e30
+MANY_BOXES = 300  # fewer cross their boxes in a few steps from any start
+HEAVIEST = 30  # the weight depends on units, so it must stay small
 
 
 def column_units(matrix: NewtonMatrix) -> Vector:
@@ -84,8 +86,6 @@ def _without_noise(point: Point, size: Vector, units: Vector) -> Vector:
 
 def _across_boxes(size: Vector, width: Vector, wanted: Vector, G: Sparse) -> Vector:
     """Between two bounds, a variable that its cost does not hold may cross the whole box."""
-    if np.isinf(width).all():
-        return size
     # A box far wider than anything in the variable's rows is a stand-in for infinity.
     largest_terms = row_reduce(np.maximum, G, np.abs(G.data) * size[G.indices], 0.0)
     balanced = _column_limits(G, largest_terms, np.minimum, np.inf)
@@ -95,11 +95,16 @@ def _across_boxes(size: Vector, width: Vector, wanted: Vector, G: Sparse) -> Vec
 
 def variable_magnitudes(
     point: Point, matrix: NewtonMatrix, base: Vector, move: Vector, units: Vector, group: Vector
-) -> Vector:
-    """The size of each variable's way from `base`, where `move` meets the equalities."""
+) -> tuple[Vector, Vector | float]:
+    """The size of each variable's way from `base`, where `move` meets the equalities.
+
+    Also the weight of its bounds on the central path.
+    """
     lb, ub, wanted = point.form.game.lb, point.form.game.ub, _wanted(point, matrix)
     room, needed = _room_and_need(point, matrix, base, move, units)
-    downhill = np.where(point.gradient > 0, base - lb, ub - base)
+    # A variable without cost does not leave its only bound, however much room rows give it.
+    falls = (point.gradient > 0) | ((point.gradient == 0) & np.isinf(ub))
+    downhill = np.where(falls, base - lb, ub - base)
     held, room = (wanted > 0) & (wanted < downhill), np.minimum(wanted, room)
     size = units * _block_size(
         np.minimum(room, downhill) / units, needed / units, np.isinf(wanted), group
@@ -111,5 +116,10 @@ def variable_magnitudes(
         diagonal = np.abs(matrix.S.diagonal())
         dragged = magnitudes(matrix.S) @ size / np.where(diagonal > 0, diagonal, np.inf)
         size = np.clip(0.3 * dragged, size, 1e3 * size)
+    size = np.where(ub > lb, np.minimum(size, ub - lb), size)
+    if np.isfinite(ub - lb).sum() < MANY_BOXES:
+        return size, 1.0
     size = _across_boxes(size, ub - lb, wanted, matrix.G)
-    return np.asarray(np.where(ub > lb, np.minimum(size, ub - lb), size))
+    # A wide box with a nearly linear cost weighs more, or its bounds would block the steps.
+    weight = np.clip(size / np.exp(group_mean(group, np.log(size))), 1, HEAVIEST)
+    return size, np.where(ub - lb < wanted / 3, weight, 1.0)
