@@ -10,7 +10,7 @@ from sparsegnep import gallery
 from sparsegnep.batch import run_sweep
 from sparsegnep.networks import MarketGame, RoutingGame
 
-from .measures import _Solves, public_grid, public_roads, seconds, sizes, solved
+from .measures import ONE_CORE, _Solves, public_grid, public_roads, seconds, sizes, solved
 
 
 class GeneratedRoads(_Solves):
@@ -31,14 +31,25 @@ class PublicRoads(_Solves):
         self.game = RoutingGame(public_roads(network), behavior=behavior)
 
 
-class Berlin:
-    timeout = 7200
+class Berlin(_Solves):
+    repeat = 1
 
     def setup(self):
         self.game = RoutingGame(public_roads("berlin-center"))
 
-    def peakmem_solve(self):
-        solved(self.game, options=sg.Options())
+
+class WorkingSets:
+    params, param_names = [sizes("Anaheim", "Winnipeg", "ChicagoSketch")], ["network"]
+    timeout, unit = 1200, "ratio"
+
+    def setup(self, network):
+        self.game = RoutingGame(public_roads(network))
+
+    def track_whole_game_over_working_set(self, network):
+        whole = replace(ONE_CORE, working_set=False)
+        return seconds(lambda: solved(self.game, options=whole)) / seconds(
+            lambda: solved(self.game), 2
+        )
 
 
 class Markets(_Solves):

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_equal
 import sparsegnep as sg
 from sparsegnep import gallery
 from sparsegnep.batch import run_sweep, sweep
+from sparsegnep.networks import RoutingGame, read_tntp
 
 X71 = np.array([6, 2, 5]) / 13
 
@@ -53,6 +54,29 @@ def test_version_1_samples_open(samples, tmp_path, monkeypatch):
     assert (tmp_path / "sweep" / "results.csv").read_bytes() == (
         samples / "sweep_v1" / "results.csv"
     ).read_bytes()
+
+
+def test_version_2_samples_open(samples, tmp_path):
+    """The checkpoint is on a working set, which goes on even where none would begin."""
+    game = RoutingGame(read_tntp(samples / "town_net.tntp", samples / "town_trips.tntp"))
+    result, steps = sg.load(samples / "result_v2.npz"), []
+    assert result.options.working_set is False
+    shutil.copy(samples / "checkpoint_v2.npz", tmp_path)
+    resumed = sg.solve(game, checkpoint=tmp_path / "checkpoint_v2.npz", callback=steps.append)
+    assert steps[0].iteration == 1
+    assert "working set" in resumed.seconds
+    assert resumed.success
+    assert_allclose(resumed.x, result.x, atol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["kept", "held", "tail_row", "head_row", "demand"])
+def test_a_damaged_working_set_is_refused(samples, tmp_path, name):
+    game = RoutingGame(read_tntp(samples / "town_net.tntp", samples / "town_trips.tntp"))
+    with np.load(samples / "checkpoint_v2.npz") as arrays:
+        damaged = {f"working.{name}": arrays[f"working.{name}"][:-1] + 99}
+        np.savez(tmp_path / "bad.npz", **dict(arrays) | damaged)
+    with pytest.raises(ValueError, match=r"bad\.npz.*damaged"):
+        sg.solve(game, checkpoint=tmp_path / "bad.npz")
 
 
 @pytest.mark.parametrize(

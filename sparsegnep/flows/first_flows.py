@@ -5,7 +5,6 @@ import numpy as np
 from sparsegnep.annotations import Vector
 from sparsegnep.flows.pricing import UNUSED, Prices, arc_costs, price
 from sparsegnep.flows.recognition import Flows
-from sparsegnep.newton.resources import Resources
 
 STEPS = 5
 ENOUGH = 0.05  # the gap from which Newton's steps do better
@@ -13,7 +12,7 @@ NEARLY_CONSERVED = 0.3  # a guess that misses more of its demand says only what 
 TRIALS = 4
 
 
-def first_flows(flows: Flows, guess: Vector | None, resources: Resources) -> Prices:
+def first_flows(flows: Flows, guess: Vector | None) -> Prices:
     """The priced flows after those steps."""
     x = np.full(flows.form.n, UNUSED) if guess is None else np.maximum(guess, UNUSED)
     prices, length = price(flows, x), 0.4
@@ -24,7 +23,6 @@ def first_flows(flows: Flows, guess: Vector | None, resources: Resources) -> Pri
     for _ in range(STEPS):
         if not (prices.valid and prices.gap > ENOUGH):
             break
-        resources.check_time()
         x, direction, slope = prices.x, prices.cheapest_flows(), -prices.gap * prices.paid
         direction -= x
         del prices

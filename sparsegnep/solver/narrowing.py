@@ -62,7 +62,7 @@ class NarrowingRule(AcceleratedRule):
         """None if the flows are too congested, or have costs that pricing cannot handle."""
         task, tol = self.task, self.task.settings.tol
         with task.resources.phase(PHASE):
-            prices = first_flows(flows, task.guess, task.resources)
+            prices = first_flows(flows, task.guess)
             if not (prices.valid and prices.gap < rounds.CONGESTED):
                 return None
             missed = 0.0 if task.guess is None else prices.imbalance()
