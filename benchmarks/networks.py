@@ -1,5 +1,6 @@
 """Routing games, markets and sweeps."""
 
+import os
 import tempfile
 from dataclasses import replace
 
@@ -35,6 +36,8 @@ class Berlin(_Solves):
     repeat = 1
 
     def setup(self):
+        if "SPARSEGNEP_SMALLEST" in os.environ:
+            raise NotImplementedError("it has no small size")
         self.game = RoutingGame(public_roads("berlin-center"))
 
 

@@ -22,7 +22,7 @@ from sparsegnep.solver.curvature import verdict
 from sparsegnep.solver.result import Status
 from sparsegnep.solver.state import Move, Round, State, Watch
 from sparsegnep.solver.watchdog import has_patience
-from sparsegnep.solver.widening import priced_point, priced_scaling, restriction_of, whole_x
+from sparsegnep.solver.widening import priced_point, priced_scaling, restriction_of
 
 SHARPER = 0.03  # of the tolerance: the last steps are cheap, and x gains digits from them
 PHASE = "working set"
@@ -55,8 +55,12 @@ class NarrowingRule(AcceleratedRule):
     def start(self) -> State:
         form = self.open(merge=True)
         wanted = self.options.working_set and not self.options.strict_forcing and is_large(form)
-        flows = self._flows if wanted else None
-        return (self._narrow_start(flows) if flows else None) or self.first_state(form)
+        state = self._narrow_start(self._flows) if wanted and self._flows else None
+        return state or self._whole_start()
+
+    def _whole_start(self) -> State:
+        self._flows = self._priced = self._widened = None  # the whole game needs their memory
+        return self.first_state(self.form)
 
     def _narrow_start(self, flows: Flows) -> State | None:
         """None if the flows are too congested, or have costs that pricing cannot handle."""
@@ -88,11 +92,12 @@ class NarrowingRule(AcceleratedRule):
         return self._is_within(state, self.task.settings.tol * (1.0 if slowing else SHARPER))
 
     def _prices(self, state: State) -> Prices:
-        assert self._flows is not None
+        game = restriction_of(state.point)
+        assert game is not None
         if self._priced is None or self._priced[0] is not state:
             self._priced = self._widened = None
             with self.task.resources.phase(PHASE):
-                self._priced = state, price(self._flows, whole_x(state.point))
+                self._priced = state, price(game.flows, game.whole(state.point.x))
         return self._priced[1]
 
     def whole(self, state: State) -> State:
@@ -151,7 +156,6 @@ class NarrowingRule(AcceleratedRule):
         return rounds.with_round(state, gap, prices.paid, last)
 
     def _give_up(self, state: State) -> Move:
-        self._priced = self._widened = None
         self.renew_linear_solver(self.form)
-        fresh = replace(self.first_state(self.form), history=state.history)
+        fresh = replace(self._whole_start(), history=state.history)
         return Move(fresh, "restart", note="the whole game, without a working set")

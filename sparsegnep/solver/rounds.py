@@ -37,6 +37,7 @@ def opening_state(form: StandardForm, selection: Selection, x: Vector, missed: f
     pair = size * cost
     scaling = Scaling(size, cost, size[member[:-1]], cost[member[:-1]], pair)
     gap = group_mean(block, x * excess) / pair
+    # A block without a gap of its own still feels the others' moves.
     mu = np.maximum(gap, max(0.3 * gap.mean(), 0.1 * missed, 1e-10))
     x = np.maximum(x, np.minimum(np.sqrt(np.minimum(mu, 1)) * size, mu * pair / excess))
     dual = np.concatenate([np.maximum(excess, mu * pair / x), selection.potential])
@@ -67,6 +68,7 @@ def is_futile(last: Round, gap: float) -> bool:
 
 def needs_new_prices(state: State, current: Round) -> bool:
     """Whether the working set's own gap is far below what the last prices showed."""
+    # The closer the solution, the more of the gap a round can close.
     aim = 0.1 * current.gap * (10 * current.gap) ** 0.25
     caution = 0.1 ** min(current.setbacks, 2)  # the last prices may have come too early
     return bool(
