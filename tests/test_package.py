@@ -33,7 +33,7 @@ def test_imports_point_one_way():
 
 
 def test_the_public_surface_is_pinned(samples):
-    """Names and keywords may be added to the file; changing or removing one breaks users' programs."""
+    """Names and keywords may be added; changing or removing one breaks users' programs."""
     assert describe() == (samples / "public_surface.txt").read_text().splitlines()
 
 

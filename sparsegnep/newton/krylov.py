@@ -27,7 +27,7 @@ class Gmres:
 
     def __init__(self, operator: Operator, weights: Vector, resources: Resources) -> None:
         self._operator, self._weights, self._resources = operator, weights, resources
-        self._capacity = int(np.clip(BASIS_FLOATS / max(len(weights), 1), 8, 400))
+        self._capacity = int(min(max(BASIS_FLOATS / max(len(weights), 1), 8), 400))
         self._directions = self._images = np.empty((0, len(weights)))
         self._used = 0
         self.iterations = 0

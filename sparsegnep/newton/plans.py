@@ -23,6 +23,7 @@ PIVOTED = "augmented/pivoted"
 STIFFENED = "augmented/stiffened"  # like "symmetric", with the regularisation that LDLᵀ can rely on
 # A Krylov solve costs about as much as a factorisation with this many operations.
 KRYLOV_FLOPS_PER_UNKNOWN, KRYLOV_FLOPS_OVERHEAD = 600, 1e7
+UNPLANNED = 2500  # unknowns up to which a prediction costs as much as several steps
 LU_PENALTY = 3  # SuperLU against LDLᵀ
 
 
@@ -70,6 +71,12 @@ def _reduced_flops(matrix: NewtonMatrix, structure: Structure) -> float:
     return float(forming + predict_fill((rows.T @ columns).tocsc()).flops)
 
 
+def _has_narrow_factor(structure: Structure) -> bool:
+    """Whether players and coupling rows are so small that no column of a factor can be long."""
+    largest = int(np.bincount(structure.player).max())
+    return structure.separable and largest + structure.n_coupling <= 200
+
+
 def _best_direct(
     matrix: NewtonMatrix, structure: Structure, elimination: str, reduced_flops: float | None = None
 ) -> tuple[str, float]:
@@ -80,6 +87,9 @@ def _best_direct(
     variant = "symmetric" if is_nearly_symmetric(matrix, structure) else "general"
     if elimination != "auto":
         return f"{elimination}/{variant}", 0.0
+    if size <= UNPLANNED and _has_narrow_factor(structure):
+        stiffen = variant == "symmetric" and _lacks_reduced_system(matrix, structure)
+        return STIFFENED if stiffen else f"augmented/{variant}", 0.0
     reduced = _reduced_flops(matrix, structure) if reduced_flops is None else reduced_flops
     if reduced <= KRYLOV_FLOPS_PER_UNKNOWN * size and size > 5000:
         return f"reduced/{variant}", reduced
@@ -130,7 +140,7 @@ def plan(matrix: NewtonMatrix, structure: Structure, mode: str, elimination: str
     affordable = KRYLOV_FLOPS_PER_UNKNOWN * size + KRYLOV_FLOPS_OVERHEAD
     krylov = [*_krylov_rungs(matrix, structure, elimination), DIRECT]
     reduced = None
-    if size > 2500:
+    if size > UNPLANNED:
         reduced = _reduced_flops(matrix, structure)
         if structure.separable and np.isinf(reduced):
             affordable *= 10_000  # Krylov has nothing to work with

@@ -165,7 +165,7 @@ class AcceleratedRule(Rule):
         if watch.attempt in CAUTIOUS:
             system.matrix = modified_matrix(system.matrix, state, self.task.resources)
         # Krylov products go through normal equations, whose noise grows as 1 / level.
-        level = float(np.clip(1e-2 * watch.best, 1e-12 if self.linear.is_direct else 1e-10, 1e-8))
+        level = min(max(1e-2 * watch.best, 1e-12 if self.linear.is_direct else 1e-10), 1e-8)
         regularization = scaling.regularization(level, 1e-11, proximal=not watch.together)
         system.factor(regularization, metric.weights())
         return system

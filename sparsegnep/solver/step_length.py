@@ -14,7 +14,7 @@ HALVINGS = 30
 
 def _damped(longest: Vector, merit: float) -> Vector:
     """Stay short of the boundary, less so as the residual vanishes."""
-    share = np.where(longest > 0.9, 1 - np.clip(merit, 1e-4, 0.01), 0.99)
+    share = np.where(longest > 0.9, 1 - min(max(merit, 1e-4), 0.01), 0.99)
     return np.asarray(np.minimum(1.0, share * longest))
 
 
