@@ -39,22 +39,16 @@ def _scaling(state: State) -> Scaling:
 
 
 def _least_sigma(state: State, lanes: Lanes) -> float:
-    """μ must not run far ahead of the other rows of H, if something can hold those back."""
     form, watch = state.point.form, state.watch
-    least, curved = (
-        0.1 if watch.attempt in CAUTIOUS else 1e-6,
-        not (form.game._affine and form.linear),
-    )
-    if not (form.m and (curved or lanes.outliers)):
-        return least
-    pairs = max(norm(state.point.H.pairs / _scaling(state).pair), 1e-300)
-    lag = watch.current * float(np.sqrt(form.n + form.m)) / pairs
-    least = max(least, 1e-3 * (lag - 1))
-    if lanes.outliers:
-        # Clipping adds to those rows, and a short step shows too many outliers to ignore.
-        others = float(np.sqrt(max(min(lag, 1e9) ** 2 - 1, 0)))
-        least = max(least, 0.05 * others, 0.9 * (1 - state.history[-1].step) ** 2)
-    return min(least, 0.9)
+    least = 0.1 if watch.attempt in CAUTIOUS else 1e-6
+    if form.m and not (form.game._affine and form.linear):
+        # Curvature can hold the other rows back, and μ must not run far ahead of them.
+        pairs = max(norm(state.point.H.pairs / _scaling(state).pair), 1e-300)
+        lag = watch.current * float(np.sqrt(form.n + form.m)) / pairs
+        least = min(max(least, 1e-3 * (lag - 1)), 0.9)
+    if lanes.outliers:  # a short step shows that they were too many to ignore, so recentre
+        least = max(least, 0.9 * (1 - state.history[-1].step) ** 2)
+    return least
 
 
 class AcceleratedRule(Rule):
