@@ -74,13 +74,27 @@ class FlowGraph:
 
     def leading_to_demand(self, arcs: Vector) -> Vector:
         """Those of `arcs` from whose head they offer a path to some demand."""
-        size, ends = len(self.demand), np.flatnonzero(self.demand)
-        start = np.append(self.head.take(arcs), np.full(len(ends), size))
-        end = np.append(self.tail.take(arcs), ends)
-        backwards = sparse.csr_array((np.ones(len(end)), (start, end)), (size + 1, size + 1))
-        useful = np.zeros(size + 1, dtype=bool)
-        useful[csgraph.breadth_first_order(backwards, size, return_predecessors=False)] = True
-        return np.asarray(arcs[useful.take(start[: len(arcs)])])
+        head, ends = self.head.take(arcs), np.flatnonzero(self.demand)
+        useful = reachable(head, self.tail.take(arcs), ends, len(self.demand))
+        return np.asarray(arcs[useful.take(head)])
+
+
+def reachable(tails: Vector, heads: Vector, starts: Vector, size: int) -> Vector:
+    """Marks the nodes to which these arcs lead from one of `starts`."""
+    tails, heads = np.append(tails, np.full(len(starts), size)), np.append(heads, starts)
+    graph = sparse.csr_array((np.ones(len(tails)), (tails, heads)), (size + 1, size + 1))
+    reached = np.zeros(size + 1, dtype=bool)
+    reached[csgraph.breadth_first_order(graph, size, return_predecessors=False)] = True
+    return reached[:size]
+
+
+def incidence(tail_row: Vector, head_row: Vector, size: int) -> Sparse:
+    """Inflow minus outflow for `size` rows, in CSC. An end of -1 has no row."""
+    rows = np.column_stack([head_row, tail_row]).ravel()
+    stored = rows >= 0
+    indptr = np.concatenate([[0], np.cumsum(stored)[1::2]]).astype(np.int32)
+    values = np.tile([1.0, -1.0], len(head_row))[stored]
+    return sparse.csc_array((values, rows[stored], indptr), (size, len(head_row)))
 
 
 def subtree_sums(parent: Vector, values: Vector) -> Vector:

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.flows.graph import incidence
 from sparsegnep.flows.pricing import UNUSED
 from sparsegnep.flows.recognition import Flows
 from sparsegnep.games.constraints import LinearConstraint
@@ -47,13 +47,11 @@ class Restriction(Game):
             self._affine_terms = self.gradient(zero, totals), *self.jacobian(zero, totals)
 
     def _conservation(self, player: Vector) -> LinearConstraint:
-        working_set, size = self.working_set, len(player)
-        rows = np.append(working_set.tail_row, working_set.head_row)
-        columns, stored = np.tile(np.arange(size, dtype=np.int32), 2), rows >= 0
-        A = sparse.csr_array(
-            (np.repeat([-1.0, 1.0], size)[stored], (rows[stored], columns[stored])),
-            (len(working_set.demand), size),
-        )
+        working_set = self.working_set
+        A = incidence(working_set.tail_row, working_set.head_row, len(working_set.demand))
+        if A.indices.max(initial=0) >= A.shape[0]:  # SciPy would convert it unchecked
+            raise ValueError("an arc of the working set ends in no row")
+        A = A.tocsr()
         owner = player[A.indices[A.indptr[:-1]]]
         return LinearConstraint(A, working_set.demand, working_set.demand, owner=owner)
 

@@ -8,6 +8,7 @@ from scipy.optimize import linprog
 from scipy.sparse import csgraph
 
 from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.flows.graph import incidence, reachable
 from sparsegnep.games.inputs import compact
 
 BATCH_LINKS = 1_000_000  # copies of links searched at once
@@ -27,13 +28,7 @@ class Commodities:
 
     def conservation(self) -> Sparse:
         """Inflow minus outflow, per row."""
-        rows = np.column_stack([self.head_row, self.tail_row]).ravel()
-        stored = rows >= 0
-        indptr = np.concatenate([[0], np.cumsum(stored)[1::2]]).astype(np.int32)
-        values = np.tile([1.0, -1.0], len(self.link))[stored]
-        return sparse.csc_array(
-            (values, rows[stored], indptr), (len(self.arrivals), len(self.link))
-        )
+        return incidence(self.tail_row, self.head_row, len(self.arrivals))
 
     def cheapest_costs(self, costs: Vector) -> Vector:
         """Per commodity, what its trips would cost on shortest paths under a cost per variable."""
@@ -93,15 +88,9 @@ def _graph(tails: Vector, heads: Vector, size: int, weights: Vector) -> Sparse:
 def _reached(tail: Vector, head: Vector, open_links: Vector, starts: Vector) -> Vector:
     """Per commodity and node: whether open links lead there from one of `starts`."""
     count, nodes = starts.shape
-    order = np.argsort(tail, kind="stable")
-    commodity, position = np.nonzero(open_links[:, order])
-    offset, size, first = commodity * nodes, count * nodes, np.flatnonzero(starts)
-    tails = np.append(offset + tail[order][position], np.full(len(first), size))
-    heads = np.append(offset + head[order][position], first)
-    graph = _graph(tails, heads, size + 1, np.ones(len(tails)))
-    reached = np.zeros(size + 1, dtype=bool)
-    reached[csgraph.breadth_first_order(graph, size, return_predecessors=False)] = True
-    return reached[:size].reshape(count, nodes)
+    commodity, link = np.nonzero(open_links)
+    tails, heads = (commodity * nodes + end[link] for end in (tail, head))
+    return reachable(tails, heads, np.flatnonzero(starts), count * nodes).reshape(count, nodes)
 
 
 def build_commodities(
