@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# scikit-sparse 0.5 needs SuiteSparse 7.4, which Debian 12 lacks.
+CHOLMOD_VERSION ?= 'scikit-sparse<0.5'
 PIP := $(BIN)/python -m pip install --quiet
 
 .PHONY: demo test lint bench bench-smoke peers clean
@@ -37,6 +39,6 @@ $(VENV)/installed: pyproject.toml
 # CHOLMOD is optional: it builds only where SuiteSparse and a compiler are present.
 $(VENV)/installed-%: $(VENV)/installed
 	$(PIP) --editable '.[$*]'
-	@$(PIP) --editable '.[cholmod]' > $(VENV)/cholmod.log 2>&1 \
+	@$(PIP) --editable '.[cholmod]' $(CHOLMOD_VERSION) > $(VENV)/cholmod.log 2>&1 \
 		|| echo "Going on without CHOLMOD; see $(VENV)/cholmod.log"
 	touch $@

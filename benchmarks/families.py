@@ -6,7 +6,7 @@ import casadi as ca
 
 import sparsegnep as sg
 from sparsegnep import gallery
-from sparsegnep.newton.backends import cholmod_problem
+from sparsegnep.newton.backends.cholmod import cholmod_problem
 
 from .measures import _Solves, seconds_per_solve, sizes, solved
 

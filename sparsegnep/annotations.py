@@ -1,8 +1,11 @@
-"""Array types used in annotations."""
+"""Array types used in annotations, and the limits of their arithmetic."""
 
 from typing import Any, TypeAlias
 
 from numpy.typing import NDArray
+
+TINY = 1e-300  # keeps a divisor or a logarithm finite, and is below any real quantity
+ROUNDING = 1e-14  # the relative error of a sum of a few dozen terms
 
 Vector: TypeAlias = NDArray[Any]
 Sparse: TypeAlias = Any  # a SciPy sparse array; SciPy ships no type information

@@ -11,9 +11,9 @@ import numpy as np
 from sparsegnep.annotations import Vector
 from sparsegnep.games.game import Game, as_game
 from sparsegnep.games.inputs import as_vector
-from sparsegnep.newton.backends import cholmod_problem
+from sparsegnep.newton.backends.cholmod import cholmod_problem
+from sparsegnep.newton.backends.threads import limited_threads
 from sparsegnep.newton.resources import Resources
-from sparsegnep.newton.threads import limited_threads
 from sparsegnep.runtime.checkpoint import Checkpoint
 from sparsegnep.runtime.environment import default_threads
 from sparsegnep.runtime.signals import StopSignals

@@ -8,8 +8,8 @@ from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.games.constraints import LinearConstraint
-from sparsegnep.games.ownership import SHARED
 from sparsegnep.games.quadratic import QuadraticGame
+from sparsegnep.problem.ownership import SHARED
 from sparsegnep.solver.options import Options
 from sparsegnep.solver.result import Record, Residuals, Result, Status
 from sparsegnep.storage.archive import reading_archive, write_archive

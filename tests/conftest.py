@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from sparsegnep.newton.backends import cholmod_problem
+from sparsegnep.newton.backends.cholmod import cholmod_problem
 
 
 @pytest.fixture(scope="session")

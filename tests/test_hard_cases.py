@@ -16,7 +16,7 @@ from scipy import sparse
 import sparsegnep as sg
 from sparsegnep import gallery
 from sparsegnep.networks import RoadNetwork, RoutingGame
-from sparsegnep.newton import backends
+from sparsegnep.newton.backends.libraries import Lapack
 
 METHODS = ["accelerated", "linear", "superlinear"]
 Q71, X71 = np.array([[1, -0.5, 0], [0.5, 1, 0], [0, 0, 1]]), np.array([6, 2, 5]) / 13
@@ -361,7 +361,7 @@ def test_negative_curvature_counts_only_in_free_directions():
     assert not sg.solve(through_total).success
 
 
-@pytest.mark.parametrize("place", [(sg.QuadraticGame, "gradient"), (backends.Lapack, "factor")])
+@pytest.mark.parametrize("place", [(sg.QuadraticGame, "gradient"), (Lapack, "factor")])
 def test_ctrl_c(monkeypatch, place):
     steps, original, handler = [], getattr(*place), signal.getsignal(signal.SIGINT)
     sent = []

@@ -8,10 +8,11 @@ from scipy import sparse
 import sparsegnep as sg
 from sparsegnep import gallery
 from sparsegnep.networks import RoutingGame
-from sparsegnep.newton import backends
-from sparsegnep.newton.dense_rows import Condensed
-from sparsegnep.newton.factorization import Context, Factorization
-from sparsegnep.newton.fill import predict_fill
+from sparsegnep.newton.backends import cholmod as binding
+from sparsegnep.newton.backends import libraries
+from sparsegnep.newton.backends.dense_rows import Condensed
+from sparsegnep.newton.backends.factorization import Context, Factorization
+from sparsegnep.newton.backends.fill import predict_fill
 from sparsegnep.newton.resources import Resources
 
 
@@ -121,7 +122,7 @@ def test_a_budget_shared_by_all_fills_nothing_in(elimination):
 @pytest.mark.parametrize("shape", [(5000,), (70, 70), (16, 16, 16)])
 def test_predicted_fill_is_near_the_real_one(shape):
     Q = gallery.lattice_game(shape, skew=0).Q
-    factor = backends.Qdldl()
+    factor = libraries.Qdldl()
     factor.factor(sparse.triu(Q, format="csc"))
     assert 1 / 4 < predict_fill(Q).entries / (factor._solver.factors()[0].nnz + Q.shape[0]) < 4
 
@@ -133,8 +134,8 @@ def test_an_unusable_scikit_sparse_is_explained(monkeypatch, module):
             raise module
         return module
 
-    monkeypatch.setattr(backends, "import_module", fake_import)
-    backends.cholmod_problem.cache_clear()
+    monkeypatch.setattr(binding, "import_module", fake_import)
+    binding.cholmod_problem.cache_clear()
     try:
         assert sg.solve(
             gallery.lattice_game((17, 17, 17), skew=0), linear_solver="direct"
@@ -142,7 +143,7 @@ def test_an_unusable_scikit_sparse_is_explained(monkeypatch, module):
         with pytest.raises(ValueError, match="pip install 'scikit-sparse<0.5'"):
             sg.solve(gallery.example_7_1(), options=sg.Options(backend="cholmod"))
     finally:
-        backends.cholmod_problem.cache_clear()
+        binding.cholmod_problem.cache_clear()
 
 
 def test_results_do_not_depend_on_the_thread_count():

@@ -10,8 +10,8 @@ import numpy as np
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.games.game import Game, as_game
 from sparsegnep.games.inputs import as_number, as_vector
-from sparsegnep.games.patterns import magnitudes
 from sparsegnep.games.standard_form import StandardForm
+from sparsegnep.problem.patterns import magnitudes
 
 STEP = 1e-6  # relative; central differences are then good to about nine digits
 REPORTED, SAMPLED = 10, 200  # rows per callback; variables checked against `costs`

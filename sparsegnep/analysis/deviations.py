@@ -8,8 +8,8 @@ from scipy import sparse
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.games.constraints import LinearConstraint, NonlinearConstraint
 from sparsegnep.games.game import Game
-from sparsegnep.games.own_hessian import OwnHessian
-from sparsegnep.games.patterns import diagonal_matrix, entry_rows, scaled
+from sparsegnep.problem.own_hessian import OwnHessian
+from sparsegnep.problem.patterns import diagonal_matrix, entry_rows, scaled
 from sparsegnep.solver.point import Point
 
 

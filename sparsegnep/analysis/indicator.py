@@ -8,13 +8,13 @@ import numpy as np
 from sparsegnep.analysis.final_point import final_point
 from sparsegnep.annotations import Vector
 from sparsegnep.flows.pricing import UNUSED
-from sparsegnep.newton.factorization import Context
+from sparsegnep.newton.backends.factorization import Context
 from sparsegnep.newton.linear_solver import LinearSolver
 from sparsegnep.newton.resources import Resources
-from sparsegnep.solver.newton_system import NewtonSystem
 from sparsegnep.solver.potential import Metric
 from sparsegnep.solver.result import Result
 from sparsegnep.solver.scaling import local_scaling
+from sparsegnep.solver.steps.newton_system import NewtonSystem
 
 
 @dataclass(frozen=True, eq=False)

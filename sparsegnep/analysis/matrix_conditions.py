@@ -7,14 +7,13 @@ import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import Vector
-from sparsegnep.games.constraints import stack_rows
-from sparsegnep.games.ownership import split_by_player
-from sparsegnep.games.patterns import scaled
-from sparsegnep.newton.backends import Singular
-from sparsegnep.newton.factorization import Context, Factorization
-from sparsegnep.newton.fill import predict_fill
+from sparsegnep.newton.backends.factorization import Context, Factorization
+from sparsegnep.newton.backends.fill import predict_fill
+from sparsegnep.newton.backends.libraries import Singular
 from sparsegnep.newton.matrix import FullAssembly
 from sparsegnep.newton.resources import Resources
+from sparsegnep.problem.ownership import split_by_player
+from sparsegnep.problem.patterns import scaled, stack_rows
 from sparsegnep.solver.point import Point, newton_matrix
 
 SINGULAR = 1e-10  # a reciprocal condition number below this counts as zero

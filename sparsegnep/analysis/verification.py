@@ -12,10 +12,10 @@ from sparsegnep.flows.pricing import price
 from sparsegnep.flows.recognition import find_flows, is_large
 from sparsegnep.games.game import as_game
 from sparsegnep.games.inputs import as_number, as_vector
-from sparsegnep.games.own_hessian import OwnHessian
-from sparsegnep.games.ownership import SHARED
 from sparsegnep.newton.matrix import NewtonMatrix
 from sparsegnep.newton.resources import Resources
+from sparsegnep.problem.own_hessian import OwnHessian
+from sparsegnep.problem.ownership import SHARED
 from sparsegnep.solver.accelerated import AcceleratedRule
 from sparsegnep.solver.curvature import convexifying_shift, saddle_players
 from sparsegnep.solver.loop import solve_auxiliary
@@ -24,7 +24,7 @@ from sparsegnep.solver.point import Point, evaluate, keep_inside, newton_matrix
 from sparsegnep.solver.result import Result
 from sparsegnep.solver.rule import Task
 from sparsegnep.solver.scaling import Scaling
-from sparsegnep.solver.start import centred_start, functions_at
+from sparsegnep.solver.start.points import centred_start, functions_at
 from sparsegnep.solver.stopping import gradient_sizes, row_sizes, variable_sizes, violations
 from sparsegnep.solver.widening import priced_scaling
 

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from sparsegnep.annotations import Sparse, Vector
-from sparsegnep.games.patterns import with_values
+from sparsegnep.problem.patterns import with_values
 
 
 @dataclass(frozen=True)

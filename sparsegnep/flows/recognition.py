@@ -9,9 +9,8 @@ from scipy.sparse import csgraph
 
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.flows.graph import FlowGraph
-from sparsegnep.games.inputs import compact
-from sparsegnep.games.patterns import entry_rows
 from sparsegnep.games.standard_form import StandardForm
+from sparsegnep.problem.patterns import compact, entry_rows
 
 FEWEST_VARIABLES = 20_000  # below this, a step costs more in Python than in arithmetic
 GRAPH_ARCS = 60_000  # per graph: enough to hide Python's overhead, few enough for the cache

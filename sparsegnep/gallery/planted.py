@@ -8,9 +8,9 @@ from scipy import sparse
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.games.constraints import LinearConstraint
 from sparsegnep.games.inputs import as_count, as_number
-from sparsegnep.games.ownership import own_entries
-from sparsegnep.games.patterns import diagonal_matrix, magnitudes
 from sparsegnep.games.quadratic import QuadraticGame
+from sparsegnep.problem.ownership import own_entries
+from sparsegnep.problem.patterns import diagonal_matrix, magnitudes
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sparsegnep.games.inputs import as_count
-from sparsegnep.networks.roads import RoadNetwork
+from sparsegnep.networks.roads.network import RoadNetwork
 
 
 def road_network(side: int = 18, *, zones: int = 48, seed: int = 0) -> RoadNetwork:

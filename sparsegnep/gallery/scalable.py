@@ -10,8 +10,8 @@ from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.games.constraints import LinearConstraint
 from sparsegnep.games.game import Game
 from sparsegnep.games.inputs import as_count, as_number
-from sparsegnep.games.patterns import diagonal_matrix
 from sparsegnep.games.quadratic import QuadraticGame
+from sparsegnep.problem.patterns import diagonal_matrix
 
 
 def _membership(group: Vector, member: Vector, shape: tuple[int, int]) -> Sparse:

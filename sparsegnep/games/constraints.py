@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.games.inputs import (
@@ -15,7 +14,8 @@ from sparsegnep.games.inputs import (
     returned_derivative,
     returned_vector,
 )
-from sparsegnep.games.ownership import SHARED
+from sparsegnep.problem.ownership import SHARED
+from sparsegnep.problem.patterns import stack_rows
 
 Name = str | Sequence[str] | None
 
@@ -73,14 +73,6 @@ class NonlinearConstraint(_Constraint):
 
 
 Constraint = LinearConstraint | NonlinearConstraint
-
-
-def stack_rows(blocks: Sequence[Sparse], columns: int) -> Sparse:
-    """Stack CSR blocks; a single one is not copied."""
-    blocks = [block for block in blocks if block.shape[0]]
-    if len(blocks) < 2:
-        return blocks[0] if blocks else sparse.csr_array((0, columns))
-    return sparse.vstack(blocks, format="csr")
 
 
 class ConstraintRows:

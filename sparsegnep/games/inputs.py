@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.problem.patterns import compact
 
 
 def _floats(value: Any, name: str) -> Vector:
@@ -79,14 +80,6 @@ def as_choice(value: Any, name: str, choices: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
     return value
-
-
-def compact(matrix: Sparse) -> Sparse:
-    """Switch a CSR or CSC array to 32-bit indices where they fit; they halve the traffic."""
-    if matrix.indices.dtype != np.int32 and max(*matrix.shape, matrix.nnz) < 2**31:
-        matrix.indices = matrix.indices.astype(np.int32)
-        matrix.indptr = matrix.indptr.astype(np.int32)
-    return matrix
 
 
 def as_matrix(value: Any, name: str, shape: tuple[int | None, int | None] = (None, None)) -> Sparse:

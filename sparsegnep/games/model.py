@@ -11,7 +11,7 @@ from sparsegnep.games.formulas import Formulas, as_expression
 from sparsegnep.games.game import Game, result_x
 from sparsegnep.games.inputs import as_bounds, as_count, as_vector
 from sparsegnep.games.model_game import Derivatives, ModelGame
-from sparsegnep.games.ownership import SHARED
+from sparsegnep.problem.ownership import SHARED
 
 
 @dataclass(frozen=True)

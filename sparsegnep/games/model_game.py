@@ -11,8 +11,8 @@ from sparsegnep.annotations import Expression, Sparse, Vector
 from sparsegnep.games.constraints import ConstraintRows, Name
 from sparsegnep.games.formulas import Formulas, column
 from sparsegnep.games.game import Game
-from sparsegnep.games.ownership import SHARED
-from sparsegnep.games.patterns import with_values
+from sparsegnep.problem.ownership import SHARED
+from sparsegnep.problem.patterns import with_values
 
 
 class Compiled:

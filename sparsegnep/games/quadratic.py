@@ -10,7 +10,7 @@ from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.games.constraints import Constraint
 from sparsegnep.games.game import Game, variable_players
 from sparsegnep.games.inputs import as_integers, as_matrix, as_vector
-from sparsegnep.games.own_hessian import OwnHessian
+from sparsegnep.problem.own_hessian import OwnHessian
 
 
 class QuadraticGame(Game):

@@ -8,12 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
-from sparsegnep.games.constraints import stack_rows
 from sparsegnep.games.copies import first_copies
 from sparsegnep.games.game import Game, variable_players
-from sparsegnep.games.inputs import as_vector, compact
-from sparsegnep.games.ownership import SHARED, own_gradients, split_by_player
-from sparsegnep.games.patterns import diagonal_matrix, same_pattern, scaled
+from sparsegnep.games.inputs import as_vector
+from sparsegnep.problem.ownership import SHARED, own_gradients, split_by_player
+from sparsegnep.problem.patterns import compact, diagonal_matrix, same_pattern, scaled, stack_rows
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from sparsegnep.annotations import Vector
-from sparsegnep.games.inputs import compact
-from sparsegnep.networks.market import MarketGame
-from sparsegnep.networks.roads import RoadNetwork
-from sparsegnep.networks.routing import RoutingGame
+from sparsegnep.networks.grids.market import MarketGame
+from sparsegnep.networks.roads.network import RoadNetwork, node_indices
+from sparsegnep.networks.roads.routing import RoutingGame
+from sparsegnep.problem.patterns import compact
 from sparsegnep.solver.result import Result
 from sparsegnep.storage.extras import import_extra
 from sparsegnep.storage.figures import new_figure
@@ -35,7 +35,7 @@ def _layout(tail: Vector, head: Vector, nodes: int) -> Vector:
 
 def _segments(roads: RoadNetwork) -> tuple[Vector, bool]:
     """Each link as a segment, set to its right so that both directions show; whether to scale."""
-    tail, head = roads._index(roads.tail, "tail"), roads._index(roads.head, "head")
+    tail, head = node_indices(roads, roads.tail, "tail"), node_indices(roads, roads.head, "head")
     given = {str(node): place for node, place in (roads.coordinates or {}).items()}
     places = np.array([given.get(str(node), (np.nan, np.nan)) for node in roads.nodes.tolist()])
     if not given:

@@ -6,20 +6,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sparsegnep.annotations import Vector
-from sparsegnep.games.patterns import GrowingPattern
 from sparsegnep.newton import plans
-from sparsegnep.newton.augmented import Elimination
-from sparsegnep.newton.backends import Singular
-from sparsegnep.newton.factorization import Context
+from sparsegnep.newton.backends.factorization import Context
+from sparsegnep.newton.backends.libraries import Singular
+from sparsegnep.newton.eliminations.augmented import Elimination
 from sparsegnep.newton.matrix import NewtonMatrix
+from sparsegnep.newton.plans import ITERATIVE, Rung
 from sparsegnep.newton.refinement import Refinement, Regularization
 from sparsegnep.newton.structure import Structure
+from sparsegnep.problem.patterns import GrowingPattern
 
 log = logging.getLogger(__name__)
 
 BOOSTS = (1.0, 1e2, 1e4)  # of the regularisation, tried in turn before the next rung
 WEARY = 30  # products per step from which the core preconditioner pays
 STIFF = 1e-7  # without pivoting, the two regularisations' product must exceed rounding error
+LARGE = 20_000  # unknowns from which a factorisation of the whole system may take hours
 
 
 @dataclass(frozen=True)
@@ -41,14 +43,14 @@ class LinearSolver:
         self._request: _Request | None = None
         self._refinement: Refinement | None = None
         self._boost = self._spent = 0
-        self.ladder: list[str] = []  # the rung in use, then those still available
+        self.ladder: list[Rung] = []  # the rung in use, then those still available
         self.notes: list[str] = []
-        self.name = ""
+        self.name, self._has_factored = "", False
 
     @property
     def is_direct(self) -> bool:
         """Whether the rung in use is a factorisation of the whole system."""
-        return self.name.startswith("direct")
+        return bool(self.ladder) and self.ladder[0] not in ITERATIVE
 
     @property
     def iterations(self) -> int:
@@ -92,7 +94,7 @@ class LinearSolver:
         self._spent, self._request, self._refinement = self.iterations, None, None
         # Only own equalities pin variables, and so keep the core small.
         weary = self._spent > WEARY and self.structure.has_own_equalities
-        if weary and self.ladder[1:2] == [plans.CORE]:
+        if weary and self.ladder[1:2] == [Rung.CORE]:
             self._climb(f"took {self._spent} products")
 
     def _factor_or_climb(self) -> None:
@@ -106,8 +108,8 @@ class LinearSolver:
                 if not (self._raise_regularization() or self._climb(f"is singular ({error})")):
                     raise
             except MemoryError:
-                has_krylov_rungs = plans.DIRECT in self.ladder[1:]
-                if self._mode == "auto" and not (has_krylov_rungs or self.name):
+                has_krylov_rungs = Rung.DIRECT in self.ladder[1:]
+                if self._mode == "auto" and not (has_krylov_rungs or self._has_factored):
                     self.ladder = plans.plan(self._request.matrix, self.structure, "krylov", "auto")
                     self._elimination = None
                 elif not (has_krylov_rungs and self._climb("does not fit in memory")):
@@ -115,18 +117,18 @@ class LinearSolver:
 
     def _factor(self, request: _Request) -> None:
         matrix = self._template or request.matrix
-        if self.ladder[0] == plans.DIRECT:
+        if self.ladder[0] == Rung.DIRECT:
             self.ladder = plans.direct_rungs(matrix, self.structure, self._wanted)
         if self._elimination is None:
             self._elimination = plans.build(self.ladder[0], matrix, self.structure, self._context)
-        least = STIFF if self.ladder[0] == plans.STIFFENED else 0.0
+        least = STIFF if self.ladder[0] == Rung.STIFFENED else 0.0
         regularized = request.regularization.added_to(request.matrix, least, BOOSTS[self._boost])
         self._spent, self._refinement, self._template = self.iterations, None, None
         self._elimination.factor(regularized, request.weights)
         self._refinement = Refinement(
             request.matrix, self._elimination, request.weights, self._context.resources
         )
-        self.name = self._elimination.name
+        self.name, self._has_factored = self._elimination.name, True
 
     def _raise_regularization(self) -> bool:
         if self._boost + 1 == len(BOOSTS):
@@ -176,7 +178,7 @@ class LinearSolver:
         request, elimination, rung = self._request, self._elimination, self.ladder[0]
         assert request is not None
         assert elimination is not None
-        if rung == plans.STIFFENED:
+        if rung == Rung.STIFFENED:
             # If the factor is accurate, the miss is the regularisation: a proximal step.
             regularized = request.regularization.added_to(
                 request.matrix, STIFF, BOOSTS[self._boost]
@@ -186,13 +188,9 @@ class LinearSolver:
                 return False
             return self._raise_regularization() or self._climb("is unstable")
         unstable = not (elimination.exhausted or residual < np.linalg.norm(rhs * request.weights))
-        if unstable and self.ladder[1:2] != [plans.STIFFENED] and self._raise_regularization():
+        if unstable and self.ladder[1:2] != [Rung.STIFFENED] and self._raise_regularization():
             return True
         # Rounding error in a large game is no reason for a factorisation that takes hours.
-        if (
-            self.name.startswith("krylov, reduced")
-            and not elimination.exhausted
-            and len(rhs) > 20_000
-        ):
+        if rung in (Rung.KRYLOV, Rung.CORE) and not elimination.exhausted and len(rhs) > LARGE:
             return False
         return self._climb("missed its residual")

@@ -6,9 +6,11 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from sparsegnep.annotations import Sparse, Vector
-from sparsegnep.games.inputs import compact
-from sparsegnep.games.patterns import entry_rows, scaled, squares, with_values
+from sparsegnep.annotations import TINY, Sparse, Vector
+from sparsegnep.problem.patterns import compact, entry_rows, scaled, squares, with_values
+
+ASSEMBLY_BYTES = 36  # per entry of a sparse product, with its copies
+REDUNDANT_PIVOT = 2e-15  # of a diagonal: a redundant row leaves a pivot of pure rounding error
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ class NewtonMatrix:
         """√κ of the best weighted fit U[:, a] ≈ κ B[a], which makes U B nearly symmetric."""
         overlap = self.B.multiply(self.U.T) @ weight
         return np.asarray(
-            np.sqrt(np.maximum(overlap, 0) / np.maximum(squares(self.B) @ weight, 1e-300))
+            np.sqrt(np.maximum(overlap, 0) / np.maximum(squares(self.B) @ weight, TINY))
         )
 
 

@@ -1,30 +1,68 @@
 """Choosing eliminations: a ladder from the cheapest that should work to the safest."""
 
 from dataclasses import replace
+from enum import StrEnum
 
 import numpy as np
 
-from sparsegnep.annotations import Vector
-from sparsegnep.games.patterns import diagonal_matrix, magnitudes, squares
-from sparsegnep.newton.augmented import Augmented, Elimination
-from sparsegnep.newton.factorization import TINY, Context, Kind
-from sparsegnep.newton.fill import predict_fill
+from sparsegnep.annotations import ROUNDING, Vector
+from sparsegnep.newton.backends.factorization import DENSE_ROWS, Context, Kind
+from sparsegnep.newton.backends.fill import predict_fill
+from sparsegnep.newton.eliminations.augmented import PRECONDITIONED_STEPS, Augmented, Elimination
+from sparsegnep.newton.eliminations.primal import Primal, added_entries
+from sparsegnep.newton.eliminations.reduced import ReducedDirect
+from sparsegnep.newton.eliminations.reduced_krylov import ReducedKrylov
+from sparsegnep.newton.krylov.multigrid import is_laplacian_like
 from sparsegnep.newton.matrix import FullAssembly, NewtonMatrix
-from sparsegnep.newton.multigrid import is_laplacian_like
-from sparsegnep.newton.primal import Primal, added_entries
-from sparsegnep.newton.reduced import ReducedDirect
-from sparsegnep.newton.reduced_krylov import ReducedKrylov
 from sparsegnep.newton.structure import Structure
+from sparsegnep.problem.patterns import diagonal_matrix, magnitudes, squares
 
-# A rung is "elimination/variant", or DIRECT for the best factorisation, chosen when reached.
-DIRECT = "direct"
-CORE = "reduced/core"
-PIVOTED = "augmented/pivoted"
-STIFFENED = "augmented/stiffened"  # like "symmetric", with the regularisation that LDLᵀ can rely on
+
+class Rung(StrEnum):
+    """One way to solve, as "elimination/variant"."""
+
+    DIRECT = "direct"  # the best factorisation, chosen when it is reached
+    AUGMENTED_SYMMETRIC = "augmented/symmetric"
+    STIFFENED = "augmented/stiffened"  # the same, with a regularisation that LDLᵀ can rely on
+    AUGMENTED_GENERAL = "augmented/general"
+    PIVOTED = "augmented/pivoted"
+    DIAGONAL = "augmented/diagonal"
+    PRIMAL_SYMMETRIC = "primal/symmetric"
+    PRIMAL_GENERAL = "primal/general"
+    MULTIGRID = "primal/multigrid"
+    REDUCED_SYMMETRIC = "reduced/symmetric"
+    REDUCED_GENERAL = "reduced/general"
+    KRYLOV = "reduced/krylov"
+    CORE = "reduced/core"
+
+
+ITERATIVE = (Rung.DIAGONAL, Rung.MULTIGRID, Rung.KRYLOV, Rung.CORE)
+_FACTORIZATIONS = {  # by elimination: for a general matrix, and for a nearly symmetric one
+    "augmented": (Rung.AUGMENTED_GENERAL, Rung.AUGMENTED_SYMMETRIC),
+    "primal": (Rung.PRIMAL_GENERAL, Rung.PRIMAL_SYMMETRIC),
+    "reduced": (Rung.REDUCED_GENERAL, Rung.REDUCED_SYMMETRIC),
+}
+_SAFER = {
+    Rung.PRIMAL_SYMMETRIC: Rung.PRIMAL_GENERAL,
+    Rung.REDUCED_SYMMETRIC: Rung.AUGMENTED_SYMMETRIC,
+    Rung.AUGMENTED_SYMMETRIC: Rung.STIFFENED,
+}
+
 # A Krylov solve costs about as much as a factorisation with this many operations.
 KRYLOV_FLOPS_PER_UNKNOWN, KRYLOV_FLOPS_OVERHEAD = 600, 1e7
 UNPLANNED = 2500  # unknowns up to which a prediction costs as much as several steps
 LU_PENALTY = 3  # SuperLU against LDLᵀ
+REDUCED_FROM = 5000  # unknowns below which Python's overhead in the reduced system outweighs it
+UNKNOWNS_PER_COUPLING_ROW = 15  # from which Krylov products beat M, without predicting its fill
+MANY_EQUALITIES = 50  # more leave M, and the matrix on x, too ill-conditioned to use
+NARROW = 200  # the longest column for which any factorisation is cheap
+NEARLY_SYMMETRIC = 0.05  # the skew part of S, over its diagonal, that a few refinements remove
+NEARLY_PARALLEL = 0.85  # the same, as the cosine between a column of U and its row of B
+FLOPS_PER_PRODUCT, FLOPS_PER_SOLVED_ENTRY = 30, 100  # in forming M, as times against LDLᵀ
+FOREST_OVERESTIMATE = 30  # with own rows the graph is nearly a forest, whose fill is overrated
+HOPELESS_KRYLOV = 10_000  # how much more a factorisation may cost where there is no M to solve
+CONDENSABLE = 10  # by how much eliminating the rows may enlarge S for multigrid
+DOMINANT = 0.8, 3  # off-diagonal over diagonal sums: the median row's, and all but 1% of rows'
 
 
 def has_symmetric_curvature(matrix: NewtonMatrix, structure: Structure, skew: float) -> bool:
@@ -38,20 +76,22 @@ def has_symmetric_curvature(matrix: NewtonMatrix, structure: Structure, skew: fl
 
 def is_nearly_symmetric(matrix: NewtonMatrix, structure: Structure) -> bool:
     """Whether the factor of a symmetric neighbour should be a good preconditioner."""
-    if matrix.G is not matrix.Et or not has_symmetric_curvature(matrix, structure, 0.05):
+    if matrix.G is not matrix.Et or not has_symmetric_curvature(
+        matrix, structure, NEARLY_SYMMETRIC
+    ):
         return False
     if not matrix.shape[2]:
         return True
     ones = np.ones(matrix.shape[0])
     overlap = matrix.B.multiply(matrix.U.T) @ ones
     B, U = squares(matrix.B), squares(matrix.U)
-    return bool((overlap >= 0.85 * np.sqrt((B @ ones) * (U.T @ ones))).all())
+    return bool((overlap >= NEARLY_PARALLEL * np.sqrt((B @ ones) * (U.T @ ones))).all())
 
 
 def _lacks_reduced_system(matrix: NewtonMatrix, structure: Structure) -> bool:
     """Singular own blocks, or many coupling equalities, make M too ill-conditioned to use."""
     equalities = (matrix.slack[structure.coupling_rows] == 0).sum()
-    return bool(equalities > 50 or structure.has_singular_blocks(matrix))
+    return bool(equalities > MANY_EQUALITIES or structure.has_singular_blocks(matrix))
 
 
 def _reduced_flops(matrix: NewtonMatrix, structure: Structure) -> float:
@@ -64,7 +104,9 @@ def _reduced_flops(matrix: NewtonMatrix, structure: Structure) -> float:
     columns = structure.incidence(structure.coupling_columns(matrix))
     counts = np.diff(columns.indptr).astype(float)
     explicit = structure.diagonal and not structure.own_rows.size
-    forming = 30 * (counts @ counts) + (0 if explicit else 100 * counts.max() * size)
+    forming = FLOPS_PER_PRODUCT * (counts @ counts)
+    if not explicit:
+        forming += FLOPS_PER_SOLVED_ENTRY * counts.max() * size
     if forming > 10 * KRYLOV_FLOPS_PER_UNKNOWN * size:
         return float(forming + float(structure.n_coupling) ** 3 / 3)
     rows = structure.incidence(structure.transposed_rows(matrix))
@@ -74,50 +116,49 @@ def _reduced_flops(matrix: NewtonMatrix, structure: Structure) -> float:
 def _has_narrow_factor(structure: Structure) -> bool:
     """Whether players and coupling rows are so small that no column of a factor can be long."""
     largest = int(np.bincount(structure.player).max())
-    return structure.separable and largest + structure.n_coupling <= 200
+    return structure.separable and largest + structure.n_coupling <= NARROW
 
 
 def _best_direct(
     matrix: NewtonMatrix, structure: Structure, elimination: str, reduced_flops: float | None = None
-) -> tuple[str, float]:
+) -> tuple[Rung, float]:
     """The direct elimination with the least predicted work, and that work."""
     size = sum(matrix.shape)
-    if size <= TINY and elimination == "auto":
-        return "augmented/general", 0.0
-    variant = "symmetric" if is_nearly_symmetric(matrix, structure) else "general"
+    if size <= DENSE_ROWS and elimination == "auto":
+        return Rung.AUGMENTED_GENERAL, 0.0
+    symmetric = is_nearly_symmetric(matrix, structure)
+    rungs = {name: pair[symmetric] for name, pair in _FACTORIZATIONS.items()}
     if elimination != "auto":
-        return f"{elimination}/{variant}", 0.0
+        return rungs[elimination], 0.0
     if size <= UNPLANNED and _has_narrow_factor(structure):
-        stiffen = variant == "symmetric" and _lacks_reduced_system(matrix, structure)
-        return STIFFENED if stiffen else f"augmented/{variant}", 0.0
+        stiffen = symmetric and _lacks_reduced_system(matrix, structure)
+        return Rung.STIFFENED if stiffen else rungs["augmented"], 0.0
     reduced = _reduced_flops(matrix, structure) if reduced_flops is None else reduced_flops
-    if reduced <= KRYLOV_FLOPS_PER_UNKNOWN * size and size > 5000:
-        return f"reduced/{variant}", reduced
-    whole = predict_fill(FullAssembly(matrix).pattern).flops * (
-        1 if variant == "symmetric" else LU_PENALTY
-    )
-    # With own rows the graph is nearly a forest, for which the prediction is far too high.
-    if reduced * (30 if structure.own_rows.size else 1) < whole and size > 5000:
-        return f"reduced/{variant}", reduced
+    if reduced <= KRYLOV_FLOPS_PER_UNKNOWN * size and size > REDUCED_FROM:
+        return rungs["reduced"], reduced
+    whole = predict_fill(FullAssembly(matrix).pattern).flops * (1 if symmetric else LU_PENALTY)
+    margin = FOREST_OVERESTIMATE if structure.own_rows.size else 1
+    if margin * reduced < whole and size > REDUCED_FROM:
+        return rungs["reduced"], reduced
     # A fill-reducing ordering eliminates short rows first anyway. Doing so beforehand
     # leaves a definite matrix, unless equalities make it ill-conditioned.
-    has_equalities = (matrix.slack == 0).sum() > 50
+    has_equalities = (matrix.slack == 0).sum() > MANY_EQUALITIES
     if not (structure.separable or has_equalities) and added_entries(matrix) <= 2 * matrix.S.nnz:
-        return f"primal/{variant}", whole
-    if variant == "symmetric" and structure.separable and np.isinf(reduced):
-        return STIFFENED, whole
-    return f"augmented/{variant}", whole
+        return rungs["primal"], whole
+    if symmetric and structure.separable and np.isinf(reduced):
+        return Rung.STIFFENED, whole
+    return rungs["augmented"], whole
 
 
-def _krylov_rungs(matrix: NewtonMatrix, structure: Structure, elimination: str) -> list[str]:
+def _krylov_rungs(matrix: NewtonMatrix, structure: Structure, elimination: str) -> list[Rung]:
     if elimination == "reduced" or (elimination == "auto" and structure.separable):
-        return ["reduced/krylov"] + ([CORE] if structure.n_coupling else [])
-    condensable = added_entries(matrix) <= 10 * (matrix.S.nnz + matrix.shape[0])
+        return [Rung.KRYLOV] + ([Rung.CORE] if structure.n_coupling else [])
+    condensable = added_entries(matrix) <= CONDENSABLE * (matrix.S.nnz + matrix.shape[0])
     if elimination == "primal" or (
         elimination == "auto" and condensable and is_laplacian_like(matrix.S)
     ):
-        return ["primal/multigrid"]
-    return ["augmented/diagonal"] + (["primal/multigrid"] if condensable else [])
+        return [Rung.MULTIGRID]
+    return [Rung.DIAGONAL] + ([Rung.MULTIGRID] if condensable else [])
 
 
 def _is_diagonally_dominant(matrix: NewtonMatrix) -> bool:
@@ -126,29 +167,28 @@ def _is_diagonally_dominant(matrix: NewtonMatrix) -> bool:
     others = magnitudes(matrix.S) @ np.ones(len(diagonal)) - np.abs(diagonal)
     if not (diagonal > 0).all():
         return False
-    typical, worst = np.quantile(others / diagonal, [0.5, 0.99])
-    return bool(typical < 0.8 and worst < 3)
+    return bool((np.percentile(others / diagonal, [50, 99]) < DOMINANT).all())
 
 
-def plan(matrix: NewtonMatrix, structure: Structure, mode: str, elimination: str) -> list[str]:
+def plan(matrix: NewtonMatrix, structure: Structure, mode: str, elimination: str) -> list[Rung]:
     """The ladder for `mode`: "auto", "direct" or "krylov"."""
     size = sum(matrix.shape)
     if mode == "krylov":
-        return [*_krylov_rungs(matrix, structure, elimination), DIRECT]
+        return [*_krylov_rungs(matrix, structure, elimination), Rung.DIRECT]
     if mode == "direct":
         return direct_rungs(matrix, structure, elimination)
     affordable = KRYLOV_FLOPS_PER_UNKNOWN * size + KRYLOV_FLOPS_OVERHEAD
-    krylov = [*_krylov_rungs(matrix, structure, elimination), DIRECT]
+    krylov = [*_krylov_rungs(matrix, structure, elimination), Rung.DIRECT]
     reduced = None
     if size > UNPLANNED:
         reduced = _reduced_flops(matrix, structure)
         if structure.separable and np.isinf(reduced):
-            affordable *= 10_000  # Krylov has nothing to work with
+            affordable *= HOPELESS_KRYLOV
         elif (
             structure.separable
             and reduced > affordable
-            and size > 5000
-            and size > 15 * structure.n_coupling
+            and size > REDUCED_FROM
+            and size > UNKNOWNS_PER_COUPLING_ROW * structure.n_coupling
         ) or (not structure.separable and _is_diagonally_dominant(matrix)):
             return krylov
     rung, flops = _best_direct(matrix, structure, "auto", reduced)
@@ -159,24 +199,19 @@ def plan(matrix: NewtonMatrix, structure: Structure, mode: str, elimination: str
     return _with_fallbacks(rung)
 
 
-def direct_rungs(matrix: NewtonMatrix, structure: Structure, elimination: str) -> list[str]:
+def direct_rungs(matrix: NewtonMatrix, structure: Structure, elimination: str) -> list[Rung]:
     """The best factorisation, followed by safer ones."""
     return _with_fallbacks(_best_direct(matrix, structure, elimination)[0])
 
 
-def _with_fallbacks(rung: str) -> list[str]:
-    following = {
-        "primal/symmetric": "primal/general",
-        "reduced/symmetric": "augmented/symmetric",
-        "augmented/symmetric": STIFFENED,
-    }
-    return [rung, *_with_fallbacks(following[rung])] if rung in following else [rung, PIVOTED]
+def _with_fallbacks(rung: Rung) -> list[Rung]:
+    return [rung, *_with_fallbacks(_SAFER[rung])] if rung in _SAFER else [rung, Rung.PIVOTED]
 
 
 class DiagonalCurvature:
     """Preconditions with the game whose S is replaced by its diagonal."""
 
-    iterations, patience, exhausted = 0, 100, False
+    iterations, patience, exhausted = 0, PRECONDITIONED_STEPS, False
     name = "krylov, augmented, gmres with diagonal curvature"
 
     def __init__(self, matrix: NewtonMatrix, structure: Structure, context: Context) -> None:
@@ -198,18 +233,18 @@ class DiagonalCurvature:
         return self._inner.solve(rhs, tolerance)
 
 
-def build(rung: str, matrix: NewtonMatrix, structure: Structure, context: Context) -> Elimination:
+def build(rung: Rung, matrix: NewtonMatrix, structure: Structure, context: Context) -> Elimination:
     """The elimination that a rung names."""
-    elimination, variant = rung.split("/")
-    if elimination == "primal":
-        return Primal(matrix, variant, context)
-    if elimination == "reduced":
-        symmetric = has_symmetric_curvature(matrix, structure, 1e-12)
+    if rung in (Rung.MULTIGRID, *_FACTORIZATIONS["primal"]):
+        iterative, symmetric = rung is Rung.MULTIGRID, rung is Rung.PRIMAL_SYMMETRIC
+        return Primal(matrix, context, iterative=iterative, symmetric=symmetric)
+    if rung in (Rung.KRYLOV, Rung.CORE, *_FACTORIZATIONS["reduced"]):
+        symmetric = has_symmetric_curvature(matrix, structure, 100 * ROUNDING)
         blocks: Kind = "quasidefinite" if symmetric else "general"
-        if variant in ("krylov", "core"):
-            return ReducedKrylov(matrix, structure, blocks, context, core=variant == "core")
+        if rung in ITERATIVE:
+            return ReducedKrylov(matrix, structure, blocks, context, core=rung is Rung.CORE)
         return ReducedDirect(matrix, structure, blocks, context)
-    if variant == "diagonal":
+    if rung is Rung.DIAGONAL:
         return DiagonalCurvature(matrix, structure, context)
-    kinds: dict[str, Kind] = {"general": "general", "pivoted": "pivoted"}
-    return Augmented(matrix, kinds.get(variant, "quasidefinite"), context)
+    kinds: dict[Rung, Kind] = {Rung.AUGMENTED_GENERAL: "general", Rung.PIVOTED: "pivoted"}
+    return Augmented(matrix, kinds.get(rung, "quasidefinite"), context)

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sparsegnep.annotations import Vector
-from sparsegnep.newton.augmented import Elimination
-from sparsegnep.newton.krylov import Gmres, norm
+from sparsegnep.newton.eliminations.augmented import Elimination
+from sparsegnep.newton.krylov.iterations import HEADROOM, Gmres, norm
 from sparsegnep.newton.matrix import NewtonMatrix
 from sparsegnep.newton.resources import Resources
 
@@ -61,7 +61,9 @@ class Refinement:
             return step, size
         refined = (
             step
-            + self._gmres.solve(residual, 0.9 * target, elimination.patience, elimination.solve)[0]
+            + self._gmres.solve(
+                residual, HEADROOM * target, elimination.patience, elimination.solve
+            )[0]
         )
         refined_size = norm((rhs - self._matrix.apply(refined)) * self._weights)
         # On a singular system GMRES buys the last few per cent with a huge step.

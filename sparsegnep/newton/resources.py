@@ -1,15 +1,17 @@
 """What one solve may use of the machine: threads, memory and time."""
 
-import os
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
-from pathlib import Path
+from contextlib import contextmanager
 from typing import TypeVar
 
 import numpy as np
+
+from sparsegnep.newton.memory import available_memory
+
+ALWAYS_FITS = 1e8  # bytes for which reading the kernel's files would cost more than the work
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
@@ -21,27 +23,6 @@ class OutOfTime(Exception):
 
 class TooLarge(MemoryError):
     """A factorisation would not fit in memory."""
-
-
-def available_memory() -> float:
-    """Bytes that can be allocated without swapping or passing a job's limit."""
-    limits = [float("inf")]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with suppress(OSError, IndexError, ValueError):
-        text = Path("/proc/meminfo").read_text()
-        limits.append(1024 * int(text.split("MemAvailable:")[1].split()[0]))
-    with suppress(OSError, IndexError):
-        group = Path(Path("/proc/self/cgroup").read_text().split("::")[1].strip())
-        for level in (group, *group.parents):
-            with suppress(OSError, ValueError):
-                limits.append(int(Path(f"/sys/fs/cgroup{level}/memory.max").read_text()))
-    with suppress(ImportError):
-        import resource
-
-        address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
-        limits += [address_space] if address_space > 0 else []
-    return min(limits)
 
 
 class Resources:
@@ -66,7 +47,7 @@ class Resources:
 
     def require_memory(self, size: float, what: str) -> None:
         """Raise TooLarge unless `size` bytes fit."""
-        if self.memory_limit is None and size < 1e8:
+        if self.memory_limit is None and size < ALWAYS_FITS:
             return
         limit = self.memory_limit or available_memory()
         if size > limit:
@@ -105,5 +86,4 @@ class Resources:
 
 
 def _ignore_float_errors() -> None:
-
     np.seterr(all="ignore")  # per thread; the solver checks for NaN itself

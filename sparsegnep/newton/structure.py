@@ -7,9 +7,8 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from sparsegnep.annotations import Sparse, Vector
-from sparsegnep.games.constraints import stack_rows
-from sparsegnep.games.patterns import entry_rows, magnitudes, with_values
 from sparsegnep.newton.matrix import NewtonMatrix
+from sparsegnep.problem.patterns import entry_rows, magnitudes, stack_rows, with_values
 
 
 class Structure:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from sparsegnep.annotations import Vector
 from sparsegnep.flows.restriction import WorkingSet
+from sparsegnep.newton.plans import Rung
 from sparsegnep.runtime.fingerprint import fingerprint, same_game
 from sparsegnep.runtime.signals import StopSignals
 from sparsegnep.solver.narrowing import NarrowingRule
@@ -80,7 +81,10 @@ class Checkpoint:
             if method == "accelerated":
                 scaling = Scaling(**_named(Scaling, "scaling", arrays))
             if header["linear_choice"] == self._linear_choice:
-                rule.linear.ladder, rule.linear.name = header["ladder"], header["linear_solver"]
+                rule.linear.ladder, rule.linear.name = (
+                    [*map(Rung, header["ladder"])],
+                    header["linear_solver"],
+                )
             state = State(
                 point=current,
                 scaling=scaling,

@@ -6,27 +6,27 @@ from functools import partial
 import numpy as np
 
 from sparsegnep.games.standard_form import StandardForm
-from sparsegnep.newton.backends import Singular
-from sparsegnep.newton.krylov import norm
+from sparsegnep.newton.backends.libraries import Singular
+from sparsegnep.newton.krylov.iterations import norm
 from sparsegnep.newton.structure import Structure
-from sparsegnep.solver.armijo import potential_reduction_step
 from sparsegnep.solver.curvature import concave_rows, verdict
-from sparsegnep.solver.infeasibility import refuse_if_infeasible
-from sparsegnep.solver.lanes import SMALLEST_LANE, Lanes
-from sparsegnep.solver.newton_system import Accuracy, NewtonSystem
 from sparsegnep.solver.point import Direction, packed_size
-from sparsegnep.solver.polish import needs_polish, polished
 from sparsegnep.solver.potential import Metric
-from sparsegnep.solver.predictor_corrector import AIM, FORCING, predict
-from sparsegnep.solver.remedies import CAUTIOUS, modified_matrix, next_remedy, restart
+from sparsegnep.solver.recovery.feasibility import refuse_if_infeasible
+from sparsegnep.solver.recovery.remedies import CAUTIOUS, modified_matrix, next_remedy, restart
+from sparsegnep.solver.recovery.watchdog import has_patience, merit, observed, rewind, watched_from
 from sparsegnep.solver.result import Status, Stop
 from sparsegnep.solver.rule import Rule
 from sparsegnep.solver.scaling import Scaling
-from sparsegnep.solver.start import centred_start, earlier_point, recentred
+from sparsegnep.solver.start.points import centred_start, earlier_point, recentred
 from sparsegnep.solver.state import Move, State, Watch
-from sparsegnep.solver.step_length import take_step
+from sparsegnep.solver.steps.armijo import potential_reduction_step
+from sparsegnep.solver.steps.lanes import SMALLEST_LANE, Lanes
+from sparsegnep.solver.steps.newton_system import Accuracy, NewtonSystem
+from sparsegnep.solver.steps.polish import needs_polish, polished
+from sparsegnep.solver.steps.predictor_corrector import AIM, FORCING, predict
+from sparsegnep.solver.steps.step_length import take_step
 from sparsegnep.solver.stopping import has_diverged, relative_residuals
-from sparsegnep.solver.watchdog import has_patience, merit, observed, rewind, watched_from
 
 REWINDS = 2  # per run, before a restart
 EXTRA_STEPS = 4  # past the tolerance, where steps are cheap and polishing fails

@@ -4,15 +4,15 @@ import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
-from sparsegnep.games.own_hessian import OwnHessian
-from sparsegnep.games.ownership import split_by_player
-from sparsegnep.games.patterns import diagonal_matrix, magnitudes, scaled, squares
 from sparsegnep.games.standard_form import StandardForm
-from sparsegnep.newton.backends import Qdldl, Singular
-from sparsegnep.newton.factorization import upper_symmetric_part
-from sparsegnep.newton.fill import predict_fill
+from sparsegnep.newton.backends.factorization import upper_symmetric_part
+from sparsegnep.newton.backends.fill import predict_fill
+from sparsegnep.newton.backends.libraries import Qdldl, Singular
 from sparsegnep.newton.matrix import NewtonMatrix
 from sparsegnep.newton.resources import Resources
+from sparsegnep.problem.own_hessian import OwnHessian
+from sparsegnep.problem.ownership import split_by_player
+from sparsegnep.problem.patterns import diagonal_matrix, magnitudes, scaled, squares
 from sparsegnep.solver.point import Point
 from sparsegnep.solver.result import Status, Stop
 from sparsegnep.solver.scaling import Scaling

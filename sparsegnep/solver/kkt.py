@@ -8,8 +8,8 @@ from scipy import sparse
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.games.game import as_game
 from sparsegnep.games.inputs import as_vector
-from sparsegnep.games.patterns import diagonal_matrix
 from sparsegnep.games.standard_form import StandardForm
+from sparsegnep.problem.patterns import diagonal_matrix
 from sparsegnep.solver.options import Options, choose_zeta
 from sparsegnep.solver.point import Point, evaluate, packed_size, unpack
 from sparsegnep.solver.potential import Metric

@@ -9,9 +9,9 @@ import numpy as np
 
 from sparsegnep.newton.resources import OutOfTime
 from sparsegnep.solver.history import Step, advance, begin, with_own_record
-from sparsegnep.solver.infeasibility import refuse_empty_rows
 from sparsegnep.solver.narrowing import NarrowingRule
 from sparsegnep.solver.paper import PaperRule
+from sparsegnep.solver.recovery.feasibility import refuse_empty_rows
 from sparsegnep.solver.report import report
 from sparsegnep.solver.result import Result, Status, Stop
 from sparsegnep.solver.rule import Rule, Task

@@ -19,9 +19,9 @@ from sparsegnep.games.standard_form import StandardForm
 from sparsegnep.solver import rounds
 from sparsegnep.solver.accelerated import AcceleratedRule
 from sparsegnep.solver.curvature import verdict
+from sparsegnep.solver.recovery.watchdog import has_patience
 from sparsegnep.solver.result import Status
 from sparsegnep.solver.state import Move, Round, State, Watch
-from sparsegnep.solver.watchdog import has_patience
 from sparsegnep.solver.widening import priced_point, priced_scaling, restriction_of
 
 SHARPER = 0.03  # of the tolerance: the last steps are cheap, and x gains digits from them

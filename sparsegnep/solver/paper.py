@@ -5,19 +5,19 @@ from dataclasses import replace
 import numpy as np
 
 from sparsegnep.games.standard_form import StandardForm
-from sparsegnep.newton.backends import Singular
+from sparsegnep.newton.backends.libraries import Singular
 from sparsegnep.newton.refinement import Regularization
-from sparsegnep.solver.armijo import potential_reduction_step
 from sparsegnep.solver.curvature import verdict
-from sparsegnep.solver.infeasibility import refuse_if_infeasible
-from sparsegnep.solver.newton_system import NewtonSystem
 from sparsegnep.solver.options import choose_delta, choose_zeta
 from sparsegnep.solver.potential import Metric
+from sparsegnep.solver.recovery.feasibility import refuse_if_infeasible
 from sparsegnep.solver.result import Record, Status, Stop
 from sparsegnep.solver.rule import Rule
 from sparsegnep.solver.scaling import local_scaling
-from sparsegnep.solver.start import paper_start
+from sparsegnep.solver.start.points import paper_start
 from sparsegnep.solver.state import Move, State
+from sparsegnep.solver.steps.armijo import potential_reduction_step
+from sparsegnep.solver.steps.newton_system import NewtonSystem
 
 REGULARIZATION = 1e-11
 PATIENCE = 50  # steps in which ‖H‖ must fall by a thousandth

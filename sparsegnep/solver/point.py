@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from sparsegnep.annotations import Vector
-from sparsegnep.games.patterns import keep_entries
 from sparsegnep.games.standard_form import RowDerivatives, StandardForm
 from sparsegnep.newton.matrix import NewtonMatrix
+from sparsegnep.problem.patterns import keep_entries
 
 
 @dataclass(frozen=True)

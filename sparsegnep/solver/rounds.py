@@ -8,9 +8,9 @@ from sparsegnep.annotations import Vector
 from sparsegnep.flows.selection import Selection
 from sparsegnep.games.standard_form import StandardForm
 from sparsegnep.solver.point import evaluate
+from sparsegnep.solver.recovery.watchdog import watched_from
 from sparsegnep.solver.scaling import Scaling, fill_gaps, group_mean
 from sparsegnep.solver.state import Round, State, Watch
-from sparsegnep.solver.watchdog import watched_from
 
 CONGESTED = 0.2  # from this gap on, the working set would change too often
 LAST_ROUND = 1e-5  # the gap from which a round goes on to the tolerance

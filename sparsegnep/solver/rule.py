@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from sparsegnep.annotations import Vector
 from sparsegnep.games.game import Game
 from sparsegnep.games.standard_form import StandardForm
-from sparsegnep.newton.factorization import Context
+from sparsegnep.newton.backends.factorization import Context
 from sparsegnep.newton.linear_solver import LinearSolver
 from sparsegnep.newton.resources import Resources
 from sparsegnep.solver.options import Settings

@@ -10,10 +10,10 @@ from functools import cached_property
 import numpy as np
 
 from sparsegnep.annotations import Vector
-from sparsegnep.games.patterns import magnitudes, row_reduce, with_values
 from sparsegnep.games.standard_form import StandardForm
 from sparsegnep.newton.matrix import NewtonMatrix
 from sparsegnep.newton.refinement import Regularization
+from sparsegnep.problem.patterns import magnitudes, row_reduce, with_values
 from sparsegnep.solver.point import Point, newton_matrix
 
 

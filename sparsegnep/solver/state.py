@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from math import inf, nan
 
-from sparsegnep.solver.newton_system import Accuracy
 from sparsegnep.solver.point import Direction, Point
 from sparsegnep.solver.result import Record, Residuals
 from sparsegnep.solver.scaling import Scaling, local_scaling
+from sparsegnep.solver.steps.newton_system import Accuracy
 from sparsegnep.solver.stopping import relative_residuals
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sparsegnep.annotations import Vector
-from sparsegnep.games.patterns import magnitudes
+from sparsegnep.problem.patterns import magnitudes
 from sparsegnep.solver.point import Point
 from sparsegnep.solver.result import Residuals
 from sparsegnep.solver.scaling import Scaling

@@ -1,0 +1,1 @@
+"""DC grids, their files, and power markets."""

@@ -1,0 +1,37 @@
+"""Link costs of the Bureau of Public Roads (BPR) form."""
+
+import numpy as np
+
+from sparsegnep.annotations import Vector
+from sparsegnep.networks.roads.network import RoadNetwork
+
+
+class LinkCosts:
+    """c(y) = base + scale * (y / capacity) ** power, and its derivatives."""
+
+    def __init__(self, roads: RoadNetwork) -> None:
+        scale = roads.free_flow_time * roads.b
+        varies = (scale > 0) & (roads.power > 0) & np.isfinite(roads.capacity)
+        self._base = (
+            roads.free_flow_time + roads.fixed_cost + np.where(roads.power == 0, scale, 0.0)
+        )
+        self._scale = np.where(varies, scale, 0.0)
+        self._capacity = np.where(varies, roads.capacity, 1.0)
+        self._power = np.where(varies, roads.power, 1.0)
+        self._straight = self._power == 1
+        self.affine = bool(self._straight.all())
+        self.free = (self._base == 0) & ~varies
+
+    def __call__(self, flow: Vector) -> tuple[Vector, Vector, Vector]:
+        """c, c' and c''. The paper's methods visit negative flows, where curved costs stay flat."""
+        positive = flow > 1e-100
+        safe = np.where(positive, flow, 1.0)
+        delay = np.where(positive, self._scale * (safe / self._capacity) ** self._power, 0.0)
+        slope = np.where(self._straight, self._scale / self._capacity, self._power * delay / safe)
+        cost = self._base + np.where(self._straight, slope * flow, delay)
+        return cost, slope, (self._power - 1) * slope / safe
+
+    def integral(self, flow: Vector) -> Vector:
+        """The integral of c from 0 to the flow."""
+        delay = self(flow)[0] - self._base
+        return np.asarray(flow * (self._base + delay / (self._power + 1)))

@@ -1,0 +1,108 @@
+"""A road network and its trips."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sparsegnep.annotations import Vector
+from sparsegnep.games.inputs import as_number, as_vector
+from sparsegnep.networks.labels import as_labels
+
+
+class RowError(ValueError):
+    """A bad entry of an array; file readers turn its index into a line."""
+
+    def __init__(self, name: str, index: int, cause: str) -> None:
+        super().__init__(name, index, cause)
+
+    def __str__(self) -> str:
+        return "{}[{}] {}".format(*self.args)
+
+
+def _non_negative(value: Any, size: int, name: str, *, infinite: bool = False) -> Vector:
+    vector = np.array(as_vector(value, size, name, infinite=infinite))
+    if (vector < 0).any():
+        first = int(np.argmax(vector < 0))
+        raise RowError(name, first, f"is {vector[first]:g}, but must not be negative")
+    return vector
+
+
+@dataclass(frozen=True, eq=False)
+class RoadNetwork:
+    """Links from `tail` to `head`, and `demand` from `origin` to `destination`.
+
+    A link costs free_flow_time * (1 + b * (flow / capacity) ** power) + fixed_cost.
+    Routes may start or end at a node in `no_through`, but not pass it. `coordinates` maps
+    nodes to (x, y) for pictures. Use `dataclasses.replace` to change any field.
+    """
+
+    tail: Any
+    head: Any
+    _: KW_ONLY
+    free_flow_time: Any
+    capacity: Any
+    origin: Any
+    destination: Any
+    demand: Any
+    b: Any = 0.15
+    power: Any = 4.0
+    fixed_cost: Any = 0.0
+    no_through: Any = ()
+    coordinates: Mapping[Any, tuple[float, float]] | None = None
+
+    def __post_init__(self) -> None:
+        labels = {
+            name: as_labels(getattr(self, name), name)
+            for name in ("tail", "head", "origin", "destination", "no_through")
+        }
+        if any(array.dtype.kind == "U" for array in labels.values()):
+            labels = {name: array.astype(str) for name, array in labels.items()}
+        for first, second in (("tail", "head"), ("origin", "destination")):
+            if len(labels[first]) != len(labels[second]) or not len(labels[first]):
+                raise ValueError(f"{first} and {second} must have the same length, at least 1")
+        links, trips = len(labels["tail"]), len(labels["origin"])
+        numbers = {
+            name: _non_negative(getattr(self, name), links, name, infinite=name == "capacity")
+            for name in ("free_flow_time", "capacity", "b", "power", "fixed_cost")
+        }
+        numbers["demand"] = _non_negative(self.demand, trips, "demand")
+        for name, value in (labels | numbers).items():
+            object.__setattr__(self, name, value)
+        closed = (self.capacity == 0) & (self.free_flow_time * self.b * self.power > 0)
+        if closed.any():
+            raise RowError(
+                "capacity", int(np.argmax(closed)), "is 0, which makes the delay infinite"
+            )
+
+    @cached_property
+    def nodes(self) -> Vector:
+        """All labels, ascending."""
+        return np.unique(np.concatenate([self.tail, self.head, self.origin, self.destination]))
+
+    def with_demand_scale(self, demand_scale: float) -> "RoadNetwork":
+        """The same network with every trip multiplied."""
+        return replace(self, demand=as_number(demand_scale, "demand_scale") * self.demand)
+
+    def __repr__(self) -> str:
+        return (
+            f"RoadNetwork({len(self.nodes)} nodes, {len(self.tail)} links, "
+            f"{self.demand.sum():g} trips)"
+        )
+
+
+def node_indices(roads: RoadNetwork, labels: Vector, name: str) -> Vector:
+    """The place of each label in `roads.nodes`."""
+    if roads.nodes.dtype.kind == "U" or labels.dtype.kind == "U":
+        labels, known = labels.astype(str), roads.nodes.astype(str)
+    else:
+        known = roads.nodes
+    order = np.argsort(known, kind="stable")
+    index = order[np.minimum(np.searchsorted(known[order], labels), len(order) - 1)]
+    unknown = known[index] != labels
+    if unknown.any():
+        first = int(np.argmax(unknown))
+        raise RowError(name, first, f"is {labels[first].item()!r}, which is not a node")
+    return np.asarray(index)

@@ -1,0 +1,255 @@
+"""Routing games: origins and fleets that share congested roads."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.api import solve
+from sparsegnep.games.constraints import LinearConstraint
+from sparsegnep.games.game import Game, LazyNames, Terms, result_x, variable_players
+from sparsegnep.games.inputs import as_choice, as_number, as_vector
+from sparsegnep.networks.labels import as_labels
+from sparsegnep.networks.roads.commodities import build_commodities
+from sparsegnep.networks.roads.delays import LinkCosts
+from sparsegnep.networks.roads.marginal_costs import MarginalCosts
+from sparsegnep.networks.roads.network import RoadNetwork, node_indices
+from sparsegnep.solver.result import Result
+
+
+def _trip_matrix(
+    roads: RoadNetwork, origin: Any, destination: Any, demand: Any, name: str
+) -> Sparse:
+    """Nodes x nodes; trips within a zone use no link and are left out."""
+    start = node_indices(roads, as_labels(origin, name), f"{name} origin")
+    end = node_indices(roads, as_labels(destination, name), f"{name} destination")
+    amount = as_vector(demand, len(start), f"{name} demand")
+    if len(end) != len(start) or (amount < 0).any():
+        raise ValueError(f"{name} needs a destination and a demand of at least 0 for each origin")
+    real = (amount > 0) & (start != end)
+    if not real.any():
+        raise ValueError(f"{name} has no trip between two different nodes")
+    return sparse.csr_array((amount[real], (start[real], end[real])), shape=(len(roads.nodes),) * 2)
+
+
+def _trips_by_class(roads: RoadNetwork, fleets: Any) -> list[Sparse]:
+    """Each fleet's trips, then those of the remaining traffic."""
+    everyone = _trip_matrix(roads, roads.origin, roads.destination, roads.demand, "roads")
+    if isinstance(fleets, str) or not isinstance(fleets, Sequence | np.ndarray):
+        raise ValueError("fleets must be a list of shares or of (origin, destination, demand)")
+    classes, left = [], 1.0
+    for index, fleet in enumerate(fleets):
+        name = f"fleets[{index}]"
+        if isinstance(fleet, Real):
+            classes.append(as_number(fleet, name) * everyone)
+            left -= float(fleet)
+        elif isinstance(fleet, tuple | list) and len(fleet) == 3:
+            classes.append(_trip_matrix(roads, fleet[0], fleet[1], fleet[2], name))
+        else:
+            raise ValueError(f"{name} must be a share, or (origin, destination, demand)")
+    if left < -1e-9:
+        raise ValueError(f"the shares in fleets add up to {1 - left:g}, which is more than 1")
+    return [*classes, left * everyone if left > 1e-9 else sparse.csr_array(everyone.shape)]
+
+
+class RoutingGame(Game):
+    """The players are the fleets, then the origins of the remaining traffic, ascending.
+
+    With `behavior="nash"` each origin minimises its total cost; with "wardrop" each driver
+    takes a cheapest route. A fleet always minimises its total cost. It is a share of every
+    trip, or (origin, destination, demand) of its own on top of the network's trips.
+    Link flows share the limits `capacity_factor` * capacity and `link_limits`.
+    """
+
+    def __init__(
+        self,
+        roads: RoadNetwork,
+        *,
+        behavior: str = "nash",
+        capacity_factor: float | None = None,
+        fleets: Sequence[Any] | None = None,
+        link_limits: Any = None,
+    ) -> None:
+        if not isinstance(roads, RoadNetwork):
+            raise ValueError(f"roads must be a RoadNetwork, not {type(roads).__name__}")
+        self.roads, self.behavior = roads, as_choice(behavior, "behavior", ("nash", "wardrop"))
+        self._link_costs, self._links = LinkCosts(roads), len(roads.tail)
+        self._classes = _trips_by_class(roads, () if fleets is None else fleets)
+        self._fleets = len(self._classes) - 1
+        self.link_limits = self._limits(capacity_factor, link_limits)
+        starts = [np.flatnonzero(np.diff(trips.indptr)) for trips in self._classes]
+        self.origins = roads.nodes[starts[-1]]
+        self._commodities = commodities = build_commodities(
+            node_indices(roads, roads.tail, "tail"),
+            node_indices(roads, roads.head, "head"),
+            ~np.isin(roads.nodes, roads.no_through),
+            np.concatenate(starts),
+            sparse.vstack(
+                [trips[rows] for trips, rows in zip(self._classes, starts, strict=True)],
+                format="csr",
+            ),
+        )
+        commodities_per_player = [len(rows) for rows in starts[:-1]] + [1] * len(self.origins)
+        self._owner = np.repeat(np.arange(len(commodities_per_player)), commodities_per_player)
+        sizes = np.bincount(self._owner, commodities.counts).astype(int)
+        self._marginal = self._marginal_costs(sizes)
+        aggregate = self._marginal.by_aggregate.T
+        super().__init__(
+            sizes,
+            lb=0.0,
+            constraints=self._constraints(roads.nodes[np.concatenate(starts)], aggregate),
+            aggregate=aggregate,
+            convex=True,
+            price_takers=(np.arange(len(sizes)) >= self._fleets) & (behavior == "wardrop"),
+            player_names=[f"fleet {index + 1}" for index in range(self._fleets)]
+            + [f"origin {origin}" for origin in self.origins],
+        )
+        self._affine = self._link_costs.affine
+
+    def _limits(self, capacity_factor: float | None, link_limits: Any) -> Vector:
+        limits = np.full(self._links, np.inf)
+        if capacity_factor is not None:
+            limits = as_number(capacity_factor, "capacity_factor") * self.roads.capacity
+        if link_limits is not None:
+            limits = np.minimum(
+                limits, as_vector(link_limits, self._links, "link_limits", infinite=True)
+            )
+        if (limits < 0).any():
+            raise ValueError(f"link_limits[{np.argmax(limits < 0)}] is negative")
+        return limits
+
+    def _marginal_costs(self, sizes: Vector) -> MarginalCosts:
+        link, fleets = self._commodities.link, self._fleets
+        fleet = np.repeat(np.arange(1, fleets + 1, dtype=np.int32), sizes[:fleets])
+        fleet_total, totals = fleet * self._links + link[: len(fleet)], (fleets + 1) * self._links
+        return MarginalCosts(self._link_costs, link, fleet_total, totals, self.behavior == "nash")
+
+    def _constraints(self, origin: Vector, aggregate: Sparse) -> list[LinearConstraint]:
+        flows, roads = self._commodities, self.roads
+        names = _TripNames(origin, roads.nodes, flows.row_commodity, flows.row_node, flows.arrivals)
+        owner = self._owner[flows.row_commodity]
+        constraints = [
+            LinearConstraint(
+                flows.conservation(), flows.arrivals, flows.arrivals, owner=owner, name=names
+            )
+        ]
+        self._limited = limited = np.flatnonzero(np.isfinite(self.link_limits))
+        if limited.size:
+            links = LazyNames(
+                "the capacity of link {} -> {}", roads.tail[limited], roads.head[limited]
+            )
+            constraints.append(
+                LinearConstraint(
+                    aggregate.tocsr()[limited], ub=self.link_limits[limited], name=links
+                )
+            )
+        return constraints
+
+    def gradient(self, x: Vector, y: Vector) -> Any:
+        return self._marginal.gradient(x, y)
+
+    def jacobian(self, x: Vector, y: Vector) -> Any:
+        return self._marginal.jacobian(x, y)
+
+    def _terms_of(self, variables: Vector) -> Terms | None:
+        # A subclass may have other costs.
+        return self._marginal.of(variables) if type(self) is RoutingGame else None
+
+    def costs(self, x: Vector, y: Vector) -> Any:
+        cost = self._link_costs(y[: self._links])[0]
+        return np.add.reduceat(x * cost[self._commodities.link], np.cumsum(self.sizes) - self.sizes)
+
+    def _flows(self, result: Result) -> Vector:
+        return self._commodities.without_free_cycles(result_x(self, result), self._link_costs.free)
+
+    def link_flows(self, result: Result) -> Vector:
+        """The total flow on each link, in the network's order."""
+        return np.bincount(self._commodities.link, self._flows(result), self._links)
+
+    def player_flows(self, result: Result) -> Sparse:
+        """A sparse array of flows, players x links."""
+        places = (variable_players(self), self._commodities.link)
+        return sparse.csr_array((self._flows(result), places), shape=(len(self.sizes), self._links))
+
+    def _totals(self, result: Result) -> Vector:
+        return self._aggregates(result_x(self, result))[: self._links]
+
+    def link_costs(self, result: Result) -> Vector:
+        """Each link's generalised cost at its flow, without tolls."""
+        return self._link_costs(self._totals(result))[0]
+
+    def total_cost(self, result: Result) -> float:
+        """The sum of flow times generalised link cost."""
+        return float(self._totals(result) @ self.link_costs(result))
+
+    def beckmann_objective(self, result: Result) -> float:
+        """The sum of the links' cost integrals, which Wardrop traffic minimises."""
+        return float(self._link_costs.integral(self._totals(result)).sum())
+
+    def tolls(self, result: Result) -> Vector:
+        """The multiplier of each link's limit, per unit of flow; 0 where there is no limit."""
+        result_x(self, result)
+        tolls = np.zeros(self._links)
+        if self._limited.size:
+            tolls[self._limited] = result.multipliers[1]
+        return tolls
+
+    def binding_links(self, result: Result) -> Vector:
+        """Marks the links whose flow is at their limit."""
+        flows = self.link_flows(result)
+        return np.asarray(flows >= (1 - 1e-5) * self.link_limits - 1e-9 * flows.max())
+
+    def _paid_and_least(self, result: Result) -> tuple[Vector, Vector]:
+        x, flows, player = result_x(self, result), self._commodities, variable_players(self)
+        tolls = self.tolls(result)[flows.link] / (
+            1.0 if result.weights is None else result.weights[player]
+        )
+        marginal = self.gradient(x, self._aggregates(x)) + tolls
+        least = flows.cheapest_costs(np.maximum(marginal, 0))
+        return np.bincount(player, marginal * x), np.bincount(self._owner, least)
+
+    def player_gaps(self, result: Result) -> Vector:
+        """Each player's relative gap to shortest paths under its marginal costs and the tolls."""
+        paid, least = self._paid_and_least(result)
+        return np.asarray((paid - least) / np.where(least > 0, paid, max(paid.sum(), 1e-300)))
+
+    def relative_gap(self, result: Result) -> float:
+        """That gap for all players together."""
+        paid, least = self._paid_and_least(result)
+        return float((paid.sum() - least.sum()) / max(paid.sum(), 1e-300))
+
+    def price_of_anarchy(self, result: Result) -> float:
+        """The total cost over that of the system optimum, which this solves for."""
+        trips, nodes = sparse.coo_array(sum(self._classes[1:], self._classes[0])), self.roads.nodes
+        roads = replace(
+            self.roads, origin=nodes[trips.row], destination=nodes[trips.col], demand=trips.data
+        )
+        planner = RoutingGame(roads, fleets=[1.0], link_limits=self.link_limits)
+        optimum = solve(planner, options=replace(result.options, zeta=None))
+        if not optimum.success:
+            raise RuntimeError(f"the system optimum was not found: {optimum.message}")
+        least = planner.total_cost(optimum)
+        return self.total_cost(result) / least if least else 1.0
+
+
+class _TripNames(Sequence[str]):
+    """Names of the conservation rows."""
+
+    def __init__(
+        self, origin: Vector, nodes: Vector, commodity: Vector, node: Vector, arrivals: Vector
+    ) -> None:
+        self._origin, self._nodes = origin, nodes
+        self._commodity, self._node, self._arrivals = commodity, node, arrivals
+
+    def __len__(self) -> int:
+        return len(self._node)
+
+    def __getitem__(self, row: Any) -> Any:
+        origin, node = self._origin[self._commodity[row]], self._nodes[self._node[row]]
+        if self._arrivals[row]:
+            return f"the trip from {origin} to {node}"
+        return f"the balance at node {node} of the flow from {origin}"

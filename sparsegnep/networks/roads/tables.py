@@ -1,0 +1,138 @@
+"""Road networks from CSV tables."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from sparsegnep.annotations import Vector
+from sparsegnep.games.inputs import as_number
+from sparsegnep.networks.roads.network import RoadNetwork, RowError
+from sparsegnep.storage.tables import Table, read_table
+from sparsegnep.storage.text import FileError, FilePath
+
+LINK_COLUMNS = {
+    "from": ("tail", "init_node", "from_node", "source"),
+    "to": ("head", "term_node", "to_node", "target"),
+    "free_flow_time": ("t0", "fftt", "time"),
+    "capacity": (),
+    "b": ("alpha",),
+    "power": ("beta",),
+    "length": ("distance",),
+    "toll": (),
+}
+TRIP_COLUMNS = {
+    "origin": ("from", "o"),
+    "destination": ("to", "d"),
+    "demand": ("trips", "flow", "volume"),
+}
+NODE_COLUMNS = {
+    "node": ("id", "node_id", "name"),
+    "x": ("lon", "longitude"),
+    "y": ("lat", "latitude"),
+    "through": (),
+}
+_TRUTH = {"1": True, "true": True, "yes": True, "": True, "0": False, "false": False, "no": False}
+
+
+def _known_labels(table: Table, column: str, nodes: Vector) -> list[Any]:
+    """A column's labels as the network has them."""
+    known = {str(node): node for node in nodes.tolist()}
+    labels = table.labels(column)
+    for line, label in zip(table.lines, labels, strict=True):
+        if label not in known:
+            raise FileError(table.path, line, f"{column} {label[:40]!r} is not a node of any link")
+    return [known[label] for label in labels]
+
+
+def read_nodes(path: FilePath, nodes: Vector) -> tuple[dict[Any, tuple[float, float]], list[Any]]:
+    """The coordinates that the table gives for `nodes`, and those that bar through routes."""
+    table, known = (
+        read_table(path, NODE_COLUMNS, ["node"]),
+        {str(node): node for node in nodes.tolist()},
+    )
+    labels, place = table.labels("node"), table.numbers("x", "y")
+    if not known.keys() & set(labels):
+        raise FileError(path, table.lines[0], "none of these nodes is in the network")
+    coordinates, barred = {}, []
+    for row, label in enumerate(labels):
+        through = table.cells["through"][row] if "through" in table.cells else ""
+        if through.casefold() not in _TRUTH:
+            raise FileError(path, table.lines[row], f"through is {through[:40]!r}; write yes or no")
+        if not _TRUTH[through.casefold()]:
+            if label not in known:
+                raise FileError(
+                    path, table.lines[row], f"node {label[:40]!r} is not a node of any link"
+                )
+            barred.append(known[label])
+        if label in known and len(place) == 2:
+            coordinates[known[label]] = (float(place["x"][row]), float(place["y"][row]))
+    return coordinates, barred
+
+
+def _link_ends(links: Table) -> tuple[Vector, Vector]:
+    labels = links.distinct_labels("from", "to")
+    whole = all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", label) for label in set(labels))
+    ends = np.array([int(label) for label in labels] if whole else labels)
+    return ends[: len(links.lines)], ends[len(links.lines) :]
+
+
+def read_road_tables(
+    net_file: FilePath,
+    trips_file: FilePath,
+    *,
+    toll_weight: float = 0,
+    distance_weight: float = 0,
+    nodes_file: FilePath | None = None,
+) -> RoadNetwork:
+    """Read links and trips from CSV tables; docs/formats.md lists the columns."""
+    weights = {
+        "toll": as_number(toll_weight, "toll_weight", closed=True),
+        "length": as_number(distance_weight, "distance_weight", closed=True),
+    }
+    required = ["from", "to", "free_flow_time", "capacity"]
+    links = read_table(
+        net_file, LINK_COLUMNS, required + [name for name in weights if weights[name]]
+    )
+    tail, head = _link_ends(links)
+    numbers = links.numbers(
+        *required[2:], "b", "power", *(name for name in weights if weights[name])
+    )
+    fixed_cost = sum(weight * numbers.pop(name) for name, weight in weights.items() if weight)
+    nodes = np.unique(np.concatenate([tail, head]))
+    trips = read_table(trips_file, TRIP_COLUMNS, list(TRIP_COLUMNS))
+    coordinates, barred = ({}, []) if nodes_file is None else read_nodes(nodes_file, nodes)
+    try:
+        return RoadNetwork(
+            tail,
+            head,
+            fixed_cost=fixed_cost,
+            origin=_known_labels(trips, "origin", nodes),
+            destination=_known_labels(trips, "destination", nodes),
+            demand=trips.numbers("demand")["demand"],
+            no_through=barred,
+            coordinates=coordinates or None,
+            **numbers,
+        )
+    except RowError as error:
+        name, index, cause = error.args
+        table = trips if name == "demand" else links
+        raise FileError(table.path, table.lines[index], f"{name} {cause}") from None
+
+
+def read_link_limits(path: FilePath, roads: RoadNetwork) -> Vector:
+    """A limit per link from a table of from, to and limit; parallel links each get it."""
+    columns = {name: LINK_COLUMNS[name] for name in ("from", "to")} | {"limit": ()}
+    table = read_table(path, columns, list(columns))
+    pairs = zip(*(_known_labels(table, name, roads.nodes) for name in ("from", "to")), strict=True)
+    values = table.numbers("limit", empty={"limit": np.inf})["limit"]
+    links = list(zip(roads.tail.tolist(), roads.head.tolist(), strict=True))
+    limits = dict.fromkeys(links, np.inf)
+    for line, pair, value in zip(table.lines, pairs, values, strict=True):
+        if pair not in limits or value < 0:
+            cause = (
+                "the limit is negative" if value < 0 else "there is no link {} -> {}".format(*pair)
+            )
+            raise FileError(path, line, cause)
+        limits[pair] = min(limits[pair], value)
+    return np.array([limits[pair] for pair in links])

@@ -1,0 +1,1 @@
+"""Sparse factorisations: the libraries, and the choice among them."""

@@ -1,0 +1,1 @@
+"""Ways to reduce the Newton system to a smaller one."""

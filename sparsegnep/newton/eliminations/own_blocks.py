@@ -1,0 +1,82 @@
+"""K: the players' own blocks of curvature, bounds and private rows."""
+
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+
+from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.newton.backends.factorization import Context, Factorization, Kind
+from sparsegnep.newton.backends.gram import Gram
+from sparsegnep.newton.eliminations.augmented import Augmented
+from sparsegnep.newton.matrix import REDUNDANT_PIVOT, NewtonMatrix
+from sparsegnep.problem.patterns import with_values
+
+ROWS_PER_VARIABLE = 8  # from which A Θ Aᵀ is much denser than A
+
+
+class OwnBlocks(Protocol):
+    """Solves [[S + diag(barrier), Aᵀ], [A, -diag(slack)]] (dx, dv) = (top, bottom)."""
+
+    def factor(self, S: Sparse, A: Sparse, barrier: Vector, slack: Vector) -> None: ...
+
+    def solve(self, top: Vector, bottom: Vector | None) -> tuple[Vector, Vector]: ...
+
+
+def suits_normal_equations(A: Sparse) -> bool:
+    """Whether no variable is in so many rows that A Θ Aᵀ is much denser than A."""
+    lengths = np.bincount(A.indices).astype(float)
+    return bool(lengths @ lengths <= ROWS_PER_VARIABLE * A.nnz)
+
+
+class DiagonalBlocks:
+    """For diagonal S, which comes added to `barrier`: factors A Θ Aᵀ + diag(slack)."""
+
+    def __init__(self, context: Context, largest_block: int) -> None:
+        self._factorization = Factorization("definite", context, largest_block=largest_block)
+        self._A: Sparse = None
+
+    def factor(self, S: Sparse, A: Sparse, barrier: Vector, slack: Vector) -> None:
+        self._theta = 1 / barrier
+        self._has_rows = bool(A.shape[0])
+        if not self._has_rows:
+            return
+        if A is not self._A:
+            self._A, self._At = A, with_values(A.T, A.data)  # .T copies a view
+            self._gram = Gram(self._At)
+        values, diagonal = self._gram(self._theta), self._gram.pattern.indptr[1:] - 1
+        values[diagonal] = values[diagonal] * (1 + REDUNDANT_PIVOT) + slack
+        self._factorization.factor(with_values(self._gram.pattern, values))
+
+    def solve(self, top: Vector, bottom: Vector | None) -> tuple[Vector, Vector]:
+        dx = self._theta * top
+        if not self._has_rows:
+            return dx, dx[:0]
+        rhs = self._A @ dx
+        dv = self._factorization.solve(rhs if bottom is None else rhs - bottom)
+        force = self._At @ dv
+        force *= self._theta
+        dx -= force
+        return dx, dv
+
+
+class GeneralBlocks:
+    """For any S: factors the blocks as one sparse matrix, so small ones cost no loop."""
+
+    def __init__(self, kind: Kind, context: Context) -> None:
+        self._kind, self._context = kind, context
+        self._augmented: Augmented | None = None
+
+    def factor(self, S: Sparse, A: Sparse, barrier: Vector, slack: Vector) -> None:
+        rows, n = A.shape
+        none = sparse.csr_array
+        matrix = NewtonMatrix(S, none((n, 0)), none((0, n)), A, none((rows, 0)), A, barrier, slack)
+        self._augmented = self._augmented or Augmented(matrix, self._kind, self._context)
+        self._augmented.factor(matrix, barrier)
+        self._zeros = np.zeros(rows)
+
+    def solve(self, top: Vector, bottom: Vector | None) -> tuple[Vector, Vector]:
+        assert self._augmented is not None
+        rhs = np.concatenate([top, self._zeros if bottom is None else bottom])
+        solution = self._augmented.solve(rhs, 0.0)
+        return solution[: len(top)], solution[len(top) :]

@@ -1,0 +1,150 @@
+"""The elimination onto the coupling rows: (M Λ + W) of (6), with the columns divided by Λ."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from scipy import sparse
+
+from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.newton.backends.factorization import (
+    Context,
+    Factorization,
+    Kind,
+    upper_symmetric_part,
+)
+from sparsegnep.newton.eliminations.augmented import REFINEMENTS
+from sparsegnep.newton.eliminations.groups import make_groups
+from sparsegnep.newton.eliminations.own_blocks import DiagonalBlocks
+from sparsegnep.newton.matrix import ASSEMBLY_BYTES, REDUNDANT_PIVOT, NewtonMatrix
+from sparsegnep.newton.structure import Structure
+from sparsegnep.problem.patterns import compact, diagonal_matrix, entry_rows, scaled, stack_rows
+
+PENDING_FLOATS = 4e6  # of solved columns, collected so that few sparse products are needed
+
+
+class Reduced(ABC):
+    """Factors the own blocks, solves for the coupling rows, and substitutes back.
+
+    The coupling unknowns are the steps of those rows' multipliers, then of the aggregates.
+    """
+
+    iterations, patience, exhausted = 0, REFINEMENTS, False
+
+    def __init__(
+        self, matrix: NewtonMatrix, structure: Structure, kind: Kind, context: Context
+    ) -> None:
+        self._structure, self._context = structure, context
+        self._groups = make_groups(matrix, structure, kind, context)
+        self._map = context.resources.map
+        self._taken: tuple[Vector, Vector] | None = None
+
+    def factor(self, matrix: NewtonMatrix, weights: Vector) -> None:
+        structure, (_, _, k) = self._structure, matrix.shape
+        rows = structure.coupling_rows
+        if (
+            self._taken is None
+            or self._taken[0] is not matrix.G.data
+            or self._taken[1] is not matrix.B.data
+        ):
+            self._taken = matrix.G.data, matrix.B.data
+            coupling_rows = structure.transposed_rows(matrix)
+            self._map(lambda group: group.take_rows(matrix.G, coupling_rows), self._groups)
+        self._columns = structure.coupling_columns(matrix)
+        self._n, full = matrix.shape[0], structure.diagonal and matrix.S.nnz == matrix.shape[0]
+        self._pivots = matrix.barrier + (matrix.S.data if full else matrix.S.diagonal())
+        diagonal_blocks = isinstance(self._groups[0].blocks, DiagonalBlocks)
+        barrier = self._pivots if diagonal_blocks else matrix.barrier
+        self._map(lambda group: group.factor(matrix, barrier, self._columns), self._groups)
+        self._diagonal = np.concatenate([matrix.slack[rows], np.ones(k)])
+        self._through_y = None
+        if matrix.Gy.nnz:
+            Gy, size = matrix.Gy[rows], structure.n_coupling
+            Gy = sparse.csr_array((Gy.data, Gy.indices + len(rows), Gy.indptr), (len(rows), size))
+            self._through_y = stack_rows([Gy, sparse.csr_array((k, size))], size)
+        if structure.n_coupling:
+            self._prepare(matrix, weights)
+        del self._pivots
+
+    def solve(self, rhs: Vector, tolerance: float) -> Vector:
+        n, rows = self._n, self._structure.coupling_rows
+        step = np.empty(len(rhs))
+        top, bottom, dx, dv = rhs[:n], rhs[n:], step[:n], step[n:]
+        terms = self._map(lambda group: group.reduce(top, bottom, dx, dv), self._groups)
+        coupling = sum(terms[1:], terms[0])
+        coupling[: len(rows)] -= bottom[rows]
+        if coupling.size:
+            coupling = self._solve_coupling(coupling, tolerance)
+        if coupling.any():  # a loose Krylov solve often has nothing to correct
+            self._map(lambda group: group.substitute(top, bottom, coupling, dx, dv), self._groups)
+        dv[rows] = coupling[: len(rows)]
+        return step
+
+    @abstractmethod
+    def _prepare(self, matrix: NewtonMatrix, weights: Vector) -> None: ...
+
+    @abstractmethod
+    def _solve_coupling(self, rhs: Vector, tolerance: float) -> Vector: ...
+
+
+class ReducedDirect(Reduced):
+    """Forms M and factors the reduced system."""
+
+    def __init__(
+        self, matrix: NewtonMatrix, structure: Structure, kind: Kind, context: Context
+    ) -> None:
+        super().__init__(matrix, structure, kind, context)
+        definite = kind == "quasidefinite" and matrix.G is matrix.Et and not matrix.shape[2]
+        self._factorization = Factorization("definite" if definite else "general", context)
+        self._slots: Sparse = None
+
+    @property
+    def name(self) -> str:
+        return f"direct, reduced, {self._factorization.name or 'no coupling'}"
+
+    def _prepare(self, matrix: NewtonMatrix, weights: Vector) -> None:
+        structure = self._structure
+        rows = stack_rows([matrix.G[structure.coupling_rows], matrix.B], matrix.shape[0])
+        if self._slots is None:
+            self._slots = structure.incidence(self._columns)
+            touched = np.diff(structure.incidence(rows.T.tocsr()).indptr).astype(float)
+            entries = min(touched @ np.diff(self._slots.indptr), structure.n_coupling**2)
+            self._context.resources.require_memory(ASSEMBLY_BYTES * entries, "the reduced matrix M")
+        if structure.diagonal and not structure.own_rows.size:
+            reduced = rows @ scaled(self._columns, 1 / self._pivots)
+        else:
+            reduced = self._multiply_by_slots(rows)
+        reduced = reduced + diagonal_matrix(self._diagonal + REDUNDANT_PIVOT * reduced.diagonal())
+        if self._through_y is not None:
+            reduced = reduced - self._through_y
+        definite = self._factorization.kind == "definite"
+        self._factorization.factor(
+            upper_symmetric_part(reduced) if definite else compact(reduced.tocsc())
+        )
+
+    def _multiply_by_slots(self, rows: Sparse) -> Sparse:
+        """M = rows K⁻¹ columns. Blocks are independent, so one solve gives each its next column."""
+        slots, block, columns = self._slots, self._structure.components, self._columns
+        (n, size), counts = columns.shape, np.diff(slots.indptr)
+        variable = entry_rows(columns)
+        keys = entry_rows(slots).astype(np.int64) * size + slots.indices
+        wanted = block[variable].astype(np.int64) * size + columns.indices
+        slot_of_entry = np.searchsorted(keys, wanted) - slots.indptr[block[variable]]
+        by_slot = sparse.csr_array(
+            (columns.data, (slot_of_entry, variable)), (max(counts.max(), 1), n)
+        )
+        total, pending = sparse.csr_array((size, size)), []
+        for slot in range(counts.max()):
+            self._context.resources.check_time()
+            top = by_slot[[slot]].toarray().ravel()
+            solved = np.concatenate(
+                [g.blocks.solve(top[g.variables], None)[0] for g in self._groups]
+            )
+            live = np.flatnonzero(counts[block] > slot)
+            pending.append((solved[live], live, slots.indices[slots.indptr[block[live]] + slot]))
+            if len(pending) * n > PENDING_FLOATS or slot == counts.max() - 1:
+                values, i, j = map(np.concatenate, zip(*pending, strict=True))
+                total, pending = total + rows @ sparse.csr_array((values, (i, j)), (n, size)), []
+        return total
+
+    def _solve_coupling(self, rhs: Vector, tolerance: float) -> Vector:
+        return self._factorization.solve(rhs)

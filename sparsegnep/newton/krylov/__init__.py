@@ -1,0 +1,1 @@
+"""Krylov iterations and their preconditioners."""

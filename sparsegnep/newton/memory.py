@@ -1,0 +1,53 @@
+"""How much more memory this process may take."""
+
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+# The files with a control group's limit and use, and the line of memory.stat with its file
+# cache, which counts as used but is given back on demand.
+_VERSION_2 = ("memory.max", "memory.current", "inactive_file")
+_VERSION_1 = ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file")
+
+
+def _figure(path: Path, label: str = "") -> int:
+    """The number after `label` in a file of the kernel's; OSError or ValueError if none."""
+    words = path.read_text().split()
+    return int(words[words.index(label) + 1] if label else "".join(words[:1]))
+
+
+def _room_in_control_groups(root: Path) -> Iterator[int]:
+    for line in (root / "proc/self/cgroup").read_text().splitlines():
+        _, controllers, group = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        limit, usage, cache = _VERSION_1 if controllers else _VERSION_2
+        mount, inner = root / "sys/fs/cgroup" / controllers, Path(group.lstrip("/"))
+        # A job's limit is usually on a parent of its step's group.
+        for folder in (mount / level for level in (inner, *inner.parents)):
+            used = 0
+            with suppress(OSError, ValueError):
+                used = _figure(folder / usage)
+                used -= _figure(folder / "memory.stat", cache)
+            with suppress(OSError, ValueError):
+                yield _figure(folder / limit) - used
+
+
+def available_memory(root: Path = Path("/")) -> float:
+    """Bytes that can still be allocated without swapping or passing a job's limit."""
+    room = [float("inf")]
+    with suppress(AttributeError, ValueError, OSError):
+        room.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with suppress(OSError, ValueError):
+        room.append(1024 * _figure(root / "proc/meminfo", "MemAvailable:"))
+    with suppress(OSError, ValueError):
+        room.extend(_room_in_control_groups(root))
+    with suppress(ImportError):
+        import resource
+
+        if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
+            with suppress(OSError, ValueError):
+                address_space -= 1024 * _figure(root / "proc/self/status", "VmSize:")
+            room.append(address_space)
+    return max(min(room), 0)

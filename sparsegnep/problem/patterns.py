@@ -1,0 +1,124 @@
+"""Sparse arrays seen as a fixed pattern with changing values."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from sparsegnep.annotations import Sparse, Vector
+
+
+def compact(matrix: Sparse) -> Sparse:
+    """Switch a CSR or CSC array to 32-bit indices where they fit; they halve the traffic."""
+    if matrix.indices.dtype != np.int32 and max(*matrix.shape, matrix.nnz) <= np.iinfo("i4").max:
+        matrix.indices = matrix.indices.astype(np.int32)
+        matrix.indptr = matrix.indptr.astype(np.int32)
+    return matrix
+
+
+def stack_rows(blocks: Sequence[Sparse], columns: int) -> Sparse:
+    """Stack CSR blocks; a single one is not copied."""
+    blocks = [block for block in blocks if block.shape[0]]
+    if len(blocks) < 2:
+        return blocks[0] if blocks else sparse.csr_array((0, columns))
+    return sparse.vstack(blocks, format="csr")
+
+
+def entry_rows(matrix: Sparse) -> Vector:
+    """The row of each stored entry of a CSR array (for CSC: the column)."""
+    lines = np.arange(len(matrix.indptr) - 1, dtype=matrix.indices.dtype)
+    return np.repeat(lines, np.diff(matrix.indptr))
+
+
+def with_values(matrix: Sparse, values: Vector) -> Sparse:
+    """The same pattern, shared and unchecked, holding other values."""
+    result = object.__new__(type(matrix))
+    vars(result).update(vars(matrix), data=values)
+    return result
+
+
+def magnitudes(matrix: Sparse) -> Sparse:
+    """Absolute values, without a copy of the pattern."""
+    return with_values(matrix, np.abs(matrix.data))
+
+
+def squares(matrix: Sparse) -> Sparse:
+    """Squared values, without a copy of the pattern."""
+    return with_values(matrix, matrix.data**2)
+
+
+def scaled(matrix: Sparse, rows: Vector | None = None, columns: Vector | None = None) -> Sparse:
+    """diag(rows) @ matrix @ diag(columns) for CSR; unlike SciPy's product it keeps zeros."""
+    values = matrix.data
+    if rows is not None:
+        values = values * np.repeat(rows, np.diff(matrix.indptr))
+    if columns is not None:
+        values = values * columns[matrix.indices]
+    return with_values(matrix, values)
+
+
+def keep_entries(matrix: Sparse, keep: Vector) -> Sparse:
+    """The CSR array of the entries marked in `keep`."""
+    if keep.all():
+        return matrix
+    indptr = np.concatenate([[0], np.cumsum(keep)])[matrix.indptr].astype(matrix.indptr.dtype)
+    return sparse.csr_array((matrix.data[keep], matrix.indices[keep], indptr), shape=matrix.shape)
+
+
+def diagonal_matrix(values: Vector) -> Sparse:
+    """A CSR diagonal that stores its zeros too."""
+    size = len(values)
+    steps = np.arange(size + 1, dtype=np.int32)
+    return sparse.csr_array((values, steps[:-1], steps), shape=(size, size))
+
+
+def row_reduce(operation: np.ufunc, matrix: Sparse, values: Vector, empty: float) -> Vector:
+    """Reduce per-entry `values` over each row of a CSR array."""
+    filled = np.diff(matrix.indptr) > 0
+    result = np.full(len(filled), empty, dtype=values.dtype)
+    if values.size:
+        result[filled] = operation.reduceat(values, matrix.indptr[:-1][filled])
+    return result
+
+
+def same_pattern(first: Sparse, second: Sparse) -> bool:
+    """Whether two canonical arrays of one format store the same positions."""
+    if first.indices is second.indices and first.indptr is second.indptr:
+        return True
+    return np.array_equal(first.indptr, second.indptr) and np.array_equal(
+        first.indices, second.indices
+    )
+
+
+def _keys(matrix: Sparse) -> Vector:
+    return np.asarray(entry_rows(matrix).astype(np.int64) * max(matrix.shape) + matrix.indices)
+
+
+class GrowingPattern:
+    """Puts each matrix on the union of the patterns so far.
+
+    Callbacks and SciPy's products drop entries that happen to be zero, while a
+    refactorisation is only right on the pattern that was analysed.
+    """
+
+    def __init__(self) -> None:
+        self.pattern: Sparse = None
+        self.version = 0
+
+    def fit(self, matrix: Sparse) -> Sparse:
+        """Return the canonical `matrix` on the union; `version` rises if that grew."""
+        if self.pattern is None:
+            self.pattern = with_values(matrix, np.broadcast_to(1.0, matrix.nnz))
+            self.version += 1
+        if same_pattern(matrix, self.pattern):
+            return with_values(self.pattern, matrix.data)
+        union = with_values(self.pattern, np.ones(self.pattern.nnz)) + with_values(
+            matrix, np.ones(matrix.nnz)
+        )
+        if union.nnz > self.pattern.nnz:
+            union.sort_indices()
+            self.pattern = union
+            self.version += 1
+        values = np.zeros(self.pattern.nnz)
+        values[np.searchsorted(_keys(self.pattern), _keys(matrix))] = matrix.data
+        return with_values(self.pattern, values)

@@ -1,0 +1,1 @@
+"""The first iterate, and the units in which the default method works."""

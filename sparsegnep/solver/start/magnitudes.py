@@ -1,0 +1,124 @@
+"""Guessing how far each variable will move: what the constraints need, and the costs want."""
+
+import numpy as np
+
+from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.newton.matrix import NewtonMatrix
+from sparsegnep.problem.patterns import magnitudes, row_reduce, stack_rows, with_values
+from sparsegnep.solver.point import Point
+from sparsegnep.solver.scaling import fill_gaps, group_mean
+
+HUGE = 1e30
+MANY_BOXES = 300  # fewer cross their boxes in a few steps from any start
+HEAVIEST = 30  # the weight depends on units, so it must stay small
+
+
+def column_units(matrix: NewtonMatrix) -> Vector:
+    """Column factors that bring the entries of G and B towards 1, in the geometric mean."""
+    n = matrix.shape[0]
+    blocks = [block for block in (matrix.G, matrix.B) if block.nnz]
+    if all(np.ptp(np.abs(block.data)) == 0 for block in blocks):
+        return np.ones(n)
+    rows = stack_rows(blocks, n)
+    present = with_values(rows, (rows.data != 0).astype(float))
+    logs = with_values(rows, np.log(np.where(rows.data != 0, np.abs(rows.data), 1.0)))
+    ones = np.ones(rows.shape[0])
+    in_row, in_column = np.maximum(present @ np.ones(n), 1), np.maximum(present.T @ ones, 1)
+    row_sum, column_sum, columns = logs @ np.ones(n), logs.T @ ones, np.zeros(n)
+    for _ in range(8):
+        row_logs = -(row_sum + present @ columns) / in_row
+        columns = -(column_sum + present.T @ row_logs) / in_column
+    return np.exp(columns)
+
+
+def _column_limits(G: Sparse, per_row: Vector, operation: np.ufunc, empty: float) -> Vector:
+    """Reduce per_row[j] / |G[j, i]| over each column i."""
+    columns = G.T.tocsr()
+    ratios = per_row[columns.indices] / np.abs(columns.data)
+    return row_reduce(operation, columns, np.where(columns.data != 0, ratios, empty), empty)
+
+
+def _wanted(point: Point, matrix: NewtonMatrix) -> Vector:
+    """The distance to each variable's own minimum; infinite where its cost is linear."""
+    curvature = np.abs(matrix.S.diagonal())
+    if point.form.k:
+        curvature += np.abs(matrix.U.multiply(matrix.B.T) @ np.ones(point.form.k))
+    return np.where(curvature > 0, np.abs(point.gradient) / curvature, np.inf)
+
+
+def _room_and_need(
+    point: Point, matrix: NewtonMatrix, base: Vector, move: Vector, units: Vector
+) -> tuple[Vector | float, Vector]:
+    """How far the inequalities let each variable go, and how far all rows make it go."""
+    form, g = point.form, slice(point.form.n_inequalities)
+    needed = np.abs(move) + np.abs(base - np.clip(0.0, form.game.lb, form.game.ub))
+    needed[form.fixed] = 0.0  # all that a fixed variable moves is the solve's own error
+    if not form.n_inequalities:
+        return np.inf, needed
+    G = matrix.Et[g]
+    values = (form.rows(base, form.game._aggregates(base)) if form.linear else point.rows)[g]
+    room = _column_limits(G, np.where(values < 0, -values, np.inf), np.minimum, np.inf)
+    share = np.maximum(values, 0) / np.maximum(magnitudes(G) @ units, 1e-300)
+    touched = with_values(G, (G.data != 0).astype(float))
+    return room, np.maximum(needed, units * _column_limits(touched, share, np.maximum, 0.0))
+
+
+def _block_size(reach: Vector, need: Vector, linear: Vector, group: Vector) -> Vector:
+    """Each block's mean need plus its typical reach."""
+    need = group_mean(group, need)
+    # A limit far beyond everything else is a stand-in for infinity, not a magnitude.
+    reach[~(reach < np.where(linear, 1e12, HUGE))] = 0.0
+    reach = np.where(linear & (need > 0), np.minimum(reach, 1e3 * need + 1e4), reach)
+    moving = group_mean(group, (reach > 0).astype(float))
+    typical = np.exp(group_mean(group, np.log(np.where(reach > 0, reach, 1.0))) / moving)
+    return np.asarray(need + np.where(moving > 0, moving * typical, 0.0))
+
+
+def _without_noise(point: Point, size: Vector, units: Vector) -> Vector:
+    """Rounding error in a residual or gradient that should be zero is no magnitude."""
+    form, known = point.form, np.where(size < HUGE, size / units, 0.0)
+    beside = np.maximum.reduceat(known, form.player_starts)[form.player]
+    beside = np.maximum(beside, 1e-3 * np.median(known))
+    known[known < 1e-8 * np.maximum(np.abs(point.x) / units, beside)] = 0.0
+    return np.asarray(units * fill_gaps(known, form.player))
+
+
+def _across_boxes(size: Vector, width: Vector, wanted: Vector, G: Sparse) -> Vector:
+    """Between two bounds, a variable that its cost does not hold may cross the whole box."""
+    # A box far wider than anything in the variable's rows is a stand-in for infinity.
+    largest_terms = row_reduce(np.maximum, G, np.abs(G.data) * size[G.indices], 0.0)
+    balanced = _column_limits(G, largest_terms, np.minimum, np.inf)
+    real = width < 1e3 * np.where(np.isfinite(balanced), balanced, size)
+    return np.where(real, np.maximum(size, 0.3 * np.minimum(width, wanted)), size)
+
+
+def variable_magnitudes(
+    point: Point, matrix: NewtonMatrix, base: Vector, move: Vector, units: Vector, group: Vector
+) -> tuple[Vector, Vector | float]:
+    """The size of each variable's way from `base`, where `move` meets the equalities.
+
+    Also the weight of its bounds on the central path.
+    """
+    lb, ub, wanted = point.form.game.lb, point.form.game.ub, _wanted(point, matrix)
+    room, needed = _room_and_need(point, matrix, base, move, units)
+    # A variable without cost does not leave its only bound, however much room rows give it.
+    falls = (point.gradient > 0) | ((point.gradient == 0) & np.isinf(ub))
+    downhill = np.where(falls, base - lb, ub - base)
+    held, room = (wanted > 0) & (wanted < downhill), np.minimum(wanted, room)
+    size = units * _block_size(
+        np.minimum(room, downhill) / units, needed / units, np.isinf(wanted), group
+    )
+    # A stiff variable that its own cost holds inside the bounds stays smaller than its block.
+    size[held] = np.clip(3 * wanted[held], 1e-3 * size[held], size[held])
+    size = _without_noise(point, np.where(size > 0, size, np.minimum(room, ub - lb)), units)
+    if matrix.S.nnz > len(size):  # neighbours move a variable whose own gradient is zero
+        diagonal = np.abs(matrix.S.diagonal())
+        dragged = magnitudes(matrix.S) @ size / np.where(diagonal > 0, diagonal, np.inf)
+        size = np.clip(0.3 * dragged, size, 1e3 * size)
+    size = np.where(ub > lb, np.minimum(size, ub - lb), size)
+    if np.isfinite(ub - lb).sum() < MANY_BOXES:
+        return size, 1.0
+    size = _across_boxes(size, ub - lb, wanted, matrix.G)
+    # A wide box with a nearly linear cost weighs more, or its bounds would block the steps.
+    weight = np.clip(size / np.exp(group_mean(group, np.log(size))), 1, HEAVIEST)
+    return size, np.where(ub - lb < wanted / 3, weight, 1.0)

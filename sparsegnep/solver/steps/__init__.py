@@ -1,0 +1,1 @@
+"""From one iterate to the next: directions and step lengths."""

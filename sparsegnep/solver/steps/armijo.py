@@ -1,0 +1,48 @@
+"""Steps (S.2) and (S.3) of Algorithm 1."""
+
+from dataclasses import replace
+
+from sparsegnep.solver.potential import Metric
+from sparsegnep.solver.state import Move, State
+from sparsegnep.solver.steps.newton_system import NewtonSystem
+
+SHORTEST_STEP = 1e-12
+TRIALS = 60
+
+
+def potential_reduction_step(
+    state: State,
+    system: NewtonSystem,
+    metric: Metric,
+    *,
+    sigma: float,
+    eta: float,
+    zeta: float,
+    gamma: float,
+    c_tilde: float,
+) -> Move | None:
+    """One step from a point in Z_I; None if ψ cannot be reduced."""
+    point = state.point
+    target = metric.newton_target(point.H, sigma * metric.mu(point.H))
+    smallest = metric.positive_rows(point.H).min(initial=metric.norm(point.H))
+    for tightening in (1.0, 1e-4):  # an inexact direction need not descend
+        direction, accuracy = system.solve_controlled(
+            target, metric, tightening * smallest, c_tilde
+        )
+        slope = metric.slope(point.H, system.apply(direction), zeta)
+        if slope < 0:
+            break
+    else:
+        return None
+    potential, length = metric.potential(point, zeta), 1.0
+    for trial in range(2 * TRIALS):
+        candidate = point.moved(direction, length)
+        # NaN, from outside Z_I or from the game's functions, fails this test.
+        if metric.potential(candidate, zeta) <= potential + gamma * length * slope:
+            moved = replace(state, point=candidate)
+            return Move(moved, "potential reduction", direction, length, eta, sigma, accuracy)
+        # With η_k near 1, its powers alone would take millions of trials.
+        length *= eta if trial < TRIALS else min(eta, 0.5)
+        if length < SHORTEST_STEP:
+            break
+    return None

@@ -1,0 +1,136 @@
+"""The Newton system (2) at one point: from rows of H to the linear solver and back."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsegnep.annotations import Vector
+from sparsegnep.newton.krylov.iterations import norm
+from sparsegnep.newton.linear_solver import LinearSolver
+from sparsegnep.newton.refinement import Regularization
+from sparsegnep.solver.point import Blocks, Direction, Point, newton_matrix
+from sparsegnep.solver.potential import Metric
+
+DELTA_CAP = 0.01  # (A8) alone would allow ascent directions far from a solution
+DELTA_FLOOR = 1e-10  # and near one asks for less than rounding error
+EXACT = 1e-13  # the relative residual that counts as exact
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """How well a direction solves its system."""
+
+    delta: float = 0.0
+    floored: bool = False
+    reached: float = 0.0
+
+
+class NewtonSystem:
+    """JH at a point, factored once for any number of right-hand sides."""
+
+    def __init__(self, point: Point, linear: LinearSolver, ratio: Vector | None = None) -> None:
+        self.point, self._linear, self._form = point, linear, point.form
+        self._ratio = point.dual[: point.form.m] / point.slack if ratio is None else ratio
+        self.matrix = newton_matrix(point, self._ratio)
+
+    def factor(self, regularization: Regularization, weights: Vector) -> None:
+        """Factor with the given regularisation; residuals will count by `weights`."""
+        fixed = self._form.fixed
+        if fixed.size:  # these do not move, so any curvature leaves the step exact
+            self.matrix.barrier[fixed] += 1 / weights[fixed] * weights[len(weights) - len(fixed) :]
+        self._weights = weights
+        self._linear.factor(self.matrix, regularization, weights)
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether solves use a factorisation of the whole system."""
+        return self._linear.is_direct
+
+    def _condense(self, target: Blocks) -> tuple[Vector, Vector]:
+        form, point, bounds = self._form, self.point, self._form.n_bounds
+        pull = target.pairs / point.slack
+        rhs = np.concatenate([target.stationarity, target.rows])
+        if target.bounds is not None:
+            pull[:bounds] -= self._ratio[:bounds] * target.bounds
+        form.subtract_bound_forces(rhs[: form.n], pull)
+        rhs[form.n : form.n + form.n_inequalities] -= pull[bounds:] / self._ratio[bounds:]
+        return rhs, pull
+
+    def _expand(self, step: Vector, pull: Vector, target: Blocks) -> Direction:
+        form, bounds = self._form, self._form.n_bounds
+        dx, slack, dual = step[: form.n], np.empty(form.m), np.empty(bounds + form.n_rows)
+        slack[: form.n_lower] = dx[form.lower]
+        slack[form.n_lower : bounds] = -dx[form.upper]
+        np.multiply(self._ratio[:bounds], slack[:bounds], out=dual[:bounds])
+        np.subtract(pull[:bounds], dual[:bounds], out=dual[:bounds])
+        dual[bounds:] = step[form.n :]
+        if target.bounds is not None:
+            slack[:bounds] += target.bounds
+        # From (5), so that ρ₃ is zero and any inexactness lands in ρ₁ and ρ₂.
+        slack[bounds:] = (pull[bounds:] - dual[bounds : form.m]) / self._ratio[bounds:]
+        return Direction(dx, dual, slack)
+
+    def solve(self, target: Blocks, aim: float, required: float) -> tuple[Direction, float]:
+        """Solve JH d = target; also return the weighted residual."""
+        return self.checked(None, target, aim, required)
+
+    def checked(
+        self, estimate: Direction | None, target: Blocks, aim: float, required: float
+    ) -> tuple[Direction, float]:
+        """Like `solve`, but beginning from an estimate, which is returned if it is good."""
+        rhs, pull = self._condense(target)
+        rounding = 1e-14 * norm(rhs * self._weights)
+        first = None
+        if estimate is not None:
+            first = np.concatenate([estimate.x, estimate.dual[self._form.n_bounds :]])
+        limits = max(aim, rounding), max(required, 100 * rounding)
+        step, residual = self._linear.solve(rhs, *limits, first)
+        if estimate is not None and step is first:
+            return estimate, residual
+        return self._expand(step, pull, target), residual
+
+    def estimate(self, target: Blocks, aim: float, required: float) -> Direction:
+        """Like `solve`, but unchecked if the last solve with this factor needed no refinement."""
+        if self._linear.needs_refinement:
+            return self.solve(target, aim, required)[0]
+        rhs, pull = self._condense(target)
+        return self._expand(self._linear.estimate(rhs, aim), pull, target)
+
+    def apply(self, direction: Direction) -> Blocks:
+        """JH d."""
+        form, point, matrix, bounds = self._form, self.point, self.matrix, self._form.n_bounds
+        dx, dy = direction.x, matrix.B @ direction.x
+        stationarity = matrix.S @ dx + matrix.U @ dy + matrix.Et.T @ direction.dual[bounds:]
+        form.add_bound_terms(stationarity, direction.dual, -1)
+        rows = matrix.G @ dx + matrix.Gy @ dy
+        rows[: form.n_inequalities] += direction.slack[bounds:]
+        gaps = None
+        if not point.strict:
+            gaps = np.concatenate([-dx[form.lower], dx[form.upper]]) + direction.slack[:bounds]
+        pairs = point.slack * direction.dual[: form.m] + point.dual[: form.m] * direction.slack
+        return Blocks(stationarity, gaps, rows, pairs)
+
+    def solve_controlled(
+        self, target: Blocks, metric: Metric, smallest: float, c_tilde: float
+    ) -> tuple[Direction, Accuracy]:
+        """Solve so that the whole residual obeys ‖ρ‖ <= δ_k ‖H‖, with δ_k from (A8)."""
+        size, exact = metric.norm(self.point.H), self._linear.is_direct
+        wanted = min(DELTA_CAP, c_tilde * smallest)
+        delta = max(wanted, DELTA_FLOOR)
+        aim, required = (EXACT, 1e-6) if exact else (0.9 * delta, 0.99 * delta)
+        direction, _ = self.solve(target, aim * size, required * size)
+        residual = target - self.apply(direction)
+        # Eliminating λ and w costs digits, which refinement on the whole system wins back.
+        for _ in range(3):
+            if metric.norm(residual) <= 1.1 * aim * size:
+                break
+            refined = direction + self.solve(residual, aim * size, required * size)[0]
+            remaining = target - self.apply(refined)
+            if not metric.norm(remaining) < 0.5 * metric.norm(residual):
+                break
+            direction, residual = refined, remaining
+        reached = metric.norm(residual) / size
+        if exact:
+            return direction, Accuracy(reached=reached)
+        delta = max(delta, 2 * reached if reached > delta else 0.0)
+        return direction, Accuracy(delta, delta > wanted, reached)
