@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from sparsegnep.analysis.verification import verify
     from sparsegnep.api import solve
+    from sparsegnep.certify.status import Status
     from sparsegnep.games.constraints import LinearConstraint, NonlinearConstraint
     from sparsegnep.games.game import Game
     from sparsegnep.games.model import Model
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
     from sparsegnep.saving import load, save
     from sparsegnep.solver.kkt import KKTSystem
     from sparsegnep.solver.options import Options
-    from sparsegnep.solver.result import Result, Status
+    from sparsegnep.solver.result import Result
 
 __version__ = "0.1.0"
 __all__ = [
@@ -46,7 +47,7 @@ _HOMES = {
     "Options": "solver.options",
     "QuadraticGame": "games.quadratic",
     "Result": "solver.result",
-    "Status": "solver.result",
+    "Status": "certify.status",
     "load": "saving",
     "save": "saving",
     "solve": "api",

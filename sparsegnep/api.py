@@ -9,17 +9,24 @@ from typing import Any
 import numpy as np
 
 from sparsegnep.annotations import Vector
-from sparsegnep.games.game import Game, as_game
+from sparsegnep.certify.status import Status, Stop
+from sparsegnep.flows.rounds import solve_in_rounds, widened
+from sparsegnep.games.compilation import CompiledGame
 from sparsegnep.games.inputs import as_vector
 from sparsegnep.newton.backends.cholmod import cholmod_problem
 from sparsegnep.newton.backends.threads import limited_threads
-from sparsegnep.newton.resources import Resources
+from sparsegnep.newton.resources import OutOfTime, Resources
+from sparsegnep.problem.layout import packed_size, unpack
+from sparsegnep.problem.problem import Iterate, Problem
 from sparsegnep.runtime.checkpoint import Checkpoint
 from sparsegnep.runtime.environment import default_threads
 from sparsegnep.runtime.signals import StopSignals
+from sparsegnep.runtime.terminal import say
+from sparsegnep.solver.driver import solve_whole
 from sparsegnep.solver.history import TABLE_HEADER, Step, table_row
 from sparsegnep.solver.loop import Run
 from sparsegnep.solver.options import Options, Settings
+from sparsegnep.solver.report import report
 from sparsegnep.solver.result import Result
 from sparsegnep.solver.rule import Task
 
@@ -64,10 +71,8 @@ def solve(
     if options.backend == "cholmod" and cholmod_problem():
         raise ValueError(f"backend 'cholmod' cannot be used: {cholmod_problem()}")
     resources = Resources(options.threads or default_threads(), options.memory_limit, time_limit)
-    game = as_game(game)
-    if weights is not None:
-        weights = np.array(as_vector(weights, len(game.sizes), "weights"))
-    task = Task(game, settings, resources, weights, *_starting_values(game, x0))
+    compiled = CompiledGame(game, weights)
+    task = Task(compiled.problem, settings, resources, *_starting_values(compiled.problem, x0))
 
     def observe(step: Step) -> Any:
         if verbose or log.isEnabledFor(logging.DEBUG):
@@ -77,7 +82,7 @@ def solve(
     def show(line: str) -> None:
         log.debug(line)
         if verbose:
-            print(line, flush=True)
+            say(line)
 
     show(TABLE_HEADER)
     with ExitStack() as stack:
@@ -85,24 +90,47 @@ def solve(
         # Our own threads do the work; only a large factorisation gets those of BLAS.
         stack.enter_context(limited_threads(1))
         signals = stack.enter_context(StopSignals(scheduler=checkpoint is not None))
-        store = None if checkpoint is None else Checkpoint(checkpoint, task, signals)
-        run = Run(task, observe, store)
-        stop = run.outcome(signals.armed)
-        if store and run.state and (failure := store.save(run.state)):
-            stop.args = (f"{stop} {failure}",)
-        result = run.result(stop)
+        stack.enter_context(np.errstate(all="ignore"))  # trial points may overflow
+        store = None if checkpoint is None else Checkpoint(checkpoint, compiled, task, signals)
+        run = Run(task, observe, store.offer if store else None)
+        stop = _outcome(run, store, signals)
+        if store and run.last:
+            store.save(run.last)
+            stop.args = (f"{stop} {store.file.failure}".rstrip(),)
+        result = report(compiled, task, run.last and widened(task, run.last), stop)
     if result.history:
         show(table_row(result.iterations, result.history[-1]))
     show(f"{result.status}: {result.message}")
     return result
 
 
-def _starting_values(game: Game, x0: Any) -> tuple[Vector | None, Vector | None]:
-    """A guess for x and, from an earlier result, its whole z."""
+def _outcome(run: Run, store: Checkpoint | None, signals: StopSignals) -> Stop:
+    """Solve while signals may interrupt, and say why that ended."""
+    try:
+        with signals.armed():
+            with run.task.resources.phase("set-up"):
+                if store and (state := store.load()):
+                    run.reach(state)
+                    del state
+            solve_whole(run, restart_note=solve_in_rounds(run))
+    except Stop as stop:
+        return stop.with_traceback(None)  # which frees the factors before z is assembled
+    except OutOfTime:
+        return Stop(Status.TIME_LIMIT, "Stopped at the time limit.")
+    except KeyboardInterrupt as interrupt:
+        return Stop(Status.INTERRUPTED, f"Stopped by {str(interrupt) or 'Ctrl-C'}.")
+    except MemoryError as error:
+        return Stop(Status.OUT_OF_MEMORY, f"Out of memory: {error}.")
+    raise AssertionError("the loop ends only by Stop")
+
+
+def _starting_values(problem: Problem, x0: Any) -> tuple[Vector | None, Iterate | None]:
+    """A guess for x and, from an earlier result with the same constraints, its whole iterate."""
     if x0 is None:
         return None, None
     if not isinstance(x0, Result):
-        return np.array(as_vector(x0, len(game.lb), "x0")), None
+        return np.array(as_vector(x0, problem.n, "x0")), None
     if not x0.history:  # it was stopped before its first iterate
         return None, None
-    return np.array(as_vector(x0.x, len(game.lb), "x0.x")), x0.z
+    guess = np.array(as_vector(x0.x, problem.n, "x0.x"))
+    return guess, unpack(problem, x0.z)[0] if len(x0.z) == packed_size(problem) else None

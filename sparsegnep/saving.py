@@ -7,11 +7,13 @@ import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
-from sparsegnep.games.constraints import LinearConstraint
+from sparsegnep.certify.optimality import Residuals
+from sparsegnep.certify.status import Status
+from sparsegnep.games.constraints import LinearConstraint, row_owners
 from sparsegnep.games.quadratic import QuadraticGame
 from sparsegnep.problem.ownership import SHARED
 from sparsegnep.solver.options import Options
-from sparsegnep.solver.result import Record, Residuals, Result, Status
+from sparsegnep.solver.result import Record, Result
 from sparsegnep.storage.archive import reading_archive, write_archive
 from sparsegnep.storage.text import FilePath
 
@@ -58,7 +60,7 @@ def _game_contents(game: QuadraticGame) -> Contents:
         if not isinstance(item, LinearConstraint):
             raise ValueError(f"constraints[{index}] is not linear, and callbacks cannot be saved")
         arrays |= _matrix_arrays(f"A{index}", item.A)
-        arrays |= {f"lb{index}": item.lb, f"ub{index}": item.ub, f"owner{index}": item._owner}
+        arrays |= {f"lb{index}": item.lb, f"ub{index}": item.ub, f"owner{index}": row_owners(item)}
         names.append(
             item.name if isinstance(item.name, str | None) else [str(name) for name in item.name]
         )

@@ -15,7 +15,18 @@ from sparsegnep.runtime.environment import default_threads
 
 # Each may import only those before it.
 LAYERS = [
-    *("annotations", "storage", "problem", "games", "newton", "flows", "solver", "runtime", "api"),
+    *(
+        "annotations",
+        "storage",
+        "problem",
+        "games",
+        "newton",
+        "certify",
+        "solver",
+        "flows",
+        "runtime",
+        "api",
+    ),
     *("saving", "analysis", "networks", "gallery", "batch", "cli", "__main__", "__init__"),
 ]
 

@@ -11,7 +11,7 @@ import sparsegnep as sg
 from sparsegnep import analysis, gallery
 from sparsegnep.flows import recognition
 from sparsegnep.flows.graph import subtree_sums
-from sparsegnep.games.standard_form import StandardForm
+from sparsegnep.games.compilation import CompiledGame
 from sparsegnep.networks import RoutingGame
 
 WHOLE = sg.Options(working_set=False)
@@ -109,8 +109,10 @@ def other_rows(parts, A=None, demand=None):
 )
 def test_other_games_stay_whole(change):
     parts = random_flow_parts(0)
-    assert recognition.find_flows(StandardForm(sg.QuadraticGame(**parts)))
-    assert not recognition.find_flows(StandardForm(sg.QuadraticGame(**parts | change(parts))))
+    assert recognition.find_flows(CompiledGame(sg.QuadraticGame(**parts)).problem)
+    assert not recognition.find_flows(
+        CompiledGame(sg.QuadraticGame(**parts | change(parts))).problem
+    )
 
 
 def test_negative_costs_are_left_to_the_whole_game():

@@ -8,10 +8,14 @@ import numpy as np
 
 from sparsegnep.analysis.final_point import final_point
 from sparsegnep.analysis.matrix_conditions import SINGULAR, MatrixConditions
-from sparsegnep.games.standard_form import StandardForm
+from sparsegnep.certify.status import Status
+from sparsegnep.problem.transforms.merging import find_copies
 from sparsegnep.solver.point import Point
-from sparsegnep.solver.result import Result, Status
-from sparsegnep.solver.scaling import local_scaling
+from sparsegnep.solver.result import Result
+from sparsegnep.solver.start.scaling import locally_equilibrated
+
+GROWN = 1e3  # times its first value: a ratio that has no bound along the run
+VANISHED, UNDECIDED = 1e-6, 30  # a scaled λ and w below the first, or the second times √(λw)
 
 
 @dataclass(frozen=True)
@@ -43,11 +47,8 @@ def _bounded(result: Result) -> Finding:
 
 def _copies(point: Point, result: Result) -> tuple[Finding, Finding]:
     """(A2) and (A7)."""
-    apart = (
-        point.form.stored_as is None
-        and StandardForm(point.form.game, merge=True).stored_as is not None
-    )
-    if not apart:
+    problem = point.problem
+    if np.array_equal(find_copies(problem), np.arange(problem.n_rows)):
         finding = Finding("holds", 0.0, "the difference between copies, which are stored once")
         return finding, finding
     same_start = Finding(
@@ -64,7 +65,7 @@ def _centring(result: Result) -> Finding:
     detail = "the least c for which σμ / min H <= c ‖H‖ along the run"
     if result.method != "accelerated":
         return Finding("holds", max(ratios, default=0.0), detail)
-    grew = bool(ratios) and max(ratios) > 1e3 * ratios[0]
+    grew = bool(ratios) and max(ratios) > GROWN * ratios[0]
     return Finding(
         "fails" if grew else "undecided",
         max(ratios, default=0.0),
@@ -89,18 +90,27 @@ def _nonsingular_curvature(conditions: MatrixConditions, constant: bool) -> Find
 
 
 def _regular_solution(point: Point, conditions: MatrixConditions) -> Finding:
-    form = point.form
-    distance, pressure = local_scaling(point).scaled_pairs(point)
+    problem = point.problem
+    scaled, worth = locally_equilibrated(point)
+    distance, pressure = scaled.slack, worth.pressure(scaled)
     larger = np.maximum(distance, pressure)
-    degenerate = np.flatnonzero(larger <= np.maximum(1e-6, 30 * np.sqrt(distance * pressure)))
+    degenerate = np.flatnonzero(
+        larger <= np.maximum(VANISHED, UNDECIDED * np.sqrt(distance * pressure))
+    )
     if degenerate.size:
         row = int(degenerate[np.argmin(larger[degenerate])])
-        name = form.bound_name(row) if row < form.n_bounds else form.row_name(row - form.n_bounds)
+        name = (
+            problem.bounds.name(row)
+            if row < problem.bounds.count
+            else problem.rows.name(row - problem.bounds.count)
+        )
         return Finding(
             "fails", float(point.dual[row]), f"the multiplier of {name}, which is active"
         )
     active = np.flatnonzero(pressure > distance)
-    value = conditions.reciprocal_condition(np.append(active, np.arange(form.m, len(point.dual))))
+    value = conditions.reciprocal_condition(
+        np.append(active, np.arange(problem.m, len(point.dual)))
+    )
     if value is None:
         return Finding(
             "undecided", nan, "the multipliers are positive, but M is too large to factor"
@@ -123,13 +133,13 @@ def _regular_solution(point: Point, conditions: MatrixConditions) -> Finding:
 def _nonsingular_newton(point: Point, conditions: MatrixConditions, a4: Finding) -> Finding:
     if a4.verdict == "fails":
         return Finding("undecided", nan, "the test by P₀ needs (A4)")
-    if conditions.reciprocal_condition(np.arange(point.form.m, len(point.dual))) == 0:
+    if conditions.reciprocal_condition(np.arange(point.problem.m, len(point.dual))) == 0:
         return Finding("fails", 0.0, "the reciprocal condition of the equalities' system")
     minor, detail = conditions.least_principal_minor(), "the least principal minor of M (P₀)"
     if minor is None:
         return Finding("undecided", nan, "M has too many principal minors to test for P₀")
     if minor < -SINGULAR:  # P₀ is necessary only if the constraints are linear
-        return Finding("fails" if point.form.linear else "undecided", minor, detail)
+        return Finding("fails" if point.problem.rows.linear else "undecided", minor, detail)
     return Finding(a4.verdict, minor, detail)
 
 
@@ -143,7 +153,7 @@ def _forcing(result: Result) -> Finding:
         f", without {floored} steps at the floor of δ_k" if floored else ""
     )
     return Finding(
-        "holds" if worst <= result.options.c_tilde * (1 + 1e-9) else "fails", worst, detail
+        "holds" if worst <= result.options.c_tilde * (1 + SINGULAR) else "fails", worst, detail
     )
 
 
@@ -153,7 +163,7 @@ def check_assumptions(game: Any, result: Result) -> AssumptionReport:
         point = final_point(game, result)
         conditions = MatrixConditions(point)
         a1, (a2, a7) = _bounded(result), _copies(point, result)
-        a4 = _nonsingular_curvature(conditions, point.form.game._affine and point.form.linear)
+        a4 = _nonsingular_curvature(conditions, point.problem.affine)
         a5 = Finding("undecided", nan, "the run reached no solution")
         if a1.verdict == "holds":
             a5 = _regular_solution(point, conditions)

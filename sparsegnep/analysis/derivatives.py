@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from sparsegnep.annotations import Sparse, Vector
-from sparsegnep.games.game import Game, as_game
+from sparsegnep.annotations import ROUNDING, Sparse, Vector
+from sparsegnep.games.compilation import CompiledGame
 from sparsegnep.games.inputs import as_number, as_vector
-from sparsegnep.games.standard_form import StandardForm
 from sparsegnep.problem.patterns import magnitudes
+from sparsegnep.problem.problem import Problem
 
 STEP = 1e-6  # relative; central differences are then good to about nine digits
+LEAST_SIZE, NOISE = 1e-2, 1e-12  # stand in for an x of 0, and for the error of a slope of 0
 REPORTED, SAMPLED = 10, 200  # rows per callback; variables checked against `costs`
 
 
@@ -36,8 +37,12 @@ def _compare(
     name: str, function: Callable[[Vector], Vector], at: Vector, given: Sparse, tol: float
 ) -> Iterator[Mismatch]:
     """Find wrong rows along a random direction, then bisect for a wrong column of each."""
-    steps = STEP * np.maximum(np.abs(at), 1e-2) * np.random.default_rng(0).uniform(0.5, 1, len(at))
-    allowed = tol * (magnitudes(given) @ steps) + 1e-13 * np.abs(function(at))
+    steps = (
+        STEP
+        * np.maximum(np.abs(at), LEAST_SIZE)
+        * np.random.default_rng(0).uniform(0.5, 1, len(at))
+    )
+    allowed = tol * (magnitudes(given) @ steps) + 10 * ROUNDING * np.abs(function(at))
 
     def errors(start: int, stop: int) -> Vector:
         step = np.zeros(len(at))
@@ -45,7 +50,7 @@ def _compare(
         return np.asarray(0.5 * (function(at + step) - function(at - step)) - given @ step)
 
     for row in (
-        np.flatnonzero(~(np.abs(errors(0, len(at))) <= allowed + 1e-18))[:REPORTED]
+        np.flatnonzero(~(np.abs(errors(0, len(at))) <= allowed + STEP * NOISE))[:REPORTED]
         if len(at)
         else ()
     ):
@@ -60,18 +65,18 @@ def _compare(
         )
 
 
-def _compare_costs(game: Game, x: Vector, player: Vector, tol: float) -> Iterator[Mismatch]:
-    gradient, costs = game._checked_gradient(x, game._aggregates(x)), game._checked_costs(x)
-    known = np.flatnonzero((np.isfinite(costs) & ~game._price_takers)[player])
+def _compare_costs(problem: Problem, x: Vector, tol: float) -> Iterator[Mismatch]:
+    values, player = problem.costs.values, problem.players.owner
+    assert values is not None
+    gradient, costs = problem.costs.gradient(x, problem.aggregates.values(x)), values(x)
+    known = np.flatnonzero((np.isfinite(costs) & ~problem.players.price_takers)[player])
     for index in np.sort(np.random.default_rng(0).permutation(known)[:SAMPLED]):
         step, owner = np.zeros(len(x)), player[index]
-        step[index] = length = STEP * max(abs(float(x[index])), 1e-2)
-        estimate = (game._checked_costs(x + step) - game._checked_costs(x - step))[owner] / (
-            2 * length
-        )
+        step[index] = length = STEP * max(abs(float(x[index])), LEAST_SIZE)
+        estimate = (values(x + step) - values(x - step))[owner] / (2 * length)
         if (
             not abs(estimate - gradient[index])
-            <= tol * abs(estimate) + 1e-14 * abs(costs[owner]) / length + 1e-12
+            <= tol * abs(estimate) + ROUNDING * abs(costs[owner]) / length + NOISE
         ):
             yield Mismatch(
                 "gradient (player, variable)",
@@ -87,23 +92,26 @@ def check_derivatives(game: Any, x: Any = None, *, tol: float = 1e-5) -> list[Mi
 
     The default x is a random point inside the bounds. An empty list means that all agree.
     """
-    game, tol = as_game(game), as_number(tol, "tol")
-    form, rows = StandardForm(game), game._rows
-    x = form._probe(0)[0] if x is None else np.array(as_vector(x, form.n, "x"))
-    y, multipliers = game._aggregates(x), np.random.default_rng(0).uniform(1, 2, form.n_rows)
+    compiled, tol = CompiledGame(game), as_number(tol, "tol")
+    problem, rows = compiled.problem, compiled.constraints
+    x = problem.bounds.generic_point(0)[0] if x is None else np.array(as_vector(x, problem.n, "x"))
+    y, multipliers = (
+        problem.aggregates.values(x),
+        np.random.default_rng(0).uniform(1, 2, problem.n_rows),
+    )
     checks: list[tuple[str, Callable[[Vector, Vector], Vector], tuple[Sparse, Sparse]]] = [
-        ("jacobian", game._checked_gradient, game._checked_jacobian(x, y))
+        ("jacobian", problem.costs.gradient, problem.costs.jacobian(x, y))
     ]
-    if not form.linear:
+    if problem.rows.curvature is not None:
         checks.append(("constraints' jacobian", rows.values, rows.jacobian(x, y)))
         checks.append(
             (
                 "constraints' hessian",
-                lambda x, y: form.derivatives(x, y).forces @ multipliers,
-                form.row_curvature(x, y, multipliers),
+                lambda x, y: problem.rows.derivatives(x, y).forces @ multipliers,
+                problem.rows.curvature(x, y, multipliers),
             )
         )
-    found = list(_compare_costs(game, x, form.player, tol))[:REPORTED]
+    found = list(_compare_costs(problem, x, tol))[:REPORTED]
     for name, function, (by_x, by_y) in checks:
         found += _compare(f"{name} by x", partial(_by_x, function, y), x, by_x, tol)
         found += _compare(f"{name} by y", partial(function, x), y, by_y, tol)

@@ -1,131 +1,155 @@
-"""Games in which players deviate from a point while the others stay."""
+"""Problems in which players deviate from a point while the others stay."""
 
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
-from sparsegnep.annotations import Sparse, Vector
-from sparsegnep.games.constraints import LinearConstraint, NonlinearConstraint
-from sparsegnep.games.game import Game
+from sparsegnep.annotations import ROUNDING, Sparse, Vector
+from sparsegnep.certify.optimality import Assessment
+from sparsegnep.problem.bounds import Bounds
+from sparsegnep.problem.functions import (
+    Aggregates,
+    Costs,
+    Pair,
+    RowDerivatives,
+    Rows,
+    computed_once,
+)
 from sparsegnep.problem.own_hessian import OwnHessian
-from sparsegnep.problem.patterns import diagonal_matrix, entry_rows, scaled
-from sparsegnep.solver.point import Point
+from sparsegnep.problem.ownership import SHARED
+from sparsegnep.problem.patterns import (
+    diagonal_matrix,
+    entry_rows,
+    read_only,
+    scaled,
+    stack_rows,
+)
+from sparsegnep.problem.players import Players
+from sparsegnep.problem.problem import Problem
+
+RADIUS = 10  # lengths; without a box, rounding error in a linear cost would be an infinite gain
 
 
-def _relaxed(point: Point) -> Vector:
-    """Per row, the value that deviations may reach: no worse than the point's own."""
-    g = slice(point.form.n_inequalities)
-    limits = point.rows.copy()
-    limits[g] = np.maximum(limits[g], 0)
-    return limits
+def _room(found: Assessment) -> Vector:
+    """By how much a deviation may raise each row: it is to be no worse than the point."""
+    values, g = found.problem.row_values(found.x), slice(found.problem.rows.n_inequalities)
+    room = np.zeros(len(values))
+    room[g] = np.maximum(-values[g], 0)
+    return room
 
 
-class ModelDeviation(Game):
-    """All best responses at once, for second-order costs and linearised constraints.
+@dataclass(frozen=True, eq=False)
+class ModelDeviation:
+    """All best responses at once, for second-order costs and linearised rows."""
 
-    Each coalition has its own copy of a shared row, so one solve serves any number of
-    players. That is exact for quadratic games. Price takers keep their gradient fixed.
+    problem: Problem
+    source: Vector  # for each of its rows but the fixed variables', the row that it copies
+
+
+def model_deviation(
+    found: Assessment, hessian: OwnHessian, shift: Vector, coalition: Vector | None
+) -> ModelDeviation:
+    """Each coalition has its own copy of a shared row; without any, all move together.
+
+    That is exact for quadratic games. Price takers keep their gradient fixed.
     """
+    whole, x = found.problem, found.x
+    y, owner = whole.aggregates.values(x), whole.players.owner
+    strategic = whole.players.spread(~whole.players.price_takers).astype(float)
+    S, U = (
+        scaled(hessian.direct, strategic) + diagonal_matrix(shift),
+        scaled(hessian.left, strategic),
+    )
+    U.eliminate_zeros()
+    used = np.unique(U.indices)
+    U, B, at_x = U[:, used], hessian.right[used], whole.costs.gradient(x, y)
+    totals = B @ x
 
-    _affine = True
+    def gradient(other: Vector, y: Vector) -> Vector:
+        return np.asarray(at_x + S @ (other - x) + U @ (y - totals))
 
-    def __init__(
-        self, point: Point, hessian: OwnHessian, shift: Vector, coalition: Vector, radius: Vector
-    ) -> None:
-        form, own = point.form, point.derivatives.own
-        strategic = (~form.game._price_takers[form.player]).astype(float)
-        self._point = point
-        self._S = scaled(hessian.direct, strategic) + diagonal_matrix(shift)
-        self._U = scaled(hessian.left, strategic)
-        self._U.eliminate_zeros()
-        used = np.unique(self._U.indices)
-        self._U, B = self._U[:, used], hessian.right[used]
-        self._y = B @ point.x
-        keys = (
-            entry_rows(own).astype(np.int64) * len(coalition) + coalition[form.player[own.indices]]
-        )
+    def values(other: Vector) -> Vector:
+        return whole.players.each(np.add, 0.5 * (at_x + gradient(other, B @ other)) * (other - x))
+
+    A = whole.rows.derivatives(x, y).own[: whole.n_rows - len(whole.bounds.fixed)]
+    source = np.arange(A.shape[0])
+    radius = RADIUS * np.maximum(found.length, np.nan_to_num(found.reach, posinf=0.0))
+    lb, ub = np.maximum(whole.bounds.lb, x - radius), np.minimum(whole.bounds.ub, x + radius)
+    if coalition is not None:
+        keys = entry_rows(A).astype(np.int64) * len(coalition) + coalition[owner[A.indices]]
         keys, copy = np.unique(keys, return_inverse=True)
-        self.source = source = keys // len(coalition)
-        rows = sparse.csr_array((own.data, (copy, own.indices)), shape=(len(keys), form.n))
-        ub = rows @ point.x + (_relaxed(point) - point.rows)[source]
-        lb = np.where(source < form.n_inequalities, -np.inf, ub)
-        super().__init__(
-            form.game.sizes,
-            lb=np.maximum(form.game.lb, point.x - radius),
-            ub=np.minimum(form.game.ub, point.x + radius),
-            constraints=[LinearConstraint(rows, lb, ub)],
-            aggregate=B,
-            convex=True,
-        )
-
-    def gradient(self, x: Vector, y: Vector) -> Any:
-        return self._point.gradient + self._S @ (x - self._point.x) + self._U @ (y - self._y)
-
-    def jacobian(self, x: Vector, y: Vector) -> Any:
-        return self._S, self._U
-
-    def costs(self, x: Vector, y: Vector) -> Any:
-        mean_gradient = 0.5 * (self._point.gradient + self.gradient(x, y))
-        return np.bincount(self._point.form.player, mean_gradient * (x - self._point.x))
+        A = sparse.csr_array((A.data, (copy, A.indices)), shape=(len(keys), len(x)))
+        A, source = _without_single_entries(found, A, keys // len(coalition), lb, ub)
+    bounds = Bounds(lb, ub)
+    A = stack_rows([A, diagonal_matrix(np.ones(len(x)))[bounds.fixed]], len(x))
+    room, derivatives = (
+        np.append(_room(found)[source], 0 * bounds.fixed),
+        RowDerivatives.plain(A, B),
+    )
+    rows = Rows(
+        np.full(len(room), SHARED),
+        int(np.searchsorted(source, whole.rows.n_inequalities)),
+        lambda other, y: A @ (other - x) - room,
+        lambda other, y: derivatives,
+    )
+    costs = Costs(gradient, lambda other, y: (S, U), values, affine=True)
+    return ModelDeviation(
+        Problem(whole.players, bounds, costs, Aggregates.linear(B), rows, True), source
+    )
 
 
-class ExactDeviation(Game):
+def _without_single_entries(
+    found: Assessment, A: Sparse, source: Vector, lb: Vector, ub: Vector
+) -> tuple[Sparse, Vector]:
+    """Turn such rows into bounds. Most copies are, and as rows they would leave no interior."""
+    single = np.diff(A.indptr) == 1
+    variable, entry = A.indices[A.indptr[:-1][single]], A.data[A.indptr[:-1][single]]
+    limit = found.x[variable] + _room(found)[source[single]] / entry
+    equal = source[single] >= found.problem.rows.n_inequalities
+    np.minimum.at(ub, variable, np.where((entry > 0) | equal, limit, np.inf))
+    np.maximum.at(lb, variable, np.where((entry < 0) | equal, limit, -np.inf))
+    shut = ub - lb <= ROUNDING * (np.abs(found.x) + found.length)
+    lb[shut] = ub[shut] = found.x[shut]
+    return A[~single], source[~single]
+
+
+def exact_deviation(found: Assessment, player: int) -> Problem:
     """One player's own nonlinear problem, with the others fixed."""
+    whole, own = found.problem, found.problem.players.block(player)
+    y = whole.aggregates.values(found.x)
+    holds = np.diff(whole.rows.derivatives(found.x, y).own[:, own].indptr) > 0
+    held, curvature = np.flatnonzero((whole.rows.owner == player) | holds), whole.rows.curvature
+    limit = (whole.rows.values(found.x, y) + _room(found))[held]
 
-    def __init__(self, point: Point, player: int) -> None:
-        self._point, self._form, self._player = point, point.form, player
-        form, start = point.form, int(point.form.player_starts[player])
-        self.own = own = slice(start, start + int(form.game.sizes[player]))
-        holds = np.diff(point.derivatives.own[:, own].indptr) > 0
-        self._held = held = np.flatnonzero((form.owner == player) | holds)
-        ub = _relaxed(point)[held]
-        lb = np.where(held < form.n_inequalities, -np.inf, ub)
-        rows = (
-            [NonlinearConstraint(len(held), self._values, self._jacobian, self._hessian, lb, ub)]
-            if held.size
-            else []
-        )
-        super().__init__(
-            [own.stop - start],
-            lb=form.game.lb[own],
-            ub=form.game.ub[own],
-            constraints=rows,
-            aggregate=point.derivatives.aggregate[:, own],
-            convex=True,
-        )
-        self._rows.linear = form.linear or not rows
+    def at(x: Vector) -> Vector:
+        return read_only(np.concatenate([found.x[: own.start], x, found.x[own.stop :]]))
 
-    def _whole(self, x: Vector) -> Vector:
-        whole = self._point.x.copy()
-        whole[self.own] = x
-        return whole
+    def own_part(pair: Pair) -> Pair:
+        return pair[0][own, own], pair[1][own]
 
-    def _aggregates(self, x: Vector) -> Vector:
-        return self._form.game._aggregates(self._whole(x))
+    def derivatives(x: Vector, y: Vector) -> RowDerivatives:
+        rows = whole.rows.derivatives(at(x), y)
+        return RowDerivatives.plain(rows.own[held][:, own], rows.aggregate[:, own])
 
-    def _aggregate_jacobian(self, x: Vector) -> Sparse:
-        return self._form.game._aggregate_jacobian(self._whole(x))[:, self.own]
-
-    def _own_part(self, pair: tuple[Sparse, Sparse]) -> tuple[Sparse, Sparse]:
-        return pair[0][self.own, self.own], pair[1][self.own]
-
-    def gradient(self, x: Vector, y: Vector) -> Any:
-        return self._form.gradient(self._whole(x), y)[self.own]
-
-    def jacobian(self, x: Vector, y: Vector) -> Any:
-        return self._own_part(self._form.game._checked_jacobian(self._whole(x), y))
-
-    def costs(self, x: Vector, y: Vector) -> Any:
-        return self._form.game._checked_costs(self._whole(x))[[self._player]]
-
-    def _values(self, x: Vector, y: Vector) -> Vector:
-        return np.asarray(self._form.rows(self._whole(x), y)[self._held])
-
-    def _jacobian(self, x: Vector, y: Vector) -> Any:
-        rows = self._form.derivatives(self._whole(x), y)
-        return rows.by_x[self._held][:, self.own], rows.by_y[self._held]
-
-    def _hessian(self, x: Vector, y: Vector, multipliers: Vector) -> Any:
-        every = np.bincount(self._held, multipliers, self._form.n_rows)
-        return self._own_part(self._form.row_curvature(self._whole(x), y, every))
+    return Problem(
+        Players(whole.players.sizes[[player]], np.zeros(1, dtype=bool)),
+        Bounds(whole.bounds.lb[own], whole.bounds.ub[own]),
+        Costs(
+            lambda x, y: whole.costs.gradient(at(x), y)[own],
+            lambda x, y: own_part(whole.costs.jacobian(at(x), y)),
+        ),
+        replace(
+            whole.aggregates,
+            values=lambda x: whole.aggregates.values(at(x)),
+            jacobian=lambda x: whole.aggregates.jacobian(at(x))[:, own],
+        ),
+        Rows(
+            np.zeros(len(held), dtype=int),
+            int(np.searchsorted(held, whole.rows.n_inequalities)),
+            lambda x, y: whole.rows.values(at(x), y)[held] - limit,
+            computed_once(derivatives, whole.rows.linear),
+            curvature
+            and (lambda x, y, v: own_part(curvature(at(x), y, np.bincount(held, v, whole.n_rows)))),
+        ),
+    )

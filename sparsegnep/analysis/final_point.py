@@ -2,19 +2,22 @@
 
 from typing import Any
 
+from sparsegnep.games.compilation import CompiledGame
 from sparsegnep.games.game import as_game, result_x
-from sparsegnep.games.standard_form import StandardForm
-from sparsegnep.solver.point import Point, evaluate, packed_size, unpack
+from sparsegnep.problem.layout import packed_size, unpack
+from sparsegnep.problem.transforms.merging import copies_with_one_multiplier, merged
+from sparsegnep.solver.point import Point, evaluate
 from sparsegnep.solver.result import Result
 
 
 def final_point(game: Any, result: Result) -> Point:
     """Copies of a row are merged if the run gave them one multiplier."""
-    game = as_game(game)
-    result_x(game, result)
-    separate = any("separate multipliers" in record.note for record in result.history)
-    form = StandardForm(game, result.weights, merge=result.options.merge_copies and not separate)
-    if len(result.z) != packed_size(form):
+    result_x(as_game(game), result)
+    problem = CompiledGame(game, result.weights).problem
+    if len(result.z) != packed_size(problem):
         raise ValueError("result must hold an iterate of this game, but its constraints differ")
-    x, dual, slack, _ = unpack(form, result.z)
-    return evaluate(form, x, dual, slack, result.method == "accelerated")
+    iterate, _ = unpack(problem, result.z)
+    if result.options.merge_copies:
+        copies = copies_with_one_multiplier(problem, iterate.dual[problem.bounds.count :])
+        problem = merged(problem, copies)
+    return evaluate(problem, problem.from_original(iterate), result.method == "accelerated")

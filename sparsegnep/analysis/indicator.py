@@ -11,10 +11,14 @@ from sparsegnep.flows.pricing import UNUSED
 from sparsegnep.newton.backends.factorization import Context
 from sparsegnep.newton.linear_solver import LinearSolver
 from sparsegnep.newton.resources import Resources
+from sparsegnep.problem.transforms.merging import Merging
 from sparsegnep.solver.potential import Metric
 from sparsegnep.solver.result import Result
-from sparsegnep.solver.scaling import local_scaling
+from sparsegnep.solver.start.scaling import locally_equilibrated
 from sparsegnep.solver.steps.newton_system import NewtonSystem
+
+LEVEL = 1e-11  # of the regularisation, as JH is nearly singular at a solution
+AIM, REQUIRED = 1e-4, 0.1  # residuals that give the indicator three digits, or its side
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,17 +32,21 @@ class ActiveSet:
 def active_set(game: Any, result: Result) -> ActiveSet:
     """Evaluate dλ/λ for the Newton direction at the result's last iterate."""
     with np.errstate(all="ignore"):
-        point = final_point(game, result)
-        form, scaling = point.form, local_scaling(point)
-        metric = Metric(form, scaling)
+        final = final_point(game, result)
+        point, worth = locally_equilibrated(final)
+        problem, metric = point.problem, Metric(point.problem, worth)
         system = NewtonSystem(
-            point, LinearSolver(form.player, "auto", "auto", Context(Resources()))
+            point, LinearSolver(problem.players.owner, "auto", "auto", Context(Resources()))
         )
-        system.factor(scaling.regularization(1e-11, 1e-11), metric.weights())
+        system.factor(worth.regularization(point, LEVEL, LEVEL), metric.weights())
         size = metric.norm(point.H)
-        direction, _ = system.solve(metric.newton_target(point.H, 0.0), 1e-4 * size, 0.1 * size)
-    of_bounds, of_rows = np.split(direction.dual[: form.m] / point.dual[: form.m], [form.n_bounds])
+        direction, _ = system.solve(metric.newton_target(point.H, 0.0), AIM * size, REQUIRED * size)
+    of_bounds, of_rows = np.split(
+        direction.dual[: problem.m] / point.dual[: problem.m], [problem.bounds.count]
+    )
     # Outside a working set a flow is on its bound, where dλ has no limit to tend to.
-    of_bounds[point.slack[: form.n_bounds] <= UNUSED] = 0.0
-    indicator = np.concatenate([of_bounds, form.as_given(of_rows)])
+    of_bounds[final.slack[: problem.bounds.count] <= UNUSED] = 0.0
+    if merging := problem.find(Merging):
+        of_rows = of_rows[merging.stored_as[: merging.source.rows.n_inequalities]]
+    indicator = np.concatenate([of_bounds, of_rows])
     return ActiveSet(indicator, indicator > -0.5)

@@ -6,7 +6,7 @@ from itertools import combinations, product
 import numpy as np
 from scipy import sparse
 
-from sparsegnep.annotations import Vector
+from sparsegnep.annotations import TINY, Vector
 from sparsegnep.newton.backends.factorization import Context, Factorization
 from sparsegnep.newton.backends.fill import predict_fill
 from sparsegnep.newton.backends.libraries import Singular
@@ -17,22 +17,26 @@ from sparsegnep.problem.patterns import scaled, stack_rows
 from sparsegnep.solver.point import Point, newton_matrix
 
 SINGULAR = 1e-10  # a reciprocal condition number below this counts as zero
-MOST_FLOPS, MOST_DENSE, MOST_MINORS = 2e10, 400, 2**13
+MOST_FLOPS, MOST_DENSE, MOST_MINORS = 2e10, 400, 2**13  # each is some seconds of work
+SCALING_PASSES = 6  # each halves the logarithm of the imbalance
 
 
 class MatrixConditions:
     """Each method returns None if the game is too large to decide."""
 
     def __init__(self, point: Point) -> None:
-        self._form = point.form
-        form, matrix = point.form, newton_matrix(point, np.ones(point.form.m))
-        bounds = form.bound_jacobian()
+        self._problem = point.problem
+        problem, matrix = point.problem, newton_matrix(point)
+        bounds = problem.bounds.jacobian()
         self._matrix = replace(
             matrix,
-            G=stack_rows([bounds, matrix.G], form.n),
-            Et=stack_rows([bounds, matrix.Et], form.n),
-            Gy=stack_rows([sparse.csr_array((form.n_bounds, form.k)), matrix.Gy], form.k),
-            barrier=np.zeros(form.n),
+            G=stack_rows([bounds, matrix.G], problem.n),
+            Et=stack_rows([bounds, matrix.Et], problem.n),
+            Gy=stack_rows(
+                [sparse.csr_array((problem.bounds.count, problem.aggregates.size)), matrix.Gy],
+                problem.aggregates.size,
+            ),
+            barrier=np.zeros(problem.n),
         )
 
     def reciprocal_condition(self, rows: Vector) -> float | None:
@@ -43,7 +47,7 @@ class MatrixConditions:
         whole = FullAssembly(matrix)(matrix).tocsr()
         if predict_fill(whole).flops > MOST_FLOPS:
             return None
-        for _ in range(6):  # so that the answer does not depend on units
+        for _ in range(SCALING_PASSES):  # so that the answer does not depend on units
             across, down = (abs(whole).max(axis=axis).toarray().ravel() for axis in (1, 0))
             if not (across.all() and down.all()):
                 return 0.0
@@ -58,10 +62,10 @@ class MatrixConditions:
 
     def _copied_M(self, rows: Vector) -> tuple[Vector, Vector] | None:
         """M over `rows`, one copy per holder, on the equalities' null space; each copy's row."""
-        form, matrix = self._form, self._matrix
-        equalities = np.arange(form.m, form.n_bounds + form.n_rows)
-        own, copy_of, _ = split_by_player(matrix.Et[rows], form.player)
-        if form.n + len(equalities) > MOST_DENSE or len(copy_of) > MOST_DENSE:
+        problem, matrix = self._problem, self._matrix
+        equalities = np.arange(problem.m, problem.bounds.count + problem.n_rows)
+        own, copy_of, _ = split_by_player(matrix.Et[rows], problem.players.owner)
+        if problem.n + len(equalities) > MOST_DENSE or len(copy_of) > MOST_DENSE:
             return None
         G = (matrix.G + matrix.Gy @ matrix.B).toarray()
         K = np.block(
@@ -70,13 +74,13 @@ class MatrixConditions:
                 [G[equalities], np.zeros((len(equalities),) * 2)],
             ]
         )
-        M = G[rows[copy_of]] @ np.linalg.pinv(K)[: form.n, : form.n] @ own.toarray().T
-        size = np.sqrt(np.maximum(np.abs(M).max(axis=1, initial=0.0), 1e-300))
+        M = G[rows[copy_of]] @ np.linalg.pinv(K)[: problem.n, : problem.n] @ own.toarray().T
+        size = np.sqrt(np.maximum(np.abs(M).max(axis=1, initial=0.0), TINY))
         return M / size / size[:, None], copy_of
 
     def minors_agree(self, active: Vector) -> bool | None:
         """The second part of (A5): one sign of det M, whichever holder stands for each row."""
-        counts = self._form.multiplicity[active]
+        counts = self._problem.multiplicity[active]
         if (counts == 1).all():
             return True
         found = self._copied_M(active) if np.log(counts).sum() <= np.log(MOST_MINORS) else None
@@ -90,8 +94,8 @@ class MatrixConditions:
 
     def least_principal_minor(self) -> float | None:
         """M is a P₀ matrix if this is not negative. It takes 2^m determinants."""
-        small = 2.0 ** min(self._form.counted_inequalities, 100) <= MOST_MINORS
-        found = self._copied_M(np.arange(self._form.m)) if small else None
+        small = self._problem.counted_inequalities <= np.log2(MOST_MINORS)
+        found = self._copied_M(np.arange(self._problem.m)) if small else None
         if found is None:
             return None
         M, size = found[0], len(found[1])

@@ -8,8 +8,10 @@ import numpy as np
 
 from sparsegnep.analysis.final_point import final_point
 from sparsegnep.solver.options import choose_delta, choose_zeta
-from sparsegnep.solver.result import Result
+from sparsegnep.solver.result import Kind, Result
 from sparsegnep.storage.figures import new_figure
+
+LAST_STEPS = 3  # over which the rate is measured
 
 
 @dataclass(frozen=True)
@@ -24,11 +26,11 @@ class Convergence:
 
 def convergence(game: Any, result: Result) -> Convergence:
     """The rate and order of a run, and the bound of Corollary 4.11."""
-    m = final_point(game, result).form.counted_inequalities
-    history = [record for record in result.history if record.kind != "polish"]
+    m = final_point(game, result).problem.counted_inequalities
+    history = [record for record in result.history if record.kind != Kind.POLISH]
     norms = np.array([record.residual for record in history if record.residual > 0])
     falls = np.diff(np.log(norms))
-    rate = float(np.exp(falls[-3:].max())) if falls.size else math.nan
+    rate = float(np.exp(falls[-LAST_STEPS:].max())) if falls.size else math.nan
     order = (
         float(np.log(norms[-1]) / np.log(norms[-2])) if falls.size and norms[-2] < 1 else math.nan
     )

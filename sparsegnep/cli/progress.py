@@ -1,18 +1,10 @@
 """Progress: one live line on a terminal, plain flushed lines in a log."""
 
-import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-
-def say(line: str) -> None:
-    """Print at once, and survive a terminal that lacks the paper's symbols."""
-    encoding = sys.stdout.encoding or "ascii"
-    try:
-        print(line.encode(encoding, "replace").decode(encoding), flush=True)
-    except OSError:  # a closed pipe or a full log must not cost the result
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+from sparsegnep.runtime.terminal import say
 
 
 @contextmanager

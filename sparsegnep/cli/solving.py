@@ -14,14 +14,16 @@ from sparsegnep.batch.cases import KINDS
 from sparsegnep.batch.cases.case import Case, input_files, solver_arguments
 from sparsegnep.batch.outputs import render, write_outputs
 from sparsegnep.batch.provenance import file_hash, peak_memory, versions
+from sparsegnep.certify.status import Status
 from sparsegnep.cli.exit_codes import NOT_SOLVED, RESUMABLE, SOLVED
-from sparsegnep.cli.progress import progress_display, say
-from sparsegnep.runtime.checkpoint import NOT_SAVED
+from sparsegnep.cli.progress import progress_display
+from sparsegnep.runtime.checkpoint import CheckpointFile
 from sparsegnep.runtime.environment import default_threads
-from sparsegnep.runtime.signals import TIME_LIMIT, StopSignals
+from sparsegnep.runtime.signals import StopSignals
+from sparsegnep.runtime.terminal import say
 from sparsegnep.saving import save
 from sparsegnep.solver.history import Step
-from sparsegnep.solver.result import Result, Status
+from sparsegnep.solver.result import Result
 from sparsegnep.storage.atomic import require_writable
 from sparsegnep.storage.extras import import_extra
 
@@ -82,6 +84,7 @@ def run(flags: dict[str, Any], signals: StopSignals, started: float) -> int:
     def remaining() -> float | None:
         return None if limit is None else max(limit - (time.perf_counter() - started), 0.0)
 
+    checkpoint = CheckpointFile(flags["checkpoint"]) if "checkpoint" in flags else None
     case: Case | None = None
     result: Result | None = None
     hashes: dict[str, str | None] = {}
@@ -96,7 +99,7 @@ def run(flags: dict[str, Any], signals: StopSignals, started: float) -> int:
             result = solve(
                 case.game,
                 time_limit=remaining(),
-                checkpoint=flags.get("checkpoint"),
+                checkpoint=checkpoint,
                 callback=report,
                 **arguments,
             )
@@ -104,7 +107,7 @@ def run(flags: dict[str, Any], signals: StopSignals, started: float) -> int:
         pass
     details: dict[str, Any] = {}
     if case is None or result is None:
-        status = Status.TIME_LIMIT if signals.received == TIME_LIMIT else Status.INTERRUPTED
+        status = Status.TIME_LIMIT if signals.timed_out else Status.INTERRUPTED
         summary, message = (
             {"status": str(status), "iterations": 0},
             f"Stopped by {signals.received} before the solve.",
@@ -131,6 +134,6 @@ def run(flags: dict[str, Any], signals: StopSignals, started: float) -> int:
         if result and flags["command"] == "solve" and not early:
             save(folder / "result.npz", result)
         say(f"written to {folder}")
-    if early and "checkpoint" in flags and NOT_SAVED not in message:
+    if early and checkpoint and not checkpoint.failure:
         return RESUMABLE
     return SOLVED if status == Status.SOLVED else NOT_SOLVED

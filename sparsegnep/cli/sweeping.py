@@ -7,9 +7,10 @@ from typing import Any
 
 from sparsegnep.batch import run_sweep
 from sparsegnep.cli.exit_codes import NOT_SOLVED, RESUMABLE, SOLVED
-from sparsegnep.cli.progress import progress_display, say
+from sparsegnep.cli.progress import progress_display
 from sparsegnep.runtime.environment import started_by_mpi
 from sparsegnep.runtime.signals import StopSignals
+from sparsegnep.runtime.terminal import say
 from sparsegnep.storage.extras import import_extra
 
 

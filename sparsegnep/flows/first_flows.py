@@ -6,16 +6,18 @@ from sparsegnep.annotations import Vector
 from sparsegnep.flows.pricing import UNUSED, Prices, arc_costs, price
 from sparsegnep.flows.recognition import Flows
 
-STEPS = 5
+STEPS = 5  # each costs a pricing pass, and later ones gain little
 ENOUGH = 0.05  # the gap from which Newton's steps do better
 NEARLY_CONSERVED = 0.3  # a guess that misses more of its demand says only what arcs cost
-TRIALS = 4
+FIRST_LENGTH, TRIALS = 0.4, 4  # the usual step from cheapest paths, and tries to correct it
+FLATTENED = 0.1  # of the first slope: where a line search is done
+INSIDE = 0.25  # of its bracket: how far a trial keeps from the ends
 
 
 def first_flows(flows: Flows, guess: Vector | None) -> Prices:
     """The priced flows after those steps."""
-    x = np.full(flows.form.n, UNUSED) if guess is None else np.maximum(guess, UNUSED)
-    prices, length = price(flows, x), 0.4
+    x = np.full(flows.problem.n, UNUSED) if guess is None else np.maximum(guess, UNUSED)
+    prices, length = price(flows, x), FIRST_LENGTH
     if prices.valid and (guess is None or prices.imbalance() > NEARLY_CONSERVED):
         x = prices.cheapest_flows()
         del prices
@@ -40,13 +42,13 @@ def _line_search(
     for remaining in reversed(range(TRIALS)):
         trial = np.maximum(x + length * direction, UNUSED)
         cost = arc_costs(flows, trial)
-        reached = float(cost @ direction)
-        if abs(reached) < -0.1 * slope or not remaining:
+        reached = flows.problem.across.dot(cost, direction)
+        if abs(reached) < -FLATTENED * slope or not remaining:
             break
         if reached < 0:
             short, short_slope = length, reached
         else:
             long, long_slope = length, reached
         share = np.nan_to_num(short_slope / (short_slope - long_slope), nan=0.5)
-        length = short + (long - short) * float(np.clip(share, 0.25, 0.75))
+        length = short + (long - short) * float(np.clip(share, INSIDE, 1 - INSIDE))
     return trial, cost, length

@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsegnep.annotations import Vector
+from sparsegnep.annotations import ROUNDING, TINY, Vector
 from sparsegnep.flows.graph import FlowGraph, Trees
 from sparsegnep.flows.recognition import Flows
+from sparsegnep.problem.patterns import read_only
+from sparsegnep.problem.problem import Iterate
 
 UNUSED = 1e-30  # stands for a flow of 0: costs need to be defined only inside the bounds
 
@@ -35,25 +37,24 @@ class Prices:
     @property
     def paid(self) -> float:
         """Cost times flow."""
-        return max(sum(float(part.paid.sum()) for part in self.parts), 1e-300)
+        return max(self._total([part.paid for part in self.parts]), TINY)
 
     @property
     def gap(self) -> float:
         """The share of that which cheapest paths would save."""
-        return sum(float(part.wasted.sum()) for part in self.parts) / self.paid
+        return self._total([part.wasted for part in self.parts]) / self.paid
 
-    def savings(self) -> Vector:
-        """Per player, what cheapest paths would save at these costs."""
-        form, wasted = self.flows.form, np.empty(len(self.x))
-        for part in self.parts:
-            wasted[part.graph.variable] = part.excess
-        return np.add.reduceat(wasted * self.x, form.player_starts)
+    def _total(self, values: list[Vector]) -> float:
+        return self.flows.problem.across.sum(np.concatenate(values))
 
     def imbalance(self) -> float:
         """How far x is from conserving flow, relative to all demand."""
-        form, demand = self.flows.form, sum(part.graph.demand.sum() for part in self.parts)
-        errors = np.abs(form.rows(self.x, form.game._aggregates(self.x)))
-        return float(errors.sum() / max(demand, 1e-300))
+        problem, demand = (
+            self.flows.problem,
+            self._total([part.graph.demand for part in self.parts]),
+        )
+        errors = np.abs(problem.row_values(self.x))
+        return problem.across.sum(errors) / max(demand, TINY)
 
     def cheapest_flows(self) -> Vector:
         """The x that sends all demand along the trees."""
@@ -65,28 +66,37 @@ class Prices:
 
     def row_multipliers(self) -> Vector:
         """The multipliers of the conservation rows, then 0 for each fixed variable."""
-        multipliers = np.zeros(self.flows.form.n_rows + 1)
+        multipliers = np.zeros(self.flows.problem.n_rows + 1)
         for part in self.parts:
             graph, distance = part.graph, part.trees.distance
             potential = graph.at_nodes(distance[graph.first_nodes]) - distance
             multipliers[graph.row] = potential * graph.at_nodes(graph.signs)
         return multipliers[:-1]
 
+    def iterate(self) -> Iterate:
+        """The whole problem's, with those multipliers."""
+        problem, x, of_rows = self.flows.problem, read_only(self.x), self.row_multipliers()
+        y, bounds = problem.aggregates.values(x), problem.bounds
+        force = problem.rows.derivatives(x, y).forces @ of_rows
+        force += problem.costs.gradient(x, y)
+        of_rows[problem.n_rows - len(bounds.fixed) :] = -force[bounds.fixed]
+        of_bounds = np.maximum(force, UNUSED, out=force)[bounds.lower]
+        return Iterate(x, np.concatenate([of_bounds, of_rows]), x[bounds.lower])
+
 
 def arc_costs(flows: Flows, x: Vector) -> Vector:
     """The gradient at x."""
-    form, x = flows.form, x.view()
-    x.flags.writeable = False  # a callback must not change the iterate
-    cost = form.gradient(x, form.game._aggregates(x))
-    cost[form.fixed] = 0.0
+    problem, x = flows.problem, read_only(x)
+    cost = problem.costs.gradient(x, problem.aggregates.values(x))
+    cost[problem.bounds.fixed] = 0.0
     return cost
 
 
 def price(flows: Flows, x: Vector, cost: Vector | None = None) -> Prices:
     """Search all cheapest paths. Costs that they cannot handle count as 0, and are flagged."""
     cost = arc_costs(flows, x) if cost is None else cost
-    least, largest = cost.min(), cost.max()
-    valid = bool(np.isfinite(largest) and least >= -1e-12 * largest)
+    least, largest = flows.problem.across.min(cost), flows.problem.across.max(cost)
+    valid = bool(np.isfinite(largest) and least >= -100 * ROUNDING * largest)
     if not (valid and least >= 0):
         cost = np.maximum(np.nan_to_num(cost, posinf=0.0), 0)
     parts = []

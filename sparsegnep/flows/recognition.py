@@ -9,8 +9,8 @@ from scipy.sparse import csgraph
 
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.flows.graph import FlowGraph
-from sparsegnep.games.standard_form import StandardForm
 from sparsegnep.problem.patterns import compact, entry_rows
+from sparsegnep.problem.problem import Problem
 
 FEWEST_VARIABLES = 20_000  # below this, a step costs more in Python than in arithmetic
 GRAPH_ARCS = 60_000  # per graph: enough to hide Python's overhead, few enough for the cache
@@ -21,33 +21,35 @@ BALANCED = 1e-13  # the relative sum of a commodity's rows that counts as 0
 class Flows:
     """A game in which each variable is an arc of some commodity."""
 
-    form: StandardForm
+    problem: Problem
     graphs: tuple[FlowGraph, ...]
 
 
-def is_large(form: StandardForm) -> bool:
+def is_large(problem: Problem) -> bool:
     """Whether looking for flows can pay."""
-    return form.n >= FEWEST_VARIABLES
+    return problem.n >= FEWEST_VARIABLES
 
 
-def find_flows(form: StandardForm) -> Flows | None:
+def find_flows(problem: Problem) -> Flows | None:
     """None unless all constraints are x >= 0 and the balances of one-source or one-sink flows.
 
     A variable that is fixed at 0 or in no row is taken for a loop, which no path uses.
     """
-    game, size = form.game, form.n_rows - len(form.fixed)
-    if not (form.linear and size) or form.m > form.n_lower or game.lb.any():
+    lb, size = problem.bounds.lb, problem.n_rows - len(problem.bounds.fixed)
+    if not (problem.rows.linear and size) or problem.m > problem.bounds.n_lower or lb.any():
         return None
-    totals = game._aggregates(game.lb)
-    rows = form.derivatives(game.lb, totals)
-    G = rows.own[:size] if form.fixed.size else rows.own
+    totals = problem.aggregates.values(lb)
+    rows = problem.rows.derivatives(lb, totals)
+    G = rows.own[:size] if problem.bounds.fixed.size else rows.own
     filled = np.flatnonzero(np.diff(G.indptr))
     first, last = G.indices[G.indptr[filled]], G.indices[G.indptr[filled + 1] - 1]
-    if not (rows.symmetric and np.array_equal(form.player[first], form.player[last])):
+    if not (
+        rows.symmetric and np.array_equal(problem.players.owner[first], problem.players.owner[last])
+    ):
         return None
-    ends = _arc_ends(G, form.fixed)
-    whole = ends and _whole_graph(*ends, -form.rows(game.lb, totals)[:size])
-    return Flows(form, _split(whole)) if whole else None
+    ends = _arc_ends(G, problem.bounds.fixed)
+    whole = ends and _whole_graph(*ends, -problem.rows.values(lb, totals)[:size])
+    return Flows(problem, _split(whole)) if whole else None
 
 
 def _arc_ends(G: Sparse, fixed: Vector) -> tuple[Vector, Vector] | None:

@@ -1,16 +1,19 @@
-"""The game of a working set: all other variables are held where they are."""
+"""The problem of a working set: all other variables are held where they are."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.annotations import Vector
 from sparsegnep.flows.graph import incidence
-from sparsegnep.flows.pricing import UNUSED
+from sparsegnep.flows.pricing import UNUSED, price
 from sparsegnep.flows.recognition import Flows
-from sparsegnep.games.constraints import LinearConstraint
-from sparsegnep.games.game import Game
+from sparsegnep.flows.schedule import Round
+from sparsegnep.problem.bounds import Bounds
+from sparsegnep.problem.functions import Aggregates, Costs, Pair, RowDerivatives, Rows
+from sparsegnep.problem.patterns import compact, read_only
+from sparsegnep.problem.players import Players
+from sparsegnep.problem.problem import Iterate, Problem, Transform
 
 
 @dataclass(frozen=True)
@@ -24,60 +27,65 @@ class WorkingSet:
     demand: Vector  # per row
 
 
-class Restriction(Game):
-    """Its players are those with a kept variable. Rosen's weights are part of its gradient."""
+class Restriction(Transform):
+    """The way back prices all arcs, since the rows that were left out need multipliers."""
 
-    def __init__(self, flows: Flows, working_set: WorkingSet) -> None:
-        self.flows, self.working_set = flows, working_set
-        form, kept, held = flows.form, working_set.kept, working_set.held
-        _, player, sizes = np.unique(form.player[kept], return_inverse=True, return_counts=True)
-        self._held_totals = form.game._aggregates(held)
-        super().__init__(
-            sizes,
-            lb=0.0,
-            constraints=self._conservation(player),
-            aggregate=form.derivatives(held, self._held_totals).aggregate[:, kept],
-            convex=True,  # the verdict is on the whole game
-        )
-        self._affine = form.game._affine
-        self._own_terms = None if form.weights is not None else form.game._terms_of(kept)
-        self._affine_terms: tuple[Vector, Sparse, Sparse] | None = None
-        if self._affine and self._own_terms is None:
-            zero, totals = np.zeros(len(kept)), self._held_totals
-            self._affine_terms = self.gradient(zero, totals), *self.jacobian(zero, totals)
+    linear = False
 
-    def _conservation(self, player: Vector) -> LinearConstraint:
-        working_set = self.working_set
-        A = incidence(working_set.tail_row, working_set.head_row, len(working_set.demand))
-        if A.indices.max(initial=0) >= A.shape[0]:  # SciPy would convert it unchecked
-            raise ValueError("an arc of the working set ends in no row")
-        A = A.tocsr()
-        owner = player[A.indices[A.indptr[:-1]]]
-        return LinearConstraint(A, working_set.demand, working_set.demand, owner=owner)
+    def __init__(self, flows: Flows, working_set: WorkingSet, chosen: Round) -> None:
+        super().__init__(flows.problem)
+        self.flows, self.working_set, self.round = flows, working_set, chosen
 
-    def whole(self, x: Vector) -> Vector:
-        """The whole game's x."""
+    def x_back(self, x: Vector) -> Vector:
         whole = self.working_set.held.copy()
         whole[self.working_set.kept] = np.maximum(x, UNUSED)
-        whole.flags.writeable = False
-        return whole
+        return read_only(whole)
 
-    def _aggregates(self, x: Vector) -> Vector:
-        return np.asarray(self._aggregate @ x + self._held_totals)
+    def back(self, iterate: Iterate) -> Iterate:
+        return price(self.flows, self.x_back(iterate.x)).iterate()
 
-    def gradient(self, x: Vector, y: Vector) -> Any:
-        if self._own_terms:
-            return self._own_terms.gradient(x, y)
-        if self._affine_terms:
-            at_zero, by_x, by_y = self._affine_terms
-            return at_zero + by_x @ x + by_y @ (y - self._held_totals)
-        return self.flows.form.gradient(self.whole(x), y).take(self.working_set.kept)
 
-    def jacobian(self, x: Vector, y: Vector) -> Any:
-        if self._own_terms:
-            return self._own_terms.jacobian(x, y)
-        if self._affine_terms:
-            return self._affine_terms[1:]
-        by_x, by_y = self.flows.form.curvature(self.whole(x), y, np.empty(0))
-        kept = self.working_set.kept
-        return by_x[kept][:, kept], by_y[kept]
+def restricted(flows: Flows, working_set: WorkingSet, chosen: Round) -> Problem:
+    """Its players are those with a kept variable."""
+    whole, kept, demand = flows.problem, working_set.kept, working_set.demand
+    restriction = Restriction(flows, working_set, chosen)
+    members, sizes = np.unique(whole.players.owner[kept], return_counts=True)
+    players = Players(sizes, whole.players.price_takers[members])
+    A = incidence(working_set.tail_row, working_set.head_row, len(demand))
+    if A.indices.max(initial=0) >= A.shape[0]:  # SciPy would convert it unchecked
+        raise ValueError("an arc of the working set ends in no row")
+    held_totals = whole.aggregates.values(working_set.held)
+    B = compact(whole.rows.derivatives(working_set.held, held_totals).aggregate[:, kept])
+    B.sort_indices()
+    derivatives = RowDerivatives.plain(A := compact(A.tocsr()), B)
+    owner = players.owner[A.indices[A.indptr[:-1]]]
+    return Problem(
+        players,
+        Bounds(np.broadcast_to(0.0, len(kept)), np.broadcast_to(np.inf, len(kept))),
+        whole.costs.of(kept) if whole.costs.of else _kept_costs(restriction, held_totals),
+        Aggregates.linear(B, held_totals),
+        Rows(owner, 0, lambda x, y: A @ x - demand, lambda x, y: derivatives),
+        whole.convex,
+        restriction,
+        whole.across,
+    )
+
+
+def _kept_costs(restriction: Restriction, held_totals: Vector) -> Costs:
+    """From the whole problem's, which are evaluated only once if they are affine."""
+    costs, kept = restriction.source.costs, restriction.working_set.kept
+
+    def gradient(x: Vector, y: Vector) -> Vector:
+        return costs.gradient(restriction.x_back(x), y).take(kept)
+
+    def jacobian(x: Vector, y: Vector) -> Pair:
+        by_x, by_y = costs.jacobian(restriction.x_back(x), y)
+        return by_x[kept][:, kept].sorted_indices(), by_y[kept]
+
+    if not costs.affine:
+        return Costs(gradient, jacobian)
+    zero = np.zeros(len(kept))
+    at_zero, (S, U) = gradient(zero, held_totals), jacobian(zero, held_totals)
+    return Costs(
+        lambda x, y: at_zero + S @ x + U @ (y - held_totals), lambda x, y: (S, U), affine=True
+    )

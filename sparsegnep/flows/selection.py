@@ -55,7 +55,7 @@ def select(prices: Prices, multipliers: Vector | None, margin: float) -> Selecti
         # Without any cycle one arc must stay, for a game needs a variable.
         return _on_cycles(part, candidates, unit, force=part is carrying)
 
-    return _joined([selected(part) for part in prices.parts], prices.flows.form.player)
+    return _joined([selected(part) for part in prices.parts], prices.flows.problem.players.owner)
 
 
 def _candidates(
@@ -82,7 +82,7 @@ def _candidates(
 
 
 def _on_cycles(part: PricedGraph, arcs: Vector, unit: Vector, force: bool) -> Selection:
-    """The arcs that are no bridges. They form blocks, each of which hangs from a top node."""
+    """The arcs that are no bridges. They problem blocks, each of which hangs from a top node."""
     graph, trees, size = part.graph, part.trees, len(part.trees.arc)
     chords = arcs[trees.arc.take(graph.head.take(arcs)) != arcs]
     covered = _covered(part, chords)

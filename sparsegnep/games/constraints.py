@@ -75,6 +75,11 @@ class NonlinearConstraint(_Constraint):
 Constraint = LinearConstraint | NonlinearConstraint
 
 
+def row_owners(constraint: Constraint) -> Vector:
+    """The player that holds each row, or SHARED."""
+    return constraint._owner
+
+
 class ConstraintRows:
     """All of a game's constraints as one vector function of x (n) and y (k)."""
 

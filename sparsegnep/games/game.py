@@ -1,7 +1,7 @@
 """The callback interface that every game implements."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -14,8 +14,6 @@ from sparsegnep.games.inputs import (
     as_integers,
     as_matrix,
     as_vector,
-    returned_derivative,
-    returned_vector,
 )
 
 
@@ -33,7 +31,9 @@ class Game(ABC):
     x stacks the players' variables; player p has `sizes[p]` of them. With a matrix
     `aggregate`, the callbacks also get y = aggregate @ x; otherwise y is empty.
     `convex=True` promises that each player's problem is convex, which saves the check.
+    `affine=True` promises that `jacobian` is constant, which saves safeguards.
     `price_takers` marks players whose `gradient` ignores their own effect on prices.
+    `player_names` and `variable_names` are used in messages.
     """
 
     def __init__(
@@ -47,6 +47,8 @@ class Game(ABC):
         convex: bool = False,
         price_takers: Any = False,
         player_names: Sequence[str] | None = None,
+        affine: bool = False,
+        variable_names: Sequence[str] | None = None,
     ) -> None:
         self.sizes = as_integers(sizes, "sizes")
         if self.sizes.ndim != 1 or not self.sizes.size or (self.sizes < 1).any():
@@ -62,15 +64,18 @@ class Game(ABC):
             (constraints,) if isinstance(constraints, Constraint) else tuple(constraints)
         )
         self._rows = ConstraintRows(self.constraints, n, self._aggregate.shape[0], players)
-        self._convex = bool(convex)
+        self._convex, self._affine = bool(convex), bool(affine)
         self._price_takers = as_vector(price_takers, players, "price_takers") != 0
-        if player_names is not None and len(player_names) != players:
-            raise ValueError(f"player_names must have {players} entries, not {len(player_names)}")
+        for label, names, size in (
+            ("player_names", player_names, players),
+            ("variable_names", variable_names, n),
+        ):
+            if names is not None and len(names) != size:
+                raise ValueError(f"{label} must have {size} entries, not {len(names)}")
+        self._variable_names = variable_names
         self._player_names = None if player_names is None else tuple(map(str, player_names))
         self._parameters = np.empty(0)
-
-    # Set by subclasses whose `gradient` is affine, which lets the solver skip safeguards.
-    _affine = False
+        self._terms_of: Callable[[Vector], Terms] | None = None
 
     @abstractmethod
     def gradient(self, x: Vector, y: Vector) -> Any:
@@ -90,25 +95,21 @@ class Game(ABC):
     def _aggregate_jacobian(self, x: Vector) -> Sparse:
         return self._aggregate
 
-    def _terms_of(self, variables: Vector) -> Terms | None:
-        """Callbacks for these variables alone, if they see the others only through y."""
-        return None
-
-    def _checked_gradient(self, x: Vector, y: Vector) -> Vector:
-        return returned_vector(self.gradient(x, y), len(x), "gradient")
-
-    def _checked_jacobian(self, x: Vector, y: Vector) -> tuple[Sparse, Sparse]:
-        return returned_derivative(self.jacobian(x, y), len(x), len(x), len(y), "jacobian")
-
-    def _checked_costs(self, x: Vector) -> Vector:
-        return returned_vector(self.costs(x, self._aggregates(x)), len(self.sizes), "costs")
-
-    def _player_name(self, player: int) -> str:
-        return f"player {player}" if self._player_names is None else self._player_names[player]
-
     def _variable_name(self, index: int) -> str:
+        if self._variable_names is not None and (name := self._variable_names[index]):
+            return str(name)
         player = int(np.searchsorted(np.cumsum(self.sizes), index, side="right"))
-        return f"x[{index}] of {self._player_name(player)}"
+        return f"x[{index}] of {player_name(self, player)}"
+
+
+def player_name(game: Game, player: int) -> str:
+    """A player's name for messages."""
+    return f"player {player}" if game._player_names is None else game._player_names[player]
+
+
+def declare_separable(game: Game, terms_of: Callable[[Vector], Terms]) -> None:
+    """Give callbacks for any few variables alone, which see the others only through y."""
+    game._terms_of = terms_of
 
 
 class LazyNames(Sequence[str]):

@@ -14,6 +14,8 @@ from sparsegnep.games.game import Game
 from sparsegnep.problem.ownership import SHARED
 from sparsegnep.problem.patterns import with_values
 
+LONG_ROW = 100  # entries, and ten times the median: each costs CasADi a sweep of its own
+
 
 class Compiled:
     """A CasADi function that writes straight into NumPy arrays."""
@@ -50,18 +52,22 @@ def _jacobian(outputs: Expression, inputs: Expression) -> Expression:
     """The sparse Jacobian. Long rows go apart: next to a long column they defeat colouring."""
     if not (outputs.numel() and inputs.numel()):
         return ca.SX(outputs.numel(), inputs.numel())
-    if outputs.numel() < 200:
+    if outputs.numel() < 2 * LONG_ROW:
         return ca.jacobian(outputs, inputs)
     lengths = np.diff(ca.jacobian_sparsity(outputs, inputs).T.colind())
-    long = lengths > max(100, 10 * np.median(lengths))
+    long = lengths > max(LONG_ROW, 10 * np.median(lengths))
     if not long.any():
         return ca.jacobian(outputs, inputs)
     parts = [ca.jacobian(outputs[np.flatnonzero(rows).tolist()], inputs) for rows in (~long, long)]
     return ca.vertcat(*parts)[np.argsort(np.argsort(long, kind="stable")).tolist(), :]
 
 
-def _is_constant_in(matrix: Expression, symbols: Expression) -> bool:
-    return not (matrix.nnz() and ca.depends_on(matrix.nz[:], symbols))
+def _is_affine(values: Expression, jacobians: list[Expression], symbols: Expression) -> bool:
+    """A jump has a derivative of 0 on both sides, so constant derivatives are not enough."""
+    parts = [matrix.nz[:] for matrix in jacobians if matrix.nnz()]
+    if any(ca.depends_on(part, symbols) for part in parts):
+        return False
+    return bool(values.is_smooth())
 
 
 class Derivatives:
@@ -97,8 +103,9 @@ class Derivatives:
             _jacobian(outputs, inputs) for outputs in (gradient, rows) for inputs in (x, y)
         )
         moving = ca.vertcat(x, y)
-        self.linear = all(_is_constant_in(matrix, moving) for matrix in (G, Gy, self._B))
-        self.affine = all(_is_constant_in(matrix, moving) for matrix in (S, U, self._B))
+        straight = _is_affine(totals, [self._B], moving)
+        self.linear = straight and _is_affine(rows, [G, Gy], moving)
+        self.affine = straight and _is_affine(gradient, [S, U], moving)
         self.totals, self.B = Compiled([x, p], totals), Compiled([x, p], self._B, matrix=True)
         inputs = [x, y, p]
         self.costs, self.gradient, self.rows = (

@@ -20,8 +20,6 @@ class QuadraticGame(Game):
     counted from its own variables being zero, and is NaN if its own block is unsymmetric.
     """
 
-    _affine = True
-
     def __init__(
         self,
         sizes: Any,
@@ -46,7 +44,7 @@ class QuadraticGame(Game):
             raise ValueError("aggregate must be the pair (U, B)")
         B = as_matrix(aggregate[1], "aggregate B", (None, n))
         self.U: Sparse = as_matrix(aggregate[0], "aggregate U", (n, B.shape[0]))
-        super().__init__(sizes, lb=lb, ub=ub, constraints=constraints, aggregate=B)
+        super().__init__(sizes, lb=lb, ub=ub, constraints=constraints, aggregate=B, affine=True)
         self.B: Sparse = self._aggregate
 
     def gradient(self, x: Vector, y: Vector) -> Any:

@@ -1,10 +1,12 @@
-"""The labels that users give to nodes and firms."""
+"""The labels that users give to nodes and firms, and that results give to links."""
 
 from typing import Any
 
 import numpy as np
 
 from sparsegnep.annotations import Vector
+
+AT_LIMIT = 1e-5  # a link this near its limit is called full: an iterate never quite gets there
 
 
 def _is_whole(item: Any) -> bool:

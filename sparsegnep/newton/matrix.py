@@ -32,6 +32,7 @@ class NewtonMatrix:
     Et: Sparse  # the same object as G where the rows are symmetric
     barrier: Vector
     slack: Vector
+    x_unit: Vector | None = None  # in the user's units, where x is equilibrated
 
     @property
     def shape(self) -> tuple[int, int, int]:

@@ -15,8 +15,7 @@ from sparsegnep.newton.resources import Resources
 class Regularization:
     """Diagonals for the variables and the rows, as levels times units."""
 
-    force_unit: Vector  # over `length_unit`, which saves storing the quotient
-    length_unit: Vector | float
+    primal_unit: Vector
     dual_unit: Vector
     primal: float
     dual: float
@@ -26,8 +25,7 @@ class Regularization:
         """The matrix with each level raised to `least`, then multiplied by `boost`."""
         return replace(
             matrix,
-            barrier=matrix.barrier
-            + boost * max(self.primal, least) * self.force_unit / self.length_unit,
+            barrier=matrix.barrier + boost * max(self.primal, least) * self.primal_unit,
             slack=matrix.slack + boost * max(self.dual, least) * self.dual_unit,
         )
 

@@ -34,10 +34,11 @@ class Resources:
         self.threads, self.memory_limit = threads, memory_limit
         self.started = time.perf_counter()
         self.deadline = self.started + (float("inf") if time_limit is None else time_limit)
-        self.seconds: dict[str, float] = defaultdict(float)
+        self.seconds: dict[str | None, float] = defaultdict(float)
         # Told the predicted seconds of a factorisation, which no signal can interrupt.
         self.before_factorization: Callable[[float], None] = lambda seconds: None
-        self._phase, self._since = "other", self.started
+        self._phase: str | None = None
+        self._since = self.started
         self._pool: ThreadPoolExecutor | None = None
 
     def check_time(self) -> None:
@@ -64,7 +65,7 @@ class Resources:
         finally:
             self._switch(outer)
 
-    def _switch(self, name: str) -> str:
+    def _switch(self, name: str | None) -> str | None:
         now, previous = time.perf_counter(), self._phase
         self.seconds[previous] += now - self._since
         self._phase, self._since = name, now

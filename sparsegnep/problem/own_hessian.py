@@ -6,6 +6,8 @@ from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.problem.ownership import own_chain, own_entries
 from sparsegnep.problem.patterns import magnitudes
 
+SYMMETRIC = 1e-9  # of its terms: the skew that rounding may leave in a computed Hessian
+
 
 class OwnHessian:
     """The diagonal blocks of S + U B, kept as `direct + left @ right`."""
@@ -34,5 +36,5 @@ class OwnHessian:
         # A generic vector tells a block from its transpose without forming it.
         probe = np.random.default_rng(0).uniform(1, 2, len(self.player))
         transposed = self.direct.T @ probe + self.right.T @ (self.left.T @ probe)
-        differs = np.abs(self.apply(probe) - transposed) > 1e-9 * self.magnitude(probe)
+        differs = np.abs(self.apply(probe) - transposed) > SYMMETRIC * self.magnitude(probe)
         return np.bincount(self.player, differs) > 0

@@ -8,6 +8,13 @@ from scipy import sparse
 from sparsegnep.annotations import Sparse, Vector
 
 
+def read_only(vector: Vector) -> Vector:
+    """A view for callbacks, which must not change an iterate."""
+    view = vector.view()
+    view.flags.writeable = False
+    return view
+
+
 def compact(matrix: Sparse) -> Sparse:
     """Switch a CSR or CSC array to 32-bit indices where they fit; they halve the traffic."""
     if matrix.indices.dtype != np.int32 and max(*matrix.shape, matrix.nnz) <= np.iinfo("i4").max:

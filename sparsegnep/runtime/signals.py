@@ -6,8 +6,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, Self
 
-TIME_LIMIT = "the time limit"
-
 
 class StopSignals:
     """Catches Ctrl-C and, with `scheduler`, SIGTERM and SIGUSR1, and restores the handlers.
@@ -21,7 +19,7 @@ class StopSignals:
         self._signals = [getattr(signal, name) for name in names if hasattr(signal, name)]
         self._previous: dict[int, Any] = {}
         self._armed = False
-        self.received = ""
+        self.received, self.timed_out = "", False
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
@@ -54,7 +52,8 @@ class StopSignals:
 
     def _handle(self, number: int, frame: object) -> None:
         name = signal.Signals(number).name
-        self.received = {"SIGINT": "Ctrl-C", "SIGALRM": TIME_LIMIT}.get(name, name)
+        self.received = {"SIGINT": "Ctrl-C", "SIGALRM": "the time limit"}.get(name, name)
+        self.timed_out = number == getattr(signal, "SIGALRM", None)
         self._raise_if_due()
 
     def _raise_if_due(self) -> None:

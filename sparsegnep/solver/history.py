@@ -6,49 +6,56 @@ from functools import cached_property
 import numpy as np
 
 from sparsegnep.annotations import Vector
-from sparsegnep.solver.options import choose_zeta
-from sparsegnep.solver.point import Point, pack
+from sparsegnep.problem.layout import pack
+from sparsegnep.problem.problem import Iterate
+from sparsegnep.problem.transforms.equilibration import Equilibration
+from sparsegnep.solver.options import Options, choose_zeta
+from sparsegnep.solver.point import Point
 from sparsegnep.solver.potential import Metric
 from sparsegnep.solver.result import Record
 from sparsegnep.solver.rule import Rule
 from sparsegnep.solver.state import Move, State
-from sparsegnep.solver.widening import whole_point, whole_x
 
 
-def _describe(point: Point, rule: Rule) -> Record:
-    metric = Metric(point.form)
+def describe(point: Point, options: Options, reached_as: Record | None = None) -> Record:
+    """A point's entry, in the user's units, with the move of another entry if one is given."""
+    metric, across = Metric(point.problem), point.problem.across
     residual, positive = metric.norm(point.H), metric.positive_rows(point.H)
     # With strict bounds ψ has fewer logarithms, and ζ shrinks in proportion.
-    zeta = choose_zeta(rule.options, metric.m) * (
-        metric.count(point.H) / (2 * metric.m) if metric.m else 1
-    )
-    smallest = positive.min(initial=np.inf)
-    inside = smallest > 0
-    largest = max(max(part.max(initial=0), -part.min(initial=0)) for part in (point.x, point.dual))
-    return Record(
+    share = metric.count(point.H) / (2 * metric.m) if metric.m else 1
+    zeta, smallest = share * choose_zeta(options, metric.m), across.min(positive)
+    units = point.problem.find(Equilibration)
+    x, dual, _ = units.back(point.iterate) if units else point.iterate
+    record = Record(
         residual=residual,
         potential=float(2 * zeta * np.log(residual) - metric.total(np.log(positive)))
-        if inside
+        if smallest > 0
         else np.nan,
         mu=metric.total(positive) / max(metric.count(point.H), 1),
-        smallest=float(
-            min(point.H.pairs.min(initial=np.inf) if point.strict else smallest, residual)
-        ),
-        largest=float(largest),
+        smallest=min(across.min(point.H.pairs) if point.strict else smallest, residual),
+        largest=max(across.magnitude(x), across.magnitude(dual)),
     )
+    how = ("kind", "eta", "step", "note") if reached_as else ()
+    return replace(record, **{name: getattr(reached_as, name) for name in how})
+
+
+def _recorded(state: State, history: tuple[Record, ...], rule: Rule) -> State:
+    ladder, name = tuple(rule.linear.ladder), rule.linear.name
+    recorded = replace(state, history=history, ladder=ladder, linear_solver=name)
+    if "assessment" in vars(state):  # the point is the same, so it need not be judged again
+        vars(recorded)["assessment"] = state.assessment
+    return recorded
 
 
 def begin(state: State, rule: Rule) -> State:
     """The starting state with its history."""
-    record = rule.annotate(_describe(state.point, rule), None, state.point.form)
-    return replace(
-        state, history=(record,), ladder=tuple(rule.linear.ladder), linear_solver=rule.linear.name
-    )
+    record = describe(state.point, rule.options)
+    return _recorded(state, (rule.annotate(record, None, state.point.problem),), rule)
 
 
 def advance(state: State, move: Move, rule: Rule) -> State:
     """(S.4): the state after a move."""
-    solved = move.direction is not None
+    solved, point = move.direction is not None, move.state.point
     notes, rule.linear.notes = [*rule.linear.notes, move.note], []
     left = replace(
         state.history[-1],
@@ -59,46 +66,29 @@ def advance(state: State, move: Move, rule: Rule) -> State:
         krylov_iterations=rule.linear.iterations if solved else 0,
     )
     reached = replace(
-        _describe(move.state.point, rule),
-        kind=move.kind,
+        describe(point, rule.options),
+        kind=move.kind.value,
         eta=move.eta,
         step=move.length,
         note="; ".join(filter(None, notes)),
     )
-    reached = rule.annotate(reached, left, move.state.point.form)
-    return replace(
-        move.state,
-        history=(*state.history[:-1], left, reached),
-        ladder=tuple(rule.linear.ladder),
-        linear_solver=rule.linear.name,
-    )
-
-
-def with_own_record(state: State, rule: Rule) -> tuple[Record, ...]:
-    """The history, with its last entry describing this point and not that of a working set."""
-    *earlier, last = state.history
-    how = {name: getattr(last, name) for name in ("kind", "eta", "step", "note")}
-    return (*earlier, replace(_describe(state.point, rule), **how))
+    reached = rule.annotate(reached, left, point.problem)
+    return _recorded(move.state, (*state.history[:-1], left, reached), rule)
 
 
 class Step:
     """What a callback sees before the move from z^k. Vectors are in KKTSystem's layout."""
 
     def __init__(self, state: State, following: State, move: Move) -> None:
-        self._point, self._move = state.point, move
-        self.iteration = len(state.history) - 1
-        self.record = following.history[-2]
-        self.sigma, self.delta, self.floored = (
-            move.sigma,
-            move.accuracy.delta,
-            move.accuracy.floored,
-        )
-        self.length = move.length
+        self._point, self._next, self._direction = state.point, following.point, move.direction
+        self.iteration, self.record = len(state.history) - 1, following.history[-2]
+        self.sigma, self.length = move.sigma, move.length
+        self.delta, self.floored = move.accuracy.delta, move.accuracy.floored
 
     @cached_property
     def x(self) -> Vector:
         """x^k."""
-        return whole_x(self._point)
+        return self._point.original_x
 
     @cached_property
     def z(self) -> Vector:
@@ -108,15 +98,16 @@ class Step:
     @cached_property
     def direction(self) -> Vector:
         """d^k, so that the next iterate is z + length * direction."""
-        point, step = self._point, self._move.direction
-        if step is None or self._move.state.round:
-            return np.asarray((_packed(self._move.state.point) - self.z) / self.length)
-        return pack(point.form, step.x, step.dual, step.slack, point.derivatives.aggregate @ step.x)
+        problem, step = self._next.problem, self._direction
+        if step is None or not all(transform.linear for transform in problem.transforms()):
+            return np.asarray((_packed(self._next) - self.z) / self.length)
+        original = problem.to_original(Iterate(step.x, step.dual, step.slack))
+        return pack(original, self._point.derivatives.aggregate @ step.x)
 
 
 def _packed(point: Point) -> Vector:
-    point = whole_point(point)
-    return pack(point.form, point.x, point.dual, point.slack, point.y)
+    iterate = point.problem.to_original(point.iterate)
+    return pack(iterate, point.problem.original.aggregates.values(iterate.x))
 
 
 TABLE_HEADER = f"{'iter':>4} {'|H|':>9} {'mu':>9} {'sigma':>9} {'step':>6} {'krylov':>6}  move"

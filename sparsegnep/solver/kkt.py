@@ -6,12 +6,12 @@ import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
-from sparsegnep.games.game import as_game
+from sparsegnep.games.compilation import CompiledGame
 from sparsegnep.games.inputs import as_vector
-from sparsegnep.games.standard_form import StandardForm
+from sparsegnep.problem.layout import packed_size, unpack
 from sparsegnep.problem.patterns import diagonal_matrix
 from sparsegnep.solver.options import Options, choose_zeta
-from sparsegnep.solver.point import Point, evaluate, packed_size, unpack
+from sparsegnep.solver.point import Point, evaluate
 from sparsegnep.solver.potential import Metric
 
 
@@ -24,45 +24,53 @@ class KKTSystem:
     """
 
     def __init__(self, game: Any, *, weights: Any = None) -> None:
-        self._form = StandardForm(as_game(game), weights)
-        self.size = packed_size(self._form)
-        self.multiplicity = self._form.multiplicity.astype(int)
+        self._problem = CompiledGame(game, weights).problem
+        self.size = packed_size(self._problem)
+        self.multiplicity = self._problem.multiplicity.astype(int)
 
     def _evaluate(self, z: Any) -> Point:
-        x, dual, slack, y = unpack(self._form, np.array(as_vector(z, self.size, "z")))
-        return evaluate(self._form, x, dual, slack, False, y)
+        iterate, y = unpack(self._problem, np.array(as_vector(z, self.size, "z")))
+        return evaluate(self._problem, iterate, False, y)
 
     def residual(self, z: Any) -> Vector:
         """H(z)."""
         point = self._evaluate(z)
-        H, (g, h) = point.H, np.split(point.H.rows, [self._form.n_inequalities])
-        aggregates = self._form.game._aggregates(point.x) - point.y
+        H, (g, h) = point.H, np.split(point.H.rows, [self._problem.rows.n_inequalities])
+        aggregates = self._problem.aggregates.values(point.x) - point.y
         assert H.bounds is not None
         return np.concatenate([H.stationarity, H.bounds, g, H.pairs, h, aggregates])
 
     def jacobian(self, z: Any) -> Sparse:
         """JH(z) as a SciPy sparse array."""
-        point, form = self._evaluate(z), self._form
-        rows, g = point.derivatives, slice(form.n_inequalities)
-        h = slice(form.n_inequalities, None)
-        S, U = form.curvature(point.x, point.y, point.dual[form.n_bounds :])
-        bounds = form.bound_jacobian()
+        point, problem = self._evaluate(z), self._problem
+        rows, g = point.derivatives, slice(problem.rows.n_inequalities)
+        h = slice(problem.rows.n_inequalities, None)
+        S, U = problem.curvature(point.x, point.y, point.dual[problem.bounds.count :])
+        bounds = problem.bounds.jacobian()
         Jg, E = sparse.vstack([bounds, rows.by_x[g]]), sparse.vstack([bounds, rows.own[g]]).T
-        Jg_y = sparse.vstack([sparse.csr_array((form.n_bounds, form.k)), rows.by_y[g]])
-        W, Lambda = diagonal_matrix(point.slack), diagonal_matrix(point.dual[: form.m])
+        Jg_y = sparse.vstack(
+            [sparse.csr_array((problem.bounds.count, problem.aggregates.size)), rows.by_y[g]]
+        )
+        W, Lambda = diagonal_matrix(point.slack), diagonal_matrix(point.dual[: problem.m])
         return sparse.block_array(
             [
                 [S, E, None, rows.own[h].T, U],
-                [Jg, None, diagonal_matrix(np.ones(form.m)), None, Jg_y],
+                [Jg, None, diagonal_matrix(np.ones(problem.m)), None, Jg_y],
                 [None, W, Lambda, None, None],
                 [rows.by_x[h], None, None, None, rows.by_y[h]],
-                [rows.aggregate, None, None, None, diagonal_matrix(-np.ones(form.k))],
+                [
+                    rows.aggregate,
+                    None,
+                    None,
+                    None,
+                    diagonal_matrix(-np.ones(problem.aggregates.size)),
+                ],
             ],
             format="csr",
         )
 
     def potential(self, z: Any, *, zeta: float | None = None) -> float:
         """ψ(z), with the aggregates taken as B x; NaN outside Z_I."""
-        x, dual, slack, _ = unpack(self._form, np.array(as_vector(z, self.size, "z")))
-        zeta = choose_zeta(Options(zeta=zeta), self._form.counted_inequalities)
-        return Metric(self._form).potential(evaluate(self._form, x, dual, slack, False), zeta)
+        iterate, _ = unpack(self._problem, np.array(as_vector(z, self.size, "z")))
+        zeta = choose_zeta(Options(zeta=zeta), self._problem.counted_inequalities)
+        return Metric(self._problem).potential(evaluate(self._problem, iterate, False), zeta)

@@ -5,6 +5,9 @@ from dataclasses import dataclass
 
 from sparsegnep.games.inputs import as_choice, as_count, as_number
 
+PAPER_ZETA, PAPER_DELTA = 1.5, 0.4  # Section 7: ζ / m and δ
+DELTA_SHARE = 0.8  # of its limit 2 - ζ/m, as there
+
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
@@ -71,7 +74,7 @@ def choose_zeta(options: Options, m: int) -> float:
     if m == 0:  # no logarithms: any ζ gives the damped Newton method
         return 1.0
     if options.zeta is None:
-        return float(math.ceil(1.5 * m)) if m > 1 else 1.5
+        return float(math.ceil(PAPER_ZETA * m)) if m > 1 else PAPER_ZETA
     return as_number(options.zeta, f"zeta, for a game with m = {m} inequalities,", m, 2 * m)
 
 
@@ -79,5 +82,5 @@ def choose_delta(options: Options, m: int) -> float:
     """δ in (0, 2 - ζ/m), as Theorem 5.2 requires."""
     limit = 2 - choose_zeta(options, m) / m if m else 1.0
     if options.delta is None:
-        return 0.4 if limit > 0.4 else 0.8 * limit
+        return PAPER_DELTA if limit > PAPER_DELTA else DELTA_SHARE * limit
     return as_number(options.delta, "delta, which must stay below 2 - zeta/m,", 0, limit)

@@ -1,14 +1,16 @@
-"""An iterate with H evaluated at it, and the layout of z."""
+"""An iterate with H evaluated at it."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from sparsegnep.annotations import Vector
-from sparsegnep.games.standard_form import RowDerivatives, StandardForm
+from sparsegnep.annotations import ROUNDING, Vector
 from sparsegnep.newton.matrix import NewtonMatrix
-from sparsegnep.problem.patterns import keep_entries
+from sparsegnep.problem.functions import RowDerivatives
+from sparsegnep.problem.patterns import keep_entries, read_only
+from sparsegnep.problem.problem import Iterate, Problem
+from sparsegnep.problem.transforms.equilibration import Equilibration
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ class Blocks:
 class Point:
     """z = (x, λ, w) with everything that was evaluated there. The aggregates equal B x."""
 
-    form: StandardForm
+    problem: Problem
     x: Vector
     dual: Vector
     slack: Vector
@@ -63,84 +65,79 @@ class Point:
     @cached_property
     def is_finite(self) -> bool:
         """Whether the game is defined here."""
-        return bool(np.isfinite(self.H.stationarity.sum() + self.H.rows.sum() + self.y.sum()))
+        vectors = self.H.stationarity, self.H.rows
+        return bool(np.isfinite(sum(map(self.problem.across.sum, (*vectors, self.y)))))
+
+    @property
+    def iterate(self) -> Iterate:
+        """Without what was evaluated."""
+        return Iterate(self.x, self.dual, self.slack)
+
+    @property
+    def row_multipliers(self) -> Vector:
+        """Those of g without the bounds, and of h."""
+        return self.dual[self.problem.bounds.count :]
+
+    @property
+    def original_x(self) -> Vector:
+        """The user's x."""
+        return self.problem.original_x(self.x)
 
     def moved(self, direction: Direction, length: float) -> "Point":
         """z + t d."""
         x = self.x + length * direction.x
         if self.strict:
-            keep_inside(self.form, x)
+            self.problem.bounds.keep_inside(x)
         dual, slack = self.dual + length * direction.dual, self.slack + length * direction.slack
-        return evaluate(self.form, x, dual, slack, self.strict)
-
-
-def keep_inside(form: StandardForm, x: Vector) -> None:
-    """Undo any rounding that took x onto or across a bound."""
-    lb, ub = form.game.lb, form.game.ub
-    outside = np.flatnonzero((x <= lb) | (x >= ub))
-    if outside.size:
-        lower, upper = lb[outside], ub[outside]
-        x[outside] = np.clip(x[outside], np.nextafter(lower, upper), np.nextafter(upper, lower))
+        return evaluate(self.problem, Iterate(x, dual, slack), self.strict)
 
 
 def evaluate(
-    form: StandardForm,
-    x: Vector,
-    dual: Vector,
-    slack: Vector,
-    strict: bool,
-    y: Vector | None = None,
+    problem: Problem, iterate: Iterate, strict: bool = True, y: Vector | None = None
 ) -> Point:
     """Evaluate H (1)."""
-    bounds, inequalities = form.n_bounds, form.n_inequalities
-    x = x.view()
-    x.flags.writeable = False  # a callback must not change the iterate
-    y = form.game._aggregates(x) if y is None else y
-    gradient, rows, derivatives = form.gradient(x, y), form.rows(x, y), form.derivatives(x, y)
-    stationarity = derivatives.forces @ dual[bounds:]
+    (x, dual, slack), bounds, g = iterate, problem.bounds, slice(problem.rows.n_inequalities)
+    x = read_only(x)
+    y = problem.aggregates.values(x) if y is None else y
+    gradient, rows = problem.costs.gradient(x, y), problem.rows.values(x, y)
+    derivatives = problem.rows.derivatives(x, y)
+    stationarity = derivatives.forces @ dual[bounds.count :]
     stationarity += gradient
-    form.add_bound_terms(stationarity, dual, -1)
+    bounds.add_terms(stationarity, dual, -1)
     primal = rows.copy()
-    primal[:inequalities] += slack[bounds:]
+    primal[g] += slack[bounds.count :]
     if strict:
         # Under a very loose limit g + w is all rounding error, and would swamp ‖H‖.
-        primal[:inequalities][np.abs(primal[:inequalities]) < 1e-14 * slack[bounds:]] = 0.0
-    gaps = None if strict else form.bounds(x) + slack[:bounds]
-    H = Blocks(stationarity, gaps, primal, dual[: form.m] * slack)
-    return Point(form, x, dual, slack, y, gradient, rows, derivatives, H)
+        primal[g][np.abs(primal[g]) < ROUNDING * slack[bounds.count :]] = 0.0
+    gaps = None if strict else bounds.values(x) + slack[: bounds.count]
+    H = Blocks(stationarity, gaps, primal, dual[: problem.m] * slack)
+    return Point(problem, x, dual, slack, y, gradient, rows, derivatives, H)
 
 
-def newton_matrix(point: Point, ratio: Vector) -> NewtonMatrix:
-    """Eliminate w and the bounds' multipliers from JH, where `ratio` is λ/w."""
-    form, rows = point.form, point.derivatives
-    S, U = form.curvature(point.x, point.y, point.dual[form.n_bounds :])
-    barrier, slack = np.zeros(form.n), np.zeros(form.n_rows)
-    form.add_bound_terms(barrier, ratio, +1)
-    slack[: form.n_inequalities] = 1 / ratio[form.n_bounds :]
+def functions_at(problem: Problem, x: Vector) -> Point:
+    """The game's functions at x, before any multipliers are known."""
+    zeros = np.zeros(problem.bounds.count + problem.n_rows)
+    return evaluate(problem, Iterate(x, zeros, zeros[: problem.m]))
+
+
+def carried(point: Point, problem: Problem) -> Point:
+    """The same iterate in another transform of its problem."""
+    iterate = problem.from_original(point.problem.to_original(point.iterate))
+    return evaluate(problem, iterate, point.strict)
+
+
+def newton_matrix(point: Point, ratio: Vector | None = None) -> NewtonMatrix:
+    """Eliminate w and the bounds' multipliers from JH, where `ratio` is λ/w, by default 1."""
+    problem, rows = point.problem, point.derivatives
+    ratio = np.ones(problem.m) if ratio is None else ratio
+    S, U = problem.curvature(point.x, point.y, point.row_multipliers)
+    barrier, slack = np.zeros(problem.n), np.zeros(problem.n_rows)
+    problem.bounds.add_terms(barrier, ratio, +1)
+    slack[: problem.rows.n_inequalities] = 1 / ratio[problem.bounds.count :]
     G, Gy = rows.by_x, rows.by_y
     if rows.symmetric:
         G, Gy = rows.own, keep_entries(Gy, np.zeros(Gy.nnz, dtype=bool))
-    return NewtonMatrix(S, U, rows.aggregate, G, Gy, rows.own, barrier, slack)
-
-
-def pack(form: StandardForm, x: Vector, dual: Vector, slack: Vector, y: Vector) -> Vector:
-    """The layout of KKTSystem, in which merged copies appear as they were given."""
-    bounds, multipliers = form.n_bounds, form.as_given(dual[form.n_bounds :])
-    of_g, of_h = np.split(multipliers, [form.given_inequalities])
-    slacks = (slack[:bounds], form.as_given(slack[bounds:]))
-    return np.concatenate([x, dual[:bounds], of_g, *slacks, of_h, y])
-
-
-def packed_size(form: StandardForm) -> int:
-    """The length of z."""
-    return int(form.n + 2 * form.n_bounds + form.given_inequalities + len(form.source) + form.k)
-
-
-def unpack(form: StandardForm, z: Vector) -> tuple[Vector, Vector, Vector, Vector]:
-    """x, multipliers, slacks and aggregates, from the layout of `pack`."""
-    bounds, given = form.n_bounds, form.given_inequalities
-    sizes = [form.n, bounds, given, bounds, given, len(form.source) - given]
-    x, of_bounds, of_g, bound_slack, slack, of_h, y = np.split(z, np.cumsum(sizes))
-    dual = np.concatenate([of_bounds, np.concatenate([of_g, of_h])[form.kept]])
-    slack = np.concatenate([slack, of_h])[form.kept][: form.n_inequalities]
-    return x, dual, np.concatenate([bound_slack, slack]), y
+    units = problem.find(Equilibration)
+    return NewtonMatrix(
+        S, U, rows.aggregate, G, Gy, rows.own, barrier, slack, units.x_unit if units else None
+    )

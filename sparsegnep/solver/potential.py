@@ -3,59 +3,52 @@
 import numpy as np
 
 from sparsegnep.annotations import Vector
-from sparsegnep.games.standard_form import StandardForm
+from sparsegnep.problem.problem import Problem
+from sparsegnep.problem.transforms.equilibration import Equilibration
 from sparsegnep.solver.point import Blocks, Point
-from sparsegnep.solver.scaling import Scaling
+from sparsegnep.solver.worth import Worth
 
 
 class Metric:
     """Weighs the rows of H.
 
-    Without a scaling it is the paper's: user's units, and a shared row counted once per
+    Without `worth` it is the paper's: user's units, and a shared row counted once per
     holder, which gives the iterates of one copy per player (Corollary 4.3).
     """
 
-    def __init__(self, form: StandardForm, scaling: Scaling | None = None) -> None:
-        self.form, self.scaling = form, scaling
-        # The rows that count more than once, and how much more.
-        self._shared = form.shared_rows if scaling is None else form.shared_rows[:0]
-        self._extra = form.holders[self._shared] - 1
-        self._shared_pairs = int(np.searchsorted(self._shared, form.n_inequalities))
-        self._of_g = (
-            form.holders[: form.n_inequalities] if scaling is None else np.ones(form.n_inequalities)
-        )
-        self.m = form.n_bounds + int(self._of_g.sum())
+    def __init__(self, problem: Problem, worth: Worth | None = None) -> None:
+        self.problem, self._worth, self._across = problem, worth, problem.across
+        self._units = problem.find(Equilibration) if worth is None else None
+        self._holders = problem.holders if worth is None else np.ones(problem.n_rows)
+        self._of_g = self._holders[: problem.rows.n_inequalities]
+        self.m = problem.counted_inequalities if worth is None else problem.m
 
     def weights(self) -> Vector:
         """The weights of the rows F, g + w and h in the norm."""
-        if self.scaling is None:
-            return np.concatenate([np.ones(self.form.n), np.sqrt(self.form.holders)])
-        return self.scaling.weights
+        ones = self._scaled(
+            Blocks(np.ones(self.problem.n), None, np.sqrt(self._holders), np.ones(1))
+        )
+        return np.concatenate([ones.stationarity, ones.rows])
 
     def _scaled(self, H: Blocks) -> Blocks:
-        if self.scaling is None:
-            return H
-        n, weights = self.form.n, self.scaling.weights
-        return Blocks(
-            H.stationarity * weights[:n],
-            H.bounds,
-            H.rows * weights[n:],
-            H.pairs / self.scaling.pair,
-        )
+        if worth := self._worth:
+            return Blocks(H.stationarity / worth.variable, H.bounds, H.rows, H.pairs / worth.pair)
+        if units := self._units:
+            return Blocks(H.stationarity / units.x_unit, H.bounds, H.rows * units.row_unit, H.pairs)
+        return H
 
     def inner(self, first: Blocks, second: Blocks) -> float:
         """The scalar product."""
         a = self._scaled(first)
         b = a if second is first else self._scaled(second)
-        total = a.stationarity @ b.stationarity + a.rows @ b.rows + a.pairs @ b.pairs
+        dot, g = self._across.dot, slice(self.problem.bounds.count, None)
+        total = dot(a.stationarity, b.stationarity) + dot(a.pairs, b.pairs)
         if a.bounds is not None and b.bounds is not None:
-            total += a.bounds @ b.bounds
-        shared, extra = self._shared, self._extra
-        if shared.size:
-            total += a.rows[shared] @ (extra * b.rows[shared])
-            pairs = self.form.n_bounds + shared[: self._shared_pairs]
-            total += a.pairs[pairs] @ (extra[: self._shared_pairs] * b.pairs[pairs])
-        return float(total)
+            total += dot(a.bounds, b.bounds)
+        if self._worth is not None:
+            return total + dot(a.rows, b.rows)
+        repeated = dot(a.pairs[g], (self._of_g - 1) * b.pairs[g])
+        return total + dot(a.rows, self._holders * b.rows) + repeated
 
     def norm(self, H: Blocks) -> float:
         """‖H‖."""
@@ -63,7 +56,7 @@ class Metric:
 
     def positive_rows(self, H: Blocks) -> Vector:
         """The rows H_{n+j} that are positive in Z_I. Strict bounds have no row g + w."""
-        H, bounds = self._scaled(H), self.form.n_bounds
+        H, bounds = self._scaled(H), self.problem.bounds.count
         if H.bounds is None and not len(self._of_g):
             return H.pairs
         gaps = [] if H.bounds is None else [H.bounds]
@@ -74,13 +67,12 @@ class Metric:
     def total(self, values: Vector) -> float:
         """The sum of a value per positive row, each counted by its multiplicity."""
         shared = 2 * len(self._of_g)
-        return float(
-            values[:shared] @ np.concatenate([self._of_g, self._of_g]) + values[shared:].sum()
-        )
+        counts = np.concatenate([self._of_g, self._of_g])
+        return self._across.dot(values[:shared], counts) + self._across.sum(values[shared:])
 
     def count(self, H: Blocks) -> int:
         """‖a‖², the number of logarithms in ψ."""
-        return 2 * self.m - (self.form.n_bounds if H.bounds is None else 0)
+        return 2 * self.m - (self.problem.bounds.count if H.bounds is None else 0)
 
     def mu(self, H: Blocks) -> float:
         """μ = aᵀH / ‖a‖²."""
@@ -88,16 +80,15 @@ class Metric:
 
     def newton_target(self, H: Blocks, centre: float) -> Blocks:
         """-H + σμa, the right-hand side of (2), where `centre` is σμ."""
-        inequalities, scaling = len(self._of_g), self.scaling
         rows = -H.rows
-        rows[:inequalities] += centre * (1.0 if scaling is None else scaling.row[:inequalities])
-        pairs = centre * (1.0 if scaling is None else scaling.pair) - H.pairs
+        rows[: len(self._of_g)] += centre
+        pairs = centre * (1.0 if self._worth is None else self._worth.pair) - H.pairs
         return Blocks(-H.stationarity, None if H.bounds is None else centre - H.bounds, rows, pairs)
 
     def potential(self, point: Point, zeta: float) -> float:
         """ψ; NaN outside Z_I."""
         positive = self.positive_rows(point.H)
-        if not (positive.min(initial=1.0) > 0 and point.slack.min(initial=1.0) > 0):
+        if not (self._across.min(positive) > 0 and self._across.min(point.slack) > 0):
             return np.nan
         with np.errstate(divide="ignore"):
             return float(zeta * np.log(self.inner(point.H, point.H)) - self.total(np.log(positive)))

@@ -4,54 +4,49 @@ import time
 
 import numpy as np
 
-from sparsegnep.annotations import Vector
-from sparsegnep.solver.point import Point, pack
-from sparsegnep.solver.result import Record, Residuals, Result, Stop
+from sparsegnep.certify.optimality import Residuals
+from sparsegnep.certify.status import Stop
+from sparsegnep.games.compilation import CompiledGame
+from sparsegnep.problem.layout import pack
+from sparsegnep.solver.result import Result
 from sparsegnep.solver.rule import Task
 from sparsegnep.solver.state import State
 
 
-def _multipliers(point: Point) -> tuple[Vector, Vector]:
-    """Upper minus lower multipliers of the rows and of the variables, in each owner's own cost."""
-    form, rows = point.form, point.form.game._rows
-    net, of_fixed = np.split(form.net_multipliers(point.dual[form.n_bounds :]), [len(rows.lb)])
-    of_bounds = np.zeros(form.n)
-    form.add_bound_terms(of_bounds, point.dual, -1)
-    of_bounds[form.fixed] = of_fixed
-    if form.weights is not None:
-        net = net / np.append(form.weights, 1.0)[rows.owner]
-        of_bounds /= form.weights[form.player]
-    return np.where(rows.ub == np.inf, -net, net) + 0.0, of_bounds
-
-
-def report(task: Task, state: State | None, history: tuple[Record, ...], stop: Stop) -> Result:
+def report(game: CompiledGame, task: Task, state: State | None, stop: Stop) -> Result:
     """Without a state the solve stopped before its first iterate, and the values are NaN."""
-    game, resources = task.game, task.resources
+    problem, resources = game.unweighted, task.resources
     if state is None:
-        z, costs = np.full(len(game.lb), np.nan), np.full(len(game.sizes), np.nan)
-        of_rows, of_bounds = np.full(len(game._rows.lb), np.nan), z.copy()
-        residuals = Residuals(np.nan, np.nan, np.nan)
+        z, costs = np.full(problem.n, np.nan), np.full(len(problem.players), np.nan)
+        of_rows, of_bounds = game.multipliers(
+            np.full(problem.bounds.count + problem.n_rows, np.nan)
+        )
+        of_bounds[:], residuals = np.nan, Residuals(np.nan, np.nan, np.nan)
     else:
-        point, residuals = state.point, state.residuals
-        (of_rows, of_bounds), costs = _multipliers(point), game._checked_costs(point.x)
-        z = pack(point.form, point.x, point.dual, point.slack, point.y)
-    seconds = {name: value for name, value in resources.seconds.items() if name != "other"}
+        assert problem.costs.values is not None
+        iterate, residuals = state.original, state.assessment.residuals
+        (of_rows, of_bounds), costs = (
+            game.multipliers(iterate.dual),
+            problem.costs.values(iterate.x),
+        )
+        z = pack(iterate, state.point.y)
+    seconds = {name: value for name, value in resources.seconds.items() if name is not None}
     return Result(
         status=stop.status,
         message=str(stop),
         z=z,
-        sizes=game.sizes.copy(),
+        sizes=problem.players.sizes.copy(),
         costs=costs,
-        multipliers=tuple(np.split(of_rows, game._rows.offsets[1:])[:-1]),
+        multipliers=of_rows,
         bound_multipliers=of_bounds,
         residuals=residuals,
-        history=history,
+        history=state.history if state else (),
         conflict=stop.conflict,
         method=task.settings.method,
         tol=task.settings.tol,
         options=task.settings.options,
-        weights=task.weights,
-        parameters=game._parameters.copy(),
+        weights=game.weights,
+        parameters=game.parameters.copy(),
         linear_solver="" if state is None else state.linear_solver,
         seconds=seconds | {"total": time.perf_counter() - resources.started},
     )

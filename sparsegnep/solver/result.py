@@ -7,43 +7,20 @@ from math import nan
 import numpy as np
 
 from sparsegnep.annotations import Vector
+from sparsegnep.certify.optimality import Residuals
+from sparsegnep.certify.status import Status
 from sparsegnep.solver.options import Options
 
 
-class Status(StrEnum):
-    """How a solve ended; docs/statuses.md says what to do about each."""
+class Kind(StrEnum):
+    """The moves that the history tells apart."""
 
-    SOLVED = "solved"
-    NOT_EQUILIBRIUM = "not_equilibrium"
-    INFEASIBLE = "infeasible"
-    DIVERGED = "diverged"
-    STALLED = "stalled"
-    ITERATION_LIMIT = "iteration_limit"
-    TIME_LIMIT = "time_limit"
-    INTERRUPTED = "interrupted"
-    OUT_OF_MEMORY = "out_of_memory"
-
-
-ADVICE = {
-    Status.SOLVED: "",
-    Status.NOT_EQUILIBRIUM: "Try another x0, or make that player's problem convex.",
-    Status.INFEASIBLE: "Relax one of these constraints, or check their data.",
-    Status.DIVERGED: "The game may have no equilibrium. Try bounds on x, or another x0.",
-    Status.STALLED: "The game may have no equilibrium. Check the derivatives, or try another x0 "
-    "or a larger tol.",
-    Status.ITERATION_LIMIT: "Raise max_iter, or pass this result as x0 to go on.",
-    Status.TIME_LIMIT: "Raise time_limit, or go on from a checkpoint or with this result as x0.",
-    Status.INTERRUPTED: "To go on, use the checkpoint or pass this result as x0.",
-    Status.OUT_OF_MEMORY: "Try linear_solver='krylov', aggregates for totals, or more memory.",
-}
-
-
-class Stop(Exception):
-    """Ends the loop with a status."""
-
-    def __init__(self, status: Status, reason: str, conflict: tuple[str, ...] = ()) -> None:
-        super().__init__(f"{reason} {ADVICE[status]}".strip())
-        self.status, self.conflict = status, conflict
+    START = "start"
+    POTENTIAL_REDUCTION = "potential reduction"
+    PREDICTOR_CORRECTOR = "predictor-corrector"
+    POLISH = "polish"
+    REWIND = "rewind"
+    RESTART = "restart"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,7 +32,7 @@ class Record:
     mu: float
     smallest: float  # the least of the rows of H that the method keeps positive
     largest: float  # the largest magnitude in z
-    kind: str = "start"  # of the step that led here
+    kind: str = Kind.START.value  # of the step that led here
     eta: float = nan
     step: float = 1.0
     note: str = ""
@@ -64,19 +41,6 @@ class Record:
     floored: bool = False
     linear_residual: float = 0.0  # ‖ρ‖ / ‖H‖, in the norm that δ_k refers to
     krylov_iterations: int = 0
-
-
-@dataclass(frozen=True)
-class Residuals:
-    """Relative residuals of the user's problem, each the worst over all players."""
-
-    primal: float
-    dual: float
-    complementarity: float
-
-    def within(self, tol: float) -> bool:
-        """Whether all three are at most `tol`; False for NaN."""
-        return self.primal <= tol and self.dual <= tol and self.complementarity <= tol
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

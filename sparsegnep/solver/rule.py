@@ -1,55 +1,70 @@
 """What the loop asks of a step rule, and what all rules share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
 from sparsegnep.annotations import Vector
-from sparsegnep.games.game import Game
-from sparsegnep.games.standard_form import StandardForm
 from sparsegnep.newton.backends.factorization import Context
 from sparsegnep.newton.linear_solver import LinearSolver
 from sparsegnep.newton.resources import Resources
+from sparsegnep.problem.problem import Iterate, Problem
+from sparsegnep.problem.transforms.merging import Merging, find_copies, merged
+from sparsegnep.problem.transforms.presolve import presolved
 from sparsegnep.solver.options import Settings
-from sparsegnep.solver.result import Record, Result
+from sparsegnep.solver.point import Point
+from sparsegnep.solver.result import Record
 from sparsegnep.solver.state import Move, State
+
+LOOK_ALIKES = "separate multipliers for rows that only looked alike"
+SEPARATE = "separate multipliers for copies"
 
 
 @dataclass(frozen=True)
 class Task:
-    """A game to solve, and how."""
+    """A problem to solve, and how."""
 
-    game: Game
+    problem: Problem
     settings: Settings
     resources: Resources
-    weights: Vector | None = None
     guess: Vector | None = None
-    earlier: Vector | None = None  # the z of a result to start from
-    solve: Callable[["Task"], Result] | None = None  # for auxiliary games
+    earlier: Iterate | None = None  # of a result to start from
+
+
+def true_copies(point: Point) -> Vector | None:
+    """The copies to merge instead, if the point shows that some merged rows differ."""
+    merging = point.problem.find(Merging)
+    return merging.refined(point.original_x) if merging else None
 
 
 class Rule(ABC):
     """Chooses the first point and each move."""
 
-    form: StandardForm  # of the user's game
     linear: LinearSolver
 
     def __init__(self, task: Task) -> None:
         self.task, self.options = task, task.settings.options
 
-    def open(self, merge: bool) -> StandardForm:
-        """The game's standard form, with a fresh linear solver for it."""
-        merge = merge and self.options.merge_copies
-        self.form = StandardForm(self.task.game, self.task.weights, merge=merge)
-        self.renew_linear_solver(self.form)
-        return self.form
+    def open(self, copies: Vector | None = None) -> Problem:
+        """The problem with these copies merged, by default all, and a linear solver for it."""
+        problem = presolved(self.task.problem)
+        if copies is None and self.options.merge_copies:
+            copies = find_copies(problem)
+        self.renew_linear_solver(problem)
+        return problem if copies is None else merged(problem, copies)
 
-    def renew_linear_solver(self, form: StandardForm) -> None:
-        """Drop the factors and patterns so far, for those of `form`."""
+    def open_apart(self) -> Problem:
+        """The same with no copies merged."""
+        return self.open(np.arange(self.task.problem.n_rows))
+
+    def renew_linear_solver(self, problem: Problem, state: State | None = None) -> None:
+        """Drop the factors and patterns so far, but go on with the elimination of `state`."""
         context = Context(self.task.resources, self.options.backend)
-        self.linear = LinearSolver(
-            form.player, self.task.settings.linear_solver, self.options.elimination, context
-        )
+        mode, elimination = self.task.settings.linear_solver, self.options.elimination
+        self.linear = LinearSolver(problem.players.owner, mode, elimination, context)
+        if state is not None:
+            self.linear.ladder, self.linear.name = list(state.ladder), state.linear_solver
 
     @abstractmethod
     def start(self) -> State:
@@ -57,20 +72,20 @@ class Rule(ABC):
 
     @abstractmethod
     def has_converged(self, state: State) -> bool:
-        """(S.1)."""
+        """(S.1), with the judge's consent."""
 
     @abstractmethod
-    def move(self, state: State) -> Move:
-        """(S.2) and (S.3); raises Stop when it gives up."""
+    def move(self, state: State) -> Move | None:
+        """(S.2) and (S.3); None if they have stopped making progress."""
+
+    @abstractmethod
+    def recover(self, state: State) -> Move:
+        """The way on from there; raises Stop if there is none."""
 
     @abstractmethod
     def finish(self, state: State) -> Move:
-        """At a KKT point: a last improvement, or else raise Stop with the verdict."""
+        """At a KKT point: a last improvement, or else raise the judge's verdict."""
 
-    def whole(self, state: State) -> State:
-        """The state in the user's own game."""
-        return state
-
-    def annotate(self, record: Record, previous: Record | None, form: StandardForm) -> Record:
+    def annotate(self, record: Record, previous: Record | None, problem: Problem) -> Record:
         """Add to a new history entry what the rule knows before its next move."""
         return record

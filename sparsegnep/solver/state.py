@@ -1,43 +1,54 @@
 """Everything that the next step depends on. It is immutable, so a stop never tears it."""
 
 from dataclasses import dataclass, field
+from enum import StrEnum
 from functools import cached_property
 from math import inf, nan
 
+from sparsegnep.certify.optimality import Assessment, assess
+from sparsegnep.newton.plans import Rung
+from sparsegnep.problem.problem import Iterate
 from sparsegnep.solver.point import Direction, Point
-from sparsegnep.solver.result import Record, Residuals
-from sparsegnep.solver.scaling import Scaling, local_scaling
+from sparsegnep.solver.result import Kind, Record
 from sparsegnep.solver.steps.newton_system import Accuracy
-from sparsegnep.solver.stopping import relative_residuals
+from sparsegnep.solver.worth import Worth
+
+
+class Remedy(StrEnum):
+    """The restarts, in the order in which they are tried."""
+
+    COLD = "cold"
+    SEPARATE = "separate"
+    LEVENBERG = "levenberg"
+    RECENTRE = "recentre"
+    PROXIMAL = "proximal"
+    SCATTER = "scatter"
+    CONVEXIFY = "convexify"
 
 
 @dataclass(frozen=True)
 class Watch:
-    """The watchdog's memory, in plain numbers."""
+    """The watchdog's memory."""
 
-    attempt: str = "first"  # the remedy that started this run
-    tried: str = ""  # all remedies so far, separated by spaces
+    tried: tuple[Remedy, ...] = ()  # the last one began this run
     current: float = inf  # the scaled residual
+    first: float = inf  # at the start of this run
     best: float = inf  # its least value in this run
     mark: float = inf  # that residual when it last fell by the required factor
     idle: int = 0  # steps since then
     safe: bool = False  # whether Algorithm 1's steps are being taken
-    together: bool = False  # whether all lanes must take one step
-    feasible: bool = False  # whether feasibility is settled
     rewinds: int = 0
     extra_steps: int = 0  # taken after the tolerance was met
 
+    @property
+    def attempt(self) -> Remedy | None:
+        """The remedy that began this run."""
+        return self.tried[-1] if self.tried else None
 
-@dataclass(frozen=True)
-class Round:
-    """What was known when the working set was chosen."""
-
-    gap: float  # to the cheapest paths, relative to ...
-    paid: float  # ... cost times flow
-    first_merit: float
-    mark: float  # the gap when it last halved
-    idle: int  # rounds since then
-    setbacks: int  # all rounds so far in which it did not halve
+    @property
+    def has_stalled(self) -> bool:
+        """Whether any run so far has."""
+        return bool(self.tried or self.rewinds)
 
 
 @dataclass(frozen=True)
@@ -45,18 +56,23 @@ class State:
     """z^k, and the solver's memory."""
 
     point: Point
-    scaling: Scaling | None = None  # None for the paper's methods
+    worth: Worth | None = None  # None unless the point's problem is equilibrated
     best: Point | None = None
     watch: Watch = Watch()
-    ladder: tuple[str, ...] = ()
+    ladder: tuple[Rung, ...] = ()
     linear_solver: str = ""
     history: tuple[Record, ...] = ()
-    round: Round | None = None  # None unless the points are on a working set
+
+    @property
+    def original(self) -> Iterate:
+        """The iterate in the problem that was asked."""
+        return self.point.problem.to_original(self.point.iterate)
 
     @cached_property
-    def residuals(self) -> Residuals:
-        """Those of the stopping test, in the point's own game."""
-        return relative_residuals(self.point, self.scaling or local_scaling(self.point))
+    def assessment(self) -> Assessment:
+        """What the judge finds there."""
+        problem, (x, dual, _) = self.point.problem.original, self.original
+        return assess(problem, x, dual[problem.bounds.count :])
 
 
 @dataclass(frozen=True)
@@ -64,7 +80,7 @@ class Move:
     """A proposed step to `state`."""
 
     state: State
-    kind: str
+    kind: Kind
     direction: Direction | None = None  # None for a jump
     length: float = 1.0
     eta: float = nan

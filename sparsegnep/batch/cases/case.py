@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
-from sparsegnep.games.game import Game
+from sparsegnep.games.game import Game, player_name
 from sparsegnep.solver.options import Options, Settings
 from sparsegnep.solver.result import Result
 
@@ -80,6 +80,6 @@ class Case(ABC):
 
     def _players(self, result: Result) -> dict[str, Any]:
         return {
-            "player": [self.game._player_name(p) for p in range(len(result.sizes))],
+            "player": [player_name(self.game, p) for p in range(len(result.sizes))],
             "cost": result.costs,
         }

@@ -1,5 +1,7 @@
 """Power markets: firms that sell over a shared DC grid."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
@@ -12,7 +14,7 @@ from sparsegnep.games.game import Game, LazyNames, result_x
 from sparsegnep.games.inputs import as_choice, as_count, as_number
 from sparsegnep.networks.grids.grid import Grid
 from sparsegnep.networks.grids.transmission import Transmission
-from sparsegnep.networks.labels import as_labels
+from sparsegnep.networks.labels import AT_LIMIT, as_labels
 from sparsegnep.problem.patterns import diagonal_matrix
 from sparsegnep.solver.result import Result
 
@@ -37,6 +39,29 @@ def _owners(grid: Grid, firms: Any) -> tuple[list[str], Vector]:
 
 def _selector(rows: Vector, columns: Vector, shape: tuple[int, int]) -> Sparse:
     return sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=shape)
+
+
+@dataclass(frozen=True)
+class _VariableNames(Sequence[str]):
+    """Of the flows, which begin at `first_flow`, and of the generators' blocks; else empty."""
+
+    grid: Grid
+    branches: Vector
+    blocks: Vector
+    first_flow: int
+    size: int
+
+    def __len__(self) -> int:
+        return self.size
+
+    def __getitem__(self, index: Any) -> Any:
+        grid, branch = self.grid, index - self.first_flow
+        if 0 <= branch < len(self.branches):
+            line = self.branches[branch]
+            start, end = grid.bus[[grid.branch_from[line], grid.branch_to[line]]]
+            return f"the flow on branch {start} -> {end}"
+        generators = grid.block_generator[self.blocks == index]
+        return f"the output of generator {generators[0] + 1}" if generators.size else ""
 
 
 class MarketGame(Game):
@@ -91,8 +116,11 @@ class MarketGame(Game):
             convex=quadratic and bool((grid.block_cost[:, 2] >= 0).all()),
             price_takers=not self._cournot,
             player_names=[*(self.firm_names[firm] for firm in playing), "the operator"],
+            affine=quadratic and type(self).gradient is MarketGame.gradient,
+            variable_names=_VariableNames(
+                grid, self._lines.branches, self._blocks, self._before, n
+            ),
         )
-        self._affine = quadratic
 
     def _lay_out(self) -> Vector:
         """Give each firm its sales, then its generators' blocks; return the firms' sizes."""
@@ -150,17 +178,6 @@ class MarketGame(Game):
     def costs(self, x: Vector, y: Vector) -> Any:
         return np.append(self._firm_costs(x)[self._playing], 0.0)
 
-    def _variable_name(self, index: int) -> str:
-        grid, branch = self.grid, index - self._before
-        if 0 <= branch < len(self._lines.branches):
-            line = self._lines.branches[branch]
-            start, end = grid.bus[[grid.branch_from[line], grid.branch_to[line]]]
-            return f"the flow on branch {start} -> {end}"
-        block = np.flatnonzero(self._blocks == index)
-        if block.size:
-            return f"the output of generator {grid.block_generator[block[0]] + 1}"
-        return super()._variable_name(index)
-
     def demand(self, result: Result) -> Vector:
         """MW per bus, in file order: the firms' sales or, for price takers, the fixed load."""
         x, demand = result_x(self, result), self.grid.load * (not self._cournot) + 0.0
@@ -204,10 +221,10 @@ class MarketGame(Game):
 
     def congested(self, result: Result) -> Vector:
         """Marks the branches at their rating, or whose angle limit has a price."""
-        at_rating = np.abs(self.branch_flows(result)) >= (1 - 1e-5) * self.grid.rating
+        at_rating = np.abs(self.branch_flows(result)) >= (1 - AT_LIMIT) * self.grid.rating
         level = max(float(np.abs(result.multipliers[0]).max()), 1.0)
         return np.asarray(
-            at_rating | (np.abs(self._per_branch(result.multipliers[-1])) > 1e-5 * level)
+            at_rating | (np.abs(self._per_branch(result.multipliers[-1])) > AT_LIMIT * level)
         )
 
     def firm_outputs(self, result: Result) -> Vector:

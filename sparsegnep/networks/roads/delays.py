@@ -5,6 +5,8 @@ import numpy as np
 from sparsegnep.annotations import Vector
 from sparsegnep.networks.roads.network import RoadNetwork
 
+LEAST_FLOW = 1e-100  # dividing by its square stays finite
+
 
 class LinkCosts:
     """c(y) = base + scale * (y / capacity) ** power, and its derivatives."""
@@ -24,7 +26,7 @@ class LinkCosts:
 
     def __call__(self, flow: Vector) -> tuple[Vector, Vector, Vector]:
         """c, c' and c''. The paper's methods visit negative flows, where curved costs stay flat."""
-        positive = flow > 1e-100
+        positive = flow > LEAST_FLOW
         safe = np.where(positive, flow, 1.0)
         delay = np.where(positive, self._scale * (safe / self._capacity) ** self._power, 0.0)
         slope = np.where(self._straight, self._scale / self._capacity, self._power * delay / safe)

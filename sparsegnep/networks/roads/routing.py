@@ -8,17 +8,19 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.annotations import TINY, Sparse, Vector
 from sparsegnep.api import solve
 from sparsegnep.games.constraints import LinearConstraint
-from sparsegnep.games.game import Game, LazyNames, Terms, result_x, variable_players
+from sparsegnep.games.game import Game, LazyNames, declare_separable, result_x, variable_players
 from sparsegnep.games.inputs import as_choice, as_number, as_vector
-from sparsegnep.networks.labels import as_labels
+from sparsegnep.networks.labels import AT_LIMIT, as_labels
 from sparsegnep.networks.roads.commodities import build_commodities
 from sparsegnep.networks.roads.delays import LinkCosts
 from sparsegnep.networks.roads.marginal_costs import MarginalCosts
 from sparsegnep.networks.roads.network import RoadNetwork, node_indices
 from sparsegnep.solver.result import Result
+
+SHARE_ROUNDING = 1e-9  # shares that add up to 1 within this leave no other traffic
 
 
 def _trip_matrix(
@@ -51,9 +53,12 @@ def _trips_by_class(roads: RoadNetwork, fleets: Any) -> list[Sparse]:
             classes.append(_trip_matrix(roads, fleet[0], fleet[1], fleet[2], name))
         else:
             raise ValueError(f"{name} must be a share, or (origin, destination, demand)")
-    if left < -1e-9:
+    if left < -SHARE_ROUNDING:
         raise ValueError(f"the shares in fleets add up to {1 - left:g}, which is more than 1")
-    return [*classes, left * everyone if left > 1e-9 else sparse.csr_array(everyone.shape)]
+    return [
+        *classes,
+        left * everyone if left > SHARE_ROUNDING else sparse.csr_array(everyone.shape),
+    ]
 
 
 class RoutingGame(Game):
@@ -98,6 +103,7 @@ class RoutingGame(Game):
         sizes = np.bincount(self._owner, commodities.counts).astype(int)
         self._marginal = self._marginal_costs(sizes)
         aggregate = self._marginal.by_aggregate.T
+        own_costs = type(self).gradient is RoutingGame.gradient  # a subclass may have others
         super().__init__(
             sizes,
             lb=0.0,
@@ -107,8 +113,10 @@ class RoutingGame(Game):
             price_takers=(np.arange(len(sizes)) >= self._fleets) & (behavior == "wardrop"),
             player_names=[f"fleet {index + 1}" for index in range(self._fleets)]
             + [f"origin {origin}" for origin in self.origins],
+            affine=self._link_costs.affine and own_costs,
         )
-        self._affine = self._link_costs.affine
+        if own_costs:
+            declare_separable(self, self._marginal.of)
 
     def _limits(self, capacity_factor: float | None, link_limits: Any) -> Vector:
         limits = np.full(self._links, np.inf)
@@ -155,10 +163,6 @@ class RoutingGame(Game):
     def jacobian(self, x: Vector, y: Vector) -> Any:
         return self._marginal.jacobian(x, y)
 
-    def _terms_of(self, variables: Vector) -> Terms | None:
-        # A subclass may have other costs.
-        return self._marginal.of(variables) if type(self) is RoutingGame else None
-
     def costs(self, x: Vector, y: Vector) -> Any:
         cost = self._link_costs(y[: self._links])[0]
         return np.add.reduceat(x * cost[self._commodities.link], np.cumsum(self.sizes) - self.sizes)
@@ -176,7 +180,7 @@ class RoutingGame(Game):
         return sparse.csr_array((self._flows(result), places), shape=(len(self.sizes), self._links))
 
     def _totals(self, result: Result) -> Vector:
-        return self._aggregates(result_x(self, result))[: self._links]
+        return np.bincount(self._commodities.link, result_x(self, result), self._links)
 
     def link_costs(self, result: Result) -> Vector:
         """Each link's generalised cost at its flow, without tolls."""
@@ -201,26 +205,26 @@ class RoutingGame(Game):
     def binding_links(self, result: Result) -> Vector:
         """Marks the links whose flow is at their limit."""
         flows = self.link_flows(result)
-        return np.asarray(flows >= (1 - 1e-5) * self.link_limits - 1e-9 * flows.max())
+        return np.asarray(flows >= (1 - AT_LIMIT) * self.link_limits - AT_LIMIT**2 * flows.max())
 
     def _paid_and_least(self, result: Result) -> tuple[Vector, Vector]:
         x, flows, player = result_x(self, result), self._commodities, variable_players(self)
         tolls = self.tolls(result)[flows.link] / (
             1.0 if result.weights is None else result.weights[player]
         )
-        marginal = self.gradient(x, self._aggregates(x)) + tolls
+        marginal = self.gradient(x, self._marginal.by_aggregate.T @ x) + tolls
         least = flows.cheapest_costs(np.maximum(marginal, 0))
         return np.bincount(player, marginal * x), np.bincount(self._owner, least)
 
     def player_gaps(self, result: Result) -> Vector:
         """Each player's relative gap to shortest paths under its marginal costs and the tolls."""
         paid, least = self._paid_and_least(result)
-        return np.asarray((paid - least) / np.where(least > 0, paid, max(paid.sum(), 1e-300)))
+        return np.asarray((paid - least) / np.where(least > 0, paid, max(paid.sum(), TINY)))
 
     def relative_gap(self, result: Result) -> float:
         """That gap for all players together."""
         paid, least = self._paid_and_least(result)
-        return float((paid.sum() - least.sum()) / max(paid.sum(), 1e-300))
+        return float((paid.sum() - least.sum()) / max(paid.sum(), TINY))
 
     def price_of_anarchy(self, result: Result) -> float:
         """The total cost over that of the system optimum, which this solves for."""

@@ -104,6 +104,9 @@ class Primal:
             self._beside, self._below = right[self._kept], left[self._gone]
             condensed = left[self._kept] - self._beside @ self._inverse @ self._below
             condensed = compact(condensed.tocsc())
+        if isinstance(self._inner, Multigrid):
+            unit = matrix.x_unit
+            self._inner.x_unit = np.ones(matrix.shape[0]) if unit is None else unit
         self._solver.factor(condensed)
         self._condensed = condensed if self._use_cg else None
         self._weights, self.iterations, self.exhausted = weights[: matrix.shape[0]], 0, False

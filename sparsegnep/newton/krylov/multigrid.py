@@ -41,6 +41,7 @@ class Multigrid:
     """
 
     name = "pyamg"
+    x_unit: Vector  # the smooth vectors are those that are constant in the user's units
 
     def __init__(self) -> None:
         # Slow to import, and most games never need it.
@@ -51,7 +52,7 @@ class Multigrid:
 
     def factor(self, matrix: Sparse) -> None:
         self._levels: list[_Level] = []
-        A = compact(matrix.tocsr())
+        A = scaled(compact(matrix.tocsr()), 1 / self.x_unit, 1 / self.x_unit)
         smooth = np.ones(A.shape[0])
         while A.shape[0] > COARSEST:
             members = sparse.csr_array(self._aggregate(sparse.csr_matrix(A))[0], dtype=float)
@@ -69,12 +70,15 @@ class Multigrid:
         self._coarsest = SuperLU(pivot=True)
         self._coarsest.factor(A.tocsc())
 
-    def solve(self, rhs: Vector, depth: int = 0) -> Vector:
+    def solve(self, rhs: Vector) -> Vector:
+        return self._cycle(rhs / self.x_unit, 0) / self.x_unit
+
+    def _cycle(self, rhs: Vector, depth: int) -> Vector:
         if depth == len(self._levels):
             return self._coarsest.solve(rhs)
         level, solution = self._levels[depth], np.zeros(len(rhs))
         self._smooth(level.matrix, solution, rhs, sweep="forward")
-        solution += level.prolong @ self.solve(
+        solution += level.prolong @ self._cycle(
             level.restrict @ (rhs - level.matrix @ solution), depth + 1
         )
         self._smooth(level.matrix, solution, rhs, sweep="backward")

@@ -8,80 +8,70 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.annotations import ROUNDING, TINY, Sparse, Vector
 from sparsegnep.newton.resources import Resources
 from sparsegnep.problem.patterns import diagonal_matrix, scaled, stack_rows
-from sparsegnep.solver.point import Point, evaluate, keep_inside
-from sparsegnep.solver.scaling import Scaling
+from sparsegnep.problem.problem import Iterate
+from sparsegnep.solver.point import Point, evaluate
+from sparsegnep.solver.worth import Worth
 
 LARGEST = 1500  # variables and multipliers; the normal equations may be dense
-TRIALS = 150
+TRIALS, WINDOW, PROGRESS = 150, 12, 0.95  # in all, and in which the residual must fall so far
+ENOUGH = 1e-9  # a residual that leaves Newton's steps nothing to do
+DAMPING, LEAST_DAMPING = 1e-2, 1e-8  # times the residual: at first, and at least
+EASED, STIFFENED = 4, 5  # after a good and a bad trial; unequal, so that it cannot cycle
 
 
-def _at(like: Point, x: Vector, dual: Vector) -> Point:
-    keep_inside(like.form, x)
-    return evaluate(like.form, x, dual, like.slack, True)
+def _pairs(point: Point, worth: Worth) -> tuple[Vector, Vector, Vector]:
+    problem, pressure = point.problem, worth.pressure(point)
+    distance = -np.append(problem.bounds.values(point.x), point.rows[: problem.rows.n_inequalities])
+    return distance, pressure, np.maximum(np.hypot(distance, pressure), TINY)
 
 
-def _pairs(point: Point, scaling: Scaling) -> tuple[Vector, Vector, Vector]:
-    form = point.form
-    unit = scaling.slack(form)
-    distance = -np.concatenate([form.bounds(point.x), point.rows[: form.n_inequalities]]) / unit
-    pressure = point.dual[: form.m] * unit / scaling.pair
-    return distance, pressure, np.maximum(np.hypot(distance, pressure), 1e-300)
-
-
-def _residual(point: Point, scaling: Scaling) -> Vector:
-    distance, pressure, radius = _pairs(point, scaling)
-    equalities = (point.rows / scaling.row)[point.form.n_inequalities :]
+def _residual(point: Point, worth: Worth) -> Vector:
+    distance, pressure, radius = _pairs(point, worth)
+    equalities = point.rows[point.problem.rows.n_inequalities :]
     return np.concatenate(
-        [point.H.stationarity / scaling.gradient, radius - distance - pressure, equalities]
+        [point.H.stationarity / worth.variable, radius - distance - pressure, equalities]
     )
 
 
-def _jacobian(point: Point, scaling: Scaling, unit: Vector) -> Sparse:
+def _jacobian(point: Point, worth: Worth, unit: Vector) -> Sparse:
     """By x and by the multipliers, each in its `unit`."""
-    form, rows = point.form, point.derivatives
-    S, U = form.curvature(point.x, point.y, point.dual[form.n_bounds :])
-    bounds = form.bound_jacobian()
-    G = stack_rows([bounds, (rows.by_x + rows.by_y @ rows.aggregate).tocsr()], form.n)
-    distance, pressure, radius = _pairs(point, scaling)
-    slack, h = scaling.slack(form), slice(form.n_inequalities, None)
-    by_row = np.concatenate([(1 - distance / radius) / slack, 1 / scaling.row[h]])
-    by_dual = np.concatenate([(pressure / radius - 1) * slack / scaling.pair, 0 * scaling.row[h]])
-    top = sparse.hstack(
-        [S + U @ rows.aggregate, stack_rows([bounds, rows.own], form.n).T], format="csr"
+    problem, rows = point.problem, point.derivatives
+    S, U = problem.curvature(point.x, point.y, point.row_multipliers)
+    bounds, equalities = problem.bounds.jacobian(), np.ones(len(point.dual) - problem.m)
+    distance, pressure, radius = _pairs(point, worth)
+    by_x = scaled(
+        stack_rows([bounds, rows.whole()], problem.n), np.append(1 - distance / radius, equalities)
     )
-    bottom = sparse.hstack([scaled(G, by_row), diagonal_matrix(by_dual)], format="csr")
-    return scaled(
-        sparse.vstack([scaled(top, 1 / scaling.gradient), bottom], format="csr"), None, unit
-    )
+    by_dual = diagonal_matrix(np.append((pressure / radius - 1) / worth.pair, 0 * equalities))
+    forces = stack_rows([bounds, rows.own], problem.n).T
+    top = scaled(sparse.hstack([S + U @ rows.aggregate, forces], format="csr"), 1 / worth.variable)
+    return scaled(sparse.vstack([top, sparse.hstack([by_x, by_dual])], format="csr"), None, unit)
 
 
-def levenberg_marquardt(
-    point: Point, scaling: Scaling, resources: Resources
-) -> tuple[Point, float]:
+def levenberg_marquardt(point: Point, worth: Worth, resources: Resources) -> tuple[Point, float]:
     """A point of smaller residual, whose λ may be negative, and that residual."""
-    form = point.form
-    unit = np.concatenate(
-        [scaling.x, scaling.pair / scaling.slack(form), scaling.multiplier[form.n_inequalities :]]
-    )
-    residual, damping = _residual(point, scaling), 1e-2
+    problem, norm = point.problem, point.problem.across.norm
+    unit = np.concatenate([np.ones(problem.n), problem.bounds.spread(worth.variable), worth.row])
+    residual, damping = _residual(point, worth), DAMPING
     sizes: list[float] = []
     for _ in range(TRIALS):
-        sizes.append(size := float(np.linalg.norm(residual)))
-        if size < 1e-9 or (len(sizes) > 12 and size > 0.95 * sizes[-12]):
+        sizes.append(size := norm(residual))
+        if size < ENOUGH or (len(sizes) > WINDOW and size > PROGRESS * sizes[-WINDOW]):
             break
         resources.check_time()
-        J = _jacobian(point, scaling, unit)
-        normal = J.T @ J + diagonal_matrix(np.full(len(unit), damping * size + 1e-13))
-        if not np.isfinite(normal.data).all():
+        J = _jacobian(point, worth, unit)
+        normal = J.T @ J + diagonal_matrix(np.full(len(unit), damping * size + 10 * ROUNDING))
+        if not problem.across.all(np.isfinite(normal.data)):
             break
-        step = unit * spsolve(normal.tocsc(), -(J.T @ residual))
-        trial = _at(point, point.x + step[: form.n], point.dual + step[form.n :])
-        trial_residual = _residual(trial, scaling)
-        if np.linalg.norm(trial_residual) < size:
-            point, residual, damping = trial, trial_residual, max(damping / 4, 1e-8)
+        dx, dual = np.split(unit * spsolve(normal.tocsc(), -(J.T @ residual)), [problem.n])
+        x = problem.bounds.keep_inside(point.x + dx)
+        trial = evaluate(problem, Iterate(x, point.dual + dual, point.slack))
+        trial_residual = _residual(trial, worth)
+        if norm(trial_residual) < size:
+            point, residual, damping = trial, trial_residual, max(damping / EASED, LEAST_DAMPING)
         else:
-            damping *= 5
-    return point, float(np.linalg.norm(residual))
+            damping *= STIFFENED
+    return point, norm(residual)

@@ -1,114 +1,110 @@
-"""Restarts for a run that has stalled, each tried at most once, in this order."""
+"""Restarts for a run that has stalled, each tried at most once."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from sparsegnep.annotations import Vector
-from sparsegnep.games.standard_form import StandardForm
-from sparsegnep.newton.matrix import NewtonMatrix
-from sparsegnep.newton.resources import Resources
-from sparsegnep.solver.curvature import concave_rows, convexifying_shift
-from sparsegnep.solver.point import Point
+from sparsegnep.annotations import ROUNDING, Vector
+from sparsegnep.certify.minimality import Deviation
+from sparsegnep.problem.problem import Problem
+from sparsegnep.problem.transforms.equilibration import Equilibration
+from sparsegnep.problem.transforms.merging import Merging
+from sparsegnep.solver.point import Point, carried
+from sparsegnep.solver.recovery.convexity import concave_rows
 from sparsegnep.solver.recovery.levenberg import LARGEST, levenberg_marquardt
 from sparsegnep.solver.recovery.watchdog import watched_from
-from sparsegnep.solver.rule import Rule
-from sparsegnep.solver.scaling import Scaling
+from sparsegnep.solver.result import Kind
+from sparsegnep.solver.rule import SEPARATE, Rule
 from sparsegnep.solver.start.points import centred_start, recentred
-from sparsegnep.solver.state import Move, State, Watch
+from sparsegnep.solver.state import Move, Remedy, State, Watch
+from sparsegnep.solver.worth import Worth
 
-REMEDIES = {
-    "cold": "a start without the earlier result",
-    "separate": "separate multipliers for copies",
-    "levenberg": "Levenberg-Marquardt steps from the best iterate",
-    "recentre": "a recentred, rescaled point",
-    "proximal": "proximal steps",
-    "scatter": "Levenberg-Marquardt steps from scattered points",
-    "convexify": "convexified steps from a perturbed point",
+NOTES = {
+    Remedy.COLD: "a start without the earlier result",
+    Remedy.SEPARATE: SEPARATE,
+    Remedy.LEVENBERG: "Levenberg-Marquardt steps from the best iterate",
+    Remedy.RECENTRE: "a recentred, rescaled point",
+    Remedy.PROXIMAL: "proximal steps",
+    Remedy.SCATTER: "Levenberg-Marquardt steps from scattered points",
+    Remedy.CONVEXIFY: "convexified steps from a perturbed point",
 }
-CAUTIOUS = ("proximal", "convexify")  # runs that modify the Newton matrix
-SCATTERED_POINTS = 6
+CAUTIOUS = (Remedy.PROXIMAL, Remedy.CONVEXIFY)  # runs that modify the Newton matrix
+SCATTERED_POINTS = 6  # each a unit of x farther out
+FOUND = 1e-6  # a residual from which Newton's steps are sure to finish
+PERTURBATION = 0.1  # in units of x: enough to leave a saddle or a symmetry
 
 
-def next_remedy(state: State, rule: Rule) -> str | None:
+def next_remedy(state: State, rule: Rule) -> Remedy | None:
     """The first untried remedy that suits the game."""
-    form = state.point.form
-    small = form.n + len(state.point.dual) <= LARGEST
+    problem = state.point.problem
+    small = problem.n + len(state.point.dual) <= LARGEST
     applies = {
-        "cold": rule.task.earlier is not None,
-        "separate": form.stored_as is not None,
-        "levenberg": small,
-        "scatter": small,
-        "convexify": not form.game._convex,
+        Remedy.COLD: rule.task.earlier is not None,
+        Remedy.SEPARATE: problem.find(Merging) is not None,
+        Remedy.LEVENBERG: small,
+        Remedy.SCATTER: small,
+        Remedy.CONVEXIFY: not problem.convex,
     }
-    order = list(REMEDIES)
-    if state.scaling is not None and concave_rows(state.point, state.scaling).any():
-        order.insert(order.index("levenberg"), "convexify")
-    untried = (name for name in order if name not in state.watch.tried.split())
-    return next((name for name in untried if applies.get(name, True)), None)
+    order = list(Remedy)
+    if problem.across.any(concave_rows(state.point)):
+        order.insert(order.index(Remedy.LEVENBERG), Remedy.CONVEXIFY)
+    untried = (remedy for remedy in order if remedy not in state.watch.tried)
+    return next((remedy for remedy in untried if applies.get(remedy, True)), None)
 
 
-def modified_matrix(matrix: NewtonMatrix, state: State, resources: Resources) -> NewtonMatrix:
-    """The matrix of a cautious run. The changes vanish as the run converges to a minimum."""
-    point, form, scaling = state.point, state.point.form, state.scaling
-    assert scaling is not None
-    distance = min(1.0, state.watch.current)
-    if state.watch.attempt == "proximal":
-        shift = distance**0.5 * scaling.gradient / scaling.x
-    else:
-        if distance > 1e-3:  # linearised, a concave row errs on its safe side
-            kept = point.dual[form.n_bounds :] * ~concave_rows(point, scaling)
-            S, U = form.curvature(point.x, point.y, kept)
-            matrix = replace(matrix, S=S, U=U)
-        shift = convexifying_shift(matrix, form, scaling, resources)
-    # Linearised rows may contradict each other, so nonlinear ones are allowed to give way.
-    gives = (np.arange(form.n_rows) < form.n_inequalities) & (not form.linear)
-    slack = matrix.slack + 0.1 * distance * gives * scaling.row / scaling.multiplier
-    return replace(matrix, barrier=matrix.barrier + shift, slack=slack)
+def _perturbed(point: Point, spread: float, seed: int) -> Vector:
+    """In the user's units."""
+    noise = np.random.default_rng(seed).uniform(-spread, spread, len(point.x))
+    return point.problem.original_x(point.x + noise)
 
 
-def _perturbed(x: Vector, scaling: Scaling, spread: float, seed: int) -> Vector:
-    return np.asarray(x + spread * scaling.x * np.random.default_rng(seed).uniform(-1, 1, len(x)))
-
-
-def _scattered(
-    form: StandardForm, guess: Vector | None, rule: Rule
-) -> tuple[Point, Scaling, float]:
-    first, scaling = centred_start(form, guess, rule.linear)
+def _scattered(problem: Problem, guess: Vector | None, rule: Rule) -> tuple[Point, Worth, float]:
+    first, worth = centred_start(problem, guess, rule.linear)
     best = first, np.inf
     for seed in range(SCATTERED_POINTS):
-        start = centred_start(form, _perturbed(first.x, scaling, seed, seed), rule.linear)[0]
-        found = levenberg_marquardt(start, scaling, rule.task.resources)
+        start = centred_start(problem, _perturbed(first, seed, seed), rule.linear)[0]
+        found = levenberg_marquardt(carried(start, worth.problem), worth, rule.task.resources)
         best = min(best, found, key=lambda pair: pair[1])
-        if best[1] < 1e-6:
+        if best[1] < FOUND:
             break
-    return best[0], scaling, best[1]
+    return best[0], worth, best[1]
 
 
-def restart(state: State, remedy: str, rule: Rule) -> Move:
+def restart(state: State, remedy: Remedy, rule: Rule) -> Move:
     """The jump to the remedy's starting point."""
-    assert state.best is not None
-    assert state.scaling is not None
-    form, scaling = state.point.form, state.scaling
+    best, worth, units = state.best, state.worth, state.point.problem.find(Equilibration)
+    assert best and worth and units  # noqa: PT018
+    problem = rule.open_apart() if remedy is Remedy.SEPARATE else units.source
     guess = rule.task.guess if rule.task.earlier is None else None
-    if remedy in ("levenberg", "scatter"):
-        if remedy == "scatter":
-            point, scaling, residual = _scattered(form, guess, rule)
+    if remedy in (Remedy.LEVENBERG, Remedy.SCATTER):
+        if remedy is Remedy.SCATTER:
+            point, worth, residual = _scattered(problem, guess, rule)
         else:
-            point, residual = levenberg_marquardt(state.best, scaling, rule.task.resources)
-        point = recentred(point, scaling, float(np.clip(residual**2, 1e-12, 1.0)))
-        point = point if point.is_finite else state.best
+            point, residual = levenberg_marquardt(best, worth, rule.task.resources)
+        point = recentred(point, worth, float(np.clip(residual**2, 100 * ROUNDING, 1.0)))
+        point = point if point.is_finite else carried(best, worth.problem)
     else:
-        form = rule.open(merge=False) if remedy == "separate" else form
-        if remedy in ("recentre", "convexify"):
-            guess = _perturbed(
-                state.best.x, scaling, 0.1 * (remedy == "convexify"), len(state.history)
-            )
-        point, scaling = centred_start(form, guess, rule.linear)
-    old = state.watch
-    watch = Watch(remedy, f"{old.tried} {remedy}", feasible=old.feasible, together=True)
-    return Move(
-        replace(watched_from(point, scaling, watch), history=state.history),
-        "restart",
-        note=REMEDIES[remedy],
-    )
+        if remedy in (Remedy.RECENTRE, Remedy.CONVEXIFY):
+            spread = PERTURBATION * (remedy is Remedy.CONVEXIFY)
+            guess = _perturbed(best, spread, len(state.history))
+        point, worth = centred_start(problem, guess, rule.linear)
+    return _jump(state, remedy, point, worth)
+
+
+def leave_saddle(state: State, better: Deviation) -> Move:
+    """Go where one player gains, and perturb the others, who may be on saddles too."""
+    point, worth, problem = state.point, state.worth, state.point.problem
+    assert worth is not None
+    x = point.x + np.random.default_rng(len(state.history)).uniform(-1, 1, problem.n) * PERTURBATION
+    own = problem.players.block(better.player)
+    x[own] = problem.from_original(state.original._replace(x=better.x)).x[own]
+    # A barrier that outweighs the gain would push the player back.
+    mu = min(PERTURBATION**2 * better.gain / problem.across.max(worth.variable[own]), 1.0)
+    moved = replace(point, x=problem.bounds.keep_inside(x))
+    moved = recentred(moved, worth, mu)
+    return _jump(state, Remedy.CONVEXIFY, moved if moved.is_finite else point, worth)
+
+
+def _jump(state: State, remedy: Remedy, point: Point, worth: Worth) -> Move:
+    restarted = watched_from(point, worth, Watch((*state.watch.tried, remedy)))
+    return Move(restarted, Kind.RESTART, note=NOTES[remedy])

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.annotations import TINY, Sparse, Vector
 from sparsegnep.newton.matrix import NewtonMatrix
 from sparsegnep.problem.patterns import magnitudes, row_reduce, stack_rows, with_values
 from sparsegnep.solver.point import Point
-from sparsegnep.solver.scaling import fill_gaps, group_mean
+from sparsegnep.solver.start.scaling import fill_gaps, group_mean
 
+PASSES, MOST_PASSES, SETTLED = 8, 100, 0.2
 HUGE = 1e30
 MANY_BOXES = 300  # fewer cross their boxes in a few steps from any start
 HEAVIEST = 30  # the weight depends on units, so it must stay small
@@ -17,6 +18,8 @@ def column_units(matrix: NewtonMatrix) -> Vector:
     """Column factors that bring the entries of G and B towards 1, in the geometric mean."""
     n = matrix.shape[0]
     blocks = [block for block in (matrix.G, matrix.B) if block.nnz]
+    if matrix.S.nnz > n:
+        blocks.append(matrix.S)
     if all(np.ptp(np.abs(block.data)) == 0 for block in blocks):
         return np.ones(n)
     rows = stack_rows(blocks, n)
@@ -25,9 +28,11 @@ def column_units(matrix: NewtonMatrix) -> Vector:
     ones = np.ones(rows.shape[0])
     in_row, in_column = np.maximum(present @ np.ones(n), 1), np.maximum(present.T @ ones, 1)
     row_sum, column_sum, columns = logs @ np.ones(n), logs.T @ ones, np.zeros(n)
-    for _ in range(8):
+    for done in range(MOST_PASSES):
         row_logs = -(row_sum + present @ columns) / in_row
-        columns = -(column_sum + present.T @ row_logs) / in_column
+        previous, columns = columns, -(column_sum + present.T @ row_logs) / in_column
+        if done + 1 >= PASSES and np.abs(columns - previous).max() < SETTLED:
+            break
     return np.exp(columns)
 
 
@@ -41,8 +46,8 @@ def _column_limits(G: Sparse, per_row: Vector, operation: np.ufunc, empty: float
 def _wanted(point: Point, matrix: NewtonMatrix) -> Vector:
     """The distance to each variable's own minimum; infinite where its cost is linear."""
     curvature = np.abs(matrix.S.diagonal())
-    if point.form.k:
-        curvature += np.abs(matrix.U.multiply(matrix.B.T) @ np.ones(point.form.k))
+    if point.problem.aggregates.size:
+        curvature += np.abs(matrix.U.multiply(matrix.B.T) @ np.ones(point.problem.aggregates.size))
     return np.where(curvature > 0, np.abs(point.gradient) / curvature, np.inf)
 
 
@@ -50,15 +55,19 @@ def _room_and_need(
     point: Point, matrix: NewtonMatrix, base: Vector, move: Vector, units: Vector
 ) -> tuple[Vector | float, Vector]:
     """How far the inequalities let each variable go, and how far all rows make it go."""
-    form, g = point.form, slice(point.form.n_inequalities)
-    needed = np.abs(move) + np.abs(base - np.clip(0.0, form.game.lb, form.game.ub))
-    needed[form.fixed] = 0.0  # all that a fixed variable moves is the solve's own error
-    if not form.n_inequalities:
+    problem, g = point.problem, slice(point.problem.rows.n_inequalities)
+    needed = np.abs(move) + np.abs(base - np.clip(0.0, problem.bounds.lb, problem.bounds.ub))
+    needed[problem.bounds.fixed] = 0.0  # all that a fixed variable moves is the solve's own error
+    if not problem.rows.n_inequalities:
         return np.inf, needed
     G = matrix.Et[g]
-    values = (form.rows(base, form.game._aggregates(base)) if form.linear else point.rows)[g]
+    values = (
+        problem.rows.values(base, problem.aggregates.values(base))
+        if problem.rows.linear
+        else point.rows
+    )[g]
     room = _column_limits(G, np.where(values < 0, -values, np.inf), np.minimum, np.inf)
-    share = np.maximum(values, 0) / np.maximum(magnitudes(G) @ units, 1e-300)
+    share = np.maximum(values, 0) / np.maximum(magnitudes(G) @ units, TINY)
     touched = with_values(G, (G.data != 0).astype(float))
     return room, np.maximum(needed, units * _column_limits(touched, share, np.maximum, 0.0))
 
@@ -76,11 +85,11 @@ def _block_size(reach: Vector, need: Vector, linear: Vector, group: Vector) -> V
 
 def _without_noise(point: Point, size: Vector, units: Vector) -> Vector:
     """Rounding error in a residual or gradient that should be zero is no magnitude."""
-    form, known = point.form, np.where(size < HUGE, size / units, 0.0)
-    beside = np.maximum.reduceat(known, form.player_starts)[form.player]
-    beside = np.maximum(beside, 1e-3 * np.median(known))
+    problem, known = point.problem, np.where(size < HUGE, size / units, 0.0)
+    beside = np.maximum.reduceat(known, problem.players.starts)[problem.players.owner]
+    beside = np.maximum(beside, 1e-3 * problem.across.median(known))
     known[known < 1e-8 * np.maximum(np.abs(point.x) / units, beside)] = 0.0
-    return np.asarray(units * fill_gaps(known, form.player))
+    return np.asarray(units * fill_gaps(problem.across, known, problem.players.owner))
 
 
 def _across_boxes(size: Vector, width: Vector, wanted: Vector, G: Sparse) -> Vector:
@@ -99,7 +108,7 @@ def variable_magnitudes(
 
     Also the weight of its bounds on the central path.
     """
-    lb, ub, wanted = point.form.game.lb, point.form.game.ub, _wanted(point, matrix)
+    lb, ub, wanted = point.problem.bounds.lb, point.problem.bounds.ub, _wanted(point, matrix)
     room, needed = _room_and_need(point, matrix, base, move, units)
     # A variable without cost does not leave its only bound, however much room rows give it.
     falls = (point.gradient > 0) | ((point.gradient == 0) & np.isinf(ub))
@@ -116,7 +125,7 @@ def variable_magnitudes(
         dragged = magnitudes(matrix.S) @ size / np.where(diagonal > 0, diagonal, np.inf)
         size = np.clip(0.3 * dragged, size, 1e3 * size)
     size = np.where(ub > lb, np.minimum(size, ub - lb), size)
-    if np.isfinite(ub - lb).sum() < MANY_BOXES:
+    if point.problem.across.count(np.isfinite(ub - lb)) < MANY_BOXES:
         return size, 1.0
     size = _across_boxes(size, ub - lb, wanted, matrix.G)
     # A wide box with a nearly linear cost weighs more, or its bounds would block the steps.

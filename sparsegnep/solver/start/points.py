@@ -5,148 +5,146 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsegnep.annotations import Vector
-from sparsegnep.games.standard_form import StandardForm
-from sparsegnep.newton.krylov.iterations import norm
+from sparsegnep.annotations import ROUNDING, TINY, Vector
 from sparsegnep.newton.linear_solver import LinearSolver
 from sparsegnep.newton.matrix import NewtonMatrix
 from sparsegnep.newton.refinement import Regularization
 from sparsegnep.problem.patterns import squares, with_values
-from sparsegnep.solver.point import Point, evaluate, keep_inside, newton_matrix, unpack
-from sparsegnep.solver.scaling import Scaling, estimate_scaling
+from sparsegnep.problem.problem import Iterate, Problem
+from sparsegnep.solver.point import Point, evaluate, functions_at, newton_matrix
 from sparsegnep.solver.start.magnitudes import column_units, variable_magnitudes
+from sparsegnep.solver.start.scaling import estimate_worth
+from sparsegnep.solver.worth import Worth
 
 CENTRE = 10.0  # the scaled λw at the start; less lets μ fall before the point is feasible
+WIDEST_MARGIN = 0.4  # of a box, so that the margins of its two sides never meet
+GUESS_MARGIN = 0.1  # of the usual: a guess is the user's choice among equilibria
+SMALL_MARGIN = 1e-2  # in the user's units, where the game is not defined farther inside
+RETREATS = 30  # halvings of the way to a start at which the game is not defined
+IGNORED = 1e8  # the softness that keeps the inequalities out of the projection
+PROJECTION = 1e-9, 1e-3  # its regularisation, for redundant rows, and its rough accuracy
+SPREAD = 100  # how far above μ a recentred λw may stay
+PAPER_MULTIPLIER, PAPER_SLACK, PAPER_MARGIN = 10.0, 10.0, 5.0  # Section 7
+LEAST = TINY**0.25  # a λ or w whose products and quotients stay finite
 
 
-def functions_at(form: StandardForm, x: Vector) -> Point:
-    """The game's functions at x, before any multipliers are known."""
-    zeros = np.zeros(form.n_bounds + form.n_rows)
-    return evaluate(form, x, zeros, zeros[: form.m], True)
+def _pushed_inside(problem: Problem, x: Vector, margin: Vector | float) -> Vector:
+    lb, ub = problem.bounds.lb, problem.bounds.ub
+    margin = np.minimum(margin, WIDEST_MARGIN * (ub - lb))
+    return problem.bounds.keep_inside(np.clip(x, lb + margin, ub - margin))
 
 
-def _pushed_inside(form: StandardForm, x: Vector, margin: Vector | float) -> Vector:
-    lb, ub = form.game.lb, form.game.ub
-    margin = np.minimum(margin, 0.4 * (ub - lb))
-    x = np.clip(x, lb + margin, ub - margin)
-    keep_inside(form, x)
-    return x
-
-
-def _candidates(form: StandardForm, base: Vector) -> Iterator[Vector]:
-    if form.game._affine and form.linear:
+def _candidates(problem: Problem, base: Vector) -> Iterator[Vector]:
+    if problem.affine:
         yield base
-    outside = (base <= form.game.lb) | (base >= form.game.ub)
-    yield _pushed_inside(form, base, 1.0 * outside)
-    yield _pushed_inside(form, base, 1e-2 / form.n * outside)
-    yield _pushed_inside(form, base + np.random.default_rng(0).uniform(0.5, 1, form.n), 1e-2)
+    outside = (base <= problem.bounds.lb) | (base >= problem.bounds.ub)
+    yield _pushed_inside(problem, base, 1.0 * outside)
+    yield _pushed_inside(problem, base, SMALL_MARGIN / problem.n * outside)
+    away = np.random.default_rng(0).uniform(0.5, 1, problem.n)
+    yield _pushed_inside(problem, base + away, SMALL_MARGIN)
 
 
-def _defined_point(form: StandardForm, base: Vector) -> Point:
+def _defined_point(problem: Problem, base: Vector) -> Point:
     """A point near `base` where the game's functions are finite."""
-    for candidate in _candidates(form, base):
-        point = functions_at(form, candidate)
-        S, _ = form.curvature(point.x, point.y, point.dual[form.n_bounds :])
-        if point.is_finite and np.isfinite(S.data).all():
+    for candidate in _candidates(problem, base):
+        point = functions_at(problem, candidate)
+        S, _ = problem.curvature(point.x, point.y, point.row_multipliers)
+        if point.is_finite and problem.across.all(np.isfinite(S.data)):
             return point
     bad = np.flatnonzero(~np.isfinite(point.rows))
-    variable = form.game._variable_name(int(np.argmin(np.isfinite(point.H.stationarity))))
-    culprit = form.row_name(int(bad[0])) if bad.size else f"a derivative by {variable}"
+    variable = problem.bounds.variable_name(int(np.argmin(np.isfinite(point.H.stationarity))))
+    culprit = problem.rows.name(int(bad[0])) if bad.size else f"a derivative by {variable}"
     raise ValueError(
         f"{culprit} is NaN or inf at the start; give bounds or an x0 where it is defined"
     )
 
 
-def paper_start(form: StandardForm, guess: Vector | None) -> Point:
+def paper_start(problem: Problem, guess: Vector | None) -> Point:
     """Section 7: λ⁰ = 10 and w⁰ = max(10, 5 - g(x⁰))."""
-    point = functions_at(form, np.zeros(form.n) if guess is None else guess)
+    point = functions_at(problem, np.zeros(problem.n) if guess is None else guess)
     if not point.is_finite:
-        point = _defined_point(form, np.clip(point.x, form.game.lb, form.game.ub))
-    g = np.concatenate([form.bounds(point.x), point.rows[: form.n_inequalities]])
-    dual = np.concatenate([np.full(form.m, 10.0), np.zeros(form.n_rows - form.n_inequalities)])
+        point = _defined_point(problem, np.clip(point.x, problem.bounds.lb, problem.bounds.ub))
+    g = np.append(problem.bounds.values(point.x), point.rows[: problem.rows.n_inequalities])
+    dual = np.where(np.arange(len(point.dual)) < problem.m, PAPER_MULTIPLIER, 0.0)
     # The last term keeps g + w positive where 5 is below the rounding error of g.
-    slack = np.maximum(10.0, np.maximum(5.0, 1e-14 * np.abs(g)) - g)
-    return evaluate(form, point.x, dual, slack, False)
+    slack = np.maximum(PAPER_SLACK, np.maximum(PAPER_MARGIN, ROUNDING * np.abs(g)) - g)
+    return evaluate(problem, Iterate(point.x, dual, slack), False)
 
 
 def _least_norm_move(
-    form: StandardForm, rows: Vector, matrix: NewtonMatrix, units: Vector, linear: LinearSolver
+    problem: Problem, rows: Vector, matrix: NewtonMatrix, units: Vector, linear: LinearSolver
 ) -> Vector:
     """The shortest move that meets the linearised equalities."""
-    rhs = np.concatenate([np.zeros(form.n + form.n_inequalities), -rows[form.n_inequalities :]])
-    if not rhs.any():
-        return np.zeros(form.n)
+    n, inequalities, across = problem.n, problem.rows.n_inequalities, problem.across
+    rhs = np.concatenate([np.zeros(n + inequalities), -rows[inequalities:]])
+    if not across.any(rhs != 0):
+        return np.zeros(n)
     lengths = squares(matrix.G) @ units**2
     lengths[lengths == 0] = 1.0
-    slack = np.where(np.arange(form.n_rows) < form.n_inequalities, 1e8 * lengths, 0.0)
+    slack = np.where(np.arange(problem.n_rows) < inequalities, IGNORED * lengths, 0.0)
     S, U = (with_values(block, np.zeros(block.nnz)) for block in (matrix.S, matrix.U))
-    weights = np.concatenate([units, 1 / np.sqrt(lengths)])
+    weights, (level, accuracy) = np.concatenate([units, 1 / np.sqrt(lengths)]), PROJECTION
     projection = replace(matrix, S=S, U=U, barrier=1 / units**2, slack=slack)
-    linear.factor(projection, Regularization(projection.barrier, 1.0, lengths, 0.0, 1e-9), weights)
-    move = linear.estimate(rhs, 1e-3 * norm(rhs * weights))[: form.n]
+    linear.factor(projection, Regularization(projection.barrier, lengths, 0.0, level), weights)
+    move = linear.estimate(rhs, accuracy * across.norm(rhs * weights))[:n]
     linear.release()
-    return move if np.isfinite(move).all() else np.zeros(form.n)
+    return move if across.all(np.isfinite(move)) else np.zeros(n)
 
 
 def centred_start(
-    form: StandardForm, guess: Vector | None, linear: LinearSolver
-) -> tuple[Point, Scaling]:
-    """A point well inside the bounds, on the central path of its own scaling."""
-    base = np.clip(0.0 if guess is None else guess, form.game.lb, form.game.ub)
-    reference = _defined_point(form, base)
-    matrix = linear.analyse(newton_matrix(reference, np.ones(form.m)))
+    problem: Problem, guess: Vector | None, linear: LinearSolver
+) -> tuple[Point, Worth]:
+    """A point of the equilibrated problem, well inside the bounds and on its central path."""
+    base = np.clip(0.0 if guess is None else guess, problem.bounds.lb, problem.bounds.ub)
+    reference = _defined_point(problem, base)
+    matrix = linear.analyse(newton_matrix(reference))
     units, group = column_units(matrix), linear.structure.row_components
-    rows = form.rows(base, form.game._aggregates(base)) if form.linear else reference.rows
-    move = _least_norm_move(form, rows, matrix, units, linear)
+    rows = problem.row_values(base) if problem.rows.linear else reference.rows
+    move = _least_norm_move(problem, rows, matrix, units, linear)
     size, weight = variable_magnitudes(reference, matrix, base, move, units, group)
     del matrix, units  # for millions of variables, the start would set the peak memory
-    # A guess is the user's choice among equilibria, so it is disturbed less.
-    target = base + move if form.linear else reference.x
-    x = _pushed_inside(form, target, size * (1.0 if guess is None else 0.1))
+    target = base + move if problem.rows.linear else reference.x
+    x = _pushed_inside(problem, target, size * (1.0 if guess is None else GUESS_MARGIN))
     reference_x = reference.x
     del reference, target, move, base
-    point = functions_at(form, x)
-    for _ in range(30):
+    point = functions_at(problem, x)
+    for _ in range(RETREATS):
         if point.is_finite:
             break
-        point = functions_at(form, _pushed_inside(form, 0.5 * (point.x + reference_x), 0.0))
-    point = point if point.is_finite else functions_at(form, reference_x)
-    scaling = estimate_scaling(point, newton_matrix(point, np.ones(form.m)), size, group, weight)
-    slack = np.concatenate([-form.bounds(point.x), scaling.row[: form.n_inequalities]])
-    dual = np.concatenate(
-        [CENTRE * scaling.pair / slack, np.zeros(form.n_rows - form.n_inequalities)]
-    )
-    x = point.x
+        point = functions_at(problem, _pushed_inside(problem, 0.5 * (point.x + reference_x), 0.0))
+    point = point if point.is_finite else functions_at(problem, reference_x)
+    worth = estimate_worth(point, size, group, weight)
+    problem = worth.problem
+    assert problem.transform is not None
+    x = problem.transform.forth(point.iterate).x
     del point
-    return evaluate(form, x, dual, slack, True), scaling
+    slack = np.append(-problem.bounds.values(x), np.ones(problem.rows.n_inequalities))
+    dual = np.zeros(problem.bounds.count + problem.n_rows)
+    dual[: problem.m] = CENTRE * worth.pair / slack
+    return evaluate(problem, Iterate(x, dual, slack)), worth
 
 
-def earlier_point(form: StandardForm, z: Vector) -> Point:
-    """An earlier result's iterate, made to fit this game's bounds."""
-    x, dual, slack, _ = unpack(form, z)
-    x = _pushed_inside(form, x, 0.0)
-    slack[: form.n_bounds] = -form.bounds(x)
-    dual[: form.m] = np.maximum(dual[: form.m], 1e-100)
-    return evaluate(form, x, dual, np.maximum(slack, 1e-100), True)
+def earlier_point(problem: Problem, original: Iterate) -> Point:
+    """An earlier iterate of the user's game, made to fit this problem's bounds."""
+    x, dual, slack = problem.from_original(original)
+    x = _pushed_inside(problem, x, 0.0)
+    slack[: problem.bounds.count] = -problem.bounds.values(x)
+    dual[: problem.m] = np.maximum(dual[: problem.m], LEAST)
+    return evaluate(problem, Iterate(x, dual, np.maximum(slack, LEAST)))
 
 
-def recentred(point: Point, scaling: Scaling, mu: float) -> Point:
+def recentred(point: Point, worth: Worth, mu: float) -> Point:
     """Move a point off the boundary until each scaled λw is at least `mu`."""
-    form, bounds = point.form, point.form.n_bounds
-    unit, multipliers = scaling.slack(form), np.maximum(point.dual[: form.m], 1e-100)
+    problem, bounds = point.problem, point.problem.bounds
+    pressure = np.maximum(worth.pressure(point), LEAST)
     # A slack beside a large multiplier needs less room than one beside a small one.
-    room = np.minimum(np.sqrt(mu) * unit, mu * scaling.pair / multipliers)
-    margin = np.zeros(form.n)
-    margin[form.lower] = room[: form.n_lower]
-    above = np.zeros(form.n)
-    above[form.upper] = room[form.n_lower : bounds]
-    x = _pushed_inside(
-        form, point.x, np.where(point.x - form.game.lb < form.game.ub - point.x, margin, above)
-    )
-    g = form.rows(x, form.game._aggregates(x))[: form.n_inequalities]
-    slack = np.concatenate([-form.bounds(x), np.maximum(-g, room[bounds:])])
+    room = np.minimum(np.sqrt(mu), mu / pressure)
+    below, above = np.zeros((2, problem.n))
+    below[bounds.lower], above[bounds.upper] = np.split(room[: bounds.count], [bounds.n_lower])
+    margin = np.where(point.x - bounds.lb < bounds.ub - point.x, below, above)
+    x = _pushed_inside(problem, point.x, margin)
+    g = problem.row_values(x)[: problem.rows.n_inequalities]
+    slack = np.concatenate([-bounds.values(x), np.maximum(-g, room[bounds.count :])])
     dual = point.dual.copy()
-    dual[: form.m] = np.clip(
-        multipliers, mu * scaling.pair / slack, max(100 * mu, 1.0) * scaling.pair / slack
-    )
-    return evaluate(form, x, dual, slack, True)
+    dual[: problem.m] = worth.pair * np.clip(pressure, mu / slack, max(SPREAD * mu, 1.0) / slack)
+    return evaluate(problem, Iterate(x, dual, slack))

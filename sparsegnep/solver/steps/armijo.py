@@ -3,11 +3,13 @@
 from dataclasses import replace
 
 from sparsegnep.solver.potential import Metric
+from sparsegnep.solver.result import Kind
 from sparsegnep.solver.state import Move, State
 from sparsegnep.solver.steps.newton_system import NewtonSystem
 
-SHORTEST_STEP = 1e-12
-TRIALS = 60
+SHORTEST_STEP = 1e-12  # below this, the change in ψ is rounding error
+TRIALS = 60  # with η_k, which for 0.5 reach that step
+TIGHTER = 1e-4  # of δ_k, for a second solve: an inexact direction need not descend
 
 
 def potential_reduction_step(
@@ -24,8 +26,8 @@ def potential_reduction_step(
     """One step from a point in Z_I; None if ψ cannot be reduced."""
     point = state.point
     target = metric.newton_target(point.H, sigma * metric.mu(point.H))
-    smallest = metric.positive_rows(point.H).min(initial=metric.norm(point.H))
-    for tightening in (1.0, 1e-4):  # an inexact direction need not descend
+    smallest = point.problem.across.min(metric.positive_rows(point.H), metric.norm(point.H))
+    for tightening in (1.0, TIGHTER):
         direction, accuracy = system.solve_controlled(
             target, metric, tightening * smallest, c_tilde
         )
@@ -40,7 +42,7 @@ def potential_reduction_step(
         # NaN, from outside Z_I or from the game's functions, fails this test.
         if metric.potential(candidate, zeta) <= potential + gamma * length * slope:
             moved = replace(state, point=candidate)
-            return Move(moved, "potential reduction", direction, length, eta, sigma, accuracy)
+            return Move(moved, Kind.POTENTIAL_REDUCTION, direction, length, eta, sigma, accuracy)
         # With η_k near 1, its powers alone would take millions of trials.
         length *= eta if trial < TRIALS else min(eta, 0.5)
         if length < SHORTEST_STEP:

@@ -5,14 +5,16 @@ own equalities stay satisfied at any step length; only the aggregates feel the d
 Shared constraints would be violated by unequal steps, so games with any keep one lane.
 """
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 
-from sparsegnep.annotations import Vector
-from sparsegnep.games.standard_form import StandardForm
+from sparsegnep.annotations import TINY, Vector
 from sparsegnep.newton.structure import Structure
+from sparsegnep.problem.problem import Problem
 
 SMALLEST_LANE = 30  # variables; smaller blocks share one lane
-OUTLIER_SHARE = 0.001
+PAIRS_PER_OUTLIER = 1000  # so few overshoot that clipping them hardly changes H
 
 
 class Partition:
@@ -31,7 +33,7 @@ class Partition:
 
     def longest_step(self, values: Vector, change: Vector) -> Vector:
         """Per lane, the step at which one of the positive `values` reaches zero."""
-        fastest = np.full(self._count, -1e-100)
+        fastest = np.full(self._count, -(TINY**0.25))
         np.minimum.at(fastest, self._lane, np.minimum.reduceat(change / values, self._starts))
         return np.asarray(-1 / fastest)
 
@@ -43,8 +45,11 @@ class Partition:
 class Lanes:
     """The lane of each variable, multiplier and pair (λ, w). Lane 0 is the common one."""
 
-    def __init__(self, form: StandardForm, structure: Structure | None, smallest: int) -> None:
-        variable, row = np.zeros(form.n, dtype=np.int32), np.zeros(form.n_rows, dtype=np.int32)
+    def __init__(self, problem: Problem, structure: Structure | None) -> None:
+        variable, row = (
+            np.zeros(problem.n, dtype=np.int32),
+            np.zeros(problem.n_rows, dtype=np.int32),
+        )
         if (
             structure is not None
             and structure.separable
@@ -52,16 +57,30 @@ class Lanes:
             and not structure.coupling_rows.size
         ):
             block = structure.components
-            large = np.bincount(block) >= smallest
-            large &= np.bincount(form.at_bounds(block), minlength=len(large)) > 0
-            if large.sum() > 1:
+            # A working set falls into many small blocks, and those are what it is slow in.
+            whole = all(transform.linear for transform in problem.transforms())
+            large = np.bincount(block) >= (SMALLEST_LANE if whole else 1)
+            large &= np.bincount(problem.bounds.spread(block), minlength=len(large)) > 0
+            if problem.across.count(large) > 1:
                 variable = (np.cumsum(large) * large).astype(np.int32)[block]
                 row[structure.own_rows] = variable[structure.anchor]
-        self.count = int(variable.max()) + 1
+        self.count = int(problem.across.max(variable)) + 1
         # In one large lane, a few pairs may overshoot instead; they are clipped afterwards.
-        alone = structure is not None and self.count == 1 and form.m >= 1000
-        self.outliers = int(OUTLIER_SHARE * form.m) if alone else 0
-        dual = np.concatenate([form.at_bounds(variable), row])
+        alone = structure is not None and self.count == 1
+        self.outliers = problem.m // PAIRS_PER_OUTLIER if alone else 0
+        dual = np.concatenate([problem.bounds.spread(variable), row])
         self.variables, self.multipliers, self.pairs = (
-            Partition(labels, self.count) for labels in (variable, dual, dual[: form.m])
+            Partition(labels, self.count) for labels in (variable, dual, dual[: problem.m])
         )
+
+
+_KNOWN: WeakKeyDictionary[Structure, Lanes] = WeakKeyDictionary()
+
+
+def lanes_of(problem: Problem, structure: Structure | None) -> Lanes:
+    """Found once per structure. Without one, all take a common step."""
+    if structure is None:
+        return Lanes(problem, None)
+    if structure not in _KNOWN:
+        _KNOWN[structure] = Lanes(problem, structure)
+    return _KNOWN[structure]

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsegnep.annotations import Vector
-from sparsegnep.newton.krylov.iterations import norm
+from sparsegnep.annotations import ROUNDING, Vector
+from sparsegnep.newton.krylov.iterations import HEADROOM
 from sparsegnep.newton.linear_solver import LinearSolver
 from sparsegnep.newton.refinement import Regularization
 from sparsegnep.solver.point import Blocks, Direction, Point, newton_matrix
@@ -14,6 +14,8 @@ from sparsegnep.solver.potential import Metric
 DELTA_CAP = 0.01  # (A8) alone would allow ascent directions far from a solution
 DELTA_FLOOR = 1e-10  # and near one asks for less than rounding error
 EXACT = 1e-13  # the relative residual that counts as exact
+USABLE = 1e-6  # and beyond which a factorisation is replaced by a safer one
+REFINEMENTS = 3  # each must halve the residual, so more rarely happen
 
 
 @dataclass(frozen=True)
@@ -29,13 +31,13 @@ class NewtonSystem:
     """JH at a point, factored once for any number of right-hand sides."""
 
     def __init__(self, point: Point, linear: LinearSolver, ratio: Vector | None = None) -> None:
-        self.point, self._linear, self._form = point, linear, point.form
-        self._ratio = point.dual[: point.form.m] / point.slack if ratio is None else ratio
+        self.point, self._linear, self._problem = point, linear, point.problem
+        self._ratio = point.dual[: point.problem.m] / point.slack if ratio is None else ratio
         self.matrix = newton_matrix(point, self._ratio)
 
     def factor(self, regularization: Regularization, weights: Vector) -> None:
         """Factor with the given regularisation; residuals will count by `weights`."""
-        fixed = self._form.fixed
+        fixed = self._problem.bounds.fixed
         if fixed.size:  # these do not move, so any curvature leaves the step exact
             self.matrix.barrier[fixed] += 1 / weights[fixed] * weights[len(weights) - len(fixed) :]
         self._weights = weights
@@ -47,27 +49,29 @@ class NewtonSystem:
         return self._linear.is_direct
 
     def _condense(self, target: Blocks) -> tuple[Vector, Vector]:
-        form, point, bounds = self._form, self.point, self._form.n_bounds
+        problem, point, bounds = self._problem, self.point, self._problem.bounds.count
         pull = target.pairs / point.slack
         rhs = np.concatenate([target.stationarity, target.rows])
         if target.bounds is not None:
             pull[:bounds] -= self._ratio[:bounds] * target.bounds
-        form.subtract_bound_forces(rhs[: form.n], pull)
-        rhs[form.n : form.n + form.n_inequalities] -= pull[bounds:] / self._ratio[bounds:]
+        problem.bounds.add_terms(rhs[: problem.n], pull, +1, -1)
+        rhs[problem.n : problem.n + problem.rows.n_inequalities] -= (
+            pull[bounds:] / self._ratio[bounds:]
+        )
         return rhs, pull
 
     def _expand(self, step: Vector, pull: Vector, target: Blocks) -> Direction:
-        form, bounds = self._form, self._form.n_bounds
-        dx, slack, dual = step[: form.n], np.empty(form.m), np.empty(bounds + form.n_rows)
-        slack[: form.n_lower] = dx[form.lower]
-        slack[form.n_lower : bounds] = -dx[form.upper]
+        problem, bounds = self._problem, self._problem.bounds.count
+        dx, slack, dual = step[: problem.n], np.empty(problem.m), np.empty(bounds + problem.n_rows)
+        slack[: problem.bounds.n_lower] = dx[problem.bounds.lower]
+        slack[problem.bounds.n_lower : bounds] = -dx[problem.bounds.upper]
         np.multiply(self._ratio[:bounds], slack[:bounds], out=dual[:bounds])
         np.subtract(pull[:bounds], dual[:bounds], out=dual[:bounds])
-        dual[bounds:] = step[form.n :]
+        dual[bounds:] = step[problem.n :]
         if target.bounds is not None:
             slack[:bounds] += target.bounds
         # From (5), so that ρ₃ is zero and any inexactness lands in ρ₁ and ρ₂.
-        slack[bounds:] = (pull[bounds:] - dual[bounds : form.m]) / self._ratio[bounds:]
+        slack[bounds:] = (pull[bounds:] - dual[bounds : problem.m]) / self._ratio[bounds:]
         return Direction(dx, dual, slack)
 
     def solve(self, target: Blocks, aim: float, required: float) -> tuple[Direction, float]:
@@ -79,10 +83,10 @@ class NewtonSystem:
     ) -> tuple[Direction, float]:
         """Like `solve`, but beginning from an estimate, which is returned if it is good."""
         rhs, pull = self._condense(target)
-        rounding = 1e-14 * norm(rhs * self._weights)
+        rounding = ROUNDING * self._problem.across.norm(rhs * self._weights)
         first = None
         if estimate is not None:
-            first = np.concatenate([estimate.x, estimate.dual[self._form.n_bounds :]])
+            first = np.concatenate([estimate.x, estimate.dual[self._problem.bounds.count :]])
         limits = max(aim, rounding), max(required, 100 * rounding)
         step, residual = self._linear.solve(rhs, *limits, first)
         if estimate is not None and step is first:
@@ -98,16 +102,26 @@ class NewtonSystem:
 
     def apply(self, direction: Direction) -> Blocks:
         """JH d."""
-        form, point, matrix, bounds = self._form, self.point, self.matrix, self._form.n_bounds
+        problem, point, matrix, bounds = (
+            self._problem,
+            self.point,
+            self.matrix,
+            self._problem.bounds.count,
+        )
         dx, dy = direction.x, matrix.B @ direction.x
         stationarity = matrix.S @ dx + matrix.U @ dy + matrix.Et.T @ direction.dual[bounds:]
-        form.add_bound_terms(stationarity, direction.dual, -1)
+        problem.bounds.add_terms(stationarity, direction.dual, -1)
         rows = matrix.G @ dx + matrix.Gy @ dy
-        rows[: form.n_inequalities] += direction.slack[bounds:]
+        rows[: problem.rows.n_inequalities] += direction.slack[bounds:]
         gaps = None
         if not point.strict:
-            gaps = np.concatenate([-dx[form.lower], dx[form.upper]]) + direction.slack[:bounds]
-        pairs = point.slack * direction.dual[: form.m] + point.dual[: form.m] * direction.slack
+            gaps = (
+                np.concatenate([-dx[problem.bounds.lower], dx[problem.bounds.upper]])
+                + direction.slack[:bounds]
+            )
+        pairs = (
+            point.slack * direction.dual[: problem.m] + point.dual[: problem.m] * direction.slack
+        )
         return Blocks(stationarity, gaps, rows, pairs)
 
     def solve_controlled(
@@ -117,12 +131,12 @@ class NewtonSystem:
         size, exact = metric.norm(self.point.H), self._linear.is_direct
         wanted = min(DELTA_CAP, c_tilde * smallest)
         delta = max(wanted, DELTA_FLOOR)
-        aim, required = (EXACT, 1e-6) if exact else (0.9 * delta, 0.99 * delta)
+        aim, required = (EXACT, USABLE) if exact else (HEADROOM**2 * delta, HEADROOM * delta)
         direction, _ = self.solve(target, aim * size, required * size)
         residual = target - self.apply(direction)
         # Eliminating λ and w costs digits, which refinement on the whole system wins back.
-        for _ in range(3):
-            if metric.norm(residual) <= 1.1 * aim * size:
+        for _ in range(REFINEMENTS):
+            if metric.norm(residual) <= aim / HEADROOM * size:
                 break
             refined = direction + self.solve(residual, aim * size, required * size)[0]
             remaining = target - self.apply(refined)

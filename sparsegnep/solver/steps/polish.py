@@ -8,41 +8,54 @@ from dataclasses import replace
 
 import numpy as np
 
+from sparsegnep.annotations import Vector
 from sparsegnep.newton.backends.libraries import Singular
 from sparsegnep.newton.linear_solver import LinearSolver
-from sparsegnep.solver.point import Blocks, Point
+from sparsegnep.solver.point import Blocks, Direction
 from sparsegnep.solver.potential import Metric
-from sparsegnep.solver.scaling import Scaling
+from sparsegnep.solver.result import Kind
 from sparsegnep.solver.state import Move, State
 from sparsegnep.solver.steps.newton_system import NewtonSystem
 from sparsegnep.solver.steps.step_length import clipped
-from sparsegnep.solver.stopping import relative_residuals
 
 SHRINK = 1e-7  # what is left of a vanishing w or λ, so that the point stays inside
+ACTIVE = 100  # times its w: a pair that vanishes on both sides is safest without a multiplier
+CHEAP = 500  # variables up to which a few more steps cost nothing to speak of
+KEPT = -0.25  # dλ/λ: halfway from an active pair's 0 to the -1/2 of one that vanishes on both sides
+LINEAR_RATE = 0.03  # μ falls faster than this only where no pair does
+LEVEL, ACCURACY = 1e-9, 1e-4  # the regularisation, as active rows may be dependent, and the solve's
 
 
-def needs_polish(point: Point, scaling: Scaling, tol: float) -> bool:
-    """Whether some w and its λ both exceed the tolerance."""
-    return bool(np.minimum(*scaling.scaled_pairs(point)).max(initial=0.0) > tol)
+def needs_polish(state: State, tol: float) -> bool:
+    """Whether some w and its λ both exceed the tolerance, or the last step suggests so."""
+    assert state.worth is not None
+    point, recent = state.point, [record.mu for record in state.history[-2:]]
+    if point.problem.n <= CHEAP and len(recent) == 2 and recent[1] > LINEAR_RATE * recent[0]:
+        return True
+    return point.problem.across.max(np.minimum(point.slack, state.worth.pressure(point))) > tol
 
 
-def polished(state: State, scaling: Scaling, linear: LinearSolver, tol: float) -> Move | None:
-    """The polishing move; None if it would not pass the stopping test."""
-    point, form = state.point, state.point.form
-    (distance, pressure), multipliers = scaling.scaled_pairs(point), point.dual[: form.m]
-    # A pair that vanishes on both sides is exact either way, and safest without a multiplier.
-    active, metric = pressure > 100 * distance, Metric(form, scaling)
-    ratio = multipliers / point.slack * np.where(active, 1 / SHRINK, SHRINK)
-    pairs = -point.H.pairs * np.where(active, 1 / SHRINK, 1.0)
+def polished(state: State, linear: LinearSolver) -> Move | None:
+    """The polishing move; None if its system is singular."""
+    point, worth = state.point, state.worth
+    assert worth is not None
+    metric, m = Metric(point.problem, worth), point.problem.m
+    regularization = worth.regularization(point, LEVEL, LEVEL)
+
+    def newton_step(stiffer: Vector, pairs: Vector) -> Direction:
+        system = NewtonSystem(point, linear, stiffer * point.dual[:m] / point.slack)
+        system.factor(regularization, metric.weights())
+        target = Blocks(-point.H.stationarity, None, -point.H.rows, -pairs)
+        return system.solve(target, ACCURACY * metric.norm(point.H), np.inf)[0]
+
     try:
-        system = NewtonSystem(point, linear, ratio)
-        system.factor(scaling.regularization(1e-9, 1e-9), metric.weights())
-        target = Blocks(-point.H.stationarity, None, -point.H.rows, pairs)
-        direction, _ = system.solve(target, 1e-4 * metric.norm(point.H), np.inf)
+        active = worth.pressure(point) > ACTIVE * point.slack
+        if point.problem.n <= CHEAP:  # the indicator of Theorem 4.6 needs no units
+            active = newton_step(np.ones(m), point.H.pairs).dual[:m] > KEPT * point.dual[:m]
+        stiffer = np.where(active, 1 / SHRINK, SHRINK)
+        direction = newton_step(stiffer, point.H.pairs * np.maximum(stiffer, 1))
     except Singular:
         return None
     direction = clipped(point, direction, 1 - SHRINK)
-    candidate = point.moved(direction, 1.0)
-    if not relative_residuals(candidate, scaling).within(tol):
-        return None
-    return Move(replace(state, point=candidate), "polish", direction, sigma=0.0)
+    reached = replace(state, point=point.moved(direction, 1.0))
+    return Move(reached, Kind.POLISH, direction, sigma=0.0)

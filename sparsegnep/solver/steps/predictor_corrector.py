@@ -4,14 +4,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparsegnep.annotations import Vector
+from sparsegnep.annotations import TINY, Vector
 from sparsegnep.solver.point import Blocks, Direction, Point
 from sparsegnep.solver.steps.lanes import Lanes
 from sparsegnep.solver.steps.newton_system import NewtonSystem
 
 FORCING = 0.2  # δ_k: a direction with a larger scaled residual calls for a stronger solver
 AIM = 0.06  # what the linear solver aims at
-CORRECTORS = 2
+NEWTON_AIM = 1e-4  # and without inequalities, where this solve is the whole step
+LOOSER = 3  # for a predictor that goes unchecked
+CORRECTORS = 2  # a third rarely lengthens the step
+# Gondzio's values: the step that needs no corrector, the longer one wished for as a factor and
+# a term, the band of products around the centre, and the gain that is worth another solve.
+LONG_ENOUGH, WISHED, BAND, GAIN = 0.9, (1.5, 0.1), 10, 1.1
 LAG = 0.3  # no lane aims below this share of the mean target, or it would leave the path
 
 
@@ -26,7 +31,7 @@ class Prediction:
 
 def longest_steps(point: Point, direction: Direction, lanes: Lanes) -> tuple[Vector, Vector]:
     """Per lane, the steps at which some w, and some λ, reaches zero."""
-    m = point.form.m
+    m = point.problem.m
     primal = lanes.pairs.longest_step(point.slack, direction.slack)
     dual = lanes.pairs.longest_step(point.dual[:m], direction.dual[:m])
     if lanes.count == 1:  # F couples x and λ, so only lanes, which are checked, may differ
@@ -38,14 +43,14 @@ def _affine_steps(point: Point, affine: Direction, lanes: Lanes) -> tuple[Vector
     if not lanes.outliers:
         primal, dual = longest_steps(point, affine, lanes)
         return np.minimum(primal, 1), np.minimum(dual, 1)
-    m = point.form.m
+    m = point.problem.m
     rates = np.minimum(affine.slack / point.slack, affine.dual[:m] / point.dual[:m])
-    length = np.array([1 / max(-np.partition(rates, lanes.outliers)[lanes.outliers], 1)])
+    length = np.array([1 / max(-point.problem.across.ranked(rates, lanes.outliers), 1)])
     return length, length
 
 
 def _pairs_after(point: Point, direction: Direction, primal: Vector, dual: Vector) -> Vector:
-    m = point.form.m
+    m = point.problem.m
     pairs = primal * direction.slack
     pairs += point.slack
     multipliers = dual * direction.dual[:m]
@@ -58,20 +63,20 @@ def predict(
     system: NewtonSystem, lanes: Lanes, pair: Vector, size: float, least_sigma: float
 ) -> Prediction:
     """Aim at λw = σμ `pair`. `size` is ‖H‖ in the norm that the system was factored for."""
-    point, m, spread = system.point, system.point.form.m, lanes.pairs.spread
+    point, m, spread = system.point, system.point.problem.m, lanes.pairs.spread
     target = Blocks(-point.H.stationarity, None, -point.H.rows, -point.H.pairs)
     # The predictor only steers σ, so where solves are expensive it goes unchecked.
     if lanes.count > 1 and not system.is_direct:
-        affine = system.estimate(target, 3 * AIM * size, 3 * FORCING * size)
+        affine = system.estimate(target, LOOSER * AIM * size, LOOSER * FORCING * size)
     else:
-        affine, _ = system.solve(target, (AIM if m else 1e-4) * size, FORCING * size)
+        affine, _ = system.solve(target, (AIM if m else NEWTON_AIM) * size, FORCING * size)
     if not m:
         return Prediction(affine, target, 0.0)
     primal, dual = _affine_steps(point, affine, lanes)
-    mu = np.maximum(lanes.pairs.mean(point.H.pairs / pair), 1e-300)
+    mu = np.maximum(lanes.pairs.mean(point.H.pairs / pair), TINY)
     reached = lanes.pairs.mean(_pairs_after(point, affine, spread(primal), spread(dual)) / pair)
     aimed = np.clip((reached / mu) ** 3, least_sigma, 1.0) * mu
-    mean_aim = aimed @ lanes.pairs.sizes / m
+    mean_aim = point.problem.across.dot(aimed, lanes.pairs.sizes) / m
     centre = spread(np.maximum(aimed, LAG * mean_aim)) * pair
     # After a short affine step its second-order term says little about the real one.
     second_order = affine.slack * affine.dual[:m]
@@ -82,7 +87,7 @@ def predict(
     del affine
     second_order -= centre
     target = replace(target, pairs=np.subtract(target.pairs, second_order, out=second_order))
-    sigma = float(mean_aim / (mu @ lanes.pairs.sizes / m))
+    sigma = mean_aim / (point.problem.across.dot(mu, lanes.pairs.sizes) / m)
     best = Prediction(system.estimate(target, AIM * size, FORCING * size), target, sigma)
     # Lanes gain little from further correctors, each of which costs a Krylov solve.
     return _recentred(system, lanes, best, centre, size) if lanes.count == 1 else best
@@ -95,16 +100,16 @@ def _recentred(
     point = system.point
     longest = longest_steps(point, best.direction, lanes)[0]
     for _ in range(1 if lanes.outliers else CORRECTORS):
-        if longest[0] >= 0.9:
+        if longest[0] >= LONG_ENOUGH:
             break
-        wished = np.minimum(1.5 * longest + 0.1, 1.0)
+        wished = np.minimum(WISHED[0] * longest + WISHED[1], 1.0)
         trial = _pairs_after(point, best.direction, wished, wished)
-        change = np.maximum(np.clip(trial, 0.1 * centre, 10 * centre) - trial, -10 * centre)
+        change = np.maximum(np.clip(trial, centre / BAND, BAND * centre) - trial, -BAND * centre)
         target = replace(best.target, pairs=best.target.pairs + change)
         direction = system.estimate(target, AIM * size, FORCING * size)
         previous, longest = longest, longest_steps(point, direction, lanes)[0]
         if longest[0] > previous[0]:
             best = Prediction(direction, target, best.sigma)
-        if not longest[0] > 1.1 * previous[0]:
+        if not longest[0] > GAIN * previous[0]:
             break
     return best

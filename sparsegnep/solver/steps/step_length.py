@@ -7,41 +7,51 @@ import numpy as np
 from sparsegnep.annotations import Vector
 from sparsegnep.solver.point import Direction, Point
 from sparsegnep.solver.steps.lanes import Lanes
-from sparsegnep.solver.steps.predictor_corrector import longest_steps
+from sparsegnep.solver.steps.predictor_corrector import GAIN, LONG_ENOUGH, longest_steps
 
-HALVINGS = 30
+HALVINGS = 30  # down to a step of 1e-9
+MARGIN, LEAST_MARGIN = 1e-2, 1e-4  # of the way to the boundary; in between, the merit
+CAPS = (1.0, 0.7, 0.45, 0.25)  # on the steps of lanes or clipped pairs; each trial evaluates H
+CLIPPED_SHARE = 0.9  # how far a clipped λ or w falls
+CLIPPED_PROGRESS = 0.3  # per unit step: the fall in merit that shows clipping to be harmless
 
 
 def _damped(longest: Vector, merit: float) -> Vector:
     """Stay short of the boundary, less so as the residual vanishes."""
-    share = np.where(longest > 0.9, 1 - min(max(merit, 1e-4), 0.01), 0.99)
+    share = 1 - np.where(longest > LONG_ENOUGH, min(max(merit, LEAST_MARGIN), MARGIN), MARGIN)
     return np.asarray(np.minimum(1.0, share * longest))
 
 
 def clipped(point: Point, direction: Direction, share: float) -> Direction:
     """The direction with no λ or w falling by more than `share` of itself per unit step."""
-    form, bounds = point.form, point.form.n_bounds
+    problem, bounds = point.problem, point.problem.bounds.count
     dx = direction.x.copy()
-    dx[form.lower] = np.maximum(dx[form.lower], -share * point.slack[: form.n_lower])
-    dx[form.upper] = np.minimum(dx[form.upper], share * point.slack[form.n_lower : bounds])
+    dx[problem.bounds.lower] = np.maximum(
+        dx[problem.bounds.lower], -share * point.slack[: problem.bounds.n_lower]
+    )
+    dx[problem.bounds.upper] = np.minimum(
+        dx[problem.bounds.upper], share * point.slack[problem.bounds.n_lower : bounds]
+    )
     dual = direction.dual.copy()
-    dual[: form.m] = np.maximum(dual[: form.m], -share * point.dual[: form.m])
+    dual[: problem.m] = np.maximum(dual[: problem.m], -share * point.dual[: problem.m])
     of_rows = np.maximum(direction.slack[bounds:], -share * point.slack[bounds:])
-    return Direction(dx, dual, np.concatenate([dx[form.lower], -dx[form.upper], of_rows]))
+    return Direction(
+        dx, dual, np.concatenate([dx[problem.bounds.lower], -dx[problem.bounds.upper], of_rows])
+    )
 
 
 def _trials(
     point: Point, direction: Direction, lanes: Lanes, merit: float, allowed: float
 ) -> Iterator[tuple[Direction, float, float]]:
     """Directions, boldest first, each with its length and the merit that it must reach."""
-    common = 1.0
-    if point.form.m:
+    common, across = 1.0, point.problem.across
+    if point.problem.m:
         primal, dual = (_damped(step, merit) for step in longest_steps(point, direction, lanes))
-        common = float(min(primal.min(), dual.min()))
-        for cap in (cap for cap in (1.0, 0.7, 0.45, 0.25) if cap > min(1.1 * common, 0.999)):
+        common = across.min(np.minimum(primal, dual))
+        for cap in (cap for cap in CAPS if cap == 1 or cap > GAIN * common):
             if lanes.count > 1:
                 of_x, of_dual = np.minimum(primal, cap), np.minimum(dual, cap)
-                length = float(of_x.mean())
+                length = across.sum(of_x) / lanes.count
                 weighted = Direction(
                     direction.x * lanes.variables.spread(of_x / length),
                     direction.dual * lanes.multipliers.spread(of_dual / length),
@@ -49,12 +59,15 @@ def _trials(
                 )
                 yield weighted, length, allowed
                 del weighted
-            elif lanes.outliers and common < 0.9:
-                yield clipped(point, direction, 0.9 / cap), cap, (1 - 0.3 * cap) * merit
+            elif lanes.outliers and common < LONG_ENOUGH:
+                yield (
+                    clipped(point, direction, CLIPPED_SHARE / cap),
+                    cap,
+                    (1 - CLIPPED_PROGRESS * cap) * merit,
+                )
     # A common step cannot overshoot where H is linear.
-    linear = point.form.game._affine and point.form.linear
     for halvings in range(HALVINGS):
-        yield direction, common * 0.5**halvings, np.inf if linear else allowed
+        yield direction, common * 0.5**halvings, np.inf if point.problem.affine else allowed
 
 
 def take_step(

@@ -1,0 +1,98 @@
+"""Checking that a combination of constraints can hold nowhere within the bounds."""
+
+import numpy as np
+
+from sparsegnep.annotations import ROUNDING, Vector
+from sparsegnep.certify.optimality import EMPTY_ROW
+from sparsegnep.problem.ownership import SHARED
+from sparsegnep.problem.patterns import magnitudes, read_only
+from sparsegnep.problem.problem import Problem
+
+CANCELLED = 100 * ROUNDING  # of its own terms: a slope that counts as zero
+MARGIN = 1e-11  # of its terms: by how much the combination must fail, so that data errors cannot
+CURVED = 1e-4  # the share of its curvature that a nonlinear row is trusted to keep farther out
+DISTANCES = 10.0 ** np.arange(-2, 7)  # in sizes of x: where nonlinear rows must look convex
+LISTED, LISTED_BOUNDS = 1000, 12  # names in Result.conflict
+MINOR = 1e-3  # of the heaviest: a constraint with less weight in the proof is not named
+RANK_DIGITS = 4  # constraints whose weights agree so far are named in the order given
+
+
+def conflict(problem: Problem, x: Vector, weights: Vector) -> tuple[str, ...]:
+    """The constraints in conflict, if `weights` on the rows are a Farkas vector; else none.
+
+    Nonlinear rows are linearised at x, which proves something only where they are convex.
+    """
+    bounds, across, g = problem.bounds, problem.across, slice(problem.rows.n_inequalities)
+    if not across.all(weights[g] >= 0):
+        return ()
+    x = read_only(x)
+    y = problem.aggregates.values(x)
+    values, rows = problem.rows.values(x, y), problem.rows.derivatives(x, y)
+    B, size = rows.aggregate, np.abs(weights)
+    slope = rows.by_x.T @ weights + B.T @ (rows.by_y.T @ weights)
+    terms = magnitudes(rows.by_x).T @ size + magnitudes(B).T @ (magnitudes(rows.by_y).T @ size)
+    room = np.where(slope > 0, x - bounds.lb, bounds.ub - x)
+    room[np.abs(slope) <= CANCELLED * terms] = 0.0
+    if problem.rows.curvature is not None:
+        bend = problem.rows.curvature(x, y, weights)[0].diagonal()
+        room = np.where(bend > 0, np.minimum(room, np.abs(slope) / (CURVED * bend)), room)
+    drops = np.abs(slope) * room
+    shares = size * (np.abs(values) + rows.terms(np.abs(x)))
+    least = across.dot(weights, values) - across.sum(drops)
+    # Rows whose terms all vanish carry the rounding error of the game's other numbers.
+    noise = ROUNDING * across.dot(size, rows.terms(np.full(len(x), across.magnitude(x))))
+    if not (
+        least > MARGIN * across.sum(shares) + noise and _lies_above_tangents(problem, x, weights)
+    ):
+        return ()
+    weight = size * rows.terms(np.ones(len(x))) / np.maximum(np.diff(rows.by_x.indptr), 1)
+    named = np.flatnonzero(weight >= MINOR * across.max(weight))
+    rank = -np.round(np.log2(weight[named]), RANK_DIGITS)
+    named = named[np.lexsort((rank, problem.rows.owner[named] != SHARED))][:LISTED]
+    pressure = rows.by_x[named].T @ weights[named]
+    pressure /= np.where(terms > 0, terms, 1)
+    pressed = np.append(pressure[bounds.lower], -pressure[bounds.upper]) > MINOR
+    # A bound of 0 under a flow says less than one that limits something.
+    limiting = np.append(bounds.lb[bounds.lower], bounds.ub[bounds.upper]) != 0
+    of_bounds = np.flatnonzero(pressed)[np.argsort(~limiting[pressed], kind="stable")]
+    names = [problem.rows.name(int(row)) for row in named]
+    names += [bounds.name(int(bound)) for bound in of_bounds[:LISTED_BOUNDS]]
+    return tuple(names[:LISTED])
+
+
+def _lies_above_tangents(problem: Problem, x: Vector, weights: Vector) -> bool:
+    """Whether each weighted row does so at random points, near and far."""
+    if problem.rows.linear:
+        return True
+    y, rng = problem.aggregates.values(x), np.random.default_rng(0)
+    values, rows = problem.rows.values(x, y), problem.rows.derivatives(x, y)
+    size = np.abs(x) + (problem.across.magnitude(x) or 1.0)
+    for distance in np.repeat(DISTANCES, 2):
+        move = distance * size * rng.uniform(-1, 1, len(x))
+        for other in (read_only(problem.bounds.keep_inside(x + sign * move)) for sign in (1, -1)):
+            step, reached = other - x, problem.row_values(other)
+            tangent = values + rows.by_x @ step + rows.by_y @ (rows.aggregate @ step)
+            rounding = MARGIN * (np.abs(reached) + rows.terms(np.abs(x) + np.abs(step)))
+            if problem.across.any(np.sign(weights) * (reached - tangent) < -rounding):
+                return False
+    return True
+
+
+def violated_empty_rows(problem: Problem, violations: Vector | None = None) -> tuple[str, ...]:
+    """The linear rows without a variable that do not hold: each is a Farkas vector by itself.
+
+    Without a solution's `violations`, those that no magnitude in the data could excuse.
+    """
+    bounds, across, (x, _) = problem.bounds, problem.across, problem.bounds.generic_point(0)
+    y = problem.aggregates.values(x)
+    if not (
+        problem.rows.linear and across.any(empty := problem.rows.derivatives(x, y).are_empty())
+    ):
+        return ()
+    if violations is None:
+        values = problem.rows.values(x, y)
+        data = (bounds.lb, bounds.ub, values[~empty], problem.costs.gradient(read_only(x), y))
+        largest = max(across.magnitude(part[np.isfinite(part)]) for part in data)
+        violations = problem.rows.violations(values) - EMPTY_ROW * largest
+    violated = np.flatnonzero(empty & (violations > 0))
+    return tuple(problem.rows.name(int(row)) for row in violated[:LISTED])

@@ -1,0 +1,159 @@
+"""Whether a KKT point is a minimum for every player.
+
+Hessians only suggest directions. A player is refuted by a feasible deviation that really
+lowers its cost, so neither rounding nor odd multipliers can reject a true minimum.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.linalg import lsmr
+
+from sparsegnep.annotations import ROUNDING, TINY, Vector
+from sparsegnep.certify.optimality import Assessment
+from sparsegnep.newton.inertia import Inertia, Restraints
+from sparsegnep.newton.resources import Resources
+from sparsegnep.problem.own_hessian import OwnHessian
+from sparsegnep.problem.patterns import read_only, scaled
+from sparsegnep.problem.problem import Problem
+
+NEARBY = 1e-2  # of its length: how far each variable is moved to see past a flat Hessian
+FLATTER = 0.1  # a direction is flat if it bends this much less at the point than nearby
+PROBES = (0.3, 0.1, 1e-2, 1e-3)  # the deviations tried, in lengths
+DOUBLINGS = 4  # of one that gains, which then crosses a whole length
+CORRECTIONS = 5  # Gauss-Newton steps that bring a deviation back onto the rows
+FEASIBLE = 1e-9  # of the change in a row's terms: the violation that they may leave
+MOST_PLAYERS = 50  # per direction; each is probed with evaluations of the whole game
+NODES, WEIGHTS = np.polynomial.legendre.leggauss(5)
+
+
+@dataclass(frozen=True, eq=False)
+class Deviation:
+    """A feasible x that differs in one player's variables, and saves it `gain`."""
+
+    player: int
+    x: Vector
+    gain: float
+
+
+def cost_saved(problem: Problem, player: int, x: Vector, other: Vector) -> float:
+    """By the real costs, beyond their rounding; without those, by integrating the gradient."""
+    if values := problem.costs.values:
+        before, after = (values(read_only(point))[player] for point in (x, other))
+        if not np.isnan(before):
+            return float(before - after - ROUNDING * abs(before))
+    points = (read_only(x + 0.5 * (1 + node) * (other - x)) for node in NODES)
+    slopes = [problem.costs.gradient(at, problem.aggregates.values(at)) for at in points]
+    return float(0.5 * WEIGHTS @ slopes @ (x - other))
+
+
+def better_deviation(found: Assessment, tol: float, resources: Resources) -> Deviation | None:
+    """A deviation near a KKT point that gains more than `tol` of the player's stake, if any."""
+    if found.problem.convex:
+        return None
+    players = found.problem.players
+    with np.errstate(all="ignore"):
+        for direction in _suspect_directions(found, resources):
+            size = players.each(np.maximum, np.abs(direction) / found.length)
+            for player in map(int, np.flatnonzero(size)[:MOST_PLAYERS]):
+                resources.check_time()
+                step = direction[players.block(player)] / size[player]
+                for share in (sign * share for share in PROBES for sign in (1, -1)):
+                    deviation = _probe(found, player, share * step)
+                    if deviation and deviation.gain > tol * found.stakes[player]:
+                        return _extended(found, deviation, share * step)
+    return None
+
+
+def _extended(found: Assessment, best: Deviation, step: Vector) -> Deviation:
+    """Go on while that gains more: the farther from the saddle, the better a restart."""
+    for doubling in range(1, DOUBLINGS):
+        farther = _probe(found, best.player, 2**doubling * step)
+        if not (farther and farther.gain > best.gain):
+            break
+        best = farther
+    return best
+
+
+def own_hessian(found: Assessment, x: Vector, v: Vector) -> OwnHessian:
+    """That of each player's Lagrangian. An entry that is not finite says nothing."""
+    problem, x = found.problem, read_only(x)
+    S, U = problem.curvature(x, problem.aggregates.values(x), v)
+    if not np.isfinite(S.data.sum() + U.data.sum()):
+        S, U = S.copy(), U.copy()
+        for matrix in (S, U):
+            np.nan_to_num(matrix.data, copy=False, posinf=0.0, neginf=0.0)
+    return OwnHessian(S, U, problem.aggregates.jacobian(x), problem.players.owner)
+
+
+def inertia(found: Assessment, hessian: OwnHessian, resources: Resources) -> Inertia:
+    """Curvature counts as flat where it is worth nothing beside the player's stake."""
+    players = found.problem.players
+    least = players.spread(found.stakes / players.sizes) / found.length**2
+    return Inertia(
+        hessian, found.length, np.minimum(least, 1 / TINY), players.price_takers, resources
+    )
+
+
+def _suspect_directions(found: Assessment, resources: Resources) -> Iterator[Vector]:
+    """Where a Hessian bends down: at the point, or beside it along what is flat at the point."""
+    problem, x, v = found.problem, found.x, found.v * found.binding
+    here, players = own_hessian(found, x, v), problem.players
+    yield from _downward(found, inertia(found, here, resources))
+    if problem.affine:
+        return
+    move = NEARBY * found.length * np.random.default_rng(0).choice([-1, 1], problem.n)
+    move[found.on_bound] = 0.0
+    for sign in (1, -1):
+        room = np.where(sign * move > 0, problem.bounds.ub - x, x - problem.bounds.lb)
+        beside = own_hessian(found, x + sign * np.clip(move, -0.5 * room, 0.5 * room), v)
+        for direction in _downward(found, inertia(found, beside, resources)):
+            at_point, nearby = (
+                np.abs(players.each(np.add, direction * hessian.apply(direction)))
+                for hessian in (here, beside)
+            )
+            yield direction * players.spread(at_point <= FLATTER * nearby)
+
+
+def _downward(found: Assessment, test: Inertia) -> Iterator[Vector]:
+    """Constraints without a multiplier may block either sense, so they are tried free and held."""
+    problem, x = found.problem, found.x
+    y = problem.aggregates.values(x)
+    rows, margin = problem.rows.derivatives(x, y), min(PROBES) * found.length
+    touched = np.minimum(x - problem.bounds.lb, problem.bounds.ub - x) <= margin
+    tight = problem.rows.values(x, y) >= -rows.terms(margin)
+    for pinned, held in ((found.on_bound, found.binding), (touched, tight)):
+        pinned, own = pinned | found.on_bound, rows.own[held | found.binding]
+        restraints = Restraints(np.where(pinned, np.inf, 0.0), own, np.zeros(own.shape[0]))
+        direction = test.downward_directions(restraints)
+        if not problem.across.any(direction != 0):
+            return
+        yield direction * ~pinned
+
+
+def _probe(found: Assessment, player: int, step: Vector) -> Deviation | None:
+    """The step, corrected until it violates no row of the player's more than the point does."""
+    problem, x, own = found.problem, found.x.copy(), found.problem.players.block(player)
+    length, before = found.length[own] * ~found.on_bound[own], problem.row_values(found.x)
+    allowed, g = problem.rows.violations(before), problem.rows.n_inequalities
+    x[own] += step
+    for _ in range(CORRECTIONS + 1):
+        at = read_only(problem.bounds.keep_inside(x))
+        y = problem.aggregates.values(at)
+        values, rows = problem.rows.values(at, y), problem.rows.derivatives(at, y)
+        G = rows.own[:, own]
+        held = (np.diff(G.indptr) > 0) | (problem.rows.owner == player)
+        excess = np.where(held, np.maximum(problem.rows.violations(values) - allowed, 0), 0.0)
+        if not np.isfinite(excess).all():
+            return None
+        terms = np.maximum(abs(G) @ found.length[own], TINY)
+        if (excess <= FEASIBLE * (abs(G) @ np.abs(step)) + ROUNDING * rows.terms(abs(at))).all():
+            saved = cost_saved(problem, player, found.x, at) - np.abs(found.v) @ excess
+            return Deviation(player, x, saved)
+        kept = np.flatnonzero(held & (found.binding | (excess > 0) | (np.arange(len(held)) >= g)))
+        missed = values - np.where(found.binding, before, 0.0)
+        system = scaled(G[kept], 1 / terms[kept], length)
+        steps = 10 * len(length)  # in exact arithmetic, a tenth of these
+        x[own] -= length * lsmr(system, (missed / terms)[kept], 0, ROUNDING, ROUNDING, 0, steps)[0]
+    return None

@@ -1,0 +1,189 @@
+"""What errors count against: the sizes and sums of money that a point itself shows.
+
+Amounts are measured from each variable's *anchor*: its nearest bound, or 0 if that is nearer.
+An unused option is at its anchor, so it adds nothing, however dear it is. A loose bound is no
+anchor, and a shifted origin takes the bounds along.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from sparsegnep.annotations import ROUNDING, TINY, Vector
+from sparsegnep.problem.ownership import SHARED
+from sparsegnep.problem.patterns import magnitudes, read_only
+from sparsegnep.problem.problem import Problem
+
+FLOOR = 1e-2  # the share of what could be used or paid that counts where nothing is
+ORIGIN = 1e-5  # the share of an amount from 0 that counts as real, since 0 may be arbitrary
+NEAR = 1e-8  # the share of the amounts at which the functions are read "at the anchors"
+VANISHING = 100 * NEAR  # of its terms: what is left there of a function that is 0 at the anchors
+
+
+class Stakes:
+    """The magnitudes at x, which is within its bounds, with multipliers v for the rows."""
+
+    def __init__(self, problem: Problem, x: Vector, v: Vector) -> None:
+        self.problem, self.x, self.across = problem, read_only(x), problem.across
+        self.y = problem.aggregates.values(self.x)
+        self.gradient = problem.costs.gradient(self.x, self.y)
+        self.values = problem.rows.values(self.x, self.y)
+        self.rows = problem.rows.derivatives(self.x, self.y)
+        # Where nothing has a slope, every feasible point is stationary without multipliers.
+        self.v = v if self.across.any(self.gradient != 0) else np.zeros(len(v))
+        self.S, self.U = problem.curvature(self.x, self.y, self.v)
+        self.force = self.gradient + self.rows.forces @ self.v
+        self.force[problem.bounds.fixed] = self.gradient[problem.bounds.fixed] = 0.0
+        self.slope = np.abs(self.gradient)
+        self._measure_amounts()
+        self._read_anchors()
+
+    def _measure_amounts(self) -> None:
+        x, bounds = self.x, self.problem.bounds
+        self.on_lower = x - bounds.lb <= bounds.ub - x
+        offset = x - np.where(self.on_lower, bounds.lb, bounds.ub)
+        self.from_bound = np.abs(offset) <= np.abs(x)
+        self.offset = np.where(self.from_bound, offset, x)
+        self.amount = np.maximum(np.abs(self.offset) - ROUNDING * np.abs(x), 0)
+        self.row_terms = self.rows.terms(self.amount)
+        self.row_rounding = ROUNDING * (self.rows.terms(np.abs(x)) + np.abs(self.values))
+        self.gradient_terms = self._terms(self.amount)
+
+    def _read_anchors(self) -> None:
+        """Find the rows and gradients that have no magnitude of their own."""
+        problem = self.problem
+        x = read_only(problem.bounds.keep_inside(self.x - (1 - NEAR) * self.offset))
+        y = problem.aggregates.values(x)
+        gradient, values = problem.costs.gradient(x, y), problem.rows.values(x, y)
+        self.vanishes = np.abs(gradient) <= VANISHING * self.net_force + self._terms(
+            ROUNDING * np.abs(x) + TINY
+        )
+        slack = VANISHING * self.row_terms + self.row_rounding
+        self.extent = self.across.max(self.amount)
+        # Where the anchors themselves are the answer, only the user's unit gives a length.
+        if self.extent < 1 and self.across.all(problem.rows.violations(values) <= slack):
+            force = gradient + self.force - self.gradient
+            balanced = np.abs(force) <= np.sqrt(VANISHING) * np.abs(gradient)
+            if self.across.all(self.vanishes | balanced | self.presses(force)):
+                self.extent = 1.0
+        self.extent = max(self.extent, TINY)
+        self._widest_rows = self.extent * self.rows.terms(np.ones(problem.n))
+        self.homogeneous = np.abs(values) <= slack + ROUNDING * self._widest_rows
+
+    def _terms(self, sizes: Vector) -> Vector:
+        """The magnitude of what variables of these sizes add to each entry of F."""
+        terms = magnitudes(self.S) @ sizes
+        if self.U.nnz:
+            terms += magnitudes(self.U) @ (magnitudes(self.rows.aggregate) @ sizes)
+        return np.asarray(np.nan_to_num(terms, copy=False, posinf=0.0))
+
+    def presses(self, force: Vector) -> Vector:
+        """Marks the variables that `force` drives onto the bound that is their anchor."""
+        return np.asarray(self.from_bound & ((force > 0) == self.on_lower))
+
+    @cached_property
+    def prices(self) -> Vector:
+        """The magnitude of the multipliers' terms in F."""
+        return np.asarray(magnitudes(self.rows.own).T @ np.abs(self.v))
+
+    @cached_property
+    def net_force(self) -> Vector:
+        """The gradient, and its change since the anchors. Terms that cancel do not count."""
+        change = self.S @ self.offset
+        if self.U.nnz:
+            change += self.U @ (self.rows.aggregate @ self.offset)
+        return np.asarray(self.slope + np.nan_to_num(np.abs(change), copy=False, posinf=0.0))
+
+    @cached_property
+    def force_rounding(self) -> Vector:
+        """The rounding error of F."""
+        return np.asarray(ROUNDING * (self.slope + self.prices + self._terms(np.abs(self.x))))
+
+    @cached_property
+    def stiffness(self) -> Vector:
+        """How fast each entry of F changes with its own variable."""
+        diagonal = self.S.diagonal()
+        if self.U.nnz:
+            diagonal = diagonal + self.U.multiply(self.rows.aggregate.T) @ np.ones(len(self.y))
+        return np.asarray(np.nan_to_num(np.abs(diagonal), copy=False, posinf=0.0))
+
+    @cached_property
+    def reach(self) -> Vector:
+        """How far each variable can go before it outweighs one of its rows or leaves its box."""
+        room = np.maximum(self.row_terms + np.abs(self.values), TINY)
+        room += FLOOR * self._widest_rows * self.homogeneous
+        bounds = self.problem.bounds
+        inverse = magnitudes(self.rows.own).T @ (1 / room) + 1 / (bounds.ub - bounds.lb)
+        return np.asarray(np.maximum(1 / inverse, self.amount))
+
+    @cached_property
+    def length(self) -> Vector:
+        """The same, but no farther than any variable of the game goes."""
+        return np.asarray(np.clip(self.reach, TINY, self.extent))
+
+    @cached_property
+    def _latent_force(self) -> Vector | float:
+        """For a gradient that vanishes at the anchors: its size a length away from them."""
+        return self.vanishes * self._terms(self.length) if self.across.any(self.vanishes) else 0.0
+
+    @cached_property
+    def turnover(self) -> float:
+        """What all players pay. It caps what may grow without bound, like multipliers."""
+        return self.across.dot(self.amount, self.net_force)
+
+    def capped(self, force: Vector) -> Vector:
+        """No more than would cost the whole turnover, or else running off would pass."""
+        return np.asarray(np.minimum(force, self.turnover / np.maximum(self.amount, TINY)))
+
+    @cached_property
+    def own(self) -> Vector:
+        """Per player: what it pays, or a share of what its cheapest variable could cost it."""
+        players, amount, stiffness = self.problem.players, self.amount, self.stiffness
+        force = self.slope + self.capped(stiffness * amount)
+        paid, terms = amount * force, self.gradient_terms
+        if not self.across.all(self.from_bound):
+            real = np.where(self.from_bound, amount, ORIGIN * amount)
+            pushed = np.where(stiffness > 0, np.minimum(self.slope / stiffness, amount), 0.0)
+            paid = np.where(self.from_bound, paid, self.slope * np.maximum(real, pushed))
+            terms = self._terms(real)
+        force += self.capped(terms) + self._latent_force
+        could_cost = force * np.minimum(self.length, force / stiffness)
+        could_cost[~(could_cost > 0)] = could_cost[self.problem.bounds.fixed] = np.inf
+        cheapest = np.nan_to_num(players.each(np.minimum, could_cost), posinf=0.0)
+        # Lengths can deceive, so money caps them: what all pay, or the typical player could.
+        most = max(self.across.sum(paid), self.across.median(cheapest[cheapest > 0], 0.0))
+        return np.asarray(players.each(np.add, paid) + np.minimum(FLOOR * cheapest, most))
+
+    @cached_property
+    def total(self) -> float:
+        """All players' own stakes."""
+        return max(self.across.sum(self.own), TINY)
+
+    @cached_property
+    def of_players(self) -> Vector:
+        """With what each pays for shared rows. One without any cost gets the mean stake."""
+        players, shared = self.problem.players, self.problem.rows.owner == SHARED
+        stakes = np.where(self.own > 0, self.own, self.total / len(players))
+        if not self.across.any(shared):
+            return stakes
+        prices = magnitudes(self.rows.own).T @ (np.abs(self.v) * shared)
+        fees = players.each(np.add, prices * self.amount * np.where(self.from_bound, 1, ORIGIN))
+        return np.asarray(stakes + np.minimum(fees, self.total))
+
+    def of_rows(self) -> Vector:
+        """The size of each row: its terms or, if those may all vanish, what is negligible."""
+        affordable = self.problem.players.spread(self.of_players) / np.abs(self.force)
+        negligible = FLOOR * np.fmin(affordable, self.extent)
+        floor = self.rows.terms(negligible)
+        # Large numbers elsewhere should not hide what the user would call a violation.
+        return np.asarray(self.row_terms + self.homogeneous * np.clip(1.0, FLOOR**2 * floor, floor))
+
+    def of_forces(self) -> Vector:
+        """The size of each entry of F. A variable without a cost is measured by its player's."""
+        players = self.problem.players
+        gross = self.gradient_terms + self.prices
+        sizes = np.minimum(gross, max(self.turnover, self.total) / self.length)
+        sizes += self.net_force + self._latent_force
+        costless = players.spread(self.of_players / players.sizes)
+        costless /= np.maximum(self.reach, self.extent)
+        return np.asarray(sizes + self.vanishes * costless)

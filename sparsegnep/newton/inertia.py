@@ -1,0 +1,132 @@
+"""Where the players' own Hessians bend down, by Sylvester's law of inertia."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from sparsegnep.annotations import TINY, Sparse, Vector
+from sparsegnep.newton.backends.factorization import ENTRY_BYTES, upper_symmetric_part
+from sparsegnep.newton.backends.fill import predict_fill
+from sparsegnep.newton.backends.libraries import Qdldl, Singular
+from sparsegnep.newton.resources import Resources
+from sparsegnep.problem.own_hessian import OwnHessian
+from sparsegnep.problem.ownership import split_by_player
+from sparsegnep.problem.patterns import diagonal_matrix, magnitudes, scaled, squares
+
+FLAT = 1e-6  # scaled curvature down to minus this counts as zero
+RIGID = 1e7  # the scaled stiffness of an active constraint; more would drown FLAT in rounding
+SHIFTS = 4.0 ** np.arange(-6, 2)  # tried in turn; the last exceeds any scaled eigenvalue
+CLEARANCE = 1.5  # times what is needed, which keeps the shifted matrix away from singularity
+INVERSE_ITERATIONS = 30  # each gains at least a factor of 2 with those shifts
+
+
+@dataclass(frozen=True)
+class Restraints:
+    """What adds to a Hessian: diag(diagonal) + rowsᵀ rows / softness, player by player."""
+
+    diagonal: Vector
+    rows: Sparse
+    softness: Vector
+
+
+class Inertia:
+    """Tests all players at once. A variable moves by about `length`, and is `least` stiff."""
+
+    def __init__(
+        self,
+        hessian: OwnHessian,
+        length: Vector,
+        least: Vector,
+        exempt: Vector,
+        resources: Resources,
+    ) -> None:
+        self._player, self._resources = hessian.player, resources
+        self._exempt = exempt | hessian.unsymmetric_players()  # these minimise no cost
+        # In these units each row of the Hessian sums to at most about 1.
+        self._unit = np.maximum(hessian.magnitude(length) / length + least, np.sqrt(TINY))
+        self._root = 1 / np.sqrt(self._unit)
+        self._direct = scaled(hessian.direct, self._root, self._root)
+        left = scaled(hessian.left.T.tocsr(), None, self._root)
+        right = scaled(hessian.right, None, self._root)
+        balance = np.sqrt(_lengths(left) / _lengths(right))
+        left, right = scaled(left, 0.5 / balance), scaled(right, 0.5 * balance)
+        # The symmetric part of left @ right is plusᵀ plus - minusᵀ minus.
+        self._plus, self._minus = left + right, left - right
+        self._copy_player = self._player[hessian.right.indices[hessian.right.indptr[:-1]]]
+
+    def _doubtful(self) -> Vector:
+        """Marks the players that diagonal dominance does not prove convex."""
+        ones, diagonal = np.ones(len(self._player)), self._direct.diagonal()
+        minus, doubtful = magnitudes(self._minus), ~self._exempt
+        for v in (ones, 1 / self._root):  # dominance in scaled or in the user's units will do
+            others = (magnitudes(self._direct) @ v + minus.T @ (minus @ v)) / v - np.abs(diagonal)
+            doubtful &= np.bincount(self._player, diagonal - others < -FLAT) > 0
+        return np.asarray(doubtful)
+
+    def _bent(self, restraints: Restraints, level: Vector, tested: Vector) -> Vector:
+        """Factor the `tested` players, each shifted by its level; mark the indefinite ones."""
+        rows = scaled(restraints.rows, None, self._root)
+        parts, row, part_player = split_by_player(rows, self._player)
+        lengths, copies = _lengths(parts), np.ones(len(self._copy_player))
+        border = sparse.vstack([scaled(parts, 1 / lengths), self._plus, self._minus], format="csr")
+        softness = np.clip(restraints.softness[row] / lengths**2, 1 / RIGID, RIGID**3)
+        corner = np.concatenate([-softness, -copies, copies])
+        added = np.minimum(restraints.diagonal / self._unit, RIGID) + FLAT + level[self._player]
+        matrix = sparse.block_array(
+            [[self._direct + diagonal_matrix(added), border.T], [border, diagonal_matrix(corner)]],
+            format="csr",
+        )
+        player = np.concatenate([self._player, part_player, self._copy_player, self._copy_player])
+        self._kept = keep = np.flatnonzero(tested[player])
+        upper = upper_symmetric_part(matrix[keep][:, keep])
+        self._resources.check_time()
+        size = 2 * ENTRY_BYTES["quasidefinite"] * predict_fill(upper).entries  # with its copy
+        self._resources.require_memory(size, "the curvature check")
+        self._factor: Qdldl | None = Qdldl()
+        try:
+            self._factor.factor(upper)
+        except Singular:
+            self._factor = None
+            return tested
+        expected = np.concatenate([np.zeros(len(self._player)), corner < 0])[keep]
+        surplus = np.bincount(player[keep], (self._factor.pivots() < 0) - expected, len(tested))
+        return np.asarray(surplus > 0)
+
+    def _levels(self, restraints: Restraints) -> Vector:
+        """Per player, the first of the shifts that leaves no negative curvature; 0 if none is."""
+        bent = self._doubtful()
+        level = np.zeros(len(bent))
+        for trial in SHIFTS:
+            if not bent.any():
+                break
+            bent = self._bent(restraints, level, bent)
+            level[bent] = trial
+        if level.any():  # too large a shift makes the way off a saddle slow
+            level = np.where(self._bent(restraints, 0.5 * level, level > 0), level, 0.5 * level)
+        return level
+
+    def convexifying_shift(self, restraints: Restraints) -> Vector:
+        """A diagonal, small for each player, with which its step heads for a minimum."""
+        return np.asarray(CLEARANCE * self._levels(restraints)[self._player] * self._unit)
+
+    def downward_directions(self, restraints: Restraints) -> Vector:
+        """For each player that bends down, where it does so most; 0 for the others."""
+        level, direction = self._levels(restraints), np.zeros(len(self._player))
+        if not level.any():
+            return direction
+        self._bent(restraints, level, level > 0)
+        variables = self._kept[self._kept < len(direction)]
+        player, rhs = self._player[variables], np.zeros(len(self._kept))
+        vector = np.random.default_rng(0).uniform(-1, 1, len(variables))
+        for _ in range(INVERSE_ITERATIONS if self._factor else 0):
+            assert self._factor is not None
+            rhs[: len(vector)] = vector
+            vector = self._factor.solve(rhs)[: len(vector)]
+            vector /= np.sqrt(np.bincount(player, vector**2))[player]
+        direction[variables] = vector
+        return np.asarray(np.nan_to_num(direction) * self._root)
+
+
+def _lengths(matrix: Sparse) -> Vector:
+    return np.asarray(np.sqrt(np.maximum(squares(matrix) @ np.ones(matrix.shape[1]), TINY**0.25)))

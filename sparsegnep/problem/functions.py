@@ -1,0 +1,118 @@
+"""The functions of a Problem. Each takes x and the aggregates y."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.problem.patterns import magnitudes
+
+Pair = tuple[Sparse, Sparse]  # derivatives by x and by y
+Value = TypeVar("Value")
+
+
+def computed_once(function: Callable[..., Value], constant: bool = True) -> Callable[..., Value]:
+    """The function, remembering its first value if that is `constant`."""
+    known: list[Value] = []
+
+    def remembered(*arguments: Any) -> Value:
+        if not known:
+            known.append(function(*arguments))
+        return known[0]
+
+    return remembered if constant else function
+
+
+@dataclass(frozen=True, eq=False)
+class Costs:
+    """`gradient` returns an array of its own; `values` are NaN where they are unknown."""
+
+    gradient: Callable[[Vector, Vector], Vector]
+    jacobian: Callable[[Vector, Vector], Pair]
+    values: Callable[[Vector], Vector] | None = None
+    affine: bool = False
+    # For separable costs, which see the others only through y: those of some variables alone.
+    of: Callable[[Vector], "Costs"] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Aggregates:
+    """y as a function of x, and its derivative B."""
+
+    size: int
+    values: Callable[[Vector], Vector]
+    jacobian: Callable[[Vector], Sparse]
+
+    @classmethod
+    def linear(cls, B: Sparse, offset: Vector | float = 0.0) -> "Aggregates":
+        """y = B x + offset."""
+        return cls(B.shape[0], lambda x: B @ x + offset, lambda x: B)
+
+
+@dataclass(frozen=True, eq=False)
+class RowDerivatives:
+    """First derivatives of the rows (g, then h) and of the aggregates."""
+
+    by_x: Sparse
+    by_y: Sparse
+    own: Sparse  # the transpose of E
+    aggregate: Sparse
+    symmetric: bool  # whether `own` is the rows' whole derivative, as for shared rows
+
+    @classmethod
+    def plain(cls, G: Sparse, aggregate: Sparse) -> "RowDerivatives":
+        """Of rows that read no aggregate, and are held by all players in them."""
+        return cls(G, sparse.csr_array((G.shape[0], aggregate.shape[0])), G, aggregate, True)
+
+    @cached_property
+    def forces(self) -> Sparse:
+        """The paper's E."""
+        return self.own.T
+
+    def whole(self) -> Sparse:
+        """The rows' derivative by x, through y too."""
+        return (self.by_x + self.by_y @ self.aggregate).tocsr() if self.by_y.nnz else self.by_x
+
+    def terms(self, sizes: Vector) -> Vector:
+        """The magnitude of each row's terms, for variables of these sizes."""
+        terms = magnitudes(self.by_x) @ sizes
+        if self.by_y.nnz:
+            terms += magnitudes(self.by_y) @ (magnitudes(self.aggregate) @ sizes)
+        return np.asarray(terms)
+
+    def are_empty(self) -> Vector:
+        """Marks the rows without an entry."""
+        return np.asarray((np.diff(self.by_x.indptr) == 0) & (np.diff(self.by_y.indptr) == 0))
+
+    def involve_others(self) -> Vector:
+        """Marks the rows that read an aggregate, or a variable of none of their holders."""
+        lengths = np.diff(self.by_x.indptr)
+        return np.asarray((lengths != np.diff(self.own.indptr)) | (np.diff(self.by_y.indptr) > 0))
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """g(x) <= 0 without the bounds, then h(x) = 0, which ends with a row per fixed variable."""
+
+    owner: Vector  # a player, or SHARED
+    n_inequalities: int
+    values: Callable[[Vector, Vector], Vector]
+    derivatives: Callable[[Vector, Vector], RowDerivatives]
+    # What the rows add to JxF, given their multipliers; None if they are linear.
+    curvature: Callable[[Vector, Vector, Vector], Pair] | None = None
+    name: Callable[[int], str] = "row {}".format
+
+    @property
+    def linear(self) -> bool:
+        """Whether the rows, and the aggregates, are affine."""
+        return self.curvature is None
+
+    def violations(self, values: Vector) -> Vector:
+        """By how much each row is violated."""
+        violated, g = np.abs(values), slice(self.n_inequalities)
+        violated[g] = np.maximum(values[g], 0)
+        return violated

@@ -1,0 +1,146 @@
+"""A game in the paper's form, and the way back from a transformed one."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from sparsegnep.annotations import Vector
+from sparsegnep.problem.bounds import Bounds
+from sparsegnep.problem.functions import Aggregates, Costs, Pair, Rows
+from sparsegnep.problem.ownership import SHARED, split_by_player
+from sparsegnep.problem.players import Across, Players
+
+
+class Iterate(NamedTuple):
+    """x; the multipliers of the bounds, of g and of h; the slacks of the bounds and of g."""
+
+    x: Vector
+    dual: Vector
+    slack: Vector
+
+
+class Transform:
+    """How a Problem came from `source`. As it is, it leaves iterates unchanged."""
+
+    linear = True  # whether `back` also maps directions
+
+    def __init__(self, source: "Problem") -> None:
+        self.source = source
+
+    def x_back(self, x: Vector) -> Vector:
+        """The source's x."""
+        return x
+
+    def back(self, iterate: Iterate) -> Iterate:
+        """The source's iterate."""
+        return iterate
+
+    def forth(self, iterate: Iterate) -> Iterate:
+        """The inverse of `back`."""
+        return iterate
+
+
+Kind = TypeVar("Kind", bound=Transform)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Each player minimises its cost within the bounds and the rows that it holds."""
+
+    players: Players
+    bounds: Bounds
+    costs: Costs
+    aggregates: Aggregates
+    rows: Rows
+    convex: bool = False  # a promise about each player's own problem
+    transform: Transform | None = None  # None for the problem that was asked
+    across: Across = field(default_factory=Across)
+
+    @property
+    def n(self) -> int:
+        """The number of variables."""
+        return len(self.bounds.lb)
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows of g and h, without the bounds."""
+        return len(self.rows.owner)
+
+    @property
+    def m(self) -> int:
+        """The number of inequalities, with the bounds."""
+        return self.bounds.count + self.rows.n_inequalities
+
+    @property
+    def affine(self) -> bool:
+        """Whether all but the products λ ∘ w are affine in H."""
+        return self.costs.affine and self.rows.linear
+
+    @cached_property
+    def holders(self) -> Vector:
+        """For each row, the number of players that hold it."""
+        holders, shared = np.ones(self.n_rows), np.flatnonzero(self.rows.owner == SHARED)
+        if shared.size:
+            x, _ = self.bounds.generic_point(0)
+            own = self.rows.derivatives(x, self.aggregates.values(x)).own
+            _, rows, _ = split_by_player(own[shared], self.players.owner)
+            holders[shared] = np.maximum(np.bincount(rows, minlength=len(shared)), 1)
+        return holders
+
+    @property
+    def multiplicity(self) -> Vector:
+        """The same for each inequality."""
+        return np.append(np.ones(self.bounds.count), self.holders[: self.rows.n_inequalities])
+
+    @cached_property
+    def counted_inequalities(self) -> int:
+        """The paper's m, which counts a shared row once per holder."""
+        return self.bounds.count + int(self.across.sum(self.holders[: self.rows.n_inequalities]))
+
+    def row_values(self, x: Vector) -> Vector:
+        """g and h at x."""
+        return self.rows.values(x, self.aggregates.values(x))
+
+    def curvature(self, x: Vector, y: Vector, row_multipliers: Vector) -> Pair:
+        """S and U of JxF = S + U B."""
+        by_x, by_y = self.costs.jacobian(x, y)
+        if self.rows.curvature is None:
+            return by_x, by_y
+        term_x, term_y = self.rows.curvature(x, y, row_multipliers)
+        return by_x + term_x, by_y + term_y
+
+    def transforms(self) -> Iterator[Transform]:
+        """All that led to this problem, the last first."""
+        if self.transform is not None:
+            yield self.transform
+            yield from self.transform.source.transforms()
+
+    def find(self, kind: type[Kind]) -> Kind | None:
+        """The transform of this kind, if there was one."""
+        return next((item for item in self.transforms() if isinstance(item, kind)), None)
+
+    @property
+    def original(self) -> "Problem":
+        """The problem that was asked."""
+        return self if self.transform is None else self.transform.source.original
+
+    def original_x(self, x: Vector) -> Vector:
+        """Its x."""
+        for transform in self.transforms():
+            x = transform.x_back(x)
+        return x
+
+    def to_original(self, iterate: Iterate) -> Iterate:
+        """Its iterate."""
+        for transform in self.transforms():
+            iterate = transform.back(iterate)
+        return iterate
+
+    def from_original(self, iterate: Iterate) -> Iterate:
+        """The inverse of `to_original`."""
+        for transform in reversed([*self.transforms()]):
+            iterate = transform.forth(iterate)
+        return iterate

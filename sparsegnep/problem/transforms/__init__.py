@@ -1,0 +1,1 @@
+"""Problem in, Problem out, each with a map back."""

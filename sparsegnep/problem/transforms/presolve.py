@@ -1,0 +1,22 @@
+"""Taking out what no step can change."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sparsegnep.problem.problem import Problem, Transform
+
+
+def presolved(problem: Problem) -> Problem:
+    """The problem in which linear rows without a variable hold. The judge sees to those."""
+    rows, (x, _) = problem.rows, problem.bounds.generic_point(0)
+    if not rows.linear:
+        return problem
+    y = problem.aggregates.values(x)
+    empty = rows.derivatives(x, y).are_empty()
+    if not problem.across.any(empty):
+        return problem
+    values = rows.values(x, y)
+    excess = np.where(empty & (rows.violations(values) > 0), values, 0.0)
+    met = replace(rows, values=lambda x, y: rows.values(x, y) - excess)
+    return replace(problem, rows=met, transform=Transform(problem))

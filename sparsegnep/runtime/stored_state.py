@@ -1,0 +1,152 @@
+"""A state as a header and arrays.
+
+The iterate and its history are in the user's terms, and every release can go on from them.
+The *insides* are what else the next step depends on. They serve exact resuming by the same
+method alone, and are ignored unless they are of its revision.
+"""
+
+from dataclasses import asdict, fields, replace
+from typing import Any
+
+import numpy as np
+
+from sparsegnep.annotations import Vector
+from sparsegnep.flows.pricing import UNUSED, price
+from sparsegnep.flows.recognition import find_flows
+from sparsegnep.flows.restriction import Restriction, WorkingSet, restricted
+from sparsegnep.flows.rounds import is_on_working_sets
+from sparsegnep.flows.schedule import Round
+from sparsegnep.newton.plans import Rung
+from sparsegnep.problem.problem import Iterate, Problem
+from sparsegnep.problem.transforms.equilibration import Equilibration, equilibrated
+from sparsegnep.problem.transforms.merging import (
+    Merging,
+    copies_with_one_multiplier,
+    find_copies,
+    merged,
+)
+from sparsegnep.problem.transforms.presolve import presolved
+from sparsegnep.solver.accelerated import AcceleratedRule
+from sparsegnep.solver.point import evaluate
+from sparsegnep.solver.recovery.watchdog import watched_from
+from sparsegnep.solver.result import Record
+from sparsegnep.solver.rule import Task
+from sparsegnep.solver.start.points import centred_start, earlier_point
+from sparsegnep.solver.state import Remedy, State, Watch
+from sparsegnep.solver.worth import Worth
+
+REVISION = 1  # raise it whenever the insides change; no migration is needed for that
+Header = dict[str, Any]
+Arrays = dict[str, Vector]
+_ARCS = ("kept", "tail_row", "head_row", "demand")
+
+
+def _linear_choice(task: Task) -> list[str]:
+    return [task.settings.linear_solver, task.settings.options.elimination]
+
+
+def _prefixed(prefix: str, iterate: Iterate) -> Arrays:
+    return {prefix + name: values for name, values in iterate._asdict().items()}
+
+
+def _iterate(prefix: str, arrays: Arrays) -> Iterate:
+    return Iterate(*(arrays[prefix + name] for name in Iterate._fields))
+
+
+def encoded(task: Task, state: State) -> tuple[Header, Arrays]:
+    """On working sets the iterate is x alone, since cheapest paths give the rest."""
+    problem, flows = state.point.problem, is_on_working_sets(task, state)
+    arrays = {"x": state.point.original_x} if flows else _prefixed("", state.original)
+    header = {"working_set": flows, "history": [asdict(record) for record in state.history]}
+    if flows and state.worth is None:
+        return header, arrays
+    insides = {
+        "revision": REVISION,
+        "linear": [_linear_choice(task), state.ladder, state.linear_solver],
+    }
+    if merging := problem.find(Merging):
+        arrays["insides.copies"] = merging.first
+    if restriction := problem.find(Restriction):
+        insides["round"] = asdict(restriction.round)
+        arrays |= {f"insides.{name}": getattr(restriction.working_set, name) for name in _ARCS}
+        arrays |= _prefixed("insides.point.", state.point.iterate)
+    if state.worth and (units := problem.find(Equilibration)):
+        insides["watch"] = asdict(state.watch)
+        arrays["insides.units"] = np.log2(np.append(units.x_unit, units.row_unit)).astype(np.int16)
+        arrays["insides.worth"] = np.append(state.worth.variable, state.worth.row)
+        if state.best and state.best is not state.point and not restriction:
+            arrays |= _prefixed("insides.best.", state.best.iterate)
+    return header | {"insides": insides}, arrays
+
+
+def decoded(task: Task, header: Header, arrays: Arrays) -> State:
+    """The state, from any version of the format."""
+    if header["version"] < 3:
+        header, arrays = _upgraded(task.problem, header, arrays)
+    if arrays["x"].shape != (task.problem.n,):
+        raise ValueError("x is not of this game")
+    exact = header.get("insides", {}).get("revision") == REVISION
+    state = (_with_insides if exact else _from_iterate)(task, header, arrays)
+    return replace(state, history=tuple(Record(**record) for record in header["history"]))
+
+
+def _with_insides(task: Task, header: Header, arrays: Arrays) -> State:
+    insides, problem = header["insides"], presolved(task.problem)
+    if header["working_set"]:
+        held, parts = arrays["x"].copy(), {name: arrays[f"insides.{name}"] for name in _ARCS}
+        held[parts["kept"]] = 0.0
+        flows = find_flows(task.problem)
+        if flows is None:
+            raise ValueError("a working set needs a game of flows")
+        problem = restricted(flows, WorkingSet(held=held, **parts), Round(**insides["round"]))
+    elif "insides.copies" in arrays:
+        problem = merged(problem, arrays["insides.copies"])
+    if "watch" in insides:
+        units = np.split(np.exp2(arrays["insides.units"], dtype=float), [problem.n])
+        problem = equilibrated(problem, *units)
+    if header["working_set"]:
+        iterate = _iterate("insides.point.", arrays)
+    else:
+        iterate = problem.from_original(_iterate("", arrays))
+    state = State(point := evaluate(problem, iterate, "watch" in insides))
+    if "watch" in insides:
+        has_best = "insides.best.x" in arrays
+        state = State(
+            point,
+            Worth(problem, *np.split(arrays["insides.worth"], [problem.n])),
+            evaluate(problem, _iterate("insides.best.", arrays)) if has_best else point,
+            Watch(**insides["watch"] | {"tried": tuple(map(Remedy, insides["watch"]["tried"]))}),
+        )
+    choice, ladder, name = insides["linear"]
+    same = choice == _linear_choice(task)
+    return replace(state, ladder=tuple(map(Rung, ladder)), linear_solver=name) if same else state
+
+
+def _from_iterate(task: Task, header: Header, arrays: Arrays) -> State:
+    if header["working_set"]:
+        flows = find_flows(task.problem)
+        if flows is None:
+            raise ValueError("a working set needs a game of flows")
+        return State(evaluate(task.problem, price(flows, arrays["x"]).iterate()))
+    iterate, rule = _iterate("", arrays), AcceleratedRule(task)
+    copies = copies_with_one_multiplier(task.problem, iterate.dual[task.problem.bounds.count :])
+    problem = rule.open(copies) if task.settings.options.merge_copies else rule.open_apart()
+    if task.settings.method != "accelerated":
+        return State(evaluate(problem, problem.from_original(iterate), False))
+    _, worth = centred_start(problem, task.guess, rule.linear)
+    return watched_from(earlier_point(worth.problem, iterate), worth, Watch())
+
+
+def _upgraded(problem: Problem, header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
+    """Versions 1 and 2 hold the iterate of the merged problem, or of the working set."""
+    iterate, header = _iterate("", arrays), header | {"working_set": bool(header.get("round"))}
+    if not header["working_set"]:
+        stored = merged(problem, find_copies(problem)) if header["merged"] else problem
+        return header, _prefixed("", stored.to_original(iterate))
+    working_set = WorkingSet(*(arrays[f"working.{field.name}"] for field in fields(WorkingSet)))
+    arcs = {len(getattr(working_set, name)) for name in ("kept", "tail_row", "head_row")}
+    if arcs != {len(iterate.x)} or len(iterate.x) + len(working_set.demand) != len(iterate.dual):
+        raise ValueError("the working set does not fit its iterate")
+    x = working_set.held.copy()
+    x[working_set.kept] = np.maximum(iterate.x, UNUSED)
+    return header, {"x": x}

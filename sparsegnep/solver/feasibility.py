@@ -1,0 +1,85 @@
+"""Looking for a Farkas vector, which the judge then checks."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from sparsegnep.annotations import ROUNDING, TINY, Sparse, Vector
+from sparsegnep.certify.verdicts import refuse_empty_rows, refuse_if_proven
+from sparsegnep.newton.backends.factorization import Context, Factorization
+from sparsegnep.newton.backends.libraries import Singular
+from sparsegnep.problem.patterns import diagonal_matrix, magnitudes, scaled
+from sparsegnep.problem.transforms.elastic import least_violation
+from sparsegnep.problem.transforms.equilibration import Equilibration
+from sparsegnep.solver.loop import solve_auxiliary
+from sparsegnep.solver.options import Settings
+from sparsegnep.solver.point import carried
+from sparsegnep.solver.rule import Task
+from sparsegnep.solver.start.scaling import locally_equilibrated
+from sparsegnep.solver.state import State
+
+SEARCH = Settings(tol=1e-9, max_iter=150)  # the least violation is an ordinary linear program
+NOISE = (1e-4, 1e-7, 1e-10)  # shares of the largest multiplier below which the others may be 0
+BALANCED = 1e-4  # of its terms: a slope that is meant to be 0
+REPAIRS, REFINEMENTS = 6, 10  # a repair may tip other slopes; a refinement undoes the damping
+DAMPING = 1e-10  # for slopes that depend on each other
+
+
+def refuse_if_infeasible(task: Task, state: State) -> None:
+    """Raise Stop if the multipliers of the least violation prove that it is not zero."""
+    problem = task.problem
+    best = replace(state, point=state.best or state.point)
+    if replace(best.assessment.residuals, primal=0.0).within(task.settings.tol**0.5):
+        refuse_empty_rows(problem, best.assessment)
+    if best.assessment.residuals.primal <= task.settings.tol:
+        return
+    point = best.point if state.worth else locally_equilibrated(best.point)[0]
+    units, point = point.problem.find(Equilibration), carried(point, problem)
+    assert units is not None
+    G = point.derivatives.by_x
+    unit = point.derivatives.terms(units.x_unit) / np.maximum(np.diff(G.indptr), 1)
+    relaxed, given = least_violation(problem, G, np.where(unit > 0, unit, 1.0))
+    guess = None
+    if not problem.rows.linear:
+        guess = np.zeros(relaxed.n)
+        guess[given] = point.x
+    settings = replace(SEARCH, options=replace(task.settings.options, zeta=None))
+    found = solve_auxiliary(Task(relaxed, settings, task.resources, guess)).assessment
+    x = found.x[given]
+    G = problem.rows.derivatives(x, problem.aggregates.values(x)).whole()
+    for weights in _candidates(task, G, found.v, np.abs(found.v) * unit):
+        refuse_if_proven(problem, x, weights)
+
+
+def _candidates(task: Task, G: Sparse, weights: Vector, importance: Vector) -> Iterator[Vector]:
+    """The multipliers as they are, then without their noise and with their slopes repaired."""
+    bounds, across = task.problem.bounds, task.problem.across
+    yield weights
+    for noise in NOISE:
+        kept = np.where(importance > noise * across.max(importance), weights, 0.0)
+        tied = np.zeros(G.shape[1], dtype=bool)
+        for _ in range(REPAIRS):
+            yield kept
+            slope, terms = G.T @ kept, magnitudes(G).T @ np.abs(kept)
+            unbounded = np.isinf(np.where(slope > 0, bounds.lb, bounds.ub))
+            tied = (terms > 0) & (tied | unbounded | (np.abs(slope) <= BALANCED * terms))
+            if not across.any(tied & (np.abs(slope) > ROUNDING * terms)):
+                break
+            try:
+                kept = kept * _factors(task, scaled(G, kept, 1 / np.maximum(terms, TINY))[:, tied])
+            except Singular:
+                break
+
+
+def _factors(task: Task, A: Sparse) -> Vector:
+    """The factors nearest to 1 for which Aᵀ factors = 0; those that vanish are exactly 0."""
+    rows, columns = A.shape
+    blocks = [[diagonal_matrix(np.ones(rows)), A], [None, -DAMPING * sparse.eye_array(columns)]]
+    factorization = Factorization("quasidefinite", Context(task.resources))
+    factorization.factor(sparse.block_array(blocks, format="csc"))
+    factors = np.ones(rows)
+    for _ in range(REFINEMENTS):
+        factors -= factorization.solve(np.append(np.zeros(rows), A.T @ factors))[:rows]
+    return np.where(factors > BALANCED, factors, 0.0)

@@ -1,0 +1,66 @@
+"""From the magnitudes of x to an equilibrated problem, and what its units are worth."""
+
+import numpy as np
+
+from sparsegnep.annotations import Vector
+from sparsegnep.problem.patterns import magnitudes, row_reduce, with_values
+from sparsegnep.problem.players import Across
+from sparsegnep.problem.transforms.equilibration import equilibrated
+from sparsegnep.solver.point import Point, carried, newton_matrix
+from sparsegnep.solver.worth import Worth
+
+CHEAPEST = 1e-2  # of the mean, for a block that feels the others only through its costs
+LEAST_SIZE = 1e-2  # in the user's units, for a run that had none of its own
+
+
+def group_mean(group: Vector, values: Vector) -> Vector:
+    """For each entry, the mean over its group."""
+    return np.asarray((np.bincount(group, values) / np.maximum(np.bincount(group), 1))[group])
+
+
+def fill_gaps(across: Across, values: Vector, group: Vector | None = None) -> Vector:
+    """Replace what is not a positive number by its group's mean, or else by the median."""
+    known = (values > 0) & np.isfinite(values)
+    if across.all(known):
+        return values
+    if group is not None:
+        guess = group_mean(group, np.where(known, values, 0.0))
+        return fill_gaps(across, np.where(known, values, guess))
+    return np.where(known, values, across.median(values[known]))
+
+
+def estimate_worth(
+    point: Point, size: Vector, group: Vector, weight: Vector | float = 1.0
+) -> Worth:
+    """Equilibrate the point's problem for variables of this size, and price its units there."""
+    problem, matrix, across = point.problem, newton_matrix(point), point.problem.across
+    cost = size * (np.abs(point.gradient) + magnitudes(matrix.S) @ size)
+    cost = group_mean(group, cost)
+    # Blocks that meet in a row pay each other's prices, so none may count as much cheaper.
+    G, labels = matrix.G, group[matrix.G.indices]
+    spanning = row_reduce(np.minimum, G, labels, 0) != row_reduce(np.maximum, G, labels, 0)
+    in_rows = np.isin(group, group[G[spanning].indices])
+    # Nor may those that feel each other's moves, or they would settle long before the others.
+    in_costs = (np.diff(matrix.S.indptr) > 1) | (np.diff(matrix.U.indptr) > 0)
+    for tied, share in ((in_rows, 1.0), (in_costs, CHEAPEST)):
+        priced = (tied | in_rows) & (cost > 0)
+        mean = across.sum(cost[priced]) / max(across.count(priced), 1)
+        cost[tied] = np.maximum(cost[tied], share * mean)
+    cost = fill_gaps(across, cost, problem.players.owner) * weight
+    # A multiplier has to balance the gradient of each variable in its row.
+    holders = with_values(matrix.Et, np.ones(matrix.Et.nnz))
+    row_cost = fill_gaps(across, holders @ cost / np.maximum(np.diff(holders.indptr), 1))
+    row = point.derivatives.terms(size) / np.maximum(np.diff(G.indptr), 1)
+    row = np.where(row > 0, row, np.abs(point.rows))
+    row = np.where(row > 0, row, 1.0)
+    g = slice(problem.rows.n_inequalities)
+    row[g] = np.maximum(row[g], np.abs(point.rows[g]))
+    return Worth(equilibrated(problem, size, row), cost, row_cost)
+
+
+def locally_equilibrated(point: Point) -> tuple[Point, Worth]:
+    """A point in units that are read off it, for runs that had none of their own."""
+    owner = point.problem.players.owner
+    size = fill_gaps(point.problem.across, group_mean(owner, np.abs(point.x)))
+    worth = estimate_worth(point, np.maximum(size, LEAST_SIZE), owner)
+    return carried(point, worth.problem), worth
