@@ -21,6 +21,7 @@ from sparsegnep.problem.ownership import SHARED
 from sparsegnep.problem.patterns import (
     diagonal_matrix,
     entry_rows,
+    magnitudes,
     read_only,
     scaled,
     stack_rows,
@@ -39,6 +40,11 @@ def _room(found: Assessment) -> Vector:
     return room
 
 
+def _without_noise(constants: Vector, terms: Vector) -> Vector:
+    """The solver would take what rounding leaves of a 0 for a magnitude of the problem."""
+    return np.where(np.abs(constants) > ROUNDING * terms, constants, 0.0)
+
+
 @dataclass(frozen=True, eq=False)
 class ModelDeviation:
     """All best responses at once, for second-order costs and linearised rows."""
@@ -50,9 +56,10 @@ class ModelDeviation:
 def model_deviation(
     found: Assessment, hessian: OwnHessian, shift: Vector, coalition: Vector | None
 ) -> ModelDeviation:
-    """Each coalition has its own copy of a shared row; without any, all move together.
+    """Each coalition has its own copy of a shared row, and stays within a box.
 
-    That is exact for quadratic games. Price takers keep their gradient fixed.
+    Without coalitions all move together and freely, which is as easy as the game itself.
+    The model is exact for quadratic games. Price takers keep their gradient fixed.
     """
     whole, x = found.problem, found.x
     y, owner = whole.aggregates.values(x), whole.players.owner
@@ -64,33 +71,35 @@ def model_deviation(
     U.eliminate_zeros()
     used = np.unique(U.indices)
     U, B, at_x = U[:, used], hessian.right[used], whole.costs.gradient(x, y)
-    totals = B @ x
+    terms = magnitudes(S) @ np.abs(x) + magnitudes(U) @ (magnitudes(B) @ np.abs(x))
+    at_zero = _without_noise(at_x - S @ x - U @ (B @ x), terms)
 
     def gradient(other: Vector, y: Vector) -> Vector:
-        return np.asarray(at_x + S @ (other - x) + U @ (y - totals))
+        return np.asarray(at_zero + S @ other + U @ y)
 
     def values(other: Vector) -> Vector:
         return whole.players.each(np.add, 0.5 * (at_x + gradient(other, B @ other)) * (other - x))
 
     A = whole.rows.derivatives(x, y).own[: whole.n_rows - len(whole.bounds.fixed)]
     source = np.arange(A.shape[0])
-    radius = RADIUS * np.maximum(found.length, np.nan_to_num(found.reach, posinf=0.0))
-    lb, ub = np.maximum(whole.bounds.lb, x - radius), np.minimum(whole.bounds.ub, x + radius)
+    lb, ub, room = whole.bounds.lb, whole.bounds.ub, -whole.row_values(x)
     if coalition is not None:
+        room = _room(found)
+        radius = RADIUS * np.maximum(found.length, np.nan_to_num(found.reach, posinf=0.0))
+        lb, ub = np.maximum(lb, x - radius), np.minimum(ub, x + radius)
         keys = entry_rows(A).astype(np.int64) * len(coalition) + coalition[owner[A.indices]]
         keys, copy = np.unique(keys, return_inverse=True)
         A = sparse.csr_array((A.data, (copy, A.indices)), shape=(len(keys), len(x)))
         A, source = _without_single_entries(found, A, keys // len(coalition), lb, ub)
     bounds = Bounds(lb, ub)
     A = stack_rows([A, diagonal_matrix(np.ones(len(x)))[bounds.fixed]], len(x))
-    room, derivatives = (
-        np.append(_room(found)[source], 0 * bounds.fixed),
-        RowDerivatives.plain(A, B),
-    )
+    limit = A @ x + np.append(room[source], (lb - x)[bounds.fixed])
+    limit = _without_noise(limit, magnitudes(A) @ np.abs(x))
+    derivatives = RowDerivatives.plain(A, B)
     rows = Rows(
-        np.full(len(room), SHARED),
+        np.full(len(limit), SHARED),
         int(np.searchsorted(source, whole.rows.n_inequalities)),
-        lambda other, y: A @ (other - x) - room,
+        lambda other, y: A @ other - limit,
         lambda other, y: derivatives,
     )
     costs = Costs(gradient, lambda other, y: (S, U), values, affine=True)

@@ -24,6 +24,7 @@ from sparsegnep.problem.problem import Problem
 from sparsegnep.solver.accelerated import WORTH_JUDGING
 from sparsegnep.solver.loop import solve_auxiliary
 from sparsegnep.solver.options import Settings
+from sparsegnep.solver.recovery.watchdog import has_diverged
 from sparsegnep.solver.result import Result
 from sparsegnep.solver.rule import Task
 from sparsegnep.solver.state import State
@@ -148,10 +149,10 @@ class _Responses:
 
         def suffices(state: State) -> bool:
             near = coalition is None and state.watch.current < self._tol / WORTH_JUDGING**0.5
-            return near and self._is_proven(model, state)
+            return has_diverged(state.point) or (near and self._is_proven(model, state))
 
         response = solve_auxiliary(replace(self._task, problem=model.problem), suffices)
-        if coalition is None and (suffices(response) or self._is_proven(model, response)):
+        if coalition is None and self._is_proven(model, response):
             return self._priced, self._priced.gains
         assert model.problem.costs.values is not None
         return response.assessment, -model.problem.costs.values(response.assessment.x)
@@ -164,7 +165,8 @@ class _Responses:
         response, gains = self._solve_model(None)
         if response is self._priced:
             return gains
-        if self._shares and not self._task.problem.across.all(self._joint):
+        apart = self._shares and not self._task.problem.across.all(self._joint)
+        if apart or not response.residuals.within(self._tol):
             response, gains = self._solve_model(self._coalition)
         gains = np.where(self._joint, gains, np.maximum(gains, 0.0))
         if not self._task.problem.affine:

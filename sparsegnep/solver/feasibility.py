@@ -21,10 +21,10 @@ from sparsegnep.solver.start.scaling import locally_equilibrated
 from sparsegnep.solver.state import State
 
 SEARCH = Settings(tol=1e-9, max_iter=150)  # the least violation is an ordinary linear program
-NOISE = (1e-4, 1e-7, 1e-10)  # shares of the largest multiplier below which the others may be 0
-BALANCED = 1e-4  # of its terms: a slope that is meant to be 0
-REPAIRS, REFINEMENTS = 6, 10  # a repair may tip other slopes; a refinement undoes the damping
-DAMPING = 1e-10  # for slopes that depend on each other
+NOISE = (1e-4, 1e-8, 0.0)  # shares of the largest multiplier below which the others may be 0
+VANISHED = 1e-4  # of a multiplier: what a repair leaves of one that should be 0
+REPAIRS, REFINEMENTS = 12, 10  # a repair may tip other slopes; a refinement undoes the damping
+DAMPING = 1e-13  # for slopes that depend on each other
 
 
 def refuse_if_infeasible(task: Task, state: State) -> None:
@@ -48,25 +48,28 @@ def refuse_if_infeasible(task: Task, state: State) -> None:
     settings = replace(SEARCH, options=replace(task.settings.options, zeta=None))
     found = solve_auxiliary(Task(relaxed, settings, task.resources, guess)).assessment
     x = found.x[given]
+    if problem.across.dot(found.v, problem.row_values(x)) > SEARCH.tol:
+        for weights in _candidates(task, x, found.v, np.abs(found.v) * unit):
+            refuse_if_proven(problem, x, weights)
+
+
+def _candidates(task: Task, x: Vector, weights: Vector, importance: Vector) -> Iterator[Vector]:
+    """The multipliers with less and less noise cut off, each with its slopes repaired."""
+    problem, across = task.problem, task.problem.across
     G = problem.rows.derivatives(x, problem.aggregates.values(x)).whole()
-    for weights in _candidates(task, G, found.v, np.abs(found.v) * unit):
-        refuse_if_proven(problem, x, weights)
-
-
-def _candidates(task: Task, G: Sparse, weights: Vector, importance: Vector) -> Iterator[Vector]:
-    """The multipliers as they are, then without their noise and with their slopes repaired."""
-    bounds, across = task.problem.bounds, task.problem.across
+    share = across.dot(weights, problem.row_values(x)) / (2 * problem.n)
     yield weights
     for noise in NOISE:
         kept = np.where(importance > noise * across.max(importance), weights, 0.0)
-        tied = np.zeros(G.shape[1], dtype=bool)
+        tied = np.zeros(problem.n, dtype=bool)
         for _ in range(REPAIRS):
             yield kept
             slope, terms = G.T @ kept, magnitudes(G).T @ np.abs(kept)
-            unbounded = np.isinf(np.where(slope > 0, bounds.lb, bounds.ub))
-            tied = (terms > 0) & (tied | unbounded | (np.abs(slope) <= BALANCED * terms))
-            if not across.any(tied & (np.abs(slope) > ROUNDING * terms)):
+            room = np.where(slope > 0, x - problem.bounds.lb, problem.bounds.ub - x)
+            harmful = (np.abs(slope) > ROUNDING * terms) & (np.abs(slope) * room > share)
+            if not across.any(harmful & ~tied):
                 break
+            tied = (terms > 0) & (tied | harmful)
             try:
                 kept = kept * _factors(task, scaled(G, kept, 1 / np.maximum(terms, TINY))[:, tied])
             except Singular:
@@ -82,4 +85,4 @@ def _factors(task: Task, A: Sparse) -> Vector:
     factors = np.ones(rows)
     for _ in range(REFINEMENTS):
         factors -= factorization.solve(np.append(np.zeros(rows), A.T @ factors))[:rows]
-    return np.where(factors > BALANCED, factors, 0.0)
+    return np.where(factors > VANISHED, factors, 0.0)
