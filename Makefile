@@ -5,13 +5,16 @@ BIN := $(VENV)/bin
 CHOLMOD_VERSION ?= 'scikit-sparse<0.5'
 PIP := $(BIN)/python -m pip install --quiet
 
-.PHONY: demo test lint bench bench-smoke peers clean
+.PHONY: demo test mutations lint bench bench-smoke peers clean
 
 demo: $(VENV)/installed
 	$(BIN)/sparsegnep demo
 
 test: $(VENV)/installed-test
 	$(BIN)/pytest -n 2 --cov $(PYTEST_FLAGS)
+
+mutations: $(VENV)/installed-test
+	$(BIN)/python tests/mutations.py
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

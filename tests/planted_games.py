@@ -44,13 +44,14 @@ class Planted:
         )
 
 
-def planted(seed, linear=False):
+def planted(seed, linear=False, *, diagonal=False, shared=True, own=True):
     """Rows may be redundant. Unless the costs are `linear`, some are active without a price."""
     rng = np.random.default_rng(seed)
     sizes = rng.integers(2, 7, rng.integers(1, 6))
     n, player = sizes.sum(), np.repeat(np.arange(len(sizes)), sizes)
     root, skew = rng.normal(size=(2, n, n)) * (rng.random((2, n, n)) < 0.5)
     Q = root @ root.T + 0.5 * np.eye(n) + (skew - skew.T) * (player[:, None] != player)
+    Q = np.diag(Q.diagonal()) if diagonal else Q
     x, way = rng.normal(size=n), rng.choice([-1, 1], n) * rng.uniform(0.1, 0.3, n)
 
     def complementary(count):
@@ -64,7 +65,7 @@ def planted(seed, linear=False):
     far = np.where(rng.random(n) < 0.3, 2.0, np.inf)
     lb, ub = x - np.where(side < 0, slack, far), x + np.where(side > 0, slack, far)
     force, blocks = side * force, []
-    for owner in range(-1, len(sizes)):
+    for owner in range(-1 if shared else 0, len(sizes) if own else 0):
         mine = (player == owner) | (owner < 0)
         A = rng.normal(size=(rng.integers(0, 3), n)) * (rng.random(n) < 0.8) * mine
         A = np.vstack([A, A.sum(axis=0)]) if len(A) and rng.random() < 0.3 else A
@@ -86,6 +87,11 @@ def planted(seed, linear=False):
     return Planted(
         player, Q, -Q @ x - force, lb, ub, A, lower, upper, owner, x, x + way, np.ones(n)
     )
+
+
+def separable(seed, **rows):
+    """Players meet only in the rows."""
+    return planted(seed, diagonal=True, **rows)
 
 
 def with_unused_option(case, rng):

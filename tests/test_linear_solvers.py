@@ -1,5 +1,7 @@
 """Every elimination and back end against a dense solve, and the choice among them."""
 
+import threading
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -13,6 +15,8 @@ from sparsegnep.newton.backends import libraries
 from sparsegnep.newton.backends.dense_rows import Condensed
 from sparsegnep.newton.backends.factorization import Context, Factorization
 from sparsegnep.newton.backends.fill import predict_fill
+from sparsegnep.newton.eliminations import groups
+from sparsegnep.newton.eliminations.groups import Group
 from sparsegnep.newton.resources import Resources
 
 
@@ -146,10 +150,26 @@ def test_an_unusable_scikit_sparse_is_explained(monkeypatch, module):
         binding.cholmod_problem.cache_clear()
 
 
-def test_results_do_not_depend_on_the_thread_count():
-    game = RoutingGame(gallery.road_network(20, zones=45))
-    one, two = (sg.solve(game, max_iter=4, options=sg.Options(threads=count)) for count in (1, 2))
-    assert np.array_equal(one.z, two.z)
+def test_results_do_not_depend_on_the_thread_count(monkeypatch):
+    game, workers, factor = RoutingGame(gallery.road_network(8, zones=12)), set(), Group.factor
+
+    def watched(*arguments):
+        workers.add(threading.current_thread())
+        factor(*arguments)
+
+    def solved(threads):
+        workers.clear()
+        return sg.solve(game, linear_solver="krylov", options=sg.Options(threads=threads))
+
+    monkeypatch.setattr(groups, "GROUP_VARIABLES", 300)
+    monkeypatch.setattr(groups, "VARIABLES_PER_ROW", 1)
+    monkeypatch.setattr(Group, "factor", watched)
+    one = solved(1)
+    assert workers == {threading.main_thread()}
+    three = solved(3)
+    assert len(workers - {threading.main_thread()}) > 1
+    assert one.success
+    assert np.array_equal(one.z, three.z)
 
 
 def test_leaves_of_dense_rows_are_eliminated_exactly():

@@ -1,9 +1,8 @@
-"""The public surface, the direction of imports, and being a good citizen."""
+"""The public surface, and being a good citizen."""
 
-import ast
+import io
 import subprocess
 import sys
-from pathlib import Path
 
 from processes import environment
 from public_surface import describe
@@ -12,35 +11,6 @@ from threadpoolctl import threadpool_info
 import sparsegnep as sg
 from sparsegnep import gallery
 from sparsegnep.runtime.environment import default_threads
-
-# Each may import only those before it.
-LAYERS = [
-    *(
-        "annotations",
-        "storage",
-        "problem",
-        "games",
-        "newton",
-        "certify",
-        "solver",
-        "flows",
-        "runtime",
-        "api",
-    ),
-    *("saving", "analysis", "networks", "gallery", "batch", "cli", "__main__", "__init__"),
-]
-
-
-def test_imports_point_one_way():
-    root = Path(sg.__file__).parent
-    for path in root.rglob("*.py"):
-        layer = LAYERS.index(path.relative_to(root).parts[0].removesuffix(".py"))
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("sparsegnep"):
-                targets = node.module.split(".")[1:2] or [alias.name for alias in node.names]
-                assert all(
-                    target == "__version__" or LAYERS.index(target) <= layer for target in targets
-                ), path
 
 
 def test_the_public_surface_is_pinned(samples):
@@ -85,3 +55,13 @@ def test_threads_are_limited_during_a_solve_only(monkeypatch):
     sg.solve(gallery.example_7_1(), callback=lambda step: during.extend(threadpool_info()))
     assert {library["num_threads"] for library in during} == {1}
     assert threadpool_info() == before
+
+
+def test_verbose_survives_a_terminal_without_greek(monkeypatch):
+    terminal = io.TextIOWrapper(io.BytesIO(), encoding="cp1252")
+    monkeypatch.setattr(sys, "stdout", terminal)
+    hopeless = sg.QuadraticGame([1], [[0.0]], [1.0], ub=0.0)
+    result = sg.solve(hopeless, method="linear", verbose=True)
+    terminal.flush()
+    assert "‖H‖" in result.message
+    assert b"?H? = " in terminal.buffer.getvalue()

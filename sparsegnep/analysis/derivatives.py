@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsegnep.annotations import ROUNDING, Sparse, Vector
+from sparsegnep.annotations import FEW_ROUNDINGS, ROUNDING, Sparse, Vector
 from sparsegnep.games.compilation import CompiledGame
 from sparsegnep.games.inputs import as_number, as_vector
 from sparsegnep.problem.patterns import magnitudes
@@ -42,7 +42,7 @@ def _compare(
         * np.maximum(np.abs(at), LEAST_SIZE)
         * np.random.default_rng(0).uniform(0.5, 1, len(at))
     )
-    allowed = tol * (magnitudes(given) @ steps) + 10 * ROUNDING * np.abs(function(at))
+    allowed = tol * (magnitudes(given) @ steps) + FEW_ROUNDINGS * np.abs(function(at))
 
     def errors(start: int, stop: int) -> Vector:
         step = np.zeros(len(at))

@@ -38,7 +38,7 @@ def active_set(game: Any, result: Result) -> ActiveSet:
         system = NewtonSystem(
             point, LinearSolver(problem.players.owner, "auto", "auto", Context(Resources()))
         )
-        system.factor(worth.regularization(point, LEVEL, LEVEL), metric.weights())
+        system.factor(worth.regularization(point, system.matrix.S, LEVEL, LEVEL), metric.weights())
         size = metric.norm(point.H)
         direction, _ = system.solve(metric.newton_target(point.H, 0.0), AIM * size, REQUIRED * size)
     of_bounds, of_rows = np.split(

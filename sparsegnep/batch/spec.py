@@ -18,7 +18,7 @@ from sparsegnep.games.inputs import as_choice
 from sparsegnep.storage.text import FileError, FilePath, read_text
 
 SPEC_VERSION = 1
-MOST_CASES = 1_000_000
+MOST_CASES = 1_000_000  # each gets a folder, so more is a slip of the pen
 
 
 @dataclass(frozen=True)

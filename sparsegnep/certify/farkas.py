@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from sparsegnep.annotations import ROUNDING, Vector
+from sparsegnep.annotations import MANY_ROUNDINGS, ROUNDING, Vector
 from sparsegnep.certify.optimality import EMPTY_ROW
 from sparsegnep.problem.ownership import SHARED
 from sparsegnep.problem.patterns import magnitudes, read_only
 from sparsegnep.problem.problem import Problem
 
-CANCELLED = 100 * ROUNDING  # of its own terms: a slope that counts as zero
+CANCELLED = MANY_ROUNDINGS  # of its own terms: a slope that counts as zero
 MARGIN = 1e-11  # of its terms: by how much the combination must fail, so that data errors cannot
 CURVED = 1e-4  # the share of its curvature that a nonlinear row is trusted to keep farther out
 DISTANCES = 10.0 ** np.arange(-2, 7)  # in sizes of x: where nonlinear rows must look convex

@@ -23,6 +23,7 @@ FLATTER = 0.1  # a direction is flat if it bends this much less at the point tha
 PROBES = (0.3, 0.1, 1e-2, 1e-3)  # the deviations tried, in lengths
 DOUBLINGS = 4  # of one that gains, which then crosses a whole length
 CORRECTIONS = 5  # Gauss-Newton steps that bring a deviation back onto the rows
+LSMR_PASSES = 10  # over the variables, in one such step; exact arithmetic would need one
 FEASIBLE = 1e-9  # of the change in a row's terms: the violation that they may leave
 MOST_PLAYERS = 50  # per direction; each is probed with evaluations of the whole game
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(5)
@@ -154,6 +155,6 @@ def _probe(found: Assessment, player: int, step: Vector) -> Deviation | None:
         kept = np.flatnonzero(held & (found.binding | (excess > 0) | (np.arange(len(held)) >= g)))
         missed = values - np.where(found.binding, before, 0.0)
         system = scaled(G[kept], 1 / terms[kept], length)
-        steps = 10 * len(length)  # in exact arithmetic, a tenth of these
+        steps = LSMR_PASSES * len(length)
         x[own] -= length * lsmr(system, (missed / terms)[kept], 0, ROUNDING, ROUNDING, 0, steps)[0]
     return None

@@ -4,12 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsegnep.annotations import ROUNDING, TINY, Vector
+from sparsegnep.annotations import MANY_ROUNDINGS, ROUNDING, TINY, Vector
 from sparsegnep.certify.stakes import FLOOR, Stakes
-from sparsegnep.problem.patterns import magnitudes
 from sparsegnep.problem.problem import Problem
 
-EMPTY_ROW = 100 * ROUNDING  # of the data beside it: what arithmetic may leave of a limit of 0
+EMPTY_ROW = MANY_ROUNDINGS  # of the data beside it: what arithmetic may leave of a limit of 0
 HIDDEN = 1e-4  # rounding never excuses more than this share of a force that is really there
 
 
@@ -118,13 +117,13 @@ def _by_holder(stakes: Stakes, products: Vector) -> Vector:
     """Multiplier times slack or violation, shared among each row's holders by their terms."""
     if not stakes.across.any(products != 0):
         return np.zeros(len(stakes.problem.players))
-    own, sizes = magnitudes(stakes.rows.own), stakes.amount + FLOOR * stakes.length
+    own, sizes = stakes.own_sizes, stakes.amount + FLOOR * stakes.length
     per_term = products / np.maximum(own @ sizes, TINY)
     return stakes.problem.players.each(np.add, sizes * (own.T @ per_term))
 
 
 def _binding(stakes: Stakes, force_sizes: Vector) -> Vector:
-    own, g = magnitudes(stakes.rows.own), slice(stakes.problem.rows.n_inequalities)
+    own, g = stakes.own_sizes, slice(stakes.problem.rows.n_inequalities)
     binding = np.ones(len(stakes.v), dtype=bool)
     if g.stop:
         influence = np.minimum(stakes.v * (own @ (1 / force_sizes)), 1)

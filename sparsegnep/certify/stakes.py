@@ -20,6 +20,12 @@ NEAR = 1e-8  # the share of the amounts at which the functions are read "at the 
 VANISHING = 100 * NEAR  # of its terms: what is left there of a function that is 0 at the anchors
 
 
+def _finite(sizes: Vector) -> Vector:
+    """A magnitude that is not finite says nothing."""
+    sizes[~np.isfinite(sizes)] = 0.0
+    return sizes
+
+
 class Stakes:
     """The magnitudes at x, which is within its bounds, with multipliers v for the rows."""
 
@@ -32,6 +38,7 @@ class Stakes:
         # Where nothing has a slope, every feasible point is stationary without multipliers.
         self.v = v if self.across.any(self.gradient != 0) else np.zeros(len(v))
         self.S, self.U = problem.curvature(self.x, self.y, self.v)
+        self.own_sizes = magnitudes(self.rows.own)
         self.force = self.gradient + self.rows.forces @ self.v
         self.force[problem.bounds.fixed] = self.gradient[problem.bounds.fixed] = 0.0
         self.slope = np.abs(self.gradient)
@@ -46,8 +53,12 @@ class Stakes:
         self.offset = np.where(self.from_bound, offset, x)
         self.amount = np.maximum(np.abs(self.offset) - ROUNDING * np.abs(x), 0)
         self.row_terms = self.rows.terms(self.amount)
-        self.row_rounding = ROUNDING * (self.rows.terms(np.abs(x)) + np.abs(self.values))
         self.gradient_terms = self._terms(self.amount)
+        rounded = self.row_terms, self.gradient_terms
+        if not self.across.all(self.offset == x):
+            rounded = self.rows.terms(np.abs(x)), self._terms(np.abs(x))
+        self.row_rounding = ROUNDING * (rounded[0] + np.abs(self.values))
+        self._gradient_rounding = ROUNDING * rounded[1]
 
     def _read_anchors(self) -> None:
         """Find the rows and gradients that have no magnitude of their own."""
@@ -75,7 +86,7 @@ class Stakes:
         terms = magnitudes(self.S) @ sizes
         if self.U.nnz:
             terms += magnitudes(self.U) @ (magnitudes(self.rows.aggregate) @ sizes)
-        return np.asarray(np.nan_to_num(terms, copy=False, posinf=0.0))
+        return _finite(terms)
 
     def presses(self, force: Vector) -> Vector:
         """Marks the variables that `force` drives onto the bound that is their anchor."""
@@ -84,7 +95,7 @@ class Stakes:
     @cached_property
     def prices(self) -> Vector:
         """The magnitude of the multipliers' terms in F."""
-        return np.asarray(magnitudes(self.rows.own).T @ np.abs(self.v))
+        return np.asarray(self.own_sizes.T @ np.abs(self.v))
 
     @cached_property
     def net_force(self) -> Vector:
@@ -92,12 +103,12 @@ class Stakes:
         change = self.S @ self.offset
         if self.U.nnz:
             change += self.U @ (self.rows.aggregate @ self.offset)
-        return np.asarray(self.slope + np.nan_to_num(np.abs(change), copy=False, posinf=0.0))
+        return np.asarray(self.slope + _finite(np.abs(change)))
 
     @cached_property
     def force_rounding(self) -> Vector:
         """The rounding error of F."""
-        return np.asarray(ROUNDING * (self.slope + self.prices + self._terms(np.abs(self.x))))
+        return np.asarray(ROUNDING * (self.slope + self.prices) + self._gradient_rounding)
 
     @cached_property
     def stiffness(self) -> Vector:
@@ -105,7 +116,7 @@ class Stakes:
         diagonal = self.S.diagonal()
         if self.U.nnz:
             diagonal = diagonal + self.U.multiply(self.rows.aggregate.T) @ np.ones(len(self.y))
-        return np.asarray(np.nan_to_num(np.abs(diagonal), copy=False, posinf=0.0))
+        return _finite(np.abs(diagonal))
 
     @cached_property
     def reach(self) -> Vector:
@@ -113,7 +124,7 @@ class Stakes:
         room = np.maximum(self.row_terms + np.abs(self.values), TINY)
         room += FLOOR * self._widest_rows * self.homogeneous
         bounds = self.problem.bounds
-        inverse = magnitudes(self.rows.own).T @ (1 / room) + 1 / (bounds.ub - bounds.lb)
+        inverse = self.own_sizes.T @ (1 / room) + 1 / (bounds.ub - bounds.lb)
         return np.asarray(np.maximum(1 / inverse, self.amount))
 
     @cached_property
@@ -149,7 +160,7 @@ class Stakes:
         force += self.capped(terms) + self._latent_force
         could_cost = force * np.minimum(self.length, force / stiffness)
         could_cost[~(could_cost > 0)] = could_cost[self.problem.bounds.fixed] = np.inf
-        cheapest = np.nan_to_num(players.each(np.minimum, could_cost), posinf=0.0)
+        cheapest = _finite(players.each(np.minimum, could_cost))
         # Lengths can deceive, so money caps them: what all pay, or the typical player could.
         most = max(self.across.sum(paid), self.across.median(cheapest[cheapest > 0], 0.0))
         return np.asarray(players.each(np.add, paid) + np.minimum(FLOOR * cheapest, most))
@@ -166,7 +177,7 @@ class Stakes:
         stakes = np.where(self.own > 0, self.own, self.total / len(players))
         if not self.across.any(shared):
             return stakes
-        prices = magnitudes(self.rows.own).T @ (np.abs(self.v) * shared)
+        prices = self.own_sizes.T @ (np.abs(self.v) * shared)
         fees = players.each(np.add, prices * self.amount * np.where(self.from_bound, 1, ORIGIN))
         return np.asarray(stakes + np.minimum(fees, self.total))
 

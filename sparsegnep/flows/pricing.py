@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsegnep.annotations import ROUNDING, TINY, Vector
+from sparsegnep.annotations import MANY_ROUNDINGS, TINY, Vector
 from sparsegnep.flows.graph import FlowGraph, Trees
 from sparsegnep.flows.recognition import Flows
 from sparsegnep.problem.patterns import read_only
@@ -96,7 +96,7 @@ def price(flows: Flows, x: Vector, cost: Vector | None = None) -> Prices:
     """Search all cheapest paths. Costs that they cannot handle count as 0, and are flagged."""
     cost = arc_costs(flows, x) if cost is None else cost
     least, largest = flows.problem.across.min(cost), flows.problem.across.max(cost)
-    valid = bool(np.isfinite(largest) and least >= -100 * ROUNDING * largest)
+    valid = bool(np.isfinite(largest) and least >= -MANY_ROUNDINGS * largest)
     if not (valid and least >= 0):
         cost = np.maximum(np.nan_to_num(cost, posinf=0.0), 0)
     parts = []

@@ -9,6 +9,7 @@ LAST_ROUND = 1e-5  # the gap from which a round goes on to the tolerance
 IDLE_ROUNDS = 3  # in which the gap must halve
 MARGIN, WIDEST_MARGIN = 0.3, 0.1  # costs are uncertain by about the root of the gap
 CLOSED = 0.1  # the share of a gap of this size that a round aims to leave
+BOLDER = 0.25  # that share falls by this power of the gap, as fewer arcs are in doubt
 CAUTION, MOST_CAUTIONS = 0.1, 2  # on that aim after a setback: prices may have come too early
 SETTLED = 0.3  # of its first merit: a round must also have made up for its recentring
 
@@ -42,8 +43,7 @@ class Round:
 
     def needs_new_prices(self, state: State) -> bool:
         """Whether the working set's own gap is far below what the last prices showed."""
-        # The closer the solution, the more of the gap a round can close.
-        aim = CLOSED * self.gap * (self.gap / CLOSED) ** 0.25
+        aim = CLOSED * self.gap * (self.gap / CLOSED) ** BOLDER
         caution, point = CAUTION ** min(self.setbacks, MOST_CAUTIONS), state.point
         return bool(
             self.gap > LAST_ROUND

@@ -82,7 +82,7 @@ def _candidates(
 
 
 def _on_cycles(part: PricedGraph, arcs: Vector, unit: Vector, force: bool) -> Selection:
-    """The arcs that are no bridges. They problem blocks, each of which hangs from a top node."""
+    """The arcs that are no bridges. They form blocks, each of which hangs from a top node."""
     graph, trees, size = part.graph, part.trees, len(part.trees.arc)
     chords = arcs[trees.arc.take(graph.head.take(arcs)) != arcs]
     covered = _covered(part, chords)

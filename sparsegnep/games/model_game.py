@@ -14,6 +14,7 @@ from sparsegnep.games.game import Game
 from sparsegnep.problem.ownership import SHARED
 from sparsegnep.problem.patterns import with_values
 
+LONGER = 10  # times the median row; if all rows are long, none is set apart
 LONG_ROW = 100  # entries, and ten times the median: each costs CasADi a sweep of its own
 
 
@@ -55,7 +56,7 @@ def _jacobian(outputs: Expression, inputs: Expression) -> Expression:
     if outputs.numel() < 2 * LONG_ROW:
         return ca.jacobian(outputs, inputs)
     lengths = np.diff(ca.jacobian_sparsity(outputs, inputs).T.colind())
-    long = lengths > max(LONG_ROW, 10 * np.median(lengths))
+    long = lengths > max(LONG_ROW, LONGER * np.median(lengths))
     if not long.any():
         return ca.jacobian(outputs, inputs)
     parts = [ca.jacobian(outputs[np.flatnonzero(rows).tolist()], inputs) for rows in (~long, long)]

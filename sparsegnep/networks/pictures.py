@@ -15,7 +15,7 @@ from sparsegnep.solver.result import Result
 from sparsegnep.storage.extras import import_extra
 from sparsegnep.storage.figures import new_figure
 
-PIVOTS = 30
+PIVOTS = 30  # nodes whose distances lay out a network without coordinates; more change little
 MARK = "#0057e7"
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from sparsegnep.annotations import TINY, Sparse, Vector
+from sparsegnep.annotations import LEAST, TINY, Sparse, Vector
 from sparsegnep.newton.backends.factorization import ENTRY_BYTES, upper_symmetric_part
 from sparsegnep.newton.backends.fill import predict_fill
 from sparsegnep.newton.backends.libraries import Qdldl, Singular
@@ -129,4 +129,4 @@ class Inertia:
 
 
 def _lengths(matrix: Sparse) -> Vector:
-    return np.asarray(np.sqrt(np.maximum(squares(matrix) @ np.ones(matrix.shape[1]), TINY**0.25)))
+    return np.asarray(np.sqrt(np.maximum(squares(matrix) @ np.ones(matrix.shape[1]), LEAST)))

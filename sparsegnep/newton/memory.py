@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+KILOBYTE = 1024  # bytes, as the kernel counts
 # The files with a control group's limit and use, and the line of memory.stat with its file
 # cache, which counts as used but is given back on demand.
 _VERSION_2 = ("memory.max", "memory.current", "inactive_file")
@@ -40,7 +41,7 @@ def available_memory(root: Path = Path("/")) -> float:
     with suppress(AttributeError, ValueError, OSError):
         room.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     with suppress(OSError, ValueError):
-        room.append(1024 * _figure(root / "proc/meminfo", "MemAvailable:"))
+        room.append(KILOBYTE * _figure(root / "proc/meminfo", "MemAvailable:"))
     with suppress(OSError, ValueError):
         room.extend(_room_in_control_groups(root))
     with suppress(ImportError):
@@ -48,6 +49,6 @@ def available_memory(root: Path = Path("/")) -> float:
 
         if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
             with suppress(OSError, ValueError):
-                address_space -= 1024 * _figure(root / "proc/self/status", "VmSize:")
+                address_space -= KILOBYTE * _figure(root / "proc/self/status", "VmSize:")
             room.append(address_space)
     return max(min(room), 0)

@@ -5,7 +5,7 @@ from enum import StrEnum
 
 import numpy as np
 
-from sparsegnep.annotations import ROUNDING, Vector
+from sparsegnep.annotations import MANY_ROUNDINGS, Vector
 from sparsegnep.newton.backends.factorization import DENSE_ROWS, Context, Kind
 from sparsegnep.newton.backends.fill import predict_fill
 from sparsegnep.newton.eliminations.augmented import PRECONDITIONED_STEPS, Augmented, Elimination
@@ -50,6 +50,7 @@ _SAFER = {
 
 # A Krylov solve costs about as much as a factorisation with this many operations.
 KRYLOV_FLOPS_PER_UNKNOWN, KRYLOV_FLOPS_OVERHEAD = 600, 1e7
+SURELY_DEARER = 10  # times that: forming M is then so dear that its fill need not be predicted
 UNPLANNED = 2500  # unknowns up to which a prediction costs as much as several steps
 LU_PENALTY = 3  # SuperLU against LDLᵀ
 REDUCED_FROM = 5000  # unknowns below which Python's overhead in the reduced system outweighs it
@@ -62,7 +63,7 @@ FLOPS_PER_PRODUCT, FLOPS_PER_SOLVED_ENTRY = 30, 100  # in forming M, as times ag
 FOREST_OVERESTIMATE = 30  # with own rows the graph is nearly a forest, whose fill is overrated
 HOPELESS_KRYLOV = 10_000  # how much more a factorisation may cost where there is no M to solve
 CONDENSABLE = 10  # by how much eliminating the rows may enlarge S for multigrid
-DOMINANT = 0.8, 3  # off-diagonal over diagonal sums: the median row's, and all but 1% of rows'
+DOMINANT, PERCENTILES = (0.8, 3), (50, 99)  # off-diagonal over diagonal sums, in so many rows
 
 
 def has_symmetric_curvature(matrix: NewtonMatrix, structure: Structure, skew: float) -> bool:
@@ -107,7 +108,7 @@ def _reduced_flops(matrix: NewtonMatrix, structure: Structure) -> float:
     forming = FLOPS_PER_PRODUCT * (counts @ counts)
     if not explicit:
         forming += FLOPS_PER_SOLVED_ENTRY * counts.max() * size
-    if forming > 10 * KRYLOV_FLOPS_PER_UNKNOWN * size:
+    if forming > SURELY_DEARER * KRYLOV_FLOPS_PER_UNKNOWN * size:
         return float(forming + float(structure.n_coupling) ** 3 / 3)
     rows = structure.incidence(structure.transposed_rows(matrix))
     return float(forming + predict_fill((rows.T @ columns).tocsc()).flops)
@@ -167,7 +168,7 @@ def _is_diagonally_dominant(matrix: NewtonMatrix) -> bool:
     others = magnitudes(matrix.S) @ np.ones(len(diagonal)) - np.abs(diagonal)
     if not (diagonal > 0).all():
         return False
-    return bool((np.percentile(others / diagonal, [50, 99]) < DOMINANT).all())
+    return bool((np.percentile(others / diagonal, PERCENTILES) < DOMINANT).all())
 
 
 def plan(matrix: NewtonMatrix, structure: Structure, mode: str, elimination: str) -> list[Rung]:
@@ -239,7 +240,7 @@ def build(rung: Rung, matrix: NewtonMatrix, structure: Structure, context: Conte
         iterative, symmetric = rung is Rung.MULTIGRID, rung is Rung.PRIMAL_SYMMETRIC
         return Primal(matrix, context, iterative=iterative, symmetric=symmetric)
     if rung in (Rung.KRYLOV, Rung.CORE, *_FACTORIZATIONS["reduced"]):
-        symmetric = has_symmetric_curvature(matrix, structure, 100 * ROUNDING)
+        symmetric = has_symmetric_curvature(matrix, structure, MANY_ROUNDINGS)
         blocks: Kind = "quasidefinite" if symmetric else "general"
         if rung in ITERATIVE:
             return ReducedKrylov(matrix, structure, blocks, context, core=rung is Rung.CORE)

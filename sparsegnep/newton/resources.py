@@ -11,6 +11,7 @@ import numpy as np
 
 from sparsegnep.newton.memory import available_memory
 
+GIGABYTE = 1e9  # bytes
 ALWAYS_FITS = 1e8  # bytes for which reading the kernel's files would cost more than the work
 
 Item = TypeVar("Item")
@@ -52,9 +53,8 @@ class Resources:
             return
         limit = self.memory_limit or available_memory()
         if size > limit:
-            raise TooLarge(
-                f"{what} needs about {size / 1e9:.3g} GB, but {limit / 1e9:.3g} GB is free"
-            )
+            needed, free = size / GIGABYTE, limit / GIGABYTE
+            raise TooLarge(f"{what} needs about {needed:.3g} GB, but {free:.3g} GB is free")
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:

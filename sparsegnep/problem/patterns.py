@@ -45,8 +45,9 @@ def with_values(matrix: Sparse, values: Vector) -> Sparse:
 
 
 def magnitudes(matrix: Sparse) -> Sparse:
-    """Absolute values, without a copy of the pattern."""
-    return with_values(matrix, np.abs(matrix.data))
+    """Absolute values, with no copy of the pattern, nor of values that have no sign."""
+    signed = not matrix.data.min(initial=0) >= 0
+    return with_values(matrix, np.abs(matrix.data) if signed else matrix.data)
 
 
 def squares(matrix: Sparse) -> Sparse:

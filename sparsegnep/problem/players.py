@@ -84,4 +84,6 @@ class Players:
 
     def each(self, operation: np.ufunc, per_variable: Vector) -> Vector:
         """A value per player, such as its sum by `np.add`."""
+        if len(per_variable) == len(self):  # reduceat is slow on runs of one
+            return per_variable.copy()
         return np.asarray(operation.reduceat(per_variable, self.starts))

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsegnep.annotations import ROUNDING, Vector
+from sparsegnep.annotations import FEW_ROUNDINGS, Vector
 from sparsegnep.games.compilation import CompiledGame
 
 TOLERANCE = 1e-8  # a larger relative change in any one entry is noticed; rounding is not
@@ -38,5 +38,5 @@ def fingerprint(game: CompiledGame) -> list[float]:
 def same_game(first: list[float], second: list[float]) -> bool:
     """Whether two fingerprints agree."""
     return len(first) == len(second) and bool(
-        np.allclose(first, second, rtol=10 * ROUNDING, atol=TOLERANCE)
+        np.allclose(first, second, rtol=FEW_ROUNDINGS, atol=TOLERANCE)
     )

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, Self
 
+SHORTEST_ALARM, LONGEST_ALARM = 1e-3, 1e8  # seconds: 0 turns the timer off, and more overflow it
+
 
 class StopSignals:
     """Catches Ctrl-C and, with `scheduler`, SIGTERM and SIGUSR1, and restores the handlers.
@@ -44,7 +46,7 @@ class StopSignals:
             yield
             return
         self._previous[signal.SIGALRM] = signal.signal(signal.SIGALRM, self._handle)
-        signal.setitimer(signal.ITIMER_REAL, min(max(seconds, 1e-3), 1e8))
+        signal.setitimer(signal.ITIMER_REAL, min(max(seconds, SHORTEST_ALARM), LONGEST_ALARM))
         try:
             yield
         finally:

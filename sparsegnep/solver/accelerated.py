@@ -1,6 +1,7 @@
 """The default method: predictor-corrector steps under a watchdog."""
 
-from dataclasses import replace
+import math
+from dataclasses import astuple, replace
 
 import numpy as np
 
@@ -18,7 +19,8 @@ from sparsegnep.solver.steps.stepping import step
 
 REWINDS = 2  # per run, before a restart
 SADDLES = 2  # that the solver tries to leave
-WORTH_JUDGING = 100  # times tol: the judge costs as much as a step, and accepts no larger merit
+WORTH_JUDGING = 100  # how far the merit may overstate the judge's residuals, which cost half a step
+HOPE = 10  # and how much faster than the merit those may fall in the last steps
 EXTRA_STEPS = 4  # past the tolerance, where polishing fails and steps are cheap
 WARM_CENTRE = 0.1, 1e-8  # μ of a warm start, as a share of its merit, and at least
 GROWN = 1e8  # times the start's largest entry: a failed run that got there has diverged
@@ -43,9 +45,16 @@ class AcceleratedRule(Rule):
         return watched_from(warm if warm.is_finite else cold, worth, Watch())
 
     def has_converged(self, state: State) -> bool:
+        return self._is_worth_judging(state) and self._passes(state)
+
+    def _is_worth_judging(self, state: State) -> bool:
+        watch, settings = state.watch, self.task.settings
+        if watch.idle or len(state.history) > settings.max_iter:
+            return watch.current <= math.sqrt(WORTH_JUDGING * settings.tol)
+        return watch.current <= min(settings.tol, watch.judge_below)
+
+    def _passes(self, state: State) -> bool:
         tol = self.task.settings.tol
-        if state.watch.current > WORTH_JUDGING * tol and not state.watch.idle:
-            return False
         return state.assessment.residuals.within(tol) and not has_diverged(state.point)
 
     def finish(self, state: State) -> Move:
@@ -60,7 +69,7 @@ class AcceleratedRule(Rule):
     def _improvement(self, state: State) -> Move | None:
         """More digits for x, where the tolerance is met but some pair is still undecided."""
         tol, extra = self.task.settings.tol, state.watch.extra_steps
-        if extra >= EXTRA_STEPS or not self.linear.is_direct or not needs_polish(state, 10 * tol):
+        if extra >= EXTRA_STEPS or not self.linear.is_direct or not needs_polish(state, tol):
             return None
 
         def accepted(move: Move | None, steps: int) -> Move | None:
@@ -81,9 +90,15 @@ class AcceleratedRule(Rule):
             return Move(self._first_state(self.open(copies)), Kind.RESTART, note=LOOK_ALIKES)
         if not has_patience(state.watch) or has_diverged(state.point):
             return None
+        if state.is_judged:  # and refused; its residuals fall about as fast as the merit
+            excess = max(max(astuple(state.assessment.residuals)) / self.task.settings.tol, 1.0)
+            below = HOPE * state.watch.current / excess
+            state = replace(state, watch=replace(state.watch, judge_below=below))
         return step(state, self)
 
     def recover(self, state: State) -> Move:
+        if self._passes(state):
+            return self.finish(state)
         watch, diverged = state.watch, has_diverged(state.point)
         hopeless = watch.safe or diverged or watch.attempt is Remedy.CONVEXIFY
         if not hopeless and watch.rewinds < REWINDS:
@@ -92,7 +107,7 @@ class AcceleratedRule(Rule):
             return restart(state, remedy, self)
         largest = max(record.largest for record in state.history)
         diverged |= largest > GROWN * state.history[0].largest > 0
-        worst = max(vars(state.assessment.residuals).values())
+        worst = max(astuple(state.assessment.residuals))
         raise Stop(
             Status.DIVERGED if diverged else Status.STALLED,
             f"The iterates {'grow without bound' if diverged else 'make no progress'} "

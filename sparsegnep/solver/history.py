@@ -42,7 +42,7 @@ def describe(point: Point, options: Options, reached_as: Record | None = None) -
 def _recorded(state: State, history: tuple[Record, ...], rule: Rule) -> State:
     ladder, name = tuple(rule.linear.ladder), rule.linear.name
     recorded = replace(state, history=history, ladder=ladder, linear_solver=name)
-    if "assessment" in vars(state):  # the point is the same, so it need not be judged again
+    if state.is_judged:  # the point is the same, so it need not be judged again
         vars(recorded)["assessment"] = state.assessment
     return recorded
 

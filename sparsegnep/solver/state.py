@@ -38,6 +38,7 @@ class Watch:
     idle: int = 0  # steps since then
     safe: bool = False  # whether Algorithm 1's steps are being taken
     rewinds: int = 0
+    judge_below: float = inf  # the residual at which the judge's last refusal may be lifted
     extra_steps: int = 0  # taken after the tolerance was met
 
     @property
@@ -67,6 +68,11 @@ class State:
     def original(self) -> Iterate:
         """The iterate in the problem that was asked."""
         return self.point.problem.to_original(self.point.iterate)
+
+    @property
+    def is_judged(self) -> bool:
+        """Whether `assessment` is at hand."""
+        return "assessment" in vars(self)
 
     @cached_property
     def assessment(self) -> Assessment:

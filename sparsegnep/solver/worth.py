@@ -5,9 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from sparsegnep.annotations import Vector
+from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.newton.refinement import Regularization
-from sparsegnep.problem.patterns import magnitudes
 from sparsegnep.problem.problem import Problem
 from sparsegnep.solver.point import Point
 
@@ -29,22 +28,27 @@ class Worth:
         g = slice(self.problem.rows.n_inequalities)
         return np.append(of_bounds, self.row[g]) if g.stop else of_bounds
 
-    def at(self, point: Point) -> Vector:
-        """That of the variables, capped by the forces at a point.
+    def at(self, point: Point, S: Sparse) -> Vector:
+        """That of the variables, capped by their own costs at a point with the curvature S.
 
         A start that overrated the money at stake, as an unused penalty makes it, must not
-        leave the later steps damped.
+        leave the later steps damped. A variable without a cost follows the others.
         """
-        S, _ = self.problem.costs.jacobian(point.x, point.y)
-        local = magnitudes(point.derivatives.own).T @ np.abs(point.row_multipliers)
-        local += np.abs(point.gradient) + np.abs(S.diagonal())
-        return np.where(local > 0, np.minimum(self.variable, OVERRATED * local), self.variable)
+        share = np.abs(point.gradient)
+        share += np.abs(S.diagonal())
+        share *= OVERRATED / self.variable
+        if self.problem.across.min(share) >= 1:
+            return self.variable
+        costless = share == 0
+        if self.problem.across.any(costless):
+            share[costless] = self.problem.across.median(share[~costless])
+        return np.asarray(self.variable * np.minimum(share, 1))
 
     def regularization(
-        self, point: Point, primal: float, dual: float, *, proximal: bool = False
+        self, point: Point, S: Sparse, primal: float, dual: float, *, proximal: bool = False
     ) -> Regularization:
         """Diagonals of these relative sizes."""
-        return Regularization(self.at(point), 1 / self.row, primal, dual, proximal)
+        return Regularization(self.at(point, S), 1 / self.row, primal, dual, proximal)
 
     def pressure(self, point: Point) -> Vector:
         """Each λ, in a unit that lets it be compared with its w."""

@@ -16,7 +16,8 @@ log = logging.getLogger(__name__)
 
 REFERENCE, ISOLATED = 3, 4  # bus types
 PIECEWISE, POLYNOMIAL = 1, 2  # cost models
-HIGHEST_DEGREE = 10
+HIGHEST_DEGREE = 10  # of a cost; real ones have 3 at most, so more means a damaged row
+ROUNDED = 1e-4  # of the steepest: how far a slope may fall because a file rounds its points
 Block = tuple[float, float, list[float]]  # bounds, and cost coefficients from the lowest
 
 
@@ -44,7 +45,7 @@ def _cost_blocks(row: list[float], lb: float, ub: float) -> list[Block]:
     if len(output) < 2 or (np.diff(output) <= 0).any():
         raise ValueError("needs at least two points, with rising output")
     slopes = np.diff(cost) / np.diff(output)
-    if (np.diff(slopes) < -1e-4 * np.abs(slopes).max()).any():  # files round their points
+    if (np.diff(slopes) < -ROUNDED * np.abs(slopes).max()).any():
         raise ValueError("is not convex: its slope falls")
     # The first block carries the output up to the first kink; the others add to it.
     kinks = output[1:-1]

@@ -14,6 +14,7 @@ from sparsegnep.networks.roads.tables import read_nodes
 from sparsegnep.storage.text import FileError, FilePath, parse_number, read_text
 
 log = logging.getLogger(__name__)
+ROUNDED_TOTAL = 1e-4  # files round their TOTAL OD FLOW by about this share
 
 COLUMNS = (
     "from node",
@@ -124,7 +125,7 @@ def _read_trips(file: _File) -> tuple[Vector, Vector]:
     if not any(start != end for _, start, end in places):
         raise FileError(file.path, None, "the file has no trip between two different zones")
     total, declared = sum(demands), file.number("TOTAL OD FLOW")
-    if declared is not None and abs(total - declared) > max(1e-4 * total, 0.5):
+    if declared is not None and abs(total - declared) > max(ROUNDED_TOTAL * total, 0.5):
         message = "%s: the trips add up to %g, but <TOTAL OD FLOW> is %g; is the file cut short?"
         log.warning(message, file.path, total, declared)
     return np.array(places), np.array(demands)

@@ -9,7 +9,7 @@ from sparsegnep.newton.backends.fill import dense_threshold
 from sparsegnep.newton.backends.gram import Gram
 from sparsegnep.newton.backends.libraries import Backend, Lapack
 from sparsegnep.newton.matrix import Assembly
-from sparsegnep.problem.patterns import compact, entry_rows, with_values
+from sparsegnep.problem.patterns import compact, entry_rows, same_pattern, with_values
 
 LEAF_NEIGHBOURS = 4  # eliminating such a row adds at most ten entries
 
@@ -23,13 +23,19 @@ class Bordered:
         self._inner = inner
         self._rest, self._border = np.flatnonzero(~border), np.flatnonzero(border)
         self._corner = Lapack()
+        self._split: tuple[Sparse, list[Sparse]] | None = None  # where each block's entries are
         self.name = inner.name
 
     def factor(self, matrix: Sparse) -> None:
-        left, right = matrix[:, self._rest], matrix[:, self._border]
-        self._below, self._beside = left[self._border], right[self._rest]
-        self._inner.factor(compact(left[self._rest]))
-        corner = right[self._border].toarray()
+        if self._split is None or not same_pattern(matrix, self._split[0]):
+            numbered = with_values(matrix, np.arange(matrix.nnz))
+            sides = self._rest, self._border
+            self._split = numbered, [compact(numbered[:, j][i]) for i in sides for j in sides]
+        inner, self._beside, self._below, corner = (
+            with_values(part, matrix.data.take(part.data)) for part in self._split[1]
+        )
+        self._inner.factor(inner)
+        corner = corner.toarray()
         self._solved: list[Vector] = []
         for column in range(len(self._border)):
             solved = self._inner.solve(self._beside[:, [column]].toarray().ravel())

@@ -15,7 +15,7 @@ from sparsegnep.newton.backends.fill import Fill, dense_threshold, predict_fill
 from sparsegnep.newton.backends.libraries import Backend, Lapack, Qdldl, SuperLU
 from sparsegnep.newton.backends.threads import limited_threads
 from sparsegnep.newton.resources import Resources
-from sparsegnep.problem.patterns import GrowingPattern, compact, entry_rows
+from sparsegnep.problem.patterns import GrowingPattern, compact, entry_rows, keep_entries
 
 # The first two take the upper triangle only.
 Kind = Literal["definite", "quasidefinite", "general", "pivoted"]
@@ -43,7 +43,9 @@ class Context:
 
 def upper_symmetric_part(matrix: Sparse) -> Sparse:
     """The upper triangle of (A + Aᵀ) / 2, in CSC."""
-    return compact(sparse.triu(0.5 * (matrix + matrix.T), format="csc"))
+    doubled = (matrix + matrix.T).asformat(matrix.format)  # so its CSR is also its CSC
+    upper = keep_entries(doubled, doubled.indices <= entry_rows(doubled))
+    return compact(sparse.csc_array((0.5 * upper.data, upper.indices, upper.indptr), matrix.shape))
 
 
 def mirrored(upper: Sparse) -> Sparse:

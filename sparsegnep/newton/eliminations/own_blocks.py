@@ -9,7 +9,7 @@ from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.newton.backends.factorization import Context, Factorization, Kind
 from sparsegnep.newton.backends.gram import Gram
 from sparsegnep.newton.eliminations.augmented import Augmented
-from sparsegnep.newton.matrix import REDUNDANT_PIVOT, NewtonMatrix
+from sparsegnep.newton.matrix import NewtonMatrix
 from sparsegnep.problem.patterns import with_values
 
 ROWS_PER_VARIABLE = 8  # from which A Θ Aᵀ is much denser than A
@@ -44,9 +44,7 @@ class DiagonalBlocks:
         if A is not self._A:
             self._A, self._At = A, with_values(A.T, A.data)  # .T copies a view
             self._gram = Gram(self._At)
-        values, diagonal = self._gram(self._theta), self._gram.pattern.indptr[1:] - 1
-        values[diagonal] = values[diagonal] * (1 + REDUNDANT_PIVOT) + slack
-        self._factorization.factor(with_values(self._gram.pattern, values))
+        self._factorization.factor(self._gram.with_diagonal(self._theta, slack))
 
     def solve(self, top: Vector, bottom: Vector | None) -> tuple[Vector, Vector]:
         dx = self._theta * top

@@ -12,6 +12,7 @@ from sparsegnep.newton.backends.factorization import (
     Kind,
     upper_symmetric_part,
 )
+from sparsegnep.newton.backends.gram import Gram
 from sparsegnep.newton.eliminations.augmented import REFINEMENTS
 from sparsegnep.newton.eliminations.groups import make_groups
 from sparsegnep.newton.eliminations.own_blocks import DiagonalBlocks
@@ -20,6 +21,11 @@ from sparsegnep.newton.structure import Structure
 from sparsegnep.problem.patterns import compact, diagonal_matrix, entry_rows, scaled, stack_rows
 
 PENDING_FLOATS = 4e6  # of solved columns, collected so that few sparse products are needed
+
+
+def _are_same(known: tuple[Vector, ...], values: tuple[Vector, ...]) -> bool:
+    """Whether a matrix still holds the very arrays that were taken from it."""
+    return bool(known) and all(a is b or not b.size for a, b in zip(known, values, strict=True))
 
 
 class Reduced(ABC):
@@ -36,20 +42,19 @@ class Reduced(ABC):
         self._structure, self._context = structure, context
         self._groups = make_groups(matrix, structure, kind, context)
         self._map = context.resources.map
-        self._taken: tuple[Vector, Vector] | None = None
+        self._in_rows: tuple[Vector, ...] = ()
+        self._in_columns: tuple[Vector, ...] = ()
 
     def factor(self, matrix: NewtonMatrix, weights: Vector) -> None:
         structure, (_, _, k) = self._structure, matrix.shape
         rows = structure.coupling_rows
-        if (
-            self._taken is None
-            or self._taken[0] is not matrix.G.data
-            or self._taken[1] is not matrix.B.data
-        ):
-            self._taken = matrix.G.data, matrix.B.data
+        if not _are_same(self._in_rows, (matrix.G.data, matrix.B.data)):
+            self._in_rows = matrix.G.data, matrix.B.data
             coupling_rows = structure.transposed_rows(matrix)
             self._map(lambda group: group.take_rows(matrix.G, coupling_rows), self._groups)
-        self._columns = structure.coupling_columns(matrix)
+        if not _are_same(self._in_columns, (matrix.Et.data, matrix.U.data)):
+            self._in_columns = matrix.Et.data, matrix.U.data
+            self._columns = structure.coupling_columns(matrix)
         self._n, full = matrix.shape[0], structure.diagonal and matrix.S.nnz == matrix.shape[0]
         self._pivots = matrix.barrier + (matrix.S.data if full else matrix.S.diagonal())
         diagonal_blocks = isinstance(self._groups[0].blocks, DiagonalBlocks)
@@ -96,6 +101,7 @@ class ReducedDirect(Reduced):
         definite = kind == "quasidefinite" and matrix.G is matrix.Et and not matrix.shape[2]
         self._factorization = Factorization("definite" if definite else "general", context)
         self._slots: Sparse = None
+        self._gram: tuple[Sparse, Gram] | None = None
 
     @property
     def name(self) -> str:
@@ -109,7 +115,11 @@ class ReducedDirect(Reduced):
             touched = np.diff(structure.incidence(rows.T.tocsr()).indptr).astype(float)
             entries = min(touched @ np.diff(self._slots.indptr), structure.n_coupling**2)
             self._context.resources.require_memory(ASSEMBLY_BYTES * entries, "the reduced matrix M")
-        if structure.diagonal and not structure.own_rows.size:
+        explicit = structure.diagonal and not structure.own_rows.size
+        if explicit and self._factorization.kind == "definite":
+            self._factorization.factor(self._upper_gram())
+            return
+        if explicit:
             reduced = rows @ scaled(self._columns, 1 / self._pivots)
         else:
             reduced = self._multiply_by_slots(rows)
@@ -120,6 +130,12 @@ class ReducedDirect(Reduced):
         self._factorization.factor(
             upper_symmetric_part(reduced) if definite else compact(reduced.tocsc())
         )
+
+    def _upper_gram(self) -> Sparse:
+        """A symmetric M of diagonal blocks is G Θ Gᵀ, whose pattern need be found only once."""
+        if self._gram is None or self._gram[0] is not self._columns:
+            self._gram = self._columns, Gram(self._columns)
+        return self._gram[1].with_diagonal(1 / self._pivots, self._diagonal)
 
     def _multiply_by_slots(self, rows: Sparse) -> Sparse:
         """M = rows K⁻¹ columns. Blocks are independent, so one solve gives each its next column."""

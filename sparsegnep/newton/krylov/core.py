@@ -2,7 +2,12 @@
 
 import numpy as np
 
-from sparsegnep.annotations import ROUNDING, TINY, Sparse, Vector
+from sparsegnep.annotations import (
+    FEW_ROUNDINGS,
+    LEAST,
+    Sparse,
+    Vector,
+)
 from sparsegnep.newton.backends.factorization import Context, Factorization, upper_symmetric_part
 from sparsegnep.newton.matrix import NewtonMatrix
 from sparsegnep.newton.structure import Structure
@@ -28,7 +33,7 @@ class CorePreconditioner:
         """Select the core and factor its normal equations."""
         structure, (n, _, k) = self._structure, matrix.shape
         theta, shared = 1 / np.abs(pivots), matrix.Et[structure.coupling_rows]
-        root = np.maximum(matrix.aggregate_roots(theta), TINY**0.25)
+        root = np.maximum(matrix.aggregate_roots(theta), LEAST)
         aggregates, slack = scaled(matrix.B, root), matrix.slack[structure.coupling_rows]
         # A variable is mobile if it would outweigh the diagonal of a typical coupling row.
         stiffness = squares(aggregates).T @ np.ones(k)
@@ -45,7 +50,7 @@ class CorePreconditioner:
             [matrix.slack[structure.own_rows][used], np.append(slack, np.ones(k)) + settled]
         )
         normal = scaled(stacked, None, theta[core]) @ stacked.T
-        normal = normal + diagonal_matrix(diagonal + 10 * ROUNDING * normal.diagonal())
+        normal = normal + diagonal_matrix(diagonal + FEW_ROUNDINGS * normal.diagonal())
         self._factorization = Factorization("definite", self._context, single_use=True)
         self._factorization.factor(upper_symmetric_part(normal))
         self._zeros, self._scale = np.zeros(len(used)), np.append(np.ones(len(slack)), root)

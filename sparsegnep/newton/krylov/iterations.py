@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from sparsegnep.annotations import ROUNDING, Vector
+from sparsegnep.annotations import FEW_ROUNDINGS, Vector
 from sparsegnep.newton.resources import Resources
 
 Operator = Callable[[Vector], Vector]
@@ -84,7 +84,7 @@ class Gmres:
             before, length = length, norm(image)
             if length > CANCELLED * before:
                 break
-        if not length > 10 * ROUNDING * original:
+        if not length > FEW_ROUNDINGS * original:
             return False
         self._images[self._used] = image / length
         self._directions[self._used] = (direction - share @ self._directions[: self._used]) / length

@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from sparsegnep.annotations import ROUNDING, Vector
+from sparsegnep.annotations import FEW_ROUNDINGS, Vector
 from sparsegnep.problem.functions import RowDerivatives, Rows, computed_once
 from sparsegnep.problem.ownership import SHARED
 from sparsegnep.problem.patterns import compact, same_pattern
 from sparsegnep.problem.problem import Iterate, Problem, Transform
 
-SAME = 10 * ROUNDING  # of their terms: how far copies may differ at a generic point
+SAME = FEW_ROUNDINGS  # of their terms: how far copies may differ at a generic point
+SAMPLES = 4  # generic points: one for the slopes, and a few for kinks and curvature
 APART = 1e-10  # and at an iterate, where one way of writing a formula may cancel more
 
 
@@ -80,7 +81,7 @@ def find_copies(problem: Problem) -> Vector:
     A player's second copy is matched with the other players' second copies.
     """
     rows, every = problem.rows, np.arange(problem.n_rows)
-    points = (problem.bounds.generic_point(seed)[0] for seed in range(4))
+    points = (problem.bounds.generic_point(seed)[0] for seed in range(SAMPLES))
     x = next(points)
     derivatives = rows.derivatives(x, problem.aggregates.values(x))
     candidate = (rows.owner != SHARED) & derivatives.involve_others()

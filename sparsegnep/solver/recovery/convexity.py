@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsegnep.annotations import ROUNDING, Vector
+from sparsegnep.annotations import MANY_ROUNDINGS, Vector
 from sparsegnep.newton.inertia import Inertia, Restraints
 from sparsegnep.newton.matrix import NewtonMatrix
 from sparsegnep.newton.resources import Resources
@@ -25,7 +25,7 @@ def concave_rows(point: Point) -> Vector:
     room = np.minimum(point.x - problem.bounds.lb, problem.bounds.ub - point.x)
     step = np.minimum(PROBE, 0.5 * room) * np.random.default_rng(0).uniform(-1, 1, problem.n)
     bend = problem.row_values(point.x + step) + problem.row_values(point.x - step) - 2 * point.rows
-    return np.asarray(bend * np.sign(point.row_multipliers) < -100 * ROUNDING)
+    return np.asarray(bend * np.sign(point.row_multipliers) < -MANY_ROUNDINGS)
 
 
 def modified_matrix(matrix: NewtonMatrix, state: State, resources: Resources) -> NewtonMatrix:
@@ -41,7 +41,7 @@ def modified_matrix(matrix: NewtonMatrix, state: State, resources: Resources) ->
             matrix = replace(matrix, S=S, U=U)
         hessian = OwnHessian(matrix.S, matrix.U, matrix.B, problem.players.owner)
         exempt = problem.players.price_takers
-        test = Inertia(hessian, np.ones(problem.n), worth.at(point), exempt, resources)
+        test = Inertia(hessian, np.ones(problem.n), worth.at(point, matrix.S), exempt, resources)
         shift = test.convexifying_shift(Restraints(matrix.barrier, matrix.Et, matrix.slack))
     gives = (np.arange(problem.n_rows) < problem.rows.n_inequalities) & (not problem.rows.linear)
     slack = matrix.slack + GIVE * distance * gives / worth.row

@@ -8,7 +8,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from sparsegnep.annotations import ROUNDING, TINY, Sparse, Vector
+from sparsegnep.annotations import (
+    FEW_ROUNDINGS,
+    TINY,
+    Sparse,
+    Vector,
+)
 from sparsegnep.newton.resources import Resources
 from sparsegnep.problem.patterns import diagonal_matrix, scaled, stack_rows
 from sparsegnep.problem.problem import Iterate
@@ -63,7 +68,7 @@ def levenberg_marquardt(point: Point, worth: Worth, resources: Resources) -> tup
             break
         resources.check_time()
         J = _jacobian(point, worth, unit)
-        normal = J.T @ J + diagonal_matrix(np.full(len(unit), damping * size + 10 * ROUNDING))
+        normal = J.T @ J + diagonal_matrix(np.full(len(unit), damping * size + FEW_ROUNDINGS))
         if not problem.across.all(np.isfinite(normal.data)):
             break
         dx, dual = np.split(unit * spsolve(normal.tocsc(), -(J.T @ residual)), [problem.n])

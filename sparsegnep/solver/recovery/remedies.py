@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsegnep.annotations import ROUNDING, Vector
+from sparsegnep.annotations import MANY_ROUNDINGS, Vector
 from sparsegnep.certify.minimality import Deviation
 from sparsegnep.problem.problem import Problem
 from sparsegnep.problem.transforms.equilibration import Equilibration
@@ -81,7 +81,7 @@ def restart(state: State, remedy: Remedy, rule: Rule) -> Move:
             point, worth, residual = _scattered(problem, guess, rule)
         else:
             point, residual = levenberg_marquardt(best, worth, rule.task.resources)
-        point = recentred(point, worth, float(np.clip(residual**2, 100 * ROUNDING, 1.0)))
+        point = recentred(point, worth, float(np.clip(residual**2, MANY_ROUNDINGS, 1.0)))
         point = point if point.is_finite else carried(best, worth.problem)
     else:
         if remedy in (Remedy.RECENTRE, Remedy.CONVEXIFY):

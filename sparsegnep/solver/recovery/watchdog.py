@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsegnep.annotations import ROUNDING
+from sparsegnep.annotations import FEW_ROUNDINGS
 from sparsegnep.solver.point import Point, evaluate
 from sparsegnep.solver.potential import Metric
 from sparsegnep.solver.result import Kind
@@ -65,7 +65,7 @@ def rewind(state: State) -> Move:
     point = recentred(best, worth, level)
     point = point if point.is_finite else best
     g, slack = point.H.rows[: problem.rows.n_inequalities], point.slack.copy()
-    slack[problem.bounds.count :] += np.maximum(max(level, 10 * ROUNDING) - g, 0)
+    slack[problem.bounds.count :] += np.maximum(max(level, FEW_ROUNDINGS) - g, 0)
     point = evaluate(problem, point.iterate._replace(slack=slack))
     watch = replace(
         state.watch, current=merit(point, worth), idle=0, safe=True, rewinds=state.watch.rewinds + 1

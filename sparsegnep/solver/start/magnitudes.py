@@ -5,22 +5,29 @@ import numpy as np
 from sparsegnep.annotations import TINY, Sparse, Vector
 from sparsegnep.newton.matrix import NewtonMatrix
 from sparsegnep.problem.patterns import magnitudes, row_reduce, stack_rows, with_values
+from sparsegnep.problem.players import Across
 from sparsegnep.solver.point import Point
 from sparsegnep.solver.start.scaling import fill_gaps, group_mean
 
-PASSES, MOST_PASSES, SETTLED = 8, 100, 0.2
-HUGE = 1e30
+PASSES, MOST_PASSES = 8, 100  # of geometric scaling, which moves one link along a chain in each
+SETTLED = 0.2  # a change in the logarithms that a power of two would round away
+HUGE = 1e30  # what modelling systems write for infinity
+STAND_IN = 1e12  # and people, where no curvature shows a size
+RATIO = 1e3  # beyond it, two guesses of one size are not both believed
+FREE_REACH = 1e4  # in the user's units: a limit that is believed however little is needed
+NOISE = 1e-8  # of the sizes beside it: what the projection leaves of a 0
+SHARE = 0.3  # of a distance that a variable may have to go: the start is best nearer than half
 MANY_BOXES = 300  # fewer cross their boxes in a few steps from any start
 HEAVIEST = 30  # the weight depends on units, so it must stay small
 
 
-def column_units(matrix: NewtonMatrix) -> Vector:
+def column_units(matrix: NewtonMatrix, across: Across) -> Vector:
     """Column factors that bring the entries of G and B towards 1, in the geometric mean."""
     n = matrix.shape[0]
     blocks = [block for block in (matrix.G, matrix.B) if block.nnz]
     if matrix.S.nnz > n:
         blocks.append(matrix.S)
-    if all(np.ptp(np.abs(block.data)) == 0 for block in blocks):
+    if all(across.all(np.abs(block.data) == abs(block.data[0])) for block in blocks):
         return np.ones(n)
     rows = stack_rows(blocks, n)
     present = with_values(rows, (rows.data != 0).astype(float))
@@ -31,7 +38,7 @@ def column_units(matrix: NewtonMatrix) -> Vector:
     for done in range(MOST_PASSES):
         row_logs = -(row_sum + present @ columns) / in_row
         previous, columns = columns, -(column_sum + present.T @ row_logs) / in_column
-        if done + 1 >= PASSES and np.abs(columns - previous).max() < SETTLED:
+        if done + 1 >= PASSES and across.magnitude(columns - previous) < SETTLED:
             break
     return np.exp(columns)
 
@@ -76,8 +83,8 @@ def _block_size(reach: Vector, need: Vector, linear: Vector, group: Vector) -> V
     """Each block's mean need plus its typical reach."""
     need = group_mean(group, need)
     # A limit far beyond everything else is a stand-in for infinity, not a magnitude.
-    reach[~(reach < np.where(linear, 1e12, HUGE))] = 0.0
-    reach = np.where(linear & (need > 0), np.minimum(reach, 1e3 * need + 1e4), reach)
+    reach[~(reach < np.where(linear, STAND_IN, HUGE))] = 0.0
+    reach = np.where(linear & (need > 0), np.minimum(reach, RATIO * need + FREE_REACH), reach)
     moving = group_mean(group, (reach > 0).astype(float))
     typical = np.exp(group_mean(group, np.log(np.where(reach > 0, reach, 1.0))) / moving)
     return np.asarray(need + np.where(moving > 0, moving * typical, 0.0))
@@ -87,8 +94,8 @@ def _without_noise(point: Point, size: Vector, units: Vector) -> Vector:
     """Rounding error in a residual or gradient that should be zero is no magnitude."""
     problem, known = point.problem, np.where(size < HUGE, size / units, 0.0)
     beside = np.maximum.reduceat(known, problem.players.starts)[problem.players.owner]
-    beside = np.maximum(beside, 1e-3 * problem.across.median(known))
-    known[known < 1e-8 * np.maximum(np.abs(point.x) / units, beside)] = 0.0
+    beside = np.maximum(beside, problem.across.median(known) / RATIO)
+    known[known < NOISE * np.maximum(np.abs(point.x) / units, beside)] = 0.0
     return np.asarray(units * fill_gaps(problem.across, known, problem.players.owner))
 
 
@@ -97,8 +104,8 @@ def _across_boxes(size: Vector, width: Vector, wanted: Vector, G: Sparse) -> Vec
     # A box far wider than anything in the variable's rows is a stand-in for infinity.
     largest_terms = row_reduce(np.maximum, G, np.abs(G.data) * size[G.indices], 0.0)
     balanced = _column_limits(G, largest_terms, np.minimum, np.inf)
-    real = width < 1e3 * np.where(np.isfinite(balanced), balanced, size)
-    return np.where(real, np.maximum(size, 0.3 * np.minimum(width, wanted)), size)
+    real = width < RATIO * np.where(np.isfinite(balanced), balanced, size)
+    return np.where(real, np.maximum(size, SHARE * np.minimum(width, wanted)), size)
 
 
 def variable_magnitudes(
@@ -118,12 +125,12 @@ def variable_magnitudes(
         np.minimum(room, downhill) / units, needed / units, np.isinf(wanted), group
     )
     # A stiff variable that its own cost holds inside the bounds stays smaller than its block.
-    size[held] = np.clip(3 * wanted[held], 1e-3 * size[held], size[held])
+    size[held] = np.clip(3 * wanted[held], size[held] / RATIO, size[held])
     size = _without_noise(point, np.where(size > 0, size, np.minimum(room, ub - lb)), units)
     if matrix.S.nnz > len(size):  # neighbours move a variable whose own gradient is zero
         diagonal = np.abs(matrix.S.diagonal())
         dragged = magnitudes(matrix.S) @ size / np.where(diagonal > 0, diagonal, np.inf)
-        size = np.clip(0.3 * dragged, size, 1e3 * size)
+        size = np.clip(SHARE * dragged, size, RATIO * size)
     size = np.where(ub > lb, np.minimum(size, ub - lb), size)
     if point.problem.across.count(np.isfinite(ub - lb)) < MANY_BOXES:
         return size, 1.0

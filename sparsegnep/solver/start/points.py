@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsegnep.annotations import ROUNDING, TINY, Vector
+from sparsegnep.annotations import LEAST, ROUNDING, Vector
 from sparsegnep.newton.linear_solver import LinearSolver
 from sparsegnep.newton.matrix import NewtonMatrix
 from sparsegnep.newton.refinement import Regularization
@@ -25,7 +25,6 @@ IGNORED = 1e8  # the softness that keeps the inequalities out of the projection
 PROJECTION = 1e-9, 1e-3  # its regularisation, for redundant rows, and its rough accuracy
 SPREAD = 100  # how far above μ a recentred λw may stay
 PAPER_MULTIPLIER, PAPER_SLACK, PAPER_MARGIN = 10.0, 10.0, 5.0  # Section 7
-LEAST = TINY**0.25  # a λ or w whose products and quotients stay finite
 
 
 def _pushed_inside(problem: Problem, x: Vector, margin: Vector | float) -> Vector:
@@ -98,7 +97,7 @@ def centred_start(
     base = np.clip(0.0 if guess is None else guess, problem.bounds.lb, problem.bounds.ub)
     reference = _defined_point(problem, base)
     matrix = linear.analyse(newton_matrix(reference))
-    units, group = column_units(matrix), linear.structure.row_components
+    units, group = column_units(matrix, problem.across), linear.structure.row_components
     rows = problem.row_values(base) if problem.rows.linear else reference.rows
     move = _least_norm_move(problem, rows, matrix, units, linear)
     size, weight = variable_magnitudes(reference, matrix, base, move, units, group)

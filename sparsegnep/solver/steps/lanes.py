@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from sparsegnep.annotations import TINY, Vector
+from sparsegnep.annotations import LEAST, Vector
 from sparsegnep.newton.structure import Structure
 from sparsegnep.problem.problem import Problem
 
@@ -33,7 +33,7 @@ class Partition:
 
     def longest_step(self, values: Vector, change: Vector) -> Vector:
         """Per lane, the step at which one of the positive `values` reaches zero."""
-        fastest = np.full(self._count, -(TINY**0.25))
+        fastest = np.full(self._count, -LEAST)
         np.minimum.at(fastest, self._lane, np.minimum.reduceat(change / values, self._starts))
         return np.asarray(-1 / fastest)
 

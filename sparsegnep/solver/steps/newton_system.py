@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsegnep.annotations import ROUNDING, Vector
+from sparsegnep.annotations import MANY_ROUNDINGS, ROUNDING, Vector
 from sparsegnep.newton.krylov.iterations import HEADROOM
 from sparsegnep.newton.linear_solver import LinearSolver
 from sparsegnep.newton.refinement import Regularization
@@ -83,11 +83,11 @@ class NewtonSystem:
     ) -> tuple[Direction, float]:
         """Like `solve`, but beginning from an estimate, which is returned if it is good."""
         rhs, pull = self._condense(target)
-        rounding = ROUNDING * self._problem.across.norm(rhs * self._weights)
+        size = self._problem.across.norm(rhs * self._weights)
         first = None
         if estimate is not None:
             first = np.concatenate([estimate.x, estimate.dual[self._problem.bounds.count :]])
-        limits = max(aim, rounding), max(required, 100 * rounding)
+        limits = max(aim, ROUNDING * size), max(required, MANY_ROUNDINGS * size)
         step, residual = self._linear.solve(rhs, *limits, first)
         if estimate is not None and step is first:
             return estimate, residual

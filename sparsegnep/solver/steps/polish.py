@@ -23,16 +23,20 @@ ACTIVE = 100  # times its w: a pair that vanishes on both sides is safest withou
 CHEAP = 500  # variables up to which a few more steps cost nothing to speak of
 KEPT = -0.25  # dλ/λ: halfway from an active pair's 0 to the -1/2 of one that vanishes on both sides
 LINEAR_RATE = 0.03  # μ falls faster than this only where no pair does
+UNDECIDED = 10  # times the tolerance: a w and its λ that are both larger leave x inexact
 LEVEL, ACCURACY = 1e-9, 1e-4  # the regularisation, as active rows may be dependent, and the solve's
 
 
 def needs_polish(state: State, tol: float) -> bool:
-    """Whether some w and its λ both exceed the tolerance, or the last step suggests so."""
+    """Whether some w and its λ are both large, or the last step suggests so."""
     assert state.worth is not None
     point, recent = state.point, [record.mu for record in state.history[-2:]]
     if point.problem.n <= CHEAP and len(recent) == 2 and recent[1] > LINEAR_RATE * recent[0]:
         return True
-    return point.problem.across.max(np.minimum(point.slack, state.worth.pressure(point))) > tol
+    return (
+        point.problem.across.max(np.minimum(point.slack, state.worth.pressure(point)))
+        > UNDECIDED * tol
+    )
 
 
 def polished(state: State, linear: LinearSolver) -> Move | None:
@@ -40,11 +44,10 @@ def polished(state: State, linear: LinearSolver) -> Move | None:
     point, worth = state.point, state.worth
     assert worth is not None
     metric, m = Metric(point.problem, worth), point.problem.m
-    regularization = worth.regularization(point, LEVEL, LEVEL)
 
     def newton_step(stiffer: Vector, pairs: Vector) -> Direction:
         system = NewtonSystem(point, linear, stiffer * point.dual[:m] / point.slack)
-        system.factor(regularization, metric.weights())
+        system.factor(worth.regularization(point, system.matrix.S, LEVEL, LEVEL), metric.weights())
         target = Blocks(-point.H.stationarity, None, -point.H.rows, -pairs)
         return system.solve(target, ACCURACY * metric.norm(point.H), np.inf)[0]
 

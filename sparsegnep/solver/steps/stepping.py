@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from sparsegnep.annotations import TINY
+from sparsegnep.annotations import LEAST, TINY
 from sparsegnep.newton.backends.libraries import Singular
 from sparsegnep.solver.point import Direction
 from sparsegnep.solver.potential import Metric
@@ -38,7 +38,7 @@ NO_FORCING = 1e6  # a c̃ that leaves δ_k at its cap
 def step(state: State, rule: Rule) -> Move | None:
     """None if there is no direction, or no progress along it."""
     assert state.worth is not None
-    if not state.watch.current > TINY**0.25:
+    if not state.watch.current > LEAST:
         return None
     try:
         return (_safe_step if state.watch.safe else _fast_step)(state, state.worth, rule)
@@ -69,7 +69,7 @@ def _factored(
     least = LEAST_DIRECT if rule.linear.is_direct else LEAST_KRYLOV
     level = min(max(LEVEL_SHARE * watch.best, least), MOST_LEVEL)
     regularization = worth.regularization(
-        state.point, level, DUAL_LEVEL, proximal=not watch.has_stalled
+        state.point, system.matrix.S, level, DUAL_LEVEL, proximal=not watch.has_stalled
     )
     system.factor(regularization, metric.weights())
     return system

@@ -1,0 +1,182 @@
+"""The judge by itself, on points and multipliers that were worked out on paper."""
+
+import casadi as ca
+import numpy as np
+import pytest
+
+import sparsegnep as sg
+from sparsegnep.certify.farkas import conflict
+from sparsegnep.certify.optimality import assess
+from sparsegnep.certify.verdicts import verdict
+from sparsegnep.games.compilation import CompiledGame
+from sparsegnep.newton.resources import Resources
+
+TOL = 1e-8
+
+
+def linear_game(c, A=None, lower=-np.inf, upper=np.inf, *, Q=None, sizes=None, **bounds):
+    rows = [] if A is None else [sg.LinearConstraint(A, lower, upper)]
+    Q = np.zeros((len(c), len(c))) if Q is None else Q
+    return sg.QuadraticGame(sizes or [len(c)], Q, c, constraints=rows, **bounds)
+
+
+def formula_game(cost, rows=lambda x: [], size=1, **bounds):
+    model = sg.Model()
+    player = model.player()
+    x = player.variable(size, **bounds)
+    player.minimize(cost(x))
+    for row in rows(x):
+        player.subject_to(row)
+    return model
+
+
+def judged(game, x, v=()):
+    with np.errstate(all="ignore"):
+        return assess(CompiledGame(game).problem, np.array(x, float), np.array(v, float))
+
+
+def failures(game, x, v=()):
+    residuals = vars(judged(game, x, v).residuals)
+    return {name for name, value in residuals.items() if not value <= TOL}
+
+
+CHEAPER = linear_game([1, 2], [[1, 1]], 10, 10, lb=0)
+BELOW_ONE = linear_game([-4], [[1]], upper=1, Q=[[2]])  # min (x - 2)², so the multiplier is 2
+
+
+@pytest.mark.parametrize(
+    ("game", "x", "v"),
+    [
+        (CHEAPER, [10, 0], [-1]),
+        (BELOW_ONE, [1], [2]),
+        (linear_game([-4], Q=[[2]]), [2], []),
+        (linear_game([0], Q=[[2]]), [1e-12], []),  # nothing but the user's unit gives a size
+        (linear_game([0, 0], [[1, 1]], 1, 1), [0.3, 0.7], [1e-9]),  # no cost at all
+        (linear_game([1], lb=1e9), [1e9 - 1e-6], []),  # rounding, at a bound
+        (linear_game([1, 2], [[1, 1]], 2e9 + 1, 2e9 + 1, lb=1e9), [1e9 + 1 + 5e-7, 1e9], [-1]),
+        (linear_game([1, 1, -1], [[1, -1, 0]], 0, 0, lb=0, ub=5), [1e-15, 0, 5], [0]),
+    ],
+)
+def test_solutions_pass(game, x, v):
+    assert not failures(game, x, v)
+
+
+@pytest.mark.parametrize(
+    ("failed", "game", "x", "v"),
+    [
+        ("primal", CHEAPER, [9.999, 0], [-1]),
+        ("primal", CHEAPER, [10.001, 0], [-1]),
+        ("primal", BELOW_ONE, [2], [0]),
+        ("primal", linear_game([1], lb=0, ub=1), [-1e-3], []),
+        ("primal", linear_game([-1], lb=0, ub=1), [1.001], []),
+        # Large numbers elsewhere hide no violation.
+        ("primal", linear_game([0, 0, -1], [[1, -1, 0]], 0, 0, lb=0, ub=1e5), [1e-6, 0, 1e5], [0]),
+        ("dual", linear_game([-4], Q=[[2]]), [2 + 1e-6], []),
+        ("dual", CHEAPER, [0, 10], [-2]),
+        ("dual", linear_game([4], [[1]], upper=1, Q=[[2]]), [1], [-6]),  # the wrong sign
+        ("dual", linear_game([-1, -1e9], lb=0, ub=[np.inf, 1]), [1e3, 1], []),
+        ("dual", linear_game([0, -1e12], Q=np.diag([2, 1e12])), [1e-3, 1], []),
+        # Multipliers that cancel buy no tolerance.
+        ("dual", linear_game([1, 2], [[1, 1]] * 2, 10, 10), [5, 5], [1e15, -1e15 - 1]),
+        ("complementarity", CHEAPER, [5, 5], [-1]),
+        ("complementarity", BELOW_ONE, [0.5], [3]),
+        ("complementarity", linear_game([1, 2, 1e12], [[1] * 3], 10, 10, lb=0), [9, 1, 0], [-1]),
+        # The origin is far away.
+        ("complementarity", linear_game([1], lb=1e9), [1e9 + 1], []),
+        # A small player beside a large one.
+        ("complementarity", linear_game([1e-9, -1], lb=0, ub=1, sizes=[1, 1]), [0.5, 1], []),
+    ],
+)
+def test_each_error_is_found(failed, game, x, v):
+    assert failed in failures(game, x, v)
+
+
+def test_a_violation_counts_times_its_multiplier():
+    """Rows that are nearly parallel: a violation of 1e-9 buys a tenth of the cost."""
+    game = linear_game([0, 1], [[1, -1e-8], [-1, 0]], upper=[1 - 1e-8, -1], lb=[0, 0])
+    assert failures(game, [1, 0.9], [1e8, 1e8]) == {"complementarity"}
+
+
+def test_what_is_not_defined_does_not_pass():
+    game = formula_game(lambda x: ca.sqrt(x - 1), lb=0, ub=2)
+    assert failures(game, [0]) == {"primal", "dual", "complementarity"}
+
+
+def status(game, x, v=()):
+    return verdict(judged(game, x, v), TOL, Resources())[0].status
+
+
+@pytest.mark.parametrize(
+    ("game", "x", "v"),
+    [
+        (linear_game([0], Q=[[-2]], lb=-1, ub=1), [0], []),
+        (linear_game([0], Q=[[-2]], lb=-1, ub=0), [0], []),
+        (linear_game([0], Q=[[-2]], lb=0, ub=1), [0], []),
+        (formula_game(lambda x: x**3, lb=-1, ub=1), [0], []),
+        (formula_game(lambda x: -(x**3), lb=-1, ub=1), [0], []),
+        (formula_game(lambda x: x[1], lambda x: [ca.sumsqr(x) == 1], 2), [0, 1], [-0.5]),
+        # Only a short step gains.
+        (formula_game(lambda x: 200 * x**4 - x**2, lb=-1, ub=1), [0], []),
+    ],
+)
+def test_a_stationary_point_that_is_no_minimum(game, x, v):
+    assert status(game, x, v) == "not_equilibrium"
+
+
+@pytest.mark.parametrize(
+    ("game", "x", "v"),
+    [
+        (formula_game(lambda x: x**4, lb=-1, ub=1), [0], []),
+        (formula_game(lambda x: x**3, lb=0, ub=1), [0], []),
+        (formula_game(lambda x: x**3, lambda x: [x >= 0]), [0], [0]),
+        (linear_game([0, 0], Q=[[0, 1], [1, 0]], lb=0, ub=1), [0, 0], []),
+        (linear_game([0, 0], -np.eye(2), upper=0, Q=[[0, 1], [1, 0]]), [0, 0], [0, 0]),
+    ],
+)
+def test_a_minimum_that_its_hessian_does_not_show(game, x, v):
+    assert status(game, x, v) == "solved"
+
+
+def proves(game, x, weights):
+    return bool(conflict(CompiledGame(game).problem, np.array(x, float), np.array(weights, float)))
+
+
+APART = linear_game([0], [[1], [-1]], upper=[1, -2])  # x <= 1 and x >= 2
+SUM = {"c": [0, 0], "A": [[1, 1]], "lower": 3, "upper": 3, "lb": 0}
+
+
+@pytest.mark.parametrize(
+    ("game", "x", "weights"),
+    [
+        (APART, [0], [1, 1]),
+        (APART, [7], [1, 1 + 1e-13]),
+        (linear_game(**SUM, ub=1), [0.5, 0.5], [-1]),
+        (formula_game(lambda x: x, lambda x: [x**2 <= -1]), [1e-9], [1]),
+    ],
+)
+def test_a_farkas_vector_is_accepted(game, x, weights):
+    assert proves(game, x, weights)
+
+
+@pytest.mark.parametrize(
+    ("game", "x", "weights"),
+    [
+        (linear_game([0], [[1], [-1]], upper=[2, -1]), [0], [-1, -1]),  # the wrong sign
+        (linear_game([0], [[1], [-1]], upper=[2, -1]), [0], [1, 1]),
+        (linear_game(**SUM, ub=2), [0.5, 0.5], [-1]),  # the box has room
+        (linear_game(**SUM | {"lower": 1, "upper": 1}, ub=2), [2, 2], [1]),
+        # x = 2e9 is feasible, though the slopes nearly cancel.
+        (linear_game([0, 0], [[1, -1], [-1 - 1e-9, 1]], upper=[0, -1]), [0, 0], [1, 1]),
+        (linear_game([0], [[1], [-1]], upper=[1, -1 - 1e-12]), [1], [1, 1]),  # errors in the data
+        (formula_game(lambda x: x, lambda x: [x**2 >= 1]), [0], [1]),
+        (formula_game(lambda x: x, lambda x: [x**2 - x**4 / 1e4 <= -1]), [0], [1]),
+    ],
+)
+def test_anything_else_proves_nothing(game, x, weights):
+    assert not proves(game, x, weights)
+
+
+@pytest.mark.parametrize("limit", [1.0, 1e-6])
+def test_a_row_without_variables_is_its_own_proof(limit):
+    game = linear_game([1, 1], [[0, 0], [1, 1]], [limit, 1], lb=0, ub=[1, 1e9])
+    assert sg.solve(game).status == "infeasible"
