@@ -13,6 +13,7 @@ import sparsegnep as sg
 from sparsegnep import gallery
 from sparsegnep.batch import run_sweep, sweep
 from sparsegnep.networks import RoutingGame, read_tntp
+from sparsegnep.runtime import stored_state
 
 X71 = np.array([6, 2, 5]) / 13
 
@@ -67,6 +68,46 @@ def test_version_2_samples_open(samples, tmp_path):
     assert "working set" in resumed.seconds
     assert resumed.success
     assert_allclose(resumed.x, result.x, atol=1e-3)
+
+
+def look_alikes():
+    model = sg.Model()
+    first, second = model.player(), model.player()
+    x, y = first.variable(), second.variable()
+    first.minimize((x - 8) ** 2)
+    second.minimize((y - 8) ** 2)
+    first.subject_to(x + y <= 10)
+    second.subject_to(x + y + (x / 400) ** 4 <= 10)
+    first.subject_to(x - y <= 3)
+    second.subject_to(x - y <= 3)
+    return model
+
+
+@pytest.mark.parametrize(
+    ("name", "game", "method"),
+    [
+        ("v2_whole", gallery.example_7_1, "accelerated"),
+        ("v2_paper", gallery.example_7_1, "superlinear"),
+        ("v2_merged", lambda: gallery.classic_game("partly_shared"), "accelerated"),
+        ("v2_look_alikes", look_alikes, "accelerated"),
+        ("v3", gallery.example_7_1, "accelerated"),
+    ],
+)
+@pytest.mark.parametrize("later_method", [0, 1])
+def test_checkpoints_go_on_from_their_iterate(
+    samples, tmp_path, monkeypatch, name, game, method, later_method
+):
+    monkeypatch.setattr(stored_state, "REVISION", stored_state.REVISION + later_method)
+    path, steps = shutil.copy(samples / f"checkpoint_{name}.npz", tmp_path), []
+    with np.load(path) as arrays:
+        x, history = arrays["x"], json.loads(arrays["header"].tobytes())["history"]
+    result = sg.solve(game(), checkpoint=path, method=method, callback=steps.append)
+    assert result.success
+    assert steps[0].iteration == 3
+    assert np.array_equal(steps[0].x, x)
+    assert [record.residual for record in result.history[:4]] == [
+        record["residual"] for record in history
+    ]
 
 
 @pytest.mark.parametrize("name", ["kept", "held", "tail_row", "head_row", "demand"])

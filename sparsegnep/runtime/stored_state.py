@@ -31,7 +31,7 @@ from sparsegnep.solver.point import evaluate
 from sparsegnep.solver.recovery.watchdog import watched_from
 from sparsegnep.solver.result import Record
 from sparsegnep.solver.rule import Task
-from sparsegnep.solver.start.points import centred_start, earlier_point
+from sparsegnep.solver.start.points import centred_start, earlier_point, paper_start
 from sparsegnep.solver.state import Remedy, State, Watch
 from sparsegnep.solver.worth import Worth
 
@@ -142,6 +142,9 @@ def _upgraded(problem: Problem, header: Header, arrays: Arrays) -> tuple[Header,
     iterate, header = _iterate("", arrays), header | {"working_set": bool(header.get("round"))}
     if not header["working_set"]:
         stored = merged(problem, find_copies(problem)) if header["merged"] else problem
+        if header["merged"] and len(iterate.dual) != stored.bounds.count + stored.n_rows:
+            # It merged rows that only look alike, so its multipliers are not of this game.
+            return header, _prefixed("", paper_start(problem, iterate.x).iterate)
         return header, _prefixed("", stored.to_original(iterate))
     working_set = WorkingSet(*(arrays[f"working.{field.name}"] for field in fields(WorkingSet)))
     arcs = {len(getattr(working_set, name)) for name in ("kept", "tail_row", "head_row")}
