@@ -32,7 +32,7 @@ def cholmod_problem() -> str | None:
             return None
         reason = "this scikit-sparse has the interface of neither 0.4 nor 0.5"
     log.info("CHOLMOD is not used: %s", reason)
-    return f"{reason}; install SuiteSparse, then: pip install 'sparsegnep[cholmod]'"
+    return f"{reason}; install SuiteSparse, then: pip install 'scikit-sparse<0.6' (extra 'cholmod')"
 
 
 class Cholmod:
