@@ -6,7 +6,7 @@ import pytest
 
 import sparsegnep as sg
 from sparsegnep.certify.farkas import conflict
-from sparsegnep.certify.optimality import assess
+from sparsegnep.certify.optimality import Residuals, assess
 from sparsegnep.certify.verdicts import verdict
 from sparsegnep.games.compilation import CompiledGame
 from sparsegnep.newton.resources import Resources
@@ -52,6 +52,7 @@ BELOW_ONE = linear_game([-4], [[1]], upper=1, Q=[[2]])  # min (x - 2)², so the 
         (linear_game([-4], Q=[[2]]), [2], []),
         (linear_game([0], Q=[[2]]), [1e-12], []),  # nothing but the user's unit gives a size
         (linear_game([0, 0], [[1, 1]], 1, 1), [0.3, 0.7], [1e-9]),  # no cost at all
+        (linear_game([1, 0], [[0, 1]], upper=5, lb=[1, -9]), [1, 2], [1e-12]),  # one without a cost
         (linear_game([1], lb=1e9), [1e9 - 1e-6], []),  # rounding, at a bound
         (linear_game([1, 2], [[1, 1]], 2e9 + 1, 2e9 + 1, lb=1e9), [1e9 + 1 + 5e-7, 1e9], [-1]),
         (linear_game([1, 1, -1], [[1, -1, 0]], 0, 0, lb=0, ub=5), [1e-15, 0, 5], [0]),
@@ -59,6 +60,7 @@ BELOW_ONE = linear_game([-4], [[1]], upper=1, Q=[[2]])  # min (x - 2)², so the 
 )
 def test_solutions_pass(game, x, v):
     assert not failures(game, x, v)
+    assert status(game, x, v) == "solved"
 
 
 @pytest.mark.parametrize(
@@ -71,7 +73,14 @@ def test_solutions_pass(game, x, v):
         ("primal", linear_game([-1], lb=0, ub=1), [1.001], []),
         # Large numbers elsewhere hide no violation.
         ("primal", linear_game([0, 0, -1], [[1, -1, 0]], 0, 0, lb=0, ub=1e5), [1e-6, 0, 1e5], [0]),
+        (
+            "primal",
+            linear_game([0, 0, -1], [[1, -1, 0]], 0, 0, Q=1e-6 * np.diag([0, 0, 1])),
+            [1e-5, 0, 1e6],
+            [0],
+        ),
         ("dual", linear_game([-4], Q=[[2]]), [2 + 1e-6], []),
+        ("dual", linear_game([-4e-12], Q=[[2]]), [1e-12], []),  # small units
         ("dual", CHEAPER, [0, 10], [-2]),
         ("dual", linear_game([4], [[1]], upper=1, Q=[[2]]), [1], [-6]),  # the wrong sign
         ("dual", linear_game([-1, -1e9], lb=0, ub=[np.inf, 1]), [1e3, 1], []),
@@ -89,6 +98,31 @@ def test_solutions_pass(game, x, v):
 )
 def test_each_error_is_found(failed, game, x, v):
     assert failed in failures(game, x, v)
+
+
+def test_one_residual_is_enough_to_refuse():
+    for residuals in np.eye(3):
+        assert not Residuals(*residuals).within(0.5)
+
+
+def test_a_force_counts_over_the_way_that_it_would_push():
+    """The force is small beside its terms, but nothing stops it."""
+    game = linear_game([1, -1 - 1e-3], [[1, -1]], 0, 0, lb=0, ub=10)
+    assert judged(game, [1, 1], [-1]).gains == pytest.approx([1e-3])
+
+
+def test_fees_count_as_paid_but_buy_no_tolerance():
+    """The second player, whose own cost is next to nothing, pays for the first one's row."""
+    game = linear_game([1, 1e-9], [[1, 1]], 2, 2, lb=0, ub=[9, 1.5], sizes=[1, 1])
+    assert judged(game, [0.5, 1.5 - 1e-3], [-1]).stakes[1] > 1e-4
+    assert judged(game, [0.5, 1.5 - 1e-3], [-1e9]).stakes.max() < 2
+
+
+def test_errors_that_each_player_could_afford_add_up():
+    """Those without a cost have the mean stake, and as much again in fees."""
+    game = linear_game([1] + [0] * 99, [[1] * 100], lower=99, lb=0, sizes=[1] * 100)
+    found = judged(game, [1] * 100, [1])
+    assert found.residuals.complementarity > 10 * (found.gains / found.stakes).max()
 
 
 def test_a_violation_counts_times_its_multiplier():
@@ -115,6 +149,13 @@ def status(game, x, v=()):
         (formula_game(lambda x: x**3, lb=-1, ub=1), [0], []),
         (formula_game(lambda x: -(x**3), lb=-1, ub=1), [0], []),
         (formula_game(lambda x: x[1], lambda x: [ca.sumsqr(x) == 1], 2), [0, 1], [-0.5]),
+        (formula_game(lambda x: 1e12 - x**4, lb=-1, ub=1), [0], []),
+        # A cost that cannot be avoided hides no maximum.
+        (
+            linear_game([1, 1e4], [[0, 1]], 1e3, 1e3, Q=np.diag([-2, 0]), lb=0, ub=[1, np.inf]),
+            [0.5, 1e3],
+            [-1e4],
+        ),
         # Only a short step gains.
         (formula_game(lambda x: 200 * x**4 - x**2, lb=-1, ub=1), [0], []),
     ],
@@ -138,7 +179,9 @@ def test_a_minimum_that_its_hessian_does_not_show(game, x, v):
 
 
 def proves(game, x, weights):
-    return bool(conflict(CompiledGame(game).problem, np.array(x, float), np.array(weights, float)))
+    with np.errstate(all="ignore"):
+        problem = CompiledGame(game).problem
+        return bool(conflict(problem, np.array(x, float), np.array(weights, float)))
 
 
 APART = linear_game([0], [[1], [-1]], upper=[1, -2])  # x <= 1 and x >= 2
@@ -170,6 +213,7 @@ def test_a_farkas_vector_is_accepted(game, x, weights):
         (linear_game([0], [[1], [-1]], upper=[1, -1 - 1e-12]), [1], [1, 1]),  # errors in the data
         (formula_game(lambda x: x, lambda x: [x**2 >= 1]), [0], [1]),
         (formula_game(lambda x: x, lambda x: [x**2 - x**4 / 1e4 <= -1]), [0], [1]),
+        (formula_game(lambda x: x, lambda x: [ca.exp(-((x - 90) ** 2)) >= 0.5]), [0], [1]),
     ],
 )
 def test_anything_else_proves_nothing(game, x, weights):

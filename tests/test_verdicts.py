@@ -233,3 +233,29 @@ def test_verify_takes_a_time_limit():
     assert "time limit" in found.message
     with pytest.raises(ValueError, match="time_limit"):
         sg.verify(game, np.zeros(250), time_limit=-1)
+
+
+def test_vehicles_far_from_the_origin_keep_just_their_distance():
+    model, centre, east = sg.Model(), np.array([5e5, 5e6]), np.array([1, 0])
+    first, second = model.player(), model.player()
+    p, q = first.variable(2), second.variable(2)
+    first.minimize(ca.sumsqr(p - centre - east))
+    second.minimize(ca.sumsqr(q - centre + east))
+    model.subject_to(ca.sumsqr(p - q) >= 25)
+    assert_allclose(sg.solve(model).x - np.tile(centre, 2), [2.5, 0, -2.5, 0], atol=1e-3)
+    assert not sg.verify(model, np.append(centre + 4 * east, centre - 4 * east))
+
+
+def test_a_cap_that_barely_binds_beside_large_outputs():
+    cap = sg.LinearConstraint([[1, 1]], ub=2e7 + 4)
+    game = sg.QuadraticGame([1, 1], [[2, 1], [1, 2]], [-3e7 - 9] * 2, lb=0, constraints=[cap])
+    assert_allclose(sg.solve(game).x - 1e7, 2, atol=0.1)
+
+
+def test_a_vertex_is_verified_though_it_shows_no_length():
+    row = sg.LinearConstraint([[1, -1, 0]], 0, 0)
+    game = sg.QuadraticGame([2, 1], np.zeros((3, 3)), [-1, 9, 1], lb=[0, 0, 5], constraints=row)
+    assert sg.verify(game, [1e-19, 0, 5])
+    assert "violates" in sg.verify(game, [1e-3, 0, 5]).message
+    game = sg.QuadraticGame([2, 1], np.zeros((3, 3)), [-9, 1, 1], lb=[0, 0, 5], constraints=row)
+    assert not sg.verify(game, [0, 0, 5])

@@ -30,6 +30,7 @@ from sparsegnep.problem.players import Players
 from sparsegnep.problem.problem import Problem
 
 RADIUS = 10  # lengths; without a box, rounding error in a linear cost would be an infinite gain
+VISIBLE = ROUNDING**0.5  # of x: a move that rounding cannot hide, where a vertex shows no length
 
 
 def _room(found: Assessment) -> Vector:
@@ -78,7 +79,9 @@ def model_deviation(
         return np.asarray(at_zero + S @ other + U @ y)
 
     def values(other: Vector) -> Vector:
-        return whole.players.each(np.add, 0.5 * (at_x + gradient(other, B @ other)) * (other - x))
+        rounding = ROUNDING * (terms + np.abs(at_x)) * np.abs(other - x)
+        change = 0.5 * (at_x + gradient(other, B @ other)) * (other - x)
+        return whole.players.each(np.add, change + rounding)
 
     A = whole.rows.derivatives(x, y).own[: whole.n_rows - len(whole.bounds.fixed)]
     source = np.arange(A.shape[0])
@@ -86,6 +89,8 @@ def model_deviation(
     if coalition is not None:
         room = _room(found)
         radius = RADIUS * np.maximum(found.length, np.nan_to_num(found.reach, posinf=0.0))
+        if whole.across.max(found.length) < (least := VISIBLE * whole.across.magnitude(x)):
+            radius = np.maximum(radius, least)
         lb, ub = np.maximum(lb, x - radius), np.minimum(ub, x + radius)
         keys = entry_rows(A).astype(np.int64) * len(coalition) + coalition[owner[A.indices]]
         keys, copy = np.unique(keys, return_inverse=True)

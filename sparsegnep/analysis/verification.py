@@ -72,22 +72,23 @@ def verify(
     task = Task(problem, settings, Resources(time_limit=time_limit))
     with np.errstate(all="ignore"), limited_threads(1):
         found = assess(problem, x, _path_multipliers(problem, x))
-        violation, worst = found.residuals.primal, found.most_violated
-        if np.isnan(violation):
+        if np.isnan(found.residuals.primal):
             return _refusal(problem, np.inf, "A cost or constraint is not defined at x.")
-        if violation > tol:
-            name = (
-                problem.rows.name(worst)
-                if worst >= 0
-                else f"a bound of {problem.bounds.variable_name(-1 - worst)}"
-            )
-            return _refusal(
-                problem, violation, f"x violates {name}, by {violation:.1e} of its size."
-            )
+        # At a vertex only the multipliers tell whether so small a violation is negligible.
+        if found.residuals.primal > tol and problem.across.max(found.length) > tol:
+            return _infeasibility(found)
         try:
             return _Responses(task, found, tol, variational).verification()
         except OutOfTime:
-            return _refusal(problem, violation, "Undecided: stopped at the time limit.")
+            message = "Undecided: stopped at the time limit."
+            return _refusal(problem, found.residuals.primal, message)
+
+
+def _infeasibility(found: Assessment) -> Verification:
+    problem, violation, worst = found.problem, found.residuals.primal, found.most_violated
+    bound = worst < 0 and f"a bound of {problem.bounds.variable_name(-1 - worst)}"
+    message = f"x violates {bound or problem.rows.name(worst)}, by {violation:.1e} of its size."
+    return _refusal(problem, violation, message)
 
 
 def _path_multipliers(problem: Problem, x: Vector) -> Vector:
@@ -209,21 +210,22 @@ class _Responses:
     def verification(self) -> Verification:
         """Solve for the responses, and judge them."""
         problem, gains = self._task.problem, self._gains()
-        violation, convex_here = (
-            self._found.residuals.primal,
-            not problem.across.any(self._shift > 0),
-        )
+        violation = min(self._found.residuals.primal, self._priced.residuals.primal)
+        if violation > self._tol:
+            return _infeasibility(self._found)
+        convex_here = not problem.across.any(self._shift > 0)
         if gains is None:
             return _refusal(problem, violation, "Undecided: the best responses were not found.")
         is_local = not (problem.convex or (problem.affine and convex_here))
         passes = is_local and self._relative(gains).max() <= self._tol
-        if passes and (better := better_deviation(self._priced, self._tol, self._task.resources)):
+        better = better_deviation(self._priced, self._tol, self._task.resources) if passes else None
+        if better:
             self._coalition = np.arange(len(gains))
             gains = np.where(self._coalition == better.player, better.gain, gains)
         relative = self._relative(gains)
-        worst = int(np.argmax(relative))
+        worst = better.player if better else int(np.argmax(relative))
         message = f"An equilibrium: no relative gain exceeds {relative[worst]:.1e}."
-        if not (passed := bool(relative[worst] <= self._tol)):
+        if not (passed := bool(relative[worst] <= self._tol and not better)):
             together = np.count_nonzero(self._coalition == self._coalition[worst]) > 1
             who = "the players together" if together else problem.players.name(worst)
             message = f"No equilibrium: {who} can gain {self._pooled(gains)[worst]:.3g}."

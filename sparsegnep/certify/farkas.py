@@ -62,10 +62,14 @@ def conflict(problem: Problem, x: Vector, weights: Vector) -> tuple[str, ...]:
 
 def _lies_above_tangents(problem: Problem, x: Vector, weights: Vector) -> bool:
     """Whether each weighted row does so at random points, near and far."""
-    if problem.rows.linear:
+    if problem.rows.curvature is None:
         return True
     y, rng = problem.aggregates.values(x), np.random.default_rng(0)
     values, rows = problem.rows.values(x, y), problem.rows.derivatives(x, y)
+    level = weights * (rows.terms(np.ones(len(x))) == 0)  # as where a row has underflowed
+    bend = problem.rows.curvature(x, y, level)[0].diagonal()
+    if problem.across.any(level * values > 0) and not problem.across.any(bend > 0):
+        return False
     size = np.abs(x) + (problem.across.magnitude(x) or 1.0)
     for distance in np.repeat(DISTANCES, 2):
         move = distance * size * rng.uniform(-1, 1, len(x))

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.linalg import lsmr
 
-from sparsegnep.annotations import ROUNDING, TINY, Vector
+from sparsegnep.annotations import MANY_ROUNDINGS, ROUNDING, TINY, Vector
 from sparsegnep.certify.optimality import Assessment
 from sparsegnep.newton.inertia import Inertia, Restraints
 from sparsegnep.newton.resources import Resources
@@ -25,6 +25,8 @@ DOUBLINGS = 4  # of one that gains, which then crosses a whole length
 CORRECTIONS = 5  # Gauss-Newton steps that bring a deviation back onto the rows
 LSMR_PASSES = 10  # over the variables, in one such step; exact arithmetic would need one
 FEASIBLE = 1e-9  # of the change in a row's terms: the violation that they may leave
+EXPLAINED = 10  # times what the errors in the KKT conditions are worth: a gain that they may cause
+SLIGHT = 1e-6  # of a stake: a cost that a player cannot avoid must not hide its saddles
 MOST_PLAYERS = 50  # per direction; each is probed with evaluations of the whole game
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(5)
 
@@ -39,21 +41,22 @@ class Deviation:
 
 
 def cost_saved(problem: Problem, player: int, x: Vector, other: Vector) -> float:
-    """By the real costs, beyond their rounding; without those, by integrating the gradient."""
+    """By the real costs; without those, or within their rounding, by integrating the gradient."""
     if values := problem.costs.values:
         before, after = (values(read_only(point))[player] for point in (x, other))
-        if not np.isnan(before):
-            return float(before - after - ROUNDING * abs(before))
+        if abs(before - after) > MANY_ROUNDINGS * abs(before) or np.isnan(after) > np.isnan(before):
+            return float(before - after)
     points = (read_only(x + 0.5 * (1 + node) * (other - x)) for node in NODES)
     slopes = [problem.costs.gradient(at, problem.aggregates.values(at)) for at in points]
     return float(0.5 * WEIGHTS @ slopes @ (x - other))
 
 
 def better_deviation(found: Assessment, tol: float, resources: Resources) -> Deviation | None:
-    """A deviation near a KKT point that gains more than `tol` of the player's stake, if any."""
+    """A deviation near a KKT point that gains more than the point's errors explain, if any."""
     if found.problem.convex:
         return None
     players = found.problem.players
+    allowed = np.minimum(tol * found.stakes, EXPLAINED * found.gains + SLIGHT * tol * found.stakes)
     with np.errstate(all="ignore"):
         for direction in _suspect_directions(found, resources):
             size = players.each(np.maximum, np.abs(direction) / found.length)
@@ -62,7 +65,7 @@ def better_deviation(found: Assessment, tol: float, resources: Resources) -> Dev
                 step = direction[players.block(player)] / size[player]
                 for share in (sign * share for share in PROBES for sign in (1, -1)):
                     deviation = _probe(found, player, share * step)
-                    if deviation and deviation.gain > tol * found.stakes[player]:
+                    if deviation and deviation.gain > allowed[player]:
                         return _extended(found, deviation, share * step)
     return None
 
@@ -91,7 +94,7 @@ def own_hessian(found: Assessment, x: Vector, v: Vector) -> OwnHessian:
 def inertia(found: Assessment, hessian: OwnHessian, resources: Resources) -> Inertia:
     """Curvature counts as flat where it is worth nothing beside the player's stake."""
     players = found.problem.players
-    least = players.spread(found.stakes / players.sizes) / found.length**2
+    least = players.spread(SLIGHT * found.stakes / players.sizes) / found.length**2
     return Inertia(
         hessian, found.length, np.minimum(least, 1 / TINY), players.price_takers, resources
     )

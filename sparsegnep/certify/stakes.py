@@ -9,13 +9,14 @@ from functools import cached_property
 
 import numpy as np
 
-from sparsegnep.annotations import ROUNDING, TINY, Vector
+from sparsegnep.annotations import LEAST, ROUNDING, TINY, Vector
 from sparsegnep.problem.ownership import SHARED
 from sparsegnep.problem.patterns import magnitudes, read_only
 from sparsegnep.problem.problem import Problem
 
 FLOOR = 1e-2  # the share of what could be used or paid that counts where nothing is
 ORIGIN = 1e-5  # the share of an amount from 0 that counts as real, since 0 may be arbitrary
+FAR = 1e-3  # and the share that could be, once that is more than the user's unit
 NEAR = 1e-8  # the share of the amounts at which the functions are read "at the anchors"
 VANISHING = 100 * NEAR  # of its terms: what is left there of a function that is 0 at the anchors
 
@@ -77,7 +78,7 @@ class Stakes:
             balanced = np.abs(force) <= np.sqrt(VANISHING) * np.abs(gradient)
             if self.across.all(self.vanishes | balanced | self.presses(force)):
                 self.extent = 1.0
-        self.extent = max(self.extent, TINY)
+        self.extent = max(self.extent, ROUNDING * self.across.magnitude(self.x), LEAST)
         self._widest_rows = self.extent * self.rows.terms(np.ones(problem.n))
         self.homogeneous = np.abs(values) <= slack + ROUNDING * self._widest_rows
 
@@ -157,6 +158,8 @@ class Stakes:
             pushed = np.where(stiffness > 0, np.minimum(self.slope / stiffness, amount), 0.0)
             paid = np.where(self.from_bound, paid, self.slope * np.maximum(real, pushed))
             terms = self._terms(real)
+            near = np.where(self.from_bound, amount, np.clip(1.0, FAR * amount, amount))
+            force = self.slope + self.capped(stiffness * near)
         force += self.capped(terms) + self._latent_force
         could_cost = force * np.minimum(self.length, force / stiffness)
         could_cost[~(could_cost > 0)] = could_cost[self.problem.bounds.fixed] = np.inf

@@ -21,7 +21,7 @@ REWINDS = 2  # per run, before a restart
 SADDLES = 2  # that the solver tries to leave
 WORTH_JUDGING = 100  # how far the merit may overstate the judge's residuals, which cost half a step
 HOPE = 10  # and how much faster than the merit those may fall in the last steps
-EXTRA_STEPS = 4  # past the tolerance, where polishing fails and steps are cheap
+EXTRA_STEPS = 12  # past the tolerance, where polishing fails and steps are cheap
 WARM_CENTRE = 0.1, 1e-8  # μ of a warm start, as a share of its merit, and at least
 GROWN = 1e8  # times the start's largest entry: a failed run that got there has diverged
 

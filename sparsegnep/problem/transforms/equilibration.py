@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.annotations import LEAST, Sparse, Vector
 from sparsegnep.problem.bounds import Bounds
 from sparsegnep.problem.functions import Aggregates, Costs, Pair, RowDerivatives, computed_once
 from sparsegnep.problem.patterns import read_only, scaled
@@ -12,8 +12,8 @@ from sparsegnep.problem.problem import Iterate, Problem, Transform
 
 
 def _power_of_two(values: Vector) -> Vector:
-    """The nearest one."""
-    return np.asarray(np.ldexp(0.5, np.frexp(values * np.sqrt(2))[1]))
+    """The nearest one by which bounds can be divided."""
+    return np.asarray(np.ldexp(0.5, np.frexp(np.clip(values, LEAST, 1 / LEAST) * np.sqrt(2))[1]))
 
 
 class Equilibration(Transform):
