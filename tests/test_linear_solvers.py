@@ -144,7 +144,7 @@ def test_an_unusable_scikit_sparse_is_explained(monkeypatch, module):
         assert sg.solve(
             gallery.lattice_game((17, 17, 17), skew=0), linear_solver="direct"
         ).linear_solver.endswith("qdldl")
-        with pytest.raises(ValueError, match="pip install 'scikit-sparse<0.5'"):
+        with pytest.raises(ValueError, match="pip install 'scikit-sparse<0.6'"):
             sg.solve(gallery.example_7_1(), options=sg.Options(backend="cholmod"))
     finally:
         binding.cholmod_problem.cache_clear()
