@@ -87,6 +87,7 @@ def test_solutions_pass(game, x, v):
         ("dual", linear_game([0, -1e12], Q=np.diag([2, 1e12])), [1e-3, 1], []),
         # Multipliers that cancel buy no tolerance.
         ("dual", linear_game([1, 2], [[1, 1]] * 2, 10, 10), [5, 5], [1e15, -1e15 - 1]),
+        ("dual", linear_game([1, 2], [[1, 1]] * 2, 10, 10, lb=0), [5, 5], [1e19, -1e19]),
         ("complementarity", CHEAPER, [5, 5], [-1]),
         ("complementarity", BELOW_ONE, [0.5], [3]),
         ("complementarity", linear_game([1, 2, 1e12], [[1] * 3], 10, 10, lb=0), [9, 1, 0], [-1]),

@@ -140,7 +140,9 @@ class _Responses:
         copies = np.maximum(np.bincount(model.source, minlength=problem.n_rows), 1)
         v = np.bincount(model.source, dual[: len(model.source)], problem.n_rows) / copies
         self._priced = assess(problem, self._found.x, v)
-        return self._priced.residuals.within(self._tol)
+        # Degenerate multipliers have half the digits, and a gain is second order in the force.
+        residuals = self._priced.residuals
+        return replace(residuals, dual=residuals.dual**2).within(self._tol)
 
     def _solve_model(self, coalition: Vector | None) -> tuple[Assessment, Vector]:
         """The responses as the judge finds them, and the gains that they show."""

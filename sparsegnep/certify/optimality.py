@@ -61,6 +61,10 @@ def assess(problem: Problem, x: Vector, row_multipliers: Vector) -> Assessment:
         outside /= np.where(bounds.lb == bounds.ub, np.abs(x) + stakes.extent, stakes.length)
         primal = max(across.max(of_rows), across.max(outside))
         presses = stakes.presses(stakes.force)
+        sizes = np.maximum(stakes.of_forces(), TINY)
+        # Multipliers so large that they drown a force leave it unknown, bound or no bound.
+        drowned = np.maximum(ROUNDING * stakes.prices - HIDDEN * sizes, 0)
+        drowned[bounds.fixed] = 0.0
         error = np.maximum(np.abs(stakes.force) - stakes.force_rounding, 0)
         gains = problem.players.each(np.add, error * _free_way(stakes, error, presses))
         products = np.abs(stakes.v * values)
@@ -68,9 +72,9 @@ def assess(problem: Problem, x: Vector, row_multipliers: Vector) -> Assessment:
             _by_holder(stakes, products * part) for part in (violations > 0, violations == 0)
         )
         gains += overdrafts + unearned
-        sizes = np.maximum(stakes.of_forces(), TINY)
         imbalance = np.abs(stakes.force) - np.minimum(stakes.force_rounding, HIDDEN * sizes)
-        imbalance = problem.players.each(np.maximum, np.where(presses, 0.0, imbalance / sizes))
+        imbalance = np.maximum(np.where(presses, 0.0, imbalance), drowned) / sizes
+        imbalance = problem.players.each(np.maximum, imbalance)
         gap = max(across.max(gains / stakes.of_players), across.sum(gains) / stakes.total)
         residuals = Residuals(primal, across.max(imbalance), gap)
         if not np.isfinite(across.sum(stakes.force) + across.sum(stakes.values)):

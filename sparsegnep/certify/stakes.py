@@ -157,9 +157,8 @@ class Stakes:
             real = np.where(self.from_bound, amount, ORIGIN * amount)
             pushed = np.where(stiffness > 0, np.minimum(self.slope / stiffness, amount), 0.0)
             paid = np.where(self.from_bound, paid, self.slope * np.maximum(real, pushed))
-            terms = self._terms(real)
             near = np.where(self.from_bound, amount, np.clip(1.0, FAR * amount, amount))
-            force = self.slope + self.capped(stiffness * near)
+            force, terms = self.slope + self.capped(stiffness * near), self._terms(near)
         force += self.capped(terms) + self._latent_force
         could_cost = force * np.minimum(self.length, force / stiffness)
         could_cost[~(could_cost > 0)] = could_cost[self.problem.bounds.fixed] = np.inf

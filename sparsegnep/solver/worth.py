@@ -48,7 +48,10 @@ class Worth:
         self, point: Point, S: Sparse, primal: float, dual: float, *, proximal: bool = False
     ) -> Regularization:
         """Diagonals of these relative sizes."""
-        return Regularization(self.at(point, S), 1 / self.row, primal, dual, proximal)
+        variable, row = self.at(point, S), self.row
+        if variable is not self.variable:  # or the multipliers of redundant rows would run off
+            row = row * self.problem.across.median(variable / self.variable)
+        return Regularization(variable, 1 / row, primal, dual, proximal)
 
     def pressure(self, point: Point) -> Vector:
         """Each λ, in a unit that lets it be compared with its w."""
