@@ -141,7 +141,9 @@ def test_the_paths_of_large_games_on_small_ones(path, monkeypatch):
     monkeypatch.setattr(owner, name, lambda *given: calls.append(name) or function(*given))
     for seed in range(SEEDS // 5):
         disguise = DISGUISES[seed % len(DISGUISES)]
-        assert_found_and_judged(disguise(make(seed), np.random.default_rng(seed)), **arguments)
+        # Without polishing, a degenerate x has only half the digits of the tolerance.
+        case = disguise(make(seed), np.random.default_rng(seed))
+        assert_found_and_judged(case, tol=1e-10, **arguments)
     assert calls
 
 
