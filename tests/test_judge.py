@@ -81,6 +81,7 @@ def test_solutions_pass(game, x, v):
         ),
         ("dual", linear_game([-4], Q=[[2]]), [2 + 1e-6], []),
         ("dual", linear_game([-4e-12], Q=[[2]]), [1e-12], []),  # small units
+        ("dual", linear_game([-2e15 - 20], Q=[[2]], lb=1e15), [1e15 + 8], []),  # no rounding error
         ("dual", CHEAPER, [0, 10], [-2]),
         ("dual", linear_game([4], [[1]], upper=1, Q=[[2]]), [1], [-6]),  # the wrong sign
         ("dual", linear_game([-1, -1e9], lb=0, ub=[np.inf, 1]), [1e3, 1], []),
