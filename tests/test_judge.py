@@ -71,6 +71,7 @@ def test_solutions_pass(game, x, v):
         ("primal", BELOW_ONE, [2], [0]),
         ("primal", linear_game([1], lb=0, ub=1), [-1e-3], []),
         ("primal", linear_game([-1], lb=0, ub=1), [1.001], []),
+        ("primal", linear_game([1], [[1]], lower=1e-15, lb=0), [5e-16], [0]),
         # Large numbers elsewhere hide no violation.
         ("primal", linear_game([0, 0, -1], [[1, -1, 0]], 0, 0, lb=0, ub=1e5), [1e-6, 0, 1e5], [0]),
         (
@@ -93,6 +94,7 @@ def test_solutions_pass(game, x, v):
         ("complementarity", BELOW_ONE, [0.5], [3]),
         ("complementarity", linear_game([1, 2, 1e12], [[1] * 3], 10, 10, lb=0), [9, 1, 0], [-1]),
         # The origin is far away.
+        ("complementarity", linear_game([1], [[1]], lower=1e6), [1e6 + 1e-3], [1]),
         ("complementarity", linear_game([1], lb=1e9), [1e9 + 1], []),
         # A small player beside a large one.
         ("complementarity", linear_game([1e-9, -1], lb=0, ub=1, sizes=[1, 1]), [0.5, 1], []),
@@ -151,7 +153,7 @@ def status(game, x, v=()):
         (formula_game(lambda x: x**3, lb=-1, ub=1), [0], []),
         (formula_game(lambda x: -(x**3), lb=-1, ub=1), [0], []),
         (formula_game(lambda x: x[1], lambda x: [ca.sumsqr(x) == 1], 2), [0, 1], [-0.5]),
-        (formula_game(lambda x: 1e12 - x**4, lb=-1, ub=1), [0], []),
+        (formula_game(lambda x: 1e18 - x**4, lb=-1, ub=1), [0], []),
         # A cost that cannot be avoided hides no maximum.
         (
             linear_game([1, 1e4], [[0, 1]], 1e3, 1e3, Q=np.diag([-2, 0]), lb=0, ub=[1, np.inf]),
