@@ -3,6 +3,7 @@
 import casadi as ca
 import numpy as np
 import pytest
+from scipy.linalg import block_diag
 
 import sparsegnep as sg
 from sparsegnep.certify.farkas import conflict
@@ -159,6 +160,17 @@ def status(game, x, v=()):
             linear_game([1, 1e4], [[0, 1]], 1e3, 1e3, Q=np.diag([-2, 0]), lb=0, ub=[1, np.inf]),
             [0.5, 1e3],
             [-1e4],
+        ),
+        # The steepest way down is blocked by bounds that have no multiplier.
+        (
+            linear_game(
+                [0] * 4,
+                Q=block_diag([[1, 9], [9, 1]], [[1, 1.01], [1.01, 1]]),
+                lb=[0, 0, -1, -1],
+                ub=1,
+            ),
+            [0] * 4,
+            [],
         ),
         # Only a short step gains.
         (formula_game(lambda x: 200 * x**4 - x**2, lb=-1, ub=1), [0], []),
