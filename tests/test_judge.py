@@ -229,7 +229,7 @@ def test_a_farkas_vector_is_accepted(game, x, weights):
         (linear_game([0], [[1], [-1]], upper=[1, -1 - 1e-12]), [1], [1, 1]),  # errors in the data
         (formula_game(lambda x: x, lambda x: [x**2 >= 1]), [0], [1]),
         (formula_game(lambda x: x, lambda x: [x**2 - x**4 / 1e4 <= -1]), [0], [1]),
-        (formula_game(lambda x: x, lambda x: [ca.exp(-((x - 90) ** 2)) >= 0.5]), [0], [1]),
+        (formula_game(lambda x: x, lambda x: [ca.exp(-((x - 777) ** 2)) >= 0.5]), [0], [1]),
     ],
 )
 def test_anything_else_proves_nothing(game, x, weights):
