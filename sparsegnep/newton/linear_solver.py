@@ -21,6 +21,8 @@ log = logging.getLogger(__name__)
 BOOSTS = (1.0, 1e2, 1e4)  # of the regularisation, tried in turn before the next rung
 WEARY = 30  # products per step from which the core preconditioner pays
 STIFF = 1e-7  # without pivoting, the two regularisations' product must exceed rounding error
+# A cycle that costs nothing responds to tolls as 1 / level, and would drown the active rows in M.
+FREE_CYCLE = 3e-6
 LARGE = 20_000  # unknowns from which a factorisation of the whole system may take hours
 
 
@@ -51,6 +53,10 @@ class LinearSolver:
     def is_direct(self) -> bool:
         """Whether the rung in use is a factorisation of the whole system."""
         return bool(self.ladder) and self.ladder[0] not in ITERATIVE
+
+    @property
+    def _is_on_shared_cycles(self) -> bool:
+        return self.ladder[0] == Rung.CORE and self.structure.has_shared_flows
 
     @property
     def iterations(self) -> int:
@@ -122,7 +128,10 @@ class LinearSolver:
         if self._elimination is None:
             self._elimination = plans.build(self.ladder[0], matrix, self.structure, self._context)
         least = STIFF if self.ladder[0] == Rung.STIFFENED else 0.0
-        regularized = request.regularization.added_to(request.matrix, least, BOOSTS[self._boost])
+        regularization = request.regularization
+        if self._is_on_shared_cycles:
+            regularization = replace(regularization, primal=max(regularization.primal, FREE_CYCLE))
+        regularized = regularization.added_to(request.matrix, least, BOOSTS[self._boost])
         self._spent, self._refinement, self._template = self.iterations, None, None
         self._elimination.factor(regularized, request.weights)
         self._refinement = Refinement(
@@ -191,6 +200,9 @@ class LinearSolver:
         if unstable and self.ladder[1:2] != [Rung.STIFFENED] and self._raise_regularization():
             return True
         # Rounding error in a large game is no reason for a factorisation that takes hours.
-        if rung in (Rung.KRYLOV, Rung.CORE) and not elimination.exhausted and len(rhs) > LARGE:
+        rounding = not elimination.exhausted or self._is_on_shared_cycles
+        if rung in (Rung.KRYLOV, Rung.CORE) and rounding and len(rhs) > LARGE:
+            return False
+        if self._is_on_shared_cycles and not unstable:  # the miss is then a proximal step
             return False
         return self._climb("missed its residual")

@@ -153,6 +153,8 @@ def _best_direct(
 
 def _krylov_rungs(matrix: NewtonMatrix, structure: Structure, elimination: str) -> list[Rung]:
     if elimination == "reduced" or (elimination == "auto" and structure.separable):
+        if structure.has_shared_flows:  # a diagonal would not last a step
+            return [Rung.CORE]
         return [Rung.KRYLOV] + ([Rung.CORE] if structure.n_coupling else [])
     condensable = added_entries(matrix) <= CONDENSABLE * (matrix.S.nnz + matrix.shape[0])
     if elimination == "primal" or (

@@ -8,6 +8,7 @@ from scipy.sparse import csgraph
 
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.newton.matrix import NewtonMatrix
+from sparsegnep.newton.network import Network, find_network
 from sparsegnep.problem.patterns import entry_rows, magnitudes, stack_rows, with_values
 
 
@@ -27,11 +28,26 @@ class Structure:
         self.own_rows = np.flatnonzero(self.is_own)
         self.coupling_rows = np.flatnonzero(~self.is_own)
         self.anchor = G.indices[G.indptr[self.own_rows]]  # one variable of each own row
-        self.has_own_equalities = bool((matrix.slack[self.own_rows] == 0).any())
+        is_equality, self._x_unit = matrix.slack[self.own_rows] == 0, matrix.x_unit
+        self.has_own_equalities = bool(is_equality.any())
+        self._own_equalities = self.own_rows[is_equality]
+        self.own_inequalities = self.own_rows[~is_equality]
         self.n_coupling = len(self.coupling_rows) + matrix.shape[2]
         curved = entry_rows(matrix.S)
         self.diagonal = bool((curved == matrix.S.indices).all())
         self.separable = self.diagonal or bool((player[curved] == player[matrix.S.indices]).all())
+
+    @cached_property
+    def network(self) -> Network | None:
+        """The graph of the own equalities, if they conserve flows and S is diagonal."""
+        if not (self.diagonal and self.has_own_equalities):
+            return None
+        return find_network(self._G[self._own_equalities], self._x_unit)
+
+    @property
+    def has_shared_flows(self) -> bool:
+        """Whether rows tie the flows of several players together."""
+        return bool(self.coupling_rows.size and self.network)
 
     @cached_property
     def row_components(self) -> Vector:

@@ -91,7 +91,8 @@ def make_groups(
     group_of_row = np.searchsorted(cuts, structure.anchor, side="right") - 1
     order = np.argsort(group_of_row, kind="stable")
     rows = np.split(own[order], np.searchsorted(group_of_row[order], np.arange(1, len(cuts) - 1)))
+    careful = bool(structure.coupling_rows.size)
     return [
-        Group(slice(int(start), int(stop)), part, DiagonalBlocks(context, largest))
+        Group(slice(int(start), int(stop)), part, DiagonalBlocks(context, largest, careful))
         for (start, stop), part in zip(pairwise(cuts), rows, strict=True)
     ]

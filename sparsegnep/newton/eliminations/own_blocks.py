@@ -12,6 +12,7 @@ from sparsegnep.newton.eliminations.augmented import Augmented
 from sparsegnep.newton.matrix import NewtonMatrix
 from sparsegnep.problem.patterns import with_values
 
+WIDE = 1e15  # a spread of Θ at which A Θ Aᵀ loses the digits that active coupling rows need
 ROWS_PER_VARIABLE = 8  # from which A Θ Aᵀ is much denser than A
 
 
@@ -30,14 +31,19 @@ def suits_normal_equations(A: Sparse) -> bool:
 
 
 class DiagonalBlocks:
-    """For diagonal S, which comes added to `barrier`: factors A Θ Aᵀ + diag(slack)."""
+    """For diagonal S, which comes added to `barrier`: factors A Θ Aᵀ + diag(slack).
 
-    def __init__(self, context: Context, largest_block: int) -> None:
+    If `careful`, solves are refined once where they would be too inexact.
+    """
+
+    def __init__(self, context: Context, largest_block: int, careful: bool) -> None:
         self._factorization = Factorization("definite", context, largest_block=largest_block)
         self._A: Sparse = None
+        self._careful = careful
 
     def factor(self, S: Sparse, A: Sparse, barrier: Vector, slack: Vector) -> None:
-        self._theta = 1 / barrier
+        self._theta, self._slack = 1 / barrier, slack
+        self._refines = self._careful and barrier.max() > WIDE * barrier.min()
         self._has_rows = bool(A.shape[0])
         if not self._has_rows:
             return
@@ -55,6 +61,11 @@ class DiagonalBlocks:
         force = self._At @ dv
         force *= self._theta
         dx -= force
+        if self._refines:
+            rhs = self._A @ dx - self._slack * dv
+            more = self._factorization.solve(rhs if bottom is None else rhs - bottom)
+            dx -= self._theta * (self._At @ more)
+            dv += more
         return dx, dv
 
 

@@ -9,6 +9,7 @@ from sparsegnep.newton.backends.factorization import Context, Kind
 from sparsegnep.newton.eliminations.groups import Group
 from sparsegnep.newton.eliminations.reduced import Reduced
 from sparsegnep.newton.krylov.core import CorePreconditioner
+from sparsegnep.newton.krylov.cycles import CyclePreconditioner
 from sparsegnep.newton.krylov.iterations import HEADROOM, Gmres, conjugate_gradients
 from sparsegnep.newton.matrix import NewtonMatrix
 from sparsegnep.newton.resources import Resources
@@ -19,6 +20,7 @@ from sparsegnep.problem.patterns import squares
 CG_ROWS, CG_ROWS_PER_VARIABLE = 1000, 0.05
 PRODUCTS = 300  # per solve, before a stronger method takes over
 PRODUCTS_BEFORE_CORE = 60  # fewer where each needs block solves, and the core is there to help
+PRODUCTS_ON_CYCLES = 80  # twice what the last steps take; more only chase rounding error
 LEAST_WEIGHT = 1e-12  # of the largest: an aggregate that nobody reads must still be solved for
 
 
@@ -30,7 +32,7 @@ def _product(
 
 
 class ReducedKrylov(Reduced):
-    """Preconditioned by a diagonal or, with `core`, by the variables that still move."""
+    """Preconditioned by a diagonal or, with `core`, by the cycles or variables that still move."""
 
     patience = 3
 
@@ -39,16 +41,19 @@ class ReducedKrylov(Reduced):
     ) -> None:
         super().__init__(matrix, structure, kind, context)
         n, _, k = matrix.shape
-        self._core = CorePreconditioner(structure, context) if core else None
+        preconditioner = CyclePreconditioner if core and structure.network else CorePreconditioner
+        self._core = preconditioner(structure, context) if core else None
         definite = kind == "quasidefinite" and matrix.G is matrix.Et and not k
         many = structure.n_coupling > max(CG_ROWS_PER_VARIABLE * n, CG_ROWS)
         self._use_cg = definite and many and not core
         patient = core or self._use_cg or not structure.own_rows.size
         self._limit = PRODUCTS if patient else PRODUCTS_BEFORE_CORE
+        if core and structure.has_shared_flows:
+            self._limit = PRODUCTS_ON_CYCLES
 
     @property
     def name(self) -> str:
-        preconditioner = "core" if self._core else "diagonal"
+        preconditioner = self._core.name if self._core else "diagonal"
         return f"krylov, reduced, {'cg' if self._use_cg else 'gmres'} with {preconditioner}"
 
     def _prepare(self, matrix: NewtonMatrix, weights: Vector) -> None:

@@ -26,6 +26,8 @@ class CorePreconditioner:
     What is left, the core, is small and carries all large eigenvalues of M.
     """
 
+    name = "core"
+
     def __init__(self, structure: Structure, context: Context) -> None:
         self._structure, self._context = structure, context
 

@@ -10,7 +10,6 @@ from sparsegnep.solver.steps.lanes import Lanes
 from sparsegnep.solver.steps.newton_system import NewtonSystem
 
 FORCING = 0.2  # δ_k: a direction with a larger scaled residual calls for a stronger solver
-AIM = 0.06  # what the linear solver aims at
 NEWTON_AIM = 1e-4  # and without inequalities, where this solve is the whole step
 LOOSER = 3  # for a predictor that goes unchecked
 CORRECTORS = 2  # a third rarely lengthens the step
@@ -60,16 +59,19 @@ def _pairs_after(point: Point, direction: Direction, primal: Vector, dual: Vecto
 
 
 def predict(
-    system: NewtonSystem, lanes: Lanes, pair: Vector, size: float, least_sigma: float
+    system: NewtonSystem, lanes: Lanes, pair: Vector, size: float, aim: float, least_sigma: float
 ) -> Prediction:
-    """Aim at λw = σμ `pair`. `size` is ‖H‖ in the norm that the system was factored for."""
+    """Aim at λw = σμ `pair`. `size` is ‖H‖ in the norm that the system was factored for.
+
+    The linear solver aims at the relative residual `aim`.
+    """
     point, m, spread = system.point, system.point.problem.m, lanes.pairs.spread
     target = Blocks(-point.H.stationarity, None, -point.H.rows, -point.H.pairs)
     # The predictor only steers σ, so where solves are expensive it goes unchecked.
     if lanes.count > 1 and not system.is_direct:
-        affine = system.estimate(target, LOOSER * AIM * size, LOOSER * FORCING * size)
+        affine = system.estimate(target, LOOSER * aim * size, LOOSER * FORCING * size)
     else:
-        affine, _ = system.solve(target, (AIM if m else NEWTON_AIM) * size, FORCING * size)
+        affine, _ = system.solve(target, (aim if m else NEWTON_AIM) * size, FORCING * size)
     if not m:
         return Prediction(affine, target, 0.0)
     primal, dual = _affine_steps(point, affine, lanes)
@@ -88,13 +90,17 @@ def predict(
     second_order -= centre
     target = replace(target, pairs=np.subtract(target.pairs, second_order, out=second_order))
     sigma = mean_aim / (point.problem.across.dot(mu, lanes.pairs.sizes) / m)
-    best = Prediction(system.estimate(target, AIM * size, FORCING * size), target, sigma)
+    best = Prediction(system.estimate(target, aim * size, FORCING * size), target, sigma)
     # Lanes gain little from further correctors, each of which costs a Krylov solve.
-    return _recentred(system, lanes, best, centre, size) if lanes.count == 1 else best
+    return (
+        _recentred(system, lanes, best, centre, aim * size, FORCING * size)
+        if lanes.count == 1
+        else best
+    )
 
 
 def _recentred(
-    system: NewtonSystem, lanes: Lanes, best: Prediction, centre: Vector, size: float
+    system: NewtonSystem, lanes: Lanes, best: Prediction, centre: Vector, *limits: float
 ) -> Prediction:
     """Pull the products that block a longer step back towards the centre."""
     point = system.point
@@ -106,7 +112,7 @@ def _recentred(
         trial = _pairs_after(point, best.direction, wished, wished)
         change = np.maximum(np.clip(trial, centre / BAND, BAND * centre) - trial, -BAND * centre)
         target = replace(best.target, pairs=best.target.pairs + change)
-        direction = system.estimate(target, AIM * size, FORCING * size)
+        direction = system.estimate(target, *limits)
         previous, longest = longest, longest_steps(point, direction, lanes)[0]
         if longest[0] > previous[0]:
             best = Prediction(direction, target, best.sigma)

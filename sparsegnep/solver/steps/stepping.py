@@ -18,11 +18,14 @@ from sparsegnep.solver.state import Move, Remedy, State
 from sparsegnep.solver.steps.armijo import potential_reduction_step
 from sparsegnep.solver.steps.lanes import Lanes, lanes_of
 from sparsegnep.solver.steps.newton_system import Accuracy, NewtonSystem
-from sparsegnep.solver.steps.predictor_corrector import AIM, FORCING, predict
+from sparsegnep.solver.steps.predictor_corrector import FORCING, predict
 from sparsegnep.solver.steps.step_length import take_step
 from sparsegnep.solver.worth import Worth
 
 LEAST_SIGMA, CAUTIOUS_SIGMA = 1e-6, 0.1  # the second is the paper's σ₀
+# The relative residuals that solves aim at. Refining a factor is cheap, and with less, what is
+# left of its regularisation shortens the steps of degenerate games.
+AIM, DIRECT_AIM = 0.06, 1e-3
 MOST_SIGMA = 0.9  # of those that only hold μ back
 LEAD = 1e-3  # how far μ may run ahead of the rows that curvature holds back
 # The regularisation of x is a share of the merit, within these limits. Krylov products go
@@ -83,14 +86,15 @@ def _direction(
     system, record = _factored(state, worth, rule, metric, proximal), state.history[-1]
     size = record.residual if strict else watch.current * float(np.sqrt(problem.n + problem.m))
     lanes = lanes_of(problem, None if watch.has_stalled else rule.linear.structure)
-    prediction = predict(system, lanes, worth.pair, size, _least_sigma(state, worth, lanes))
+    aim = DIRECT_AIM if rule.linear.is_direct else AIM
+    prediction = predict(system, lanes, worth.pair, size, aim, _least_sigma(state, worth, lanes))
     if strict:
         direction, accuracy = system.solve_controlled(
             prediction.target, metric, record.smallest, rule.options.c_tilde
         )
         return direction, prediction.sigma, accuracy, lanes
     direction, reached = system.checked(
-        prediction.direction, prediction.target, AIM * size, FORCING * size
+        prediction.direction, prediction.target, aim * size, FORCING * size
     )
     delta = 0.0 if rule.linear.is_direct else max(FORCING, reached / size)
     return direction, prediction.sigma, Accuracy(delta, delta > FORCING, reached / size), lanes
