@@ -8,7 +8,7 @@ PIP := $(BIN)/python -m pip install --quiet
 .PHONY: demo test mutations lint bench bench-smoke peers clean
 
 demo: $(VENV)/installed
-	$(BIN)/sparsegnep demo
+	$(BIN)/sparsegnep demo --capacity-factor 1.3
 
 test: $(VENV)/installed-test
 	$(BIN)/pytest -n 2 --cov $(PYTEST_FLAGS)

@@ -15,11 +15,15 @@ def sizes(*values):
     return list(values[:1] if os.environ.get("SPARSEGNEP_SMALLEST") else values)
 
 
-def public_roads(name):
-    """A TNTP network. NotImplementedError is how asv skips a benchmark."""
+def public_data(folder):
+    """NotImplementedError is how asv skips a benchmark."""
     if "SPARSEGNEP_DATA" not in os.environ:
         raise NotImplementedError("SPARSEGNEP_DATA is not set")
-    folder = Path(os.environ["SPARSEGNEP_DATA"]) / "tntp"
+    return Path(os.environ["SPARSEGNEP_DATA"]) / folder
+
+
+def public_roads(name):
+    folder = public_data("tntp")
     weights = {"toll_weight": 0.02, "distance_weight": 0.04} if name == "ChicagoSketch" else {}
     return read_tntp(folder / f"{name}_net.tntp", folder / f"{name}_trips.tntp", **weights)
 

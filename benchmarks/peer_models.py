@@ -3,16 +3,19 @@
 import numpy as np
 from scipy import sparse
 
-from sparsegnep.networks import MarketGame
+from sparsegnep.networks import MarketGame, RoutingGame
 
 
 def _rows_with_totals(game):
     """All rows over (x, y), with y = B x among them, and their limits."""
     B = game._aggregate
     k, n = B.shape
+    constraints, largest = game.constraints, np.full(k, np.inf)
+    if isinstance(game, RoutingGame):  # a link's limit is a bound on its total
+        constraints, largest = constraints[:1], game.link_limits
     rows = [
         sparse.hstack([item.A, sparse.csr_array((len(item.lb), k))], format="csr")
-        for item in game.constraints
+        for item in constraints
     ]
     if isinstance(game, MarketGame):  # a bus's balance needs only its total sales
         link = sparse.hstack([B, -sparse.eye_array(k)], format="csr")
@@ -21,10 +24,10 @@ def _rows_with_totals(game):
         )
     A = sparse.vstack([*rows, sparse.hstack([B, -sparse.eye_array(k)])], format="csr")
     lb, ub = (
-        np.concatenate([*(getattr(item, side) for item in game.constraints), np.zeros(k)])
+        np.concatenate([*(getattr(item, side) for item in constraints), np.zeros(k)])
         for side in ("lb", "ub")
     )
-    return A, lb, ub, np.r_[game.lb, np.full(k, -np.inf)], np.r_[game.ub, np.full(k, np.inf)], n
+    return A, lb, ub, np.r_[game.lb, np.full(k, -np.inf)], np.r_[game.ub, largest], n
 
 
 def _potential(game):

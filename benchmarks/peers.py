@@ -12,6 +12,7 @@ from sparsegnep.networks import MarketGame, RoutingGame
 from sparsegnep.runtime.environment import thread_variables
 
 from . import peer_models
+from .limits import tight_limits
 from .measures import public_grid, public_roads, solved
 
 QP = ("piqp", "clarabel")
@@ -21,9 +22,18 @@ def _linear_roads(name):
     return replace(public_roads(name), power=1)
 
 
+def _limited_roads(name):
+    return (roads := _linear_roads(name)), tight_limits(roads, "nash")
+
+
+def _limited_game(data):
+    return RoutingGame(data[0], link_limits=data[1])
+
+
 # Title: how to read the data, its name, the game's class and arguments, and the peers.
 GAMES = {
     "Anaheim, Nash, power 1": (_linear_roads, "Anaheim", RoutingGame, {}, QP),
+    "Anaheim, Nash, power 1, tight limits": (_limited_roads, "Anaheim", _limited_game, {}, QP),
     "Sioux Falls, Nash, power 1": (_linear_roads, "SiouxFalls", RoutingGame, {}, ("nashopt", *QP)),
     "Anaheim, Wardrop": (public_roads, "Anaheim", RoutingGame, {"behavior": "wardrop"}, ("ipopt",)),
     "case9241_pegase, Cournot, 20 firms": (

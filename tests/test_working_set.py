@@ -97,15 +97,14 @@ def other_rows(parts, A=None, demand=None):
 @pytest.mark.parametrize(
     "change",
     [
-        lambda parts: {"ub": 50},
         lambda parts: {"lb": -0.1, "ub": None},
         lambda parts: {
-            "constraints": [*parts["constraints"], sg.LinearConstraint(np.ones(160), ub=1e3)]
+            "constraints": [*parts["constraints"], sg.LinearConstraint(np.ones(160), ub=9, owner=0)]
         },
         lambda parts: other_rows(parts, A=2 * parts["constraints"][0].A),
         lambda parts: other_rows(parts, demand=parts["constraints"][0].A @ np.arange(160.0)),
     ],
-    ids=["upper bounds", "lower bounds", "a shared limit", "other entries", "many sources"],
+    ids=["lower bounds", "an own row on the others", "other entries", "many sources"],
 )
 def test_other_games_stay_whole(change):
     parts = random_flow_parts(0)
@@ -139,9 +138,11 @@ def test_an_unreachable_destination_is_named():
     assert "the trip from" in result.message
 
 
-def test_heavy_congestion_is_left_to_the_whole_game():
+def test_heavy_congestion():
     game = RoutingGame(replace(ROADS.with_demand_scale(5), power=8))
-    assert_array_equal(solved(game).x, solved(game, options=WHOLE).x)
+    result = solved(game)
+    assert was_narrowed(result)
+    assert game.player_gaps(result).max() < 1e-8
 
 
 def test_a_subclass_keeps_its_own_costs_and_sees_only_positive_flows():

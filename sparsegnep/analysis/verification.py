@@ -14,6 +14,7 @@ from sparsegnep.certify.minimality import better_deviation, cost_saved, inertia,
 from sparsegnep.certify.optimality import Assessment, assess
 from sparsegnep.flows.pricing import price
 from sparsegnep.flows.recognition import find_flows, is_large
+from sparsegnep.flows.rounds import equilibrium_tolls
 from sparsegnep.games.compilation import CompiledGame
 from sparsegnep.games.inputs import as_number, as_vector
 from sparsegnep.newton.backends.threads import limited_threads
@@ -71,13 +72,15 @@ def verify(
     settings = Settings(tol=SHARPER * tol, max_iter=MOST_ITERATIONS, time_limit=time_limit)
     task = Task(problem, settings, Resources(time_limit=time_limit))
     with np.errstate(all="ignore"), limited_threads(1):
-        found = assess(problem, x, _path_multipliers(problem, x))
+        found = assess(problem, x, np.zeros(problem.n_rows))
         if np.isnan(found.residuals.primal):
             return _refusal(problem, np.inf, "A cost or constraint is not defined at x.")
         # At a vertex only the multipliers tell whether so small a violation is negligible.
         if found.residuals.primal > tol and problem.across.max(found.length) > tol:
             return _infeasibility(found)
         try:
+            if (by_paths := _path_multipliers(task, found.x)) is not None:
+                found = assess(problem, x, by_paths)
             return _Responses(task, found, tol, variational).verification()
         except OutOfTime:
             message = "Undecided: stopped at the time limit."
@@ -91,12 +94,13 @@ def _infeasibility(found: Assessment) -> Verification:
     return _refusal(problem, violation, message)
 
 
-def _path_multipliers(problem: Problem, x: Vector) -> Vector:
-    """Those of cheapest paths in a large game of flows, and otherwise 0."""
-    flows = find_flows(problem) if is_large(problem) else None
-    if flows and (prices := price(flows, problem.bounds.keep_inside(np.array(x)))).valid:
-        return prices.row_multipliers()
-    return np.zeros(problem.n_rows)
+def _path_multipliers(task: Task, x: Vector) -> Vector | None:
+    """In a large game of flows: those of cheapest paths, under the tolls of an equilibrium."""
+    problem = task.problem
+    if not (flows := find_flows(problem) if is_large(problem) else None):
+        return None
+    prices = price(flows, x, equilibrium_tolls(task, flows))
+    return prices.original().dual[problem.bounds.count :] if prices.valid else None
 
 
 def _refusal(problem: Problem, violation: float, message: str) -> Verification:

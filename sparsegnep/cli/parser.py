@@ -72,6 +72,11 @@ def build_parser() -> ArgumentParser:
     routing.add_argument("--distance-weight", type=float, metavar="WEIGHT")
     routing.add_argument("--nodes-file", metavar="FILE", help="coordinates for --plot")
     routing.add_argument("--link-limits-file", metavar="FILE", help="a table of from, to, limit")
+    routing.add_argument(
+        "--link-constraints-file",
+        metavar="FILE",
+        help="a table of constraint, from, to, coefficient, lower, upper",
+    )
 
     market = command("market", "solve a power market on a MATPOWER case")
     market.add_argument("case_file", metavar="CASE")

@@ -9,6 +9,8 @@ from scipy.sparse import csgraph
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.problem.patterns import with_values
 
+LONGEST_PATH = 200  # arcs; the errors that are left beyond wait for another Newton step
+
 
 @dataclass(frozen=True)
 class Trees:
@@ -106,6 +108,33 @@ def subtree_sums(parent: Vector, values: Vector) -> Vector:
         np.add.at(sums, ancestor, sums.copy())
         ancestor = ancestor.take(ancestor)
     return sums[:size]
+
+
+def path_sums(parent: Vector, values: Vector) -> Vector:
+    """Each node's value plus those of all nodes above it; a top node must have the value 0."""
+    while not np.array_equal(higher := parent.take(parent), parent):
+        values, parent = values + values.take(parent), higher
+    return values
+
+
+def conserving(x: Vector, tail_row: Vector, head_row: Vector, demand: Vector) -> Vector:
+    """The flows that meet the demand, and enter each row in the same proportions as x.
+
+    An end of -1 has no row. Arcs that lead there keep their flow.
+    """
+    size, enters, leaves = len(demand), head_row >= 0, tail_row >= 0
+    if not size:
+        return x
+    through = np.bincount(head_row[enters], x[enters], size)
+    share = x / through[head_row]
+    inner, outer = enters & leaves, ~enters & leaves
+    passed_on = sparse.csr_array((share[inner], (tail_row[inner], head_row[inner])), (size, size))
+    wanted = demand + np.bincount(tail_row[outer], x[outer], size)
+    for _ in range(LONGEST_PATH):  # each pass moves every error one arc towards the source
+        before, through = through, wanted + passed_on @ through
+        if np.array_equal(before, through):
+            break
+    return np.where(enters, share * through[head_row], x)
 
 
 def roots(parent: Vector) -> Vector:

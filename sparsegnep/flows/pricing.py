@@ -31,8 +31,10 @@ class Prices:
 
     flows: Flows
     x: Vector
+    tolls: Vector
     parts: tuple[PricedGraph, ...]
-    valid: bool  # whether no cost was negative and all demand can be reached
+    reaches_all: bool  # whether all demand can be reached
+    exact: bool  # whether no cost was negative
 
     @property
     def paid(self) -> float:
@@ -44,6 +46,21 @@ class Prices:
         """The share of that which cheapest paths would save."""
         return self._total([part.wasted for part in self.parts]) / self.paid
 
+    @property
+    def valid(self) -> bool:
+        """Whether the distances are multipliers for the game."""
+        return self.reaches_all and self.exact
+
+    @property
+    def least(self) -> float:
+        """What all demand would pay on the cheapest paths."""
+        return self._total([part.graph.demand * part.trees.distance for part in self.parts])
+
+    @property
+    def mean_cost(self) -> float:
+        """Of a unit of flow on an arc."""
+        return self.paid / self._total([part.volume for part in self.parts])
+
     def _total(self, values: list[Vector]) -> float:
         return self.flows.problem.across.sum(np.concatenate(values))
 
@@ -53,7 +70,8 @@ class Prices:
             self.flows.problem,
             self._total([part.graph.demand for part in self.parts]),
         )
-        errors = np.abs(problem.row_values(self.x))
+        errors = np.append(np.zeros(problem.bounds.count), np.abs(problem.row_values(self.x)))
+        errors[self.flows.limits.place] = 0.0
         return problem.across.sum(errors) / max(demand, TINY)
 
     def cheapest_flows(self) -> Vector:
@@ -64,46 +82,61 @@ class Prices:
             x[part.graph.variable.take(part.trees.arc.take(loaded))] = part.trees.flow.take(loaded)
         return x
 
-    def row_multipliers(self) -> Vector:
-        """The multipliers of the conservation rows, then 0 for each fixed variable."""
-        multipliers = np.zeros(self.flows.problem.n_rows + 1)
+    def multipliers(self) -> Vector:
+        """The tolls and those of the conservation rows, each in its place; all others are 0."""
+        problem = self.flows.problem
+        dual = np.zeros(problem.bounds.count + problem.n_rows + 1)
         for part in self.parts:
             graph, distance = part.graph, part.trees.distance
             potential = graph.at_nodes(distance[graph.first_nodes]) - distance
-            multipliers[graph.row] = potential * graph.at_nodes(graph.signs)
-        return multipliers[:-1]
+            dual[problem.bounds.count :][graph.row] = potential * graph.at_nodes(graph.signs)
+        dual[self.flows.limits.place] = self.tolls
+        return dual[:-1]
 
     def iterate(self) -> Iterate:
-        """The whole problem's, with those multipliers."""
-        problem, x, of_rows = self.flows.problem, read_only(self.x), self.row_multipliers()
-        y, bounds = problem.aggregates.values(x), problem.bounds
-        force = problem.rows.derivatives(x, y).forces @ of_rows
+        """That of the flows' problem, with those multipliers."""
+        problem, limits, dual = self.flows.problem, self.flows.limits, self.multipliers()
+        x, bounds, g = read_only(self.x), problem.bounds, slice(limits.n_inequalities)
+        y = problem.aggregates.values(x)
+        force = problem.rows.derivatives(x, y).forces @ dual[bounds.count :]
         force += problem.costs.gradient(x, y)
-        of_rows[problem.n_rows - len(bounds.fixed) :] = -force[bounds.fixed]
-        of_bounds = np.maximum(force, UNUSED, out=force)[bounds.lower]
-        return Iterate(x, np.concatenate([of_bounds, of_rows]), x[bounds.lower])
+        force[bounds.upper] += dual[bounds.n_lower : bounds.count]
+        dual[len(dual) - len(bounds.fixed) :] = -force[bounds.fixed]
+        dual[: bounds.n_lower] = force[bounds.lower]
+        np.maximum(dual[: problem.m], UNUSED, out=dual[: problem.m])
+        if not g.stop:
+            return Iterate(x, dual, x[bounds.lower])
+        return Iterate(
+            x, dual, np.append(x[bounds.lower], np.maximum(-limits.values(x)[g], UNUSED))
+        )
+
+    def original(self) -> Iterate:
+        """That of the problem that was asked."""
+        return self.flows.problem.to_original(self.iterate())
 
 
-def arc_costs(flows: Flows, x: Vector) -> Vector:
-    """The gradient at x."""
+def arc_costs(flows: Flows, x: Vector, tolls: Vector) -> Vector:
+    """The gradient at x, with the tolls."""
     problem, x = flows.problem, read_only(x)
     cost = problem.costs.gradient(x, problem.aggregates.values(x))
+    if len(tolls):
+        cost += flows.limits.G.T @ tolls
     cost[problem.bounds.fixed] = 0.0
     return cost
 
 
-def price(flows: Flows, x: Vector, cost: Vector | None = None) -> Prices:
+def price(flows: Flows, x: Vector, tolls: Vector, cost: Vector | None = None) -> Prices:
     """Search all cheapest paths. Costs that they cannot handle count as 0, and are flagged."""
-    cost = arc_costs(flows, x) if cost is None else cost
+    cost = arc_costs(flows, x, tolls) if cost is None else cost
     least, largest = flows.problem.across.min(cost), flows.problem.across.max(cost)
-    valid = bool(np.isfinite(largest) and least >= -MANY_ROUNDINGS * largest)
-    if not (valid and least >= 0):
+    exact = bool(np.isfinite(largest) and least >= -MANY_ROUNDINGS * largest)
+    if not (exact and least >= 0):
         cost = np.maximum(np.nan_to_num(cost, posinf=0.0), 0)
-    parts = []
+    parts, reaches_all = [], True
     for graph in flows.graphs:
         own_cost, own_x = cost.take(graph.variable), x.take(graph.variable)
         trees, excess = graph.cheapest(own_cost)
-        valid &= not graph.demand[trees.arc < 0].any()
+        reaches_all &= not graph.demand[trees.arc < 0].any()
         totals = (graph.totals(terms) for terms in (own_cost * own_x, excess * own_x, own_x))
         parts.append(PricedGraph(graph, trees, excess, *totals))
-    return Prices(flows, x, tuple(parts), valid)
+    return Prices(flows, x, tolls, tuple(parts), reaches_all, exact)

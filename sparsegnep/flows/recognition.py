@@ -9,10 +9,13 @@ from scipy.sparse import csgraph
 
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.flows.graph import FlowGraph
-from sparsegnep.problem.patterns import compact, entry_rows
+from sparsegnep.flows.limits import Limits, limits_of
+from sparsegnep.problem.patterns import compact, entry_rows, keep_entries
 from sparsegnep.problem.problem import Problem
+from sparsegnep.problem.transforms.merging import find_copies, merged
 
 FEWEST_VARIABLES = 20_000  # below this, a step costs more in Python than in arithmetic
+LIMITED = 4  # times fewer will do under limits, which make the whole game's steps dearer
 GRAPH_ARCS = 60_000  # per graph: enough to hide Python's overhead, few enough for the cache
 BALANCED = 1e-13  # the relative sum of a commodity's rows that counts as 0
 
@@ -23,37 +26,51 @@ class Flows:
 
     problem: Problem
     graphs: tuple[FlowGraph, ...]
+    limits: Limits
 
 
 def is_large(problem: Problem) -> bool:
     """Whether looking for flows can pay."""
-    return problem.n >= FEWEST_VARIABLES
+    return problem.n * (LIMITED if problem.m > problem.bounds.n_lower else 1) >= FEWEST_VARIABLES
 
 
-def find_flows(problem: Problem) -> Flows | None:
-    """None unless all constraints are x >= 0 and the balances of one-source or one-sink flows.
+def find_flows(problem: Problem, merge_copies: bool = True) -> Flows | None:
+    """None unless x >= 0, and the linear rows hold the balances of one-source or one-sink flows.
 
-    A variable that is fixed at 0 or in no row is taken for a loop, which no path uses.
+    A variable that is fixed at 0 or in no balance is taken for a loop, which no path uses.
     """
-    lb, size = problem.bounds.lb, problem.n_rows - len(problem.bounds.fixed)
-    if not (problem.rows.linear and size) or problem.m > problem.bounds.n_lower or lb.any():
+    lb, fixed = problem.bounds.lb, problem.bounds.fixed
+    if not (problem.rows.linear and problem.rows.n_inequalities < problem.n_rows - len(fixed)):
         return None
-    totals = problem.aggregates.values(lb)
-    rows = problem.rows.derivatives(lb, totals)
-    G = rows.own[:size] if problem.bounds.fixed.size else rows.own
-    filled = np.flatnonzero(np.diff(G.indptr))
+    if problem.across.any(lb != 0):
+        return None
+    problem = merged(problem, find_copies(problem)) if merge_copies else problem
+    size, totals = problem.n_rows - len(fixed), problem.aggregates.values(lb)
+    rows, at_zero = problem.rows.derivatives(lb, totals), problem.rows.values(lb, totals)[:size]
+    if not (rows.symmetric or rows.whole().nnz == rows.own.nnz):
+        return None
+    G = rows.own[:size] if fixed.size else rows.own
+    balances = _are_balances(G, problem)
+    ends = _arc_ends(keep_entries(G, np.repeat(balances, np.diff(G.indptr))), fixed)
+    whole = ends and _whole_graph(*ends, -at_zero * balances)
+    if not whole:
+        return None
+    return Flows(problem, _split(whole), limits_of(problem, G, at_zero, np.flatnonzero(~balances)))
+
+
+def _are_balances(G: Sparse, problem: Problem) -> Vector:
+    """Marks the equalities within one player that have no entry but +1 and -1."""
+    filled, owner = np.flatnonzero(np.diff(G.indptr)), problem.players.owner
     first, last = G.indices[G.indptr[filled]], G.indices[G.indptr[filled + 1] - 1]
-    if not (
-        rows.symmetric and np.array_equal(problem.players.owner[first], problem.players.owner[last])
-    ):
-        return None
-    ends = _arc_ends(G, problem.bounds.fixed)
-    whole = ends and _whole_graph(*ends, -problem.rows.values(lb, totals)[:size])
-    return Flows(problem, _split(whole)) if whole else None
+    balances = np.arange(G.shape[0]) >= problem.rows.n_inequalities
+    balances[filled] &= owner[first] == owner[last]
+    other = np.flatnonzero(np.abs(G.data) != 1)
+    balances[np.searchsorted(G.indptr, other, side="right") - 1] = False
+    return np.asarray(balances)
 
 
 def _arc_ends(G: Sparse, fixed: Vector) -> tuple[Vector, Vector] | None:
-    """Each variable's rows with -1 and with +1, or -1 for none; None if it has other entries."""
+    """Each variable's rows with -1 and with +1, or -1 for none; None if it has more."""
     rows, ends = entry_rows(G), np.full((2, G.shape[1]), -1, dtype=np.int32)
     for end, sign in zip(ends, (-1, 1), strict=True):
         entries = G.data == sign

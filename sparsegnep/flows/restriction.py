@@ -5,15 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsegnep.annotations import Vector
-from sparsegnep.flows.graph import incidence
+from sparsegnep.flows.graph import conserving, incidence
 from sparsegnep.flows.pricing import UNUSED, price
 from sparsegnep.flows.recognition import Flows
 from sparsegnep.flows.schedule import Round
 from sparsegnep.problem.bounds import Bounds
 from sparsegnep.problem.functions import Aggregates, Costs, Pair, RowDerivatives, Rows
-from sparsegnep.problem.patterns import compact, read_only
+from sparsegnep.problem.ownership import SHARED
+from sparsegnep.problem.patterns import compact, read_only, stack_rows
 from sparsegnep.problem.players import Players
 from sparsegnep.problem.problem import Iterate, Problem, Transform
+from sparsegnep.problem.transforms.elastic import elastic
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,8 @@ class WorkingSet:
     tail_row: Vector  # per kept variable; -1 where the row follows from the others
     head_row: Vector
     demand: Vector  # per row
+    limits: Vector  # those that may bind, as indices into the flows' limits
+    penalty: Vector  # at which each gives way
 
 
 class Restriction(Transform):
@@ -41,12 +45,39 @@ class Restriction(Transform):
         whole[self.working_set.kept] = np.maximum(x, UNUSED)
         return read_only(whole)
 
+    @property
+    def n_inequalities(self) -> int:
+        """The rows are the limits that are inequalities, the balances, and the other limits."""
+        return int(np.searchsorted(self.working_set.limits, self.flows.limits.n_inequalities))
+
+    @property
+    def limit_rows(self) -> Vector:
+        """The rows that are limits."""
+        index = np.arange(len(self.working_set.limits))
+        return index + len(self.working_set.demand) * (index >= self.n_inequalities)
+
+    def conserved(self, x: Vector) -> Vector:
+        """The source's x with the errors in its balances mended, which clipped steps leave."""
+        chosen, x = self.working_set, x.copy()
+        x[chosen.kept] = conserving(x[chosen.kept], chosen.tail_row, chosen.head_row, chosen.demand)
+        return np.maximum(x, UNUSED, out=x)
+
+    def per_limit(self, of_rows: Vector, others: float) -> Vector:
+        """A value for each of the flows' limits."""
+        values = np.full(len(self.flows.limits), others)
+        values[self.working_set.limits] = of_rows
+        return values
+
+    def tolls(self, iterate: Iterate) -> Vector:
+        """The multipliers of the flows' limits."""
+        return self.per_limit(iterate.dual[len(iterate.x) + self.limit_rows], 0.0)
+
     def back(self, iterate: Iterate) -> Iterate:
-        return price(self.flows, self.x_back(iterate.x)).iterate()
+        return price(self.flows, self.x_back(iterate.x), self.tolls(iterate)).iterate()
 
 
 def restricted(flows: Flows, working_set: WorkingSet, chosen: Round) -> Problem:
-    """Its players are those with a kept variable."""
+    """Its players are those with a kept variable. Its limits are elastic, so it is feasible."""
     whole, kept, demand = flows.problem, working_set.kept, working_set.demand
     restriction = Restriction(flows, working_set, chosen)
     members, sizes = np.unique(whole.players.owner[kept], return_counts=True)
@@ -57,18 +88,27 @@ def restricted(flows: Flows, working_set: WorkingSet, chosen: Round) -> Problem:
     held_totals = whole.aggregates.values(working_set.held)
     B = compact(whole.rows.derivatives(working_set.held, held_totals).aggregate[:, kept])
     B.sort_indices()
-    derivatives = RowDerivatives.plain(A := compact(A.tocsr()), B)
-    owner = players.owner[A.indices[A.indptr[:-1]]]
-    return Problem(
+    A, limits, split = (
+        compact(A.tocsr()),
+        flows.limits.G[working_set.limits],
+        restriction.n_inequalities,
+    )
+    room = flows.limits.bound[working_set.limits] - limits @ working_set.held
+    limits = limits[:, kept].sorted_indices()
+    G = compact(stack_rows([limits[:split], A, limits[split:]], len(kept)))
+    bound, derivatives = np.insert(room, split, demand), RowDerivatives.plain(G, B)
+    owner = np.insert(np.full(len(room), SHARED), split, players.owner[A.indices[A.indptr[:-1]]])
+    problem = Problem(
         players,
         Bounds(np.broadcast_to(0.0, len(kept)), np.broadcast_to(np.inf, len(kept))),
         whole.costs.of(kept) if whole.costs.of else _kept_costs(restriction, held_totals),
         Aggregates.linear(B, held_totals),
-        Rows(owner, 0, lambda x, y: A @ x - demand, lambda x, y: derivatives),
+        Rows(owner, split, lambda x, y: G @ x - bound, lambda x, y: derivatives),
         whole.convex,
         restriction,
         whole.across,
     )
+    return elastic(problem, G, restriction.limit_rows, working_set.penalty)
 
 
 def _kept_costs(restriction: Restriction, held_totals: Vector) -> Costs:

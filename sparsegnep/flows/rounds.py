@@ -3,35 +3,35 @@
 Only the whole problem is ever judged solved.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from sparsegnep.annotations import Vector
 from sparsegnep.certify.optimality import assess
-from sparsegnep.certify.verdicts import verdict
+from sparsegnep.certify.status import Stop
+from sparsegnep.certify.verdicts import refuse_empty_rows, verdict
 from sparsegnep.flows.first_flows import first_flows
+from sparsegnep.flows.opening import Opening
+from sparsegnep.flows.penalties import Penalties
 from sparsegnep.flows.pricing import Prices, price
 from sparsegnep.flows.recognition import Flows, find_flows, is_large
 from sparsegnep.flows.restriction import Restriction, restricted
-from sparsegnep.flows.schedule import CONGESTED, Round
+from sparsegnep.flows.schedule import Round
 from sparsegnep.flows.selection import Selection, select
-from sparsegnep.problem.problem import Iterate, Problem
-from sparsegnep.problem.transforms.equilibration import equilibrated
+from sparsegnep.problem.transforms.elastic import Elasticity
 from sparsegnep.solver.accelerated import WORTH_JUDGING, AcceleratedRule
 from sparsegnep.solver.history import begin, describe
 from sparsegnep.solver.loop import Run
 from sparsegnep.solver.point import evaluate
-from sparsegnep.solver.recovery.watchdog import watched_from
 from sparsegnep.solver.rule import Task
-from sparsegnep.solver.start.scaling import fill_gaps, group_mean
-from sparsegnep.solver.state import State, Watch
-from sparsegnep.solver.worth import Worth
+from sparsegnep.solver.state import State
 
 SHARPER = 0.03  # of the tolerance: the last steps are cheap, and x gains digits from them
-# A block's μ is its own gap, but at least these shares of the mean gap, since it feels the
-# others' moves, and of the demand that x misses.
-OTHERS_GAP, MISSED_DEMAND, LEAST_MU = 0.3, 0.1, 1e-10
+# Arcs that are left out no longer hold the tolls, so under limits a set must shrink this far.
+WORTH_DROPPING = 0.75
+TOLLS_SETTLED = 1e-3  # the gap from which a negative cost is taken to stay so
 PHASE = "working set"
 
 
@@ -45,7 +45,7 @@ def widened(task: Task, state: State, prices: Prices | None = None) -> State:
     """A round's state in the whole problem; any other as it is."""
     if prices is None and not state.point.problem.find(Restriction):
         return state
-    point = evaluate(task.problem, prices.iterate() if prices else state.original)
+    point = evaluate(task.problem, prices.original() if prices else state.original)
     last = describe(point, task.settings.options, state.history[-1])
     return State(point, history=(*state.history[:-1], last), linear_solver=state.linear_solver)
 
@@ -59,10 +59,28 @@ def solve_in_rounds(run: Run) -> str:
     else:
         wanted = is_on_working_sets(task, run.last)
     with task.resources.phase("set-up"):
-        flows = find_flows(task.problem) if wanted else None
+        flows = find_flows(task.problem, settings.options.merge_copies) if wanted else None
     if flows is not None:
         _Rounds(run, flows).solve()
     return "the whole game, without a working set" if wanted and run.last else ""
+
+
+def flows_and_tolls(flows: Flows, state: State) -> tuple[Vector, Vector]:
+    """The whole x and the multipliers of all limits, at a state of the rounds."""
+    problem, iterate = state.point.problem, state.point.iterate
+    if restriction := problem.find(Restriction):
+        iterate = problem.to_original(iterate, before=restriction)
+        return restriction.x_back(iterate.x), restriction.tolls(iterate)
+    return iterate.x, flows.problem.from_original(iterate).dual[flows.limits.place]
+
+
+def equilibrium_tolls(task: Task, flows: Flows) -> Vector:
+    """Those at which the rounds end, on behalf of another problem."""
+    run = Run(task)
+    if len(flows.limits):
+        with suppress(Stop):
+            _Rounds(run, flows).solve()
+    return flows_and_tolls(flows, run.last)[1] if run.last else np.zeros(len(flows.limits))
 
 
 class _Rounds:
@@ -71,49 +89,59 @@ class _Rounds:
         self._rule, self._tol = AcceleratedRule(run.task), run.task.settings.tol
 
     def solve(self) -> None:
-        """Return if flows are too congested, costs cannot be priced, or the gap stays open."""
-        run, opening = self._run, None
+        """Return if costs cannot be priced, the steps stall, or the gap stays open."""
+        run, opening, phase = self._run, None, self._task.resources.phase
         if run.last is None:
-            with self._task.resources.phase(PHASE):
+            with phase(PHASE):
                 if not self._begin():
                     return
         elif run.state.worth:
             self._rule.renew_linear_solver(run.state.point.problem, run.state)
         while True:
-            is_on_working_set = opening is not None or run.state.worth is not None
-            if is_on_working_set and not run.iterate(self._rule, self._is_over, opening):
+            steps, stalled = len(run.state.history), False
+            if opening is not None or run.state.worth is not None:
+                stalled = not run.iterate(self._rule, self._needs_prices, opening)
+            # Under limits the whole game is so much slower that a recentred round comes first.
+            if stalled and not (
+                _is_limited(run.state) and (opening is None or len(run.state.history) > steps)
+            ):
                 return
-            with self._task.resources.phase(PHASE):
-                prices = price(self._flows, run.state.point.original_x)
-                if not self._conclude_if_solved(prices) or not prices.valid:
-                    return
-                run.require_budget()
-                if (opening := self._next_round(prices)) is None:
-                    return
-                del prices
-            self._rule.linear.notes.append(f"working set of {opening.point.problem.n:,} variables")
+            with phase(PHASE):
+                opening = self._way_on(stalled)
+            if opening is None:
+                return
 
     def _begin(self) -> bool:
         guess = self._task.guess
-        prices = first_flows(self._flows, guess)
-        if not (prices.valid and prices.gap < CONGESTED):
+        prices = first_flows(self._flows, guess, self._earlier_tolls())
+        if not prices.valid:
             return False
         missed = 0.0 if guess is None else prices.imbalance()
-        gap = max(prices.gap, missed)
+        penalties = self._penalties(prices, None)
+        gap = max(penalties.gap, missed)
         if gap < (SHARPER**2 if guess is None else 1) * self._tol:
-            point = evaluate(self._task.problem, prices.iterate())
+            point = evaluate(self._task.problem, prices.original())
             state = State(point, history=(describe(point, self._task.settings.options),))
         else:
-            state = begin(
-                self._opening(prices, None, Round(gap, prices.paid, gap), missed), self._rule
-            )
+            state = self._opening(prices, penalties, Round(gap, prices.paid, gap), missed)
+            state = begin(state, self._rule)
         self._run.reach(state)
+        if len(self._flows.limits):
+            refuse_empty_rows(self._task.problem)
         return True
 
-    def _is_over(self, state: State) -> bool:
+    def _earlier_tolls(self) -> Vector:
+        earlier, limits = self._task.earlier, self._flows.limits
+        if earlier is None:
+            return np.zeros(len(limits))
+        return np.asarray(self._flows.problem.from_original(earlier).dual[limits.place])
+
+    def _needs_prices(self, state: State) -> bool:
         restriction = state.point.problem.find(Restriction)
         assert restriction is not None
-        return restriction.round.needs_new_prices(state) or self._is_solved(state)
+        limited = _is_limited(state)
+        due = restriction.round.needs_new_prices(state, limited)
+        return due or (not limited and self._is_solved(state))
 
     def _is_solved(self, state: State) -> bool:
         """Whether the working set's own problem is."""
@@ -123,10 +151,47 @@ class _Rounds:
             return False
         return assess(point.problem, point.x, point.row_multipliers).residuals.within(tol)
 
-    def _conclude_if_solved(self, prices: Prices) -> bool:
+    def _penalties(self, prices: Prices, last: Restriction | None) -> Penalties:
+        unknown = np.full(len(self._flows.limits), np.inf)
+        return Penalties(
+            prices, last.per_limit(last.working_set.penalty, np.inf) if last else unknown
+        )
+
+    def _way_on(self, stalled: bool) -> State | None:
+        """Raise the verdict, or return the state to step from: this one, or a new round's."""
+        state = self._run.state
+        prices = price(self._flows, *flows_and_tolls(self._flows, state))
+        last = state.point.problem.find(Restriction)
+        penalties = self._penalties(prices, last)
+        gap = penalties.gap
+        if gap <= WORTH_JUDGING * self._tol and not self._conclude_if_solved(prices, gap):
+            return None
+        # Tolls may make costs negative for a while, but not in the end.
+        if not (prices.exact or (_is_limited(state) and gap > TOLLS_SETTLED)):
+            return None
+        self._run.require_budget()
+        if last is None:
+            gap = max(gap, missed := prices.imbalance())
+            chosen = Round(gap, prices.paid, gap)
+        elif _is_limited(state) and not (stalled or last.round.is_outgrown(state, gap)):
+            return state
+        else:
+            penalties.refuse_if_too_tight()
+            chosen, missed = last.round.followed_by(gap, prices.paid), 0.0
+            if chosen.is_futile():
+                return None
+        opening = self._opening(prices, penalties, chosen, missed)
+        self._rule.linear.notes.append(f"working set of {opening.point.problem.n:,} variables")
+        return replace(opening, history=state.history)
+
+    def _conclude_if_solved(self, prices: Prices, gap: float) -> bool:
         """Raise the verdict on the whole problem; False if it is one that only that can mend."""
         state, phase = self._run.state, self._task.resources.phase
-        if prices.gap > WORTH_JUDGING * self._tol or (state.worth and not self._is_solved(state)):
+        if _is_limited(state) and (last := state.point.problem.find(Restriction)):
+            if gap > self._tol:
+                return True
+            prices = replace(prices, x=last.conserved(prices.x))
+        elif state.worth and not self._is_solved(state):
             return True
         whole = widened(self._task, state, prices)
         with phase("stopping test"):
@@ -138,50 +203,40 @@ class _Rounds:
         self._run.reach(whole)
         raise outcome
 
-    def _next_round(self, prices: Prices) -> State | None:
-        state = self._run.state
-        last = state.point.problem.find(Restriction)
-        if last is None:
-            gap = max(prices.gap, missed := prices.imbalance())
-            opening = self._opening(prices, None, Round(gap, prices.paid, gap), missed)
-        elif (chosen := last.round.followed_by(prices.gap, prices.paid)).is_futile():
-            return None
-        else:
-            assert state.point.problem.transform is not None
-            of_kept = state.point.problem.transform.back(state.point.iterate).dual
-            multipliers = np.full(self._task.problem.n, np.inf)
-            # After a setback the working set only grows, so that the rounds cannot cycle.
-            multipliers[last.working_set.kept] = (
-                0 if chosen.setbacks else of_kept[: len(state.point.x)]
-            )
-            opening = self._opening(prices, multipliers, chosen, 0.0)
-        return replace(opening, history=state.history)
+    def _selection(self, prices: Prices, earlier: Vector, chosen: Round) -> Selection:
+        """After a setback the working set only grows, so that the rounds cannot cycle."""
+        tolled = self._flows.problem.across.any(prices.tolls != 0)
+        margin, was_kept = chosen.margin(tolled), np.isfinite(earlier)
+        if not chosen.setbacks:
+            selection = select(prices, earlier, margin)
+            size, before = len(selection.arcs.variable), np.count_nonzero(was_kept)
+            if not (tolled and before) or size < WORTH_DROPPING * before:
+                return selection
+        return select(prices, np.where(was_kept, 0.0, np.inf), margin)
 
-    def _opening(
-        self, prices: Prices, multipliers: Vector | None, chosen: Round, missed: float
-    ) -> State:
-        selection = select(prices, multipliers, chosen.margin())
-        problem = restricted(self._flows, selection.working_set(prices), chosen)
+    def _opening(self, prices: Prices, penalties: Penalties, chosen: Round, missed: float) -> State:
+        earlier = _bound_multipliers(self._task.problem.n, self._run.last)
+        selection = self._selection(prices, earlier, chosen)
+        limits = np.zeros(0, dtype=int)
+        if len(self._flows.limits):
+            limits = penalties.within_reach(selection.arcs.variable, selection.sizes(prices.x))
+        working_set = selection.working_set(prices, limits, penalties.penalty[limits])
+        problem = restricted(self._flows, working_set, chosen)
         # A preconditioner that was needed stays so.
         self._rule.renew_linear_solver(problem, self._run.last)
-        return _recentred(problem, selection, prices.x, missed)
+        return Opening(problem, selection, prices).state(earlier, missed, penalties.wasted)
 
 
-def _recentred(problem: Problem, selection: Selection, x: Vector, missed: float) -> State:
-    """Near the whole problem's x, with each block centred as far as its own gap requires."""
-    arcs, across = selection.arcs, problem.across
-    block, excess, x = arcs.block, arcs.excess, x[arcs.variable]
-    size = group_mean(block, np.maximum(arcs.cheapest, x))
-    cost = group_mean(block, np.abs(problem.costs.gradient(x, problem.aggregates.values(x))))
-    pair = size * fill_gaps(across, np.maximum(cost, arcs.unit))
-    member = np.empty(problem.n_rows + 1, dtype=int)
-    member[arcs.head_row] = np.arange(problem.n)
-    gap = group_mean(block, x * excess) / pair
-    least = max(OTHERS_GAP * across.sum(gap) / problem.n, MISSED_DEMAND * missed, LEAST_MU)
-    mu = np.maximum(gap, least)
-    x = np.maximum(x, np.minimum(np.sqrt(np.minimum(mu, 1)) * size, mu * pair / excess))
-    dual = np.concatenate([np.maximum(excess, mu * pair / x), selection.potential])
-    scaled = equilibrated(problem, size, size[member[:-1]])
-    assert scaled.transform is not None
-    point = evaluate(scaled, scaled.transform.forth(Iterate(x, dual, x)))
-    return watched_from(point, Worth(scaled, pair, pair[member[:-1]]), Watch())
+def _is_limited(state: State) -> bool:
+    """Whether it is on a working set with limits in reach."""
+    return state.point.problem.find(Elasticity) is not None
+
+
+def _bound_multipliers(n: int, state: State | None) -> Vector:
+    """Those of a round's arcs; infinite for all others."""
+    last = state and state.point.problem.find(Restriction)
+    if not (state and last):
+        return np.broadcast_to(np.inf, n)
+    multipliers, kept = np.full(n, np.inf), last.working_set.kept
+    multipliers[kept] = state.point.problem.to_original(state.point.iterate, last).dual[: len(kept)]
+    return multipliers

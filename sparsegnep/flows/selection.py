@@ -9,6 +9,7 @@ from sparsegnep.annotations import Vector
 from sparsegnep.flows.graph import roots, subtree_sums
 from sparsegnep.flows.pricing import UNUSED, PricedGraph, Prices
 from sparsegnep.flows.restriction import WorkingSet
+from sparsegnep.solver.start.scaling import group_mean
 
 USED = 0.05  # an arc that brings this share of its head's inflow stays, whatever it costs
 
@@ -21,6 +22,7 @@ class KeptArcs(NamedTuple):
     head_row: Vector
     block: Vector  # numbers the sets of variables that the kept rows tie together
     excess: Vector
+    on_tree: Vector
     cheapest: Vector  # the flow on the trees
     unit: Vector  # the commodity's mean cost
 
@@ -33,18 +35,24 @@ class Selection:
     demand: Vector  # per kept row
     potential: Vector  # their multipliers
 
-    def working_set(self, prices: Prices) -> WorkingSet:
+    def sizes(self, x: Vector) -> Vector:
+        """Per kept arc, the mean flow in its block."""
+        return group_mean(self.arcs.block, np.maximum(self.arcs.cheapest, x[self.arcs.variable]))
+
+    def working_set(self, prices: Prices, limits: Vector, penalty: Vector) -> WorkingSet:
         """All other arcs are held at their flow on the trees."""
         arcs, held = self.arcs, prices.cheapest_flows()
         held[arcs.variable] = 0.0
-        return WorkingSet(arcs.variable, held, arcs.tail_row, arcs.head_row, self.demand)
+        return WorkingSet(
+            arcs.variable, held, arcs.tail_row, arcs.head_row, self.demand, limits, penalty
+        )
 
 
-def select(prices: Prices, multipliers: Vector | None, margin: float) -> Selection:
+def select(prices: Prices, multipliers: Vector, margin: float) -> Selection:
     """Keep the arcs that are used or within `margin` of a cheapest path, if they are on a cycle.
 
-    `multipliers` are those of x >= 0 so far. Any other arc is either unused, or carries
-    exactly the demand beyond it.
+    `multipliers` are those of x >= 0 so far, or infinite. Any other arc is either unused, or
+    carries exactly the demand beyond it.
     """
     carrying = next(part for part in prices.parts if part.graph.demand.any())
 
@@ -59,14 +67,12 @@ def select(prices: Prices, multipliers: Vector | None, margin: float) -> Selecti
 
 
 def _candidates(
-    part: PricedGraph, x: Vector, multipliers: Vector | None, unit: Vector, margin: float
+    part: PricedGraph, x: Vector, multipliers: Vector, unit: Vector, margin: float
 ) -> Vector:
     graph, trees, x = part.graph, part.trees, x.take(part.graph.variable)
     share = x / np.bincount(graph.head, x).take(graph.head)
     share[x <= 2 * UNUSED] = 0.0
-    price = part.excess
-    if multipliers is not None:
-        price = np.minimum(price, multipliers.take(graph.variable))
+    price = np.minimum(part.excess, multipliers[graph.variable])
     # Of x and its multiplier one tends to 0 (Theorem 4.6), and that is the smaller one.
     chosen = share > np.minimum(price / unit, USED)
     near = np.flatnonzero(part.excess < margin * unit)
@@ -104,6 +110,7 @@ def _on_cycles(part: PricedGraph, arcs: Vector, unit: Vector, force: bool) -> Se
         head_row=row[head],
         block=np.cumsum(np.diff(top[head], prepend=-1) != 0) - 1,
         excess=part.excess[arcs],
+        on_tree=trees.arc[head] == arcs,
         cheapest=np.where(trees.arc[head] == arcs, trees.flow[head], 0.0),
         unit=unit[arcs],
     )

@@ -3,6 +3,7 @@
 from sparsegnep.networks.grids.market import MarketGame
 from sparsegnep.networks.grids.matpower import read_matpower, read_ownership
 from sparsegnep.networks.pictures import plot_market, plot_roads
+from sparsegnep.networks.roads.link_constraints import read_link_constraints
 from sparsegnep.networks.roads.network import RoadNetwork
 from sparsegnep.networks.roads.routing import RoutingGame
 from sparsegnep.networks.roads.tables import read_link_limits, read_road_tables
@@ -14,6 +15,7 @@ __all__ = [
     "RoutingGame",
     "plot_market",
     "plot_roads",
+    "read_link_constraints",
     "read_link_limits",
     "read_matpower",
     "read_ownership",

@@ -133,9 +133,11 @@ class Problem:
             x = transform.x_back(x)
         return x
 
-    def to_original(self, iterate: Iterate) -> Iterate:
-        """Its iterate."""
+    def to_original(self, iterate: Iterate, before: Transform | None = None) -> Iterate:
+        """Its iterate, or that of the problem which `before` made."""
         for transform in self.transforms():
+            if transform is before:
+                break
             iterate = transform.back(iterate)
         return iterate
 

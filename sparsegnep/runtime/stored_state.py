@@ -5,16 +5,16 @@ The *insides* are what else the next step depends on. They serve exact resuming 
 method alone, and are ignored unless they are of its revision.
 """
 
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
 from sparsegnep.annotations import Vector
 from sparsegnep.flows.pricing import UNUSED, price
-from sparsegnep.flows.recognition import find_flows
+from sparsegnep.flows.recognition import Flows, find_flows
 from sparsegnep.flows.restriction import Restriction, WorkingSet, restricted
-from sparsegnep.flows.rounds import is_on_working_sets
+from sparsegnep.flows.rounds import flows_and_tolls, is_on_working_sets
 from sparsegnep.flows.schedule import Round
 from sparsegnep.newton.plans import Rung
 from sparsegnep.problem.problem import Iterate, Problem
@@ -35,10 +35,10 @@ from sparsegnep.solver.start.points import centred_start, earlier_point, paper_s
 from sparsegnep.solver.state import Remedy, State, Watch
 from sparsegnep.solver.worth import Worth
 
-REVISION = 1  # raise it whenever the insides change; no migration is needed for that
+REVISION = 2  # raise it whenever the insides change; no migration is needed for that
 Header = dict[str, Any]
 Arrays = dict[str, Vector]
-_ARCS = ("kept", "tail_row", "head_row", "demand")
+_ARCS = ("kept", "tail_row", "head_row", "demand", "limits", "penalty")
 
 
 def _linear_choice(task: Task) -> list[str]:
@@ -53,10 +53,22 @@ def _iterate(prefix: str, arrays: Arrays) -> Iterate:
     return Iterate(*(arrays[prefix + name] for name in Iterate._fields))
 
 
+def _flows(task: Task) -> Flows:
+    flows = find_flows(task.problem, task.settings.options.merge_copies)
+    if flows is None:
+        raise ValueError("a working set needs a game of flows")
+    return flows
+
+
 def encoded(task: Task, state: State) -> tuple[Header, Arrays]:
-    """On working sets the iterate is x alone, since cheapest paths give the rest."""
+    """On working sets the iterate is x and the tolls, since cheapest paths give the rest."""
     problem, flows = state.point.problem, is_on_working_sets(task, state)
-    arrays = {"x": state.point.original_x} if flows else _prefixed("", state.original)
+    if flows:
+        restriction = problem.find(Restriction)
+        x, tolls = flows_and_tolls(restriction.flows if restriction else _flows(task), state)
+        arrays = {"x": x, "tolls": tolls}
+    else:
+        arrays = _prefixed("", state.original)
     header = {"working_set": flows, "history": [asdict(record) for record in state.history]}
     if flows and state.worth is None:
         return header, arrays
@@ -64,7 +76,7 @@ def encoded(task: Task, state: State) -> tuple[Header, Arrays]:
         "revision": REVISION,
         "linear": [_linear_choice(task), state.ladder, state.linear_solver],
     }
-    if merging := problem.find(Merging):
+    if not flows and (merging := problem.find(Merging)):
         arrays["insides.copies"] = merging.first
     if restriction := problem.find(Restriction):
         insides["round"] = asdict(restriction.round)
@@ -95,9 +107,7 @@ def _with_insides(task: Task, header: Header, arrays: Arrays) -> State:
     if header["working_set"]:
         held, parts = arrays["x"].copy(), {name: arrays[f"insides.{name}"] for name in _ARCS}
         held[parts["kept"]] = 0.0
-        flows = find_flows(task.problem)
-        if flows is None:
-            raise ValueError("a working set needs a game of flows")
+        flows = _flows(task)
         problem = restricted(flows, WorkingSet(held=held, **parts), Round(**insides["round"]))
     elif "insides.copies" in arrays:
         problem = merged(problem, arrays["insides.copies"])
@@ -124,10 +134,9 @@ def _with_insides(task: Task, header: Header, arrays: Arrays) -> State:
 
 def _from_iterate(task: Task, header: Header, arrays: Arrays) -> State:
     if header["working_set"]:
-        flows = find_flows(task.problem)
-        if flows is None:
-            raise ValueError("a working set needs a game of flows")
-        return State(evaluate(task.problem, price(flows, arrays["x"]).iterate()))
+        flows = _flows(task)
+        tolls = arrays.get("tolls", np.zeros(0))
+        return State(evaluate(task.problem, price(flows, arrays["x"], tolls).original()))
     iterate, rule = _iterate("", arrays), AcceleratedRule(task)
     copies = copies_with_one_multiplier(task.problem, iterate.dual[task.problem.bounds.count :])
     problem = rule.open(copies) if task.settings.options.merge_copies else rule.open_apart()
@@ -146,10 +155,12 @@ def _upgraded(problem: Problem, header: Header, arrays: Arrays) -> tuple[Header,
             # It merged rows that only look alike, so its multipliers are not of this game.
             return header, _prefixed("", paper_start(problem, iterate.x).iterate)
         return header, _prefixed("", stored.to_original(iterate))
-    working_set = WorkingSet(*(arrays[f"working.{field.name}"] for field in fields(WorkingSet)))
-    arcs = {len(getattr(working_set, name)) for name in ("kept", "tail_row", "head_row")}
-    if arcs != {len(iterate.x)} or len(iterate.x) + len(working_set.demand) != len(iterate.dual):
+    kept, held, tail, head, demand = (
+        arrays[f"working.{name}"] for name in ("kept", "held", "tail_row", "head_row", "demand")
+    )
+    sizes = {len(kept), len(tail), len(head), len(iterate.x), len(iterate.dual) - len(demand)}
+    if len(sizes) > 1:
         raise ValueError("the working set does not fit its iterate")
-    x = working_set.held.copy()
-    x[working_set.kept] = np.maximum(iterate.x, UNUSED)
+    x = held.copy()
+    x[kept] = np.maximum(iterate.x, UNUSED)
     return header, {"x": x}

@@ -40,14 +40,11 @@ def refuse_if_infeasible(task: Task, state: State) -> None:
     assert units is not None
     G = point.derivatives.by_x
     unit = point.derivatives.terms(units.x_unit) / np.maximum(np.diff(G.indptr), 1)
-    relaxed, given = least_violation(problem, G, np.where(unit > 0, unit, 1.0))
-    guess = None
-    if not problem.rows.linear:
-        guess = np.zeros(relaxed.n)
-        guess[given] = point.x
+    relaxed, change = least_violation(problem, G, np.where(unit > 0, unit, 1.0))
+    guess = None if problem.rows.linear else change.joined(point.x, 0.0)
     settings = replace(SEARCH, options=replace(task.settings.options, zeta=None))
     found = solve_auxiliary(Task(relaxed, settings, task.resources, guess)).assessment
-    x = found.x[given]
+    x = change.x_back(found.x)
     if problem.across.dot(found.v, problem.row_values(x)) > SEARCH.tol:
         for weights in _candidates(task, x, found.v, np.abs(found.v) * unit):
             refuse_if_proven(problem, x, weights)

@@ -12,6 +12,7 @@ import numpy as np
 from sparsegnep.annotations import Vector
 from sparsegnep.storage.text import FileError, FilePath, parse_number, read_text
 
+_LONGEST_HEADER = 10_000  # characters; the csv module refuses far longer fields
 _HEADER_SEARCH = 50  # lines
 # With the key as the decimal mark: numbers whose thousands are grouped.
 _GROUPED = {
@@ -28,6 +29,7 @@ class Table:
     lines: list[int]
     cells: dict[str, list[str]]
     delimiter: str
+    ignored: list[str]  # the titles of all other columns
 
     def labels(self, column: str) -> list[str]:
         """A column of names, none of them empty."""
@@ -106,7 +108,8 @@ def _find_header(
     for index, line in enumerate(lines[:_HEADER_SEARCH]):
         for delimiter in ",;\t| ":
             header = [
-                names.get(_plain(cell)) for cell in next(_rows([line[:10_000]], delimiter), [])
+                names.get(_plain(cell))
+                for cell in next(_rows([line[:_LONGEST_HEADER]], delimiter), [])
             ]
             missing = [name for name in required if name not in header]
             if not missing:
@@ -128,7 +131,9 @@ def read_table(
         if header.count(name) > 1:
             raise FileError(path, index + 1, f"two columns stand for {name}")
     place = {name: column for column, name in enumerate(header) if name}
-    table = Table(path, [], {name: [] for name in place}, delimiter)
+    titles = zip(next(_rows([lines[index][:_LONGEST_HEADER]], delimiter)), header, strict=False)
+    ignored = [title.strip()[:40] for title, name in titles if title.strip() and not name]
+    table = Table(path, [], {name: [] for name in place}, delimiter, ignored)
     reader = _rows(lines[index + 1 :], delimiter)
     try:
         for row in reader:

@@ -21,6 +21,7 @@ class RoutingCase(Case):
     optional: tuple[str, ...] = (
         *TRAFFIC_KEYS,
         *("toll_weight", "distance_weight", "nodes_file", "link_limits_file"),
+        "link_constraints_file",
     )
 
     def __init__(self, values: Values) -> None:
@@ -28,6 +29,8 @@ class RoutingCase(Case):
         arguments = picked(values, "behavior", "capacity_factor", "fleets")
         if "link_limits_file" in values:
             arguments["link_limits"] = networks.read_link_limits(values["link_limits_file"], roads)
+        if path := values.get("link_constraints_file"):
+            arguments["link_constraints"] = networks.read_link_constraints(path, roads)
         self.game = networks.RoutingGame(roads, **arguments)
         self._anarchy = values.get("price_of_anarchy", False)
 
@@ -63,10 +66,17 @@ class RoutingCase(Case):
             "cost": game.link_costs(result),
         }
         links |= {"capacity": roads.capacity, "toll": game.tolls(result)}
-        return {
-            "links": links,
-            "players": self._players(result) | {"relative_gap": game.player_gaps(result)},
-        }
+        players = self._players(result) | {"relative_gap": game.player_gaps(result)}
+        tables = {"links": links, "players": players}
+        for rows, prices in zip(game.link_constraints, game.constraint_prices(result), strict=True):
+            tables["constraints"] = {
+                "constraint": rows.name,
+                "value": rows.A @ links["flow"],
+                "lower": rows.lb,
+                "upper": rows.ub,
+                "multiplier": prices,
+            }
+        return tables
 
     def pictures(self, result: Result) -> dict[str, Any]:
         return {"network": networks.plot_roads(self.game, result)}

@@ -36,7 +36,8 @@ class RoadNetwork:
 
     A link costs free_flow_time * (1 + b * (flow / capacity) ** power) + fixed_cost.
     Routes may start or end at a node in `no_through`, but not pass it. `coordinates` maps
-    nodes to (x, y) for pictures. Use `dataclasses.replace` to change any field.
+    nodes to (x, y) for pictures. `length` enters no cost, and serves constraints on distance.
+    Use `dataclasses.replace` to change any field.
     """
 
     tail: Any
@@ -50,6 +51,7 @@ class RoadNetwork:
     b: Any = 0.15
     power: Any = 4.0
     fixed_cost: Any = 0.0
+    length: Any = None
     no_through: Any = ()
     coordinates: Mapping[Any, tuple[float, float]] | None = None
 
@@ -68,6 +70,8 @@ class RoadNetwork:
             name: _non_negative(getattr(self, name), links, name, infinite=name == "capacity")
             for name in ("free_flow_time", "capacity", "b", "power", "fixed_cost")
         }
+        if self.length is not None:
+            numbers["length"] = np.array(as_vector(self.length, links, "length", infinite=True))
         numbers["demand"] = _non_negative(self.demand, trips, "demand")
         for name, value in (labels | numbers).items():
             object.__setattr__(self, name, value)

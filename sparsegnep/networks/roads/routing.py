@@ -16,6 +16,11 @@ from sparsegnep.games.inputs import as_choice, as_number, as_vector
 from sparsegnep.networks.labels import AT_LIMIT, as_labels
 from sparsegnep.networks.roads.commodities import build_commodities
 from sparsegnep.networks.roads.delays import LinkCosts
+from sparsegnep.networks.roads.link_constraints import (
+    as_link_constraints,
+    on_variables,
+    signed_prices,
+)
 from sparsegnep.networks.roads.marginal_costs import MarginalCosts
 from sparsegnep.networks.roads.network import RoadNetwork, node_indices
 from sparsegnep.solver.result import Result
@@ -67,7 +72,8 @@ class RoutingGame(Game):
     With `behavior="nash"` each origin minimises its total cost; with "wardrop" each driver
     takes a cheapest route. A fleet always minimises its total cost. It is a share of every
     trip, or (origin, destination, demand) of its own on top of the network's trips.
-    Link flows share the limits `capacity_factor` * capacity and `link_limits`.
+    Link flows share the limits `capacity_factor` * capacity and `link_limits`, and the
+    `link_constraints`, which are LinearConstraints with a column per link.
     """
 
     def __init__(
@@ -78,6 +84,7 @@ class RoutingGame(Game):
         capacity_factor: float | None = None,
         fleets: Sequence[Any] | None = None,
         link_limits: Any = None,
+        link_constraints: Any = (),
     ) -> None:
         if not isinstance(roads, RoadNetwork):
             raise ValueError(f"roads must be a RoadNetwork, not {type(roads).__name__}")
@@ -86,6 +93,7 @@ class RoutingGame(Game):
         self._classes = _trips_by_class(roads, () if fleets is None else fleets)
         self._fleets = len(self._classes) - 1
         self.link_limits = self._limits(capacity_factor, link_limits)
+        self.link_constraints = as_link_constraints(link_constraints, self._links)
         starts = [np.flatnonzero(np.diff(trips.indptr)) for trips in self._classes]
         self.origins = roads.nodes[starts[-1]]
         self._commodities = commodities = build_commodities(
@@ -146,16 +154,19 @@ class RoutingGame(Game):
             )
         ]
         self._limited = limited = np.flatnonzero(np.isfinite(self.link_limits))
+        if not (limited.size or self.link_constraints):
+            return constraints
+        totals = aggregate.tocsr()[: self._links]
         if limited.size:
             links = LazyNames(
                 "the capacity of link {} -> {}", roads.tail[limited], roads.head[limited]
             )
             constraints.append(
-                LinearConstraint(
-                    aggregate.tocsr()[limited], ub=self.link_limits[limited], name=links
-                )
+                LinearConstraint(totals[limited], ub=self.link_limits[limited], name=links)
             )
-        return constraints
+        return constraints + [
+            on_variables(item, index, totals) for index, item in enumerate(self.link_constraints)
+        ]
 
     def gradient(self, x: Vector, y: Vector) -> Any:
         return self._marginal.gradient(x, y)
@@ -168,7 +179,10 @@ class RoutingGame(Game):
         return np.add.reduceat(x * cost[self._commodities.link], np.cumsum(self.sizes) - self.sizes)
 
     def _flows(self, result: Result) -> Vector:
-        return self._commodities.without_free_cycles(result_x(self, result), self._link_costs.free)
+        free = self._link_costs.free.copy()
+        for constraint in self.link_constraints:  # which may need the flow that circles
+            free[constraint.A.indices] = False
+        return self._commodities.without_free_cycles(result_x(self, result), free)
 
     def link_flows(self, result: Result) -> Vector:
         """The total flow on each link, in the network's order."""
@@ -195,36 +209,53 @@ class RoutingGame(Game):
         return float(self._link_costs.integral(self._totals(result)).sum())
 
     def tolls(self, result: Result) -> Vector:
-        """The multiplier of each link's limit, per unit of flow; 0 where there is no limit."""
+        """What the multipliers of all limits and link constraints charge per unit of flow."""
         result_x(self, result)
         tolls = np.zeros(self._links)
         if self._limited.size:
             tolls[self._limited] = result.multipliers[1]
+        for constraint, values in zip(
+            self.link_constraints, self.constraint_prices(result), strict=True
+        ):
+            tolls += constraint.A.T @ values
         return tolls
+
+    def constraint_prices(self, result: Result) -> tuple[Vector, ...]:
+        """The multipliers of each of `link_constraints`, negative where a lower limit binds."""
+        result_x(self, result)
+        multipliers = result.multipliers[len(result.multipliers) - len(self.link_constraints) :]
+        return tuple(map(signed_prices, self.link_constraints, multipliers))
 
     def binding_links(self, result: Result) -> Vector:
         """Marks the links whose flow is at their limit."""
         flows = self.link_flows(result)
         return np.asarray(flows >= (1 - AT_LIMIT) * self.link_limits - AT_LIMIT**2 * flows.max())
 
-    def _paid_and_least(self, result: Result) -> tuple[Vector, Vector]:
+    def _wasted_and_paid(self, result: Result) -> tuple[Vector, Vector]:
+        """Per player: what shortest paths would save, and all that it pays or is paid."""
         x, flows, player = result_x(self, result), self._commodities, variable_players(self)
         tolls = self.tolls(result)[flows.link] / (
             1.0 if result.weights is None else result.weights[player]
         )
         marginal = self.gradient(x, self._marginal.by_aggregate.T @ x) + tolls
-        least = flows.cheapest_costs(np.maximum(marginal, 0))
-        return np.bincount(player, marginal * x), np.bincount(self._owner, least)
+        # Subsidies can make costs negative. Node potentials change no route's rank, and undo that.
+        potential = np.append(result.multipliers[0] * (marginal.min() < 0), 0.0)
+        reduced = marginal + potential[flows.head_row] - potential[flows.tail_row]
+        least = flows.cheapest_costs(np.maximum(reduced, 0))
+        least -= np.bincount(flows.row_commodity, potential[:-1] * flows.arrivals, len(least))
+        least += np.add.reduceat(np.minimum(reduced, 0) * x, np.cumsum(flows.counts) - flows.counts)
+        wasted = np.bincount(player, marginal * x) - np.bincount(self._owner, least)
+        return wasted, np.bincount(player, np.abs(marginal) * x)
 
     def player_gaps(self, result: Result) -> Vector:
         """Each player's relative gap to shortest paths under its marginal costs and the tolls."""
-        paid, least = self._paid_and_least(result)
-        return np.asarray((paid - least) / np.where(least > 0, paid, max(paid.sum(), TINY)))
+        wasted, paid = self._wasted_and_paid(result)
+        return np.asarray(wasted / np.where(wasted < paid, paid, max(paid.sum(), TINY)))
 
     def relative_gap(self, result: Result) -> float:
         """That gap for all players together."""
-        paid, least = self._paid_and_least(result)
-        return float((paid.sum() - least.sum()) / max(paid.sum(), TINY))
+        wasted, paid = self._wasted_and_paid(result)
+        return float(wasted.sum() / max(paid.sum(), TINY))
 
     def price_of_anarchy(self, result: Result) -> float:
         """The total cost over that of the system optimum, which this solves for."""
@@ -232,7 +263,12 @@ class RoutingGame(Game):
         roads = replace(
             self.roads, origin=nodes[trips.row], destination=nodes[trips.col], demand=trips.data
         )
-        planner = RoutingGame(roads, fleets=[1.0], link_limits=self.link_limits)
+        planner = RoutingGame(
+            roads,
+            fleets=[1.0],
+            link_limits=self.link_limits,
+            link_constraints=self.link_constraints,
+        )
         optimum = solve(planner, options=replace(result.options, zeta=None))
         if not optimum.success:
             raise RuntimeError(f"the system optimum was not found: {optimum.message}")

@@ -1,13 +1,16 @@
 """Road networks from CSV tables."""
 
 import re
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from sparsegnep.annotations import Vector
+from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.games.inputs import as_number
 from sparsegnep.networks.roads.network import RoadNetwork, RowError
+from sparsegnep.problem.patterns import entry_rows
 from sparsegnep.storage.tables import Table, read_table
 from sparsegnep.storage.text import FileError, FilePath
 
@@ -98,7 +101,10 @@ def read_road_tables(
     numbers = links.numbers(
         *required[2:], "b", "power", *(name for name in weights if weights[name])
     )
-    fixed_cost = sum(weight * numbers.pop(name) for name, weight in weights.items() if weight)
+    fixed_cost = sum(weight * numbers[name] for name, weight in weights.items() if weight)
+    numbers.pop("toll", None)
+    with suppress(FileError):  # without a weight, lengths need not be numbers
+        numbers = links.numbers("length") | numbers
     nodes = np.unique(np.concatenate([tail, head]))
     trips = read_table(trips_file, TRIP_COLUMNS, list(TRIP_COLUMNS))
     coordinates, barred = ({}, []) if nodes_file is None else read_nodes(nodes_file, nodes)
@@ -120,19 +126,30 @@ def read_road_tables(
         raise FileError(table.path, table.lines[index], f"{name} {cause}") from None
 
 
+def links_in_rows(table: Table, roads: RoadNetwork) -> Sparse:
+    """Marks, for each row of a table, the links between its nodes from and to."""
+    between: dict[tuple[Any, Any], list[int]] = {}
+    for link, pair in enumerate(zip(roads.tail.tolist(), roads.head.tolist(), strict=True)):
+        between.setdefault(pair, []).append(link)
+    ends = (_known_labels(table, name, roads.nodes) for name in ("from", "to"))
+    links, starts = [], [0]
+    for line, tail, head in zip(table.lines, *ends, strict=True):
+        if (tail, head) not in between:
+            raise FileError(table.path, line, f"there is no link {tail} -> {head}")
+        links += between[tail, head]
+        starts.append(len(links))
+    return sparse.csr_array(
+        (np.ones(len(links)), links, starts), (len(starts) - 1, len(roads.tail))
+    )
+
+
 def read_link_limits(path: FilePath, roads: RoadNetwork) -> Vector:
     """A limit per link from a table of from, to and limit; parallel links each get it."""
     columns = {name: LINK_COLUMNS[name] for name in ("from", "to")} | {"limit": ()}
     table = read_table(path, columns, list(columns))
-    pairs = zip(*(_known_labels(table, name, roads.nodes) for name in ("from", "to")), strict=True)
-    values = table.numbers("limit", empty={"limit": np.inf})["limit"]
-    links = list(zip(roads.tail.tolist(), roads.head.tolist(), strict=True))
-    limits = dict.fromkeys(links, np.inf)
-    for line, pair, value in zip(table.lines, pairs, values, strict=True):
-        if pair not in limits or value < 0:
-            cause = (
-                "the limit is negative" if value < 0 else "there is no link {} -> {}".format(*pair)
-            )
-            raise FileError(path, line, cause)
-        limits[pair] = min(limits[pair], value)
-    return np.array([limits[pair] for pair in links])
+    links, values = links_in_rows(table, roads), table.numbers("limit", empty={"limit": np.inf})
+    if (negative := values["limit"] < 0).any():
+        raise FileError(path, table.lines[np.argmax(negative)], "the limit is negative")
+    limits = np.full(len(roads.tail), np.inf)
+    np.minimum.at(limits, links.indices, values["limit"][entry_rows(links)])
+    return limits

@@ -174,6 +174,7 @@ def read_tntp(
             b=b,
             power=power,
             fixed_cost=toll_weight * toll + distance_weight * length,
+            length=length,
             origin=places[:, 1],
             destination=places[:, 2],
             demand=demand,

@@ -1,0 +1,110 @@
+"""The first state of a round: near the last flows, and well inside the new working set."""
+
+import numpy as np
+
+from sparsegnep.annotations import TINY, Vector
+from sparsegnep.flows.graph import path_sums
+from sparsegnep.flows.pricing import Prices
+from sparsegnep.flows.restriction import Restriction
+from sparsegnep.flows.selection import Selection
+from sparsegnep.problem.patterns import magnitudes, with_values
+from sparsegnep.problem.problem import Iterate, Problem
+from sparsegnep.problem.transforms.elastic import Elasticity
+from sparsegnep.problem.transforms.equilibration import equilibrated
+from sparsegnep.solver.point import evaluate
+from sparsegnep.solver.recovery.watchdog import watched_from
+from sparsegnep.solver.start.scaling import fill_gaps, group_mean
+from sparsegnep.solver.state import State, Watch
+from sparsegnep.solver.worth import Worth
+
+# A block's μ is its own gap, but at least these shares of the mean gap, since it feels the
+# others' moves, and of the demand that x misses.
+OTHERS_GAP, MISSED_DEMAND, LEAST_MU = 0.3, 0.1, 1e-10
+
+
+class Opening:
+    """Each arc has its block's `size`, and its λ ∘ w is μ times what that is worth."""
+
+    def __init__(self, problem: Problem, selection: Selection, prices: Prices) -> None:
+        self._problem, self._selection, self._prices = problem, selection, prices
+        arcs, change = selection.arcs, problem.find(Elasticity)
+        self._of_arcs = of_arcs = change.source if change else problem
+        self._x, self._size = prices.x[arcs.variable], selection.sizes(prices.x)
+        cost = np.abs(of_arcs.costs.gradient(self._x, of_arcs.aggregates.values(self._x)))
+        cost = fill_gaps(problem.across, np.maximum(group_mean(arcs.block, cost), arcs.unit))
+        self._worth = self._size * cost
+        member = np.empty(len(selection.demand) + 1, dtype=int)
+        member[arcs.head_row] = np.arange(len(self._x))
+        self._member = member[:-1]  # an arc of each balance
+
+    def state(self, earlier: Vector, missed: float, at_limits: float) -> State:
+        """`earlier` are the arcs' multipliers so far, and `at_limits` the gap there in money."""
+        arcs, across, worth = self._selection.arcs, self._problem.across, self._worth
+        least = max(MISSED_DEMAND * missed, LEAST_MU)
+        if change := self._problem.find(Elasticity):  # limits tie all blocks to one μ
+            mu = max((across.dot(self._x, arcs.excess) + at_limits) / across.sum(worth), least)
+            return self._with_limits(change, mu, *self._continued(mu, earlier[arcs.variable]))
+        gap = group_mean(arcs.block, self._x * arcs.excess) / worth
+        x, z = self._centred(np.maximum(gap, max(OTHERS_GAP * across.sum(gap) / len(gap), least)))
+        iterate = Iterate(x, np.append(z, self._selection.potential), x)
+        return self._scaled(
+            iterate, (self._size, self._size[self._member]), (worth, worth[self._member])
+        )
+
+    def _centred(self, mu: Vector | float) -> tuple[Vector, Vector]:
+        """Flows and multipliers that agree with the cheapest paths where they can."""
+        excess, pair = self._selection.arcs.excess, mu * self._worth
+        x = np.maximum(self._x, np.minimum(np.sqrt(np.minimum(mu, 1)) * self._size, pair / excess))
+        return x, np.maximum(excess, pair / x)
+
+    def _continued(self, mu: float, earlier: Vector) -> tuple[Vector, Vector]:
+        """Arcs that stay keep their flow and multiplier, but for raising the smaller one."""
+        (x, z), stays, pair = self._centred(mu), np.isfinite(earlier), mu * self._worth
+        floor = np.minimum(np.sqrt(mu) * self._size, pair / earlier)
+        x = np.where(stays, np.maximum(self._x, floor), x)
+        return x, np.where(stays, np.maximum(earlier, pair / x), z)
+
+    def _potential(self, z: Vector) -> Vector:
+        """The balances' multipliers at which the arcs of the trees have exactly these."""
+        arcs, top = self._selection.arcs, len(self._member)
+        parent, rise = np.full(top + 1, top), np.zeros(top + 1)
+        head, tail = arcs.head_row[arcs.on_tree], arcs.tail_row[arcs.on_tree]
+        parent[head], rise[head] = np.where(tail < 0, top, tail), (z - arcs.excess)[arcs.on_tree]
+        return np.asarray(self._selection.potential + path_sums(parent, rise)[:top])
+
+    def _with_limits(self, change: Elasticity, mu: float, x: Vector, z: Vector) -> State:
+        restriction = self._problem.find(Restriction)
+        assert restriction is not None
+        rows, split = restriction.limit_rows, restriction.n_inequalities
+        penalty, g = restriction.working_set.penalty, slice(split)
+        G = magnitudes(self._of_arcs.rows.derivatives(x, x).by_x[rows])
+        count = np.maximum(np.diff(G.indptr), 1) ** 0.5  # its terms move independently
+        worth = with_values(G, np.ones(G.nnz)) @ self._worth / count
+        worth = np.where(worth > 0, worth, self._problem.across.median(self._worth))
+        size = np.where(np.diff(G.indptr) > 0, G @ self._size / count, worth / penalty)
+
+        pair, values = mu * worth, self._of_arcs.row_values(x)[rows]
+        toll = self._prices.tolls[restriction.working_set.limits]
+        slack = np.minimum(np.sqrt(mu) * size[g], pair[g] / np.maximum(toll[g], TINY))
+        slack = np.maximum(-values[g], slack)
+        toll[g] = np.minimum(np.maximum(toll[g], pair[g] / slack), 0.5 * penalty[g])
+        slack = np.maximum(slack, pair[g] / toll[g])
+        of = np.searchsorted(rows, change.row)
+        unpaid = penalty[of] + change.sign * toll[of]
+        x = change.joined(x, np.maximum(-change.sign * values[of], pair[of] / unpaid))
+        dual = np.append(change.joined(z, unpaid), np.insert(toll, split, self._potential(z)))
+
+        def laid_out(of_arcs: Vector, of_limits: Vector) -> tuple[Vector, Vector]:
+            of_rows = np.insert(of_limits, split, of_arcs[self._member])
+            return change.joined(of_arcs, of_limits[of]), of_rows
+
+        iterate = Iterate(x, dual, np.append(x, slack))
+        return self._scaled(iterate, laid_out(self._size, size), laid_out(self._worth, worth))
+
+    def _scaled(
+        self, iterate: Iterate, units: tuple[Vector, Vector], worths: tuple[Vector, Vector]
+    ) -> State:
+        scaled = equilibrated(self._problem, *units)
+        assert scaled.transform is not None
+        point = evaluate(scaled, scaled.transform.forth(iterate))
+        return watched_from(point, Worth(scaled, *worths), Watch())

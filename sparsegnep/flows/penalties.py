@@ -1,0 +1,48 @@
+"""The prices at which limits give way, and the proof that they must."""
+
+import numpy as np
+
+from sparsegnep.annotations import Vector
+from sparsegnep.certify.verdicts import refuse_if_proven
+from sparsegnep.flows.pricing import Prices, price
+from sparsegnep.problem.patterns import magnitudes
+
+HEADROOM = 3  # times its toll: a penalty keeps the toll from wandering where it is not unique
+SATURATED, RAISED = 0.8, 10  # a toll at this share of its penalty wants far more
+MINOR_TOLLS = (0.1, 0.0)  # shares of the largest, below which tolls are left out of a proof
+
+
+class Penalties:
+    """What the limits show at some prices. `earlier` are the penalties that led there."""
+
+    def __init__(self, prices: Prices, earlier: Vector) -> None:
+        self._prices, limits, tolls = prices, prices.flows.limits, np.abs(prices.tolls)
+        self._sizes, self._values = magnitudes(limits.G), limits.values(prices.x)
+        entry = self._sizes @ np.ones(len(prices.x)) / np.maximum(np.diff(limits.G.indptr), 1)
+        self._unit = prices.mean_cost / np.where(entry > 0, entry, 1.0)
+        self._saturated = tolls > SATURATED * earlier
+        self.penalty = np.where(self._saturated, RAISED, HEADROOM) * tolls + self._unit
+        worth = HEADROOM * tolls + self._unit
+        # The limits' part of the duality gap, in money.
+        self.wasted = float(worth @ limits.violations(self._values) - prices.tolls @ self._values)
+        self.gap = prices.gap + self.wasted / prices.paid
+
+    def within_reach(self, kept: Vector, size: Vector) -> Vector:
+        """The limits that may bind if all flows double, and the kept ones grow by `size`."""
+        growth = self._prices.x.copy()
+        growth[kept] += size
+        return np.flatnonzero(self._values >= -(self._sizes @ growth))
+
+    def refuse_if_too_tight(self) -> None:
+        """Raise Stop if the cheapest paths under the tolls alone pay more than limits allow."""
+        flows, x, tolls = self._prices.flows, self._prices.x, self._prices.tolls
+        weight, problem = np.abs(tolls) / self._unit, flows.problem
+        # Until tolls outweigh the costs, on some link or in all, cheapest paths prove nothing.
+        in_all = np.abs(tolls) @ (self._sizes @ x) > 0.5 * self._prices.paid
+        if not (self._saturated & (in_all | (weight > HEADROOM))).any():
+            return
+        for minor in MINOR_TOLLS:
+            major = np.where(weight >= minor * weight.max(), tolls, 0.0)
+            proof = price(flows, x, major, flows.limits.G.T @ major)
+            if proof.least > major @ flows.limits.bound:
+                refuse_if_proven(problem, x, proof.multipliers()[problem.bounds.count :])
