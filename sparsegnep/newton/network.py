@@ -37,20 +37,27 @@ class Network:
         is_chord[arc] = False
         chords = np.flatnonzero(is_chord[:-1] & ~self.is_loop)
         node, other = rank[self._tail[chords]], rank[self._head[chords]]
-        cycle: Vector = np.arange(len(chords), dtype=np.int32)
+        cycle: Vector = np.arange(len(chords))
         sense: Vector = np.ones(len(chords))
-        entries = [(sense, cycle, chords.astype(np.int32))]
+        entries = [(sense, cycle, chords)]
         while cycle.size:  # all cycles at once, each climbing from whichever end is deeper
             sense = np.where(node < other, -sense, sense)
             node, other = np.maximum(node, other), np.minimum(node, other)
             entries.append((sense * sign.take(node), cycle, arc.take(node)))
             node = parent.take(node)
-            still_open = np.flatnonzero(node != other)
-            cycle, sense = cycle.take(still_open), sense.take(still_open)
-            node, other = node.take(still_open), other.take(still_open)
+            is_open = node != other
+            cycle, sense, node, other = (
+                cycle[is_open],
+                sense[is_open],
+                node[is_open],
+                other[is_open],
+            )
         values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
-        shape = len(chords), len(resistance)
-        return sparse.csr_array((values / x_unit.take(columns), (rows, columns)), shape)
+        # Turning a row for each entry into a column for each cycle sorts by counting.
+        steps = np.arange(len(rows) + 1)
+        grouped = sparse.csr_array((steps[:-1], rows, steps), (len(rows), len(chords))).tocsc()
+        parts = (values / x_unit.take(columns))[grouped.data], columns[grouped.data], grouped.indptr
+        return compact(sparse.csr_array(parts, (len(chords), len(resistance))))
 
     def _tree(self, resistance: Vector) -> tuple[Vector, Vector, Vector, Vector]:
         """In breadth-first order: each node's parent, its arc to it and that arc's sense.
@@ -65,11 +72,11 @@ class Network:
         tree = csgraph.minimum_spanning_tree(graph)
         arcs = order[tree.data.astype(int) - 1]
         nodes, parent = csgraph.breadth_first_order(tree, self._ground, directed=False)
-        rank = np.zeros(size, dtype=np.int32)
+        rank = np.zeros(size, dtype=int)
         rank[nodes] = np.arange(len(nodes))
         tail, head = rank[self._tail[arcs]], rank[self._head[arcs]]
         below = np.maximum(tail, head)
-        parent, arc = np.zeros(len(nodes), dtype=np.int32), np.full(len(nodes), -1, dtype=np.int32)
+        parent, arc = np.zeros(len(nodes), dtype=int), np.full(len(nodes), -1)
         sign = np.zeros(len(nodes))
         parent[below], arc[below], sign[below] = np.minimum(tail, head), arcs, np.sign(head - tail)
         return parent, arc, sign, rank

@@ -32,6 +32,7 @@ class CyclePreconditioner:
 
     def __init__(self, structure: Structure, context: Context) -> None:
         self._structure, self._context = structure, context
+        self._columns: tuple[Vector, Vector, Sparse] | None = None  # with what they came from
 
     def factor(self, matrix: NewtonMatrix, pivots: Vector) -> None:
         """Form and factor a symmetric matrix near M Λ + W."""
@@ -42,10 +43,13 @@ class CyclePreconditioner:
             give = matrix.slack[structure.own_inequalities]
             give += entries @ (network.is_loop / resistance)
             resistance += ~network.is_loop * (entries.T @ (1 / give))
-        cycles, columns = (
-            network.cycles(resistance, matrix.x_unit),
-            structure.transposed_rows(matrix),
-        )
+        if (
+            self._columns is None
+            or self._columns[0] is not matrix.G.data
+            or self._columns[1] is not matrix.B.data
+        ):
+            self._columns = matrix.G.data, matrix.B.data, structure.transposed_rows(matrix)
+        cycles, columns = network.cycles(resistance, matrix.x_unit), self._columns[2]
         self._slope = np.maximum(matrix.aggregate_roots(1 / resistance), LEAST) ** 2
         self._diagonal = np.append(matrix.slack[structure.coupling_rows], 1 / self._slope)
         self._diagonal += squares(columns).T @ (network.is_loop / resistance)
