@@ -209,3 +209,12 @@ def test_anaheim_with_fleets_and_verify(data):
     game, result = solved(replace(game.roads, power=1))
     assert game.total_cost(result) == pytest.approx(1383371.14, rel=1e-7)
     assert sg.verify(game, result.x)
+
+
+def test_a_link_can_be_removed_from_a_network_that_has_lengths(caplog):
+    roads = replace(gallery.road_network(3, zones=2), length=1.0)
+    names = ("tail", "head", "free_flow_time", "capacity", "b", "power", "fixed_cost")
+    fewer = replace(roads, **{name: getattr(roads, name)[1:] for name in names})
+    assert fewer.length is None
+    assert "length is dropped" in caplog.text
+    assert sg.solve(RoutingGame(fewer)).success

@@ -1,5 +1,6 @@
 """A road network and its trips."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
@@ -10,6 +11,8 @@ import numpy as np
 from sparsegnep.annotations import Vector
 from sparsegnep.games.inputs import as_number, as_vector
 from sparsegnep.networks.labels import as_labels
+
+log = logging.getLogger(__name__)
 
 
 class RowError(ValueError):
@@ -70,6 +73,12 @@ class RoadNetwork:
             name: _non_negative(getattr(self, name), links, name, infinite=name == "capacity")
             for name in ("free_flow_time", "capacity", "b", "power", "fixed_cost")
         }
+        # `replace` hands a file's lengths on to a network with other links, which must still work.
+        if np.ndim(self.length) and len(self.length) != links:
+            log.warning(
+                "length is dropped: it has %d entries for %d links", len(self.length), links
+            )
+            object.__setattr__(self, "length", None)
         if self.length is not None:
             numbers["length"] = np.array(as_vector(self.length, links, "length", infinite=True))
         numbers["demand"] = _non_negative(self.demand, trips, "demand")
