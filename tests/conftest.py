@@ -3,6 +3,7 @@ from pathlib import Path
 
 import pytest
 
+from sparsegnep.flows import recognition
 from sparsegnep.newton.backends.cholmod import cholmod_problem
 
 
@@ -24,6 +25,13 @@ def cholmod():
     if cholmod_problem():
         required = os.environ.get("SPARSEGNEP_REQUIRE_CHOLMOD")
         (pytest.fail if required else pytest.skip)(cholmod_problem())
+
+
+@pytest.fixture
+def small_games_too(monkeypatch):
+    """Working sets for games of any size."""
+    monkeypatch.setattr(recognition, "FEWEST_VARIABLES", 0)
+    monkeypatch.setattr(recognition, "GRAPH_ARCS", 500)
 
 
 @pytest.fixture(params=["auto", "qdldl", "superlu", "cholmod"])

@@ -11,7 +11,6 @@ from scipy.optimize import linprog
 
 import sparsegnep as sg
 from sparsegnep import gallery
-from sparsegnep.flows import recognition
 from sparsegnep.flows.graph import conserving, incidence
 from sparsegnep.networks import (
     MarketGame,
@@ -28,12 +27,7 @@ from sparsegnep.newton.network import find_network
 
 WHOLE = sg.Options(working_set=False)
 ROADS = gallery.road_network(8, zones=12)
-
-
-@pytest.fixture(autouse=True)
-def small_games_too(monkeypatch):
-    monkeypatch.setattr(recognition, "FEWEST_VARIABLES", 0)
-    monkeypatch.setattr(recognition, "GRAPH_ARCS", 500)
+pytestmark = pytest.mark.usefixtures("small_games_too")
 
 
 def on_working_sets(game, *arguments, status="solved", **keywords):

@@ -16,12 +16,7 @@ from sparsegnep.networks import RoutingGame
 
 WHOLE = sg.Options(working_set=False)
 ROADS = gallery.road_network(8, zones=12)
-
-
-@pytest.fixture(autouse=True)
-def small_games_too(monkeypatch):
-    monkeypatch.setattr(recognition, "FEWEST_VARIABLES", 0)
-    monkeypatch.setattr(recognition, "GRAPH_ARCS", 500)
+pytestmark = pytest.mark.usefixtures("small_games_too")
 
 
 def solved(game, *arguments, **keywords):

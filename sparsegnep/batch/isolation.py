@@ -18,7 +18,7 @@ from sparsegnep.batch.spec import PlannedCase
 from sparsegnep.runtime.environment import thread_variables
 
 # When a scheduler ends the job, the child may go first; that is not the case's fault.
-GRACE_SECONDS = 1.0  # a scheduler's signal may reach the worker before it reaches us
+GRACE_SECONDS = 1.0
 
 
 def _end(process: "subprocess.Popen[str]") -> None:

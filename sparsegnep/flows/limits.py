@@ -26,10 +26,6 @@ class Limits:
         """G x - bound."""
         return np.asarray(self.G @ x - self.bound)
 
-    def violations(self, values: Vector) -> Vector:
-        """By how much each is violated."""
-        return np.where(np.arange(len(self)) < self.n_inequalities, values.clip(0), np.abs(values))
-
 
 def limits_of(problem: Problem, G: Sparse, at_zero: Vector, rows: Vector) -> Limits:
     """The upper bounds, and these `rows` of G x + at_zero."""

@@ -5,6 +5,7 @@ import numpy as np
 from sparsegnep.annotations import Vector
 from sparsegnep.certify.verdicts import refuse_if_proven
 from sparsegnep.flows.pricing import Prices, price
+from sparsegnep.problem.functions import violations
 from sparsegnep.problem.patterns import magnitudes
 
 HEADROOM = 3  # times its toll: a penalty keeps the toll from wandering where it is not unique
@@ -24,7 +25,8 @@ class Penalties:
         self.penalty = np.where(self._saturated, RAISED, HEADROOM) * tolls + self._unit
         worth = HEADROOM * tolls + self._unit
         # The limits' part of the duality gap, in money.
-        self.wasted = float(worth @ limits.violations(self._values) - prices.tolls @ self._values)
+        violated = violations(self._values, limits.n_inequalities)
+        self.wasted = float(worth @ violated - prices.tolls @ self._values)
         self.gap = prices.gap + self.wasted / prices.paid
 
     def within_reach(self, kept: Vector, size: Vector) -> Vector:

@@ -10,7 +10,8 @@ from scipy.sparse import csgraph
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.flows.graph import FlowGraph
 from sparsegnep.flows.limits import Limits, limits_of
-from sparsegnep.problem.patterns import compact, entry_rows, keep_entries
+from sparsegnep.newton.network import arc_ends
+from sparsegnep.problem.patterns import compact, keep_entries
 from sparsegnep.problem.problem import Problem
 from sparsegnep.problem.transforms.merging import find_copies, merged
 
@@ -51,8 +52,11 @@ def find_flows(problem: Problem, merge_copies: bool = True) -> Flows | None:
         return None
     G = rows.own[:size] if fixed.size else rows.own
     balances = _are_balances(G, problem)
-    ends = _arc_ends(keep_entries(G, np.repeat(balances, np.diff(G.indptr))), fixed)
-    whole = ends and _whole_graph(*ends, -at_zero * balances)
+    ends = arc_ends(keep_entries(G, np.repeat(balances, np.diff(G.indptr))))
+    if ends is None:
+        return None
+    ends[:, fixed] = -1
+    whole = _whole_graph(ends[0], ends[1], -at_zero * balances)
     if not whole:
         return None
     return Flows(problem, _split(whole), limits_of(problem, G, at_zero, np.flatnonzero(~balances)))
@@ -67,18 +71,6 @@ def _are_balances(G: Sparse, problem: Problem) -> Vector:
     other = np.flatnonzero(np.abs(G.data) != 1)
     balances[np.searchsorted(G.indptr, other, side="right") - 1] = False
     return np.asarray(balances)
-
-
-def _arc_ends(G: Sparse, fixed: Vector) -> tuple[Vector, Vector] | None:
-    """Each variable's rows with -1 and with +1, or -1 for none; None if it has more."""
-    rows, ends = entry_rows(G), np.full((2, G.shape[1]), -1, dtype=np.int32)
-    for end, sign in zip(ends, (-1, 1), strict=True):
-        entries = G.data == sign
-        end[G.indices[entries]] = rows[entries]
-    if np.count_nonzero(ends >= 0) < G.nnz:
-        return None
-    ends[:, fixed] = -1
-    return ends[0], ends[1]
 
 
 def _whole_graph(tail: Vector, head: Vector, values: Vector) -> FlowGraph | None:

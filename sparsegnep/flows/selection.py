@@ -104,14 +104,15 @@ def _on_cycles(part: PricedGraph, arcs: Vector, unit: Vector, force: bool) -> Se
     # Summing what leaves a block avoids the cancellation in inflow minus outflow.
     bridged = ~covered & (trees.arc >= 0)
     demand = graph.demand + np.bincount(trees.parent[bridged], trees.flow[bridged], size)
+    on_tree = trees.arc[head] == arcs
     kept = KeptArcs(
         variable=graph.variable[arcs],
         tail_row=row[graph.tail[arcs]],
         head_row=row[head],
         block=np.cumsum(np.diff(top[head], prepend=-1) != 0) - 1,
         excess=part.excess[arcs],
-        on_tree=trees.arc[head] == arcs,
-        cheapest=np.where(trees.arc[head] == arcs, trees.flow[head], 0.0),
+        on_tree=on_tree,
+        cheapest=np.where(on_tree, trees.flow[head], 0.0),
         unit=unit[arcs],
     )
     return Selection(kept, demand[nodes], trees.distance[top[nodes]] - trees.distance[nodes])

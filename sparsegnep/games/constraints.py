@@ -75,11 +75,6 @@ class NonlinearConstraint(_Constraint):
 Constraint = LinearConstraint | NonlinearConstraint
 
 
-def is_shared(constraint: Constraint) -> bool:
-    """Whether no row has an owner."""
-    return bool((constraint._owner == SHARED).all())
-
-
 def row_owners(constraint: Constraint) -> Vector:
     """The player that holds each row, or SHARED."""
     return constraint._owner

@@ -15,7 +15,7 @@ from sparsegnep.problem.ownership import SHARED
 from sparsegnep.problem.patterns import with_values
 
 LONGER = 10  # times the median row; if all rows are long, none is set apart
-LONG_ROW = 100  # entries, and ten times the median: each costs CasADi a sweep of its own
+LONG_ROW = 100  # entries: each costs CasADi a sweep of its own
 
 
 class Compiled:

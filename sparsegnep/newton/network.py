@@ -4,8 +4,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from sparsegnep.annotations import Sparse, Vector
-from sparsegnep.problem.patterns import compact, entry_rows, row_reduce, scaled
+from sparsegnep.annotations import TINY, Sparse, Vector
+from sparsegnep.problem.patterns import compact, entry_rows, row_reduce, scaled, with_values
 
 
 class Network:
@@ -82,16 +82,21 @@ class Network:
         return parent, arc, sign, rank
 
 
+def arc_ends(A: Sparse) -> Vector | None:
+    """Each column's rows with -1 and with +1, or -1 for none; None if it has other entries."""
+    rows, ends = entry_rows(A), np.full((2, A.shape[1]), -1, dtype=np.int32)
+    for end, sign in zip(ends, (-1, 1), strict=True):
+        entries = A.data == sign
+        end[A.indices[entries]] = rows[entries]
+    return ends if np.count_nonzero(ends >= 0) == A.nnz else None
+
+
 def find_network(A: Sparse, x_unit: Vector | None) -> Network | None:
     """None unless, in the user's units, each column has at most one 1 and one -1."""
-    x_unit = np.ones(A.shape[1]) if x_unit is None else x_unit
-    A = scaled(compact(A), None, 1 / x_unit)
-    rows, size = entry_rows(A), np.abs(A.data)
-    ends = np.full((2, A.shape[1]), A.shape[0], dtype=np.int32)
-    largest = row_reduce(np.maximum, A, size, 1.0)[rows]
-    for end, sign in zip(ends, (-1, 1), strict=True):
-        entries = A.data == sign * largest
-        end[A.indices[entries]] = rows[entries]
-    if not A.nnz or np.count_nonzero(ends < A.shape[0]) < A.nnz:
+    A = scaled(compact(A), None, None if x_unit is None else 1 / x_unit)
+    largest = row_reduce(np.maximum, A, np.abs(A.data), 1.0)[entry_rows(A)]
+    ends = arc_ends(with_values(A, A.data / np.maximum(largest, TINY)))
+    if ends is None or not A.nnz:
         return None
+    ends[ends < 0] = A.shape[0]
     return Network(ends[0], ends[1], A.shape[0] + 1)

@@ -113,6 +113,11 @@ class Rows:
 
     def violations(self, values: Vector) -> Vector:
         """By how much each row is violated."""
-        violated, g = np.abs(values), slice(self.n_inequalities)
-        violated[g] = np.maximum(values[g], 0)
-        return violated
+        return violations(values, self.n_inequalities)
+
+
+def violations(values: Vector, n_inequalities: int) -> Vector:
+    """Of rows with these values, of which the first are inequalities and the rest equalities."""
+    violated, g = np.abs(values), slice(n_inequalities)
+    violated[g] = np.maximum(values[g], 0)
+    return violated

@@ -98,6 +98,11 @@ def same_pattern(first: Sparse, second: Sparse) -> bool:
     )
 
 
+def same_arrays(known: tuple[Vector, ...], values: tuple[Vector, ...]) -> bool:
+    """Whether a matrix still holds the very arrays that were taken from it."""
+    return bool(known) and all(a is b or not b.size for a, b in zip(known, values, strict=True))
+
+
 def _keys(matrix: Sparse) -> Vector:
     return np.asarray(entry_rows(matrix).astype(np.int64) * max(matrix.shape) + matrix.indices)
 

@@ -8,9 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
-from sparsegnep.games.constraints import LinearConstraint, is_shared
+from sparsegnep.games.constraints import LinearConstraint, row_owners
 from sparsegnep.networks.roads.network import RoadNetwork
 from sparsegnep.networks.roads.tables import LINK_COLUMNS, links_in_rows
+from sparsegnep.problem.ownership import SHARED
 from sparsegnep.problem.patterns import compact
 from sparsegnep.storage.tables import Table, read_table
 from sparsegnep.storage.text import FileError, FilePath
@@ -35,7 +36,7 @@ def as_link_constraints(given: Any, links: int) -> tuple[LinearConstraint, ...]:
             raise ValueError(f"{name} must be a LinearConstraint, not {type(item).__name__}")
         if item.A.shape[1] != links:
             raise ValueError(f"{name} has {item.A.shape[1]} columns, but there are {links} links")
-        if not is_shared(item):
+        if (row_owners(item) != SHARED).any():
             raise ValueError(f"{name} has an owner, but link flows belong to all players")
     return tuple(items)
 

@@ -18,14 +18,16 @@ from sparsegnep.newton.eliminations.groups import make_groups
 from sparsegnep.newton.eliminations.own_blocks import DiagonalBlocks
 from sparsegnep.newton.matrix import ASSEMBLY_BYTES, REDUNDANT_PIVOT, NewtonMatrix
 from sparsegnep.newton.structure import Structure
-from sparsegnep.problem.patterns import compact, diagonal_matrix, entry_rows, scaled, stack_rows
+from sparsegnep.problem.patterns import (
+    compact,
+    diagonal_matrix,
+    entry_rows,
+    same_arrays,
+    scaled,
+    stack_rows,
+)
 
 PENDING_FLOATS = 4e6  # of solved columns, collected so that few sparse products are needed
-
-
-def _are_same(known: tuple[Vector, ...], values: tuple[Vector, ...]) -> bool:
-    """Whether a matrix still holds the very arrays that were taken from it."""
-    return bool(known) and all(a is b or not b.size for a, b in zip(known, values, strict=True))
 
 
 class Reduced(ABC):
@@ -48,11 +50,11 @@ class Reduced(ABC):
     def factor(self, matrix: NewtonMatrix, weights: Vector) -> None:
         structure, (_, _, k) = self._structure, matrix.shape
         rows = structure.coupling_rows
-        if not _are_same(self._in_rows, (matrix.G.data, matrix.B.data)):
+        if not same_arrays(self._in_rows, (matrix.G.data, matrix.B.data)):
             self._in_rows = matrix.G.data, matrix.B.data
             coupling_rows = structure.transposed_rows(matrix)
             self._map(lambda group: group.take_rows(matrix.G, coupling_rows), self._groups)
-        if not _are_same(self._in_columns, (matrix.Et.data, matrix.U.data)):
+        if not same_arrays(self._in_columns, (matrix.Et.data, matrix.U.data)):
             self._in_columns = matrix.Et.data, matrix.U.data
             self._columns = structure.coupling_columns(matrix)
         self._n, full = matrix.shape[0], structure.diagonal and matrix.S.nnz == matrix.shape[0]

@@ -15,7 +15,7 @@ from sparsegnep.newton.backends.factorization import (
 from sparsegnep.newton.backends.libraries import Singular
 from sparsegnep.newton.matrix import ASSEMBLY_BYTES, NewtonMatrix
 from sparsegnep.newton.structure import Structure
-from sparsegnep.problem.patterns import diagonal_matrix, scaled, squares
+from sparsegnep.problem.patterns import diagonal_matrix, same_arrays, scaled, squares
 
 WEAK = 0.1  # of its entry of W: a row to which M adds less needs only its diagonal
 PARALLEL = 1e-11  # how far rounding may move the ratio by which parallel rows are known
@@ -32,7 +32,7 @@ class CyclePreconditioner:
 
     def __init__(self, structure: Structure, context: Context) -> None:
         self._structure, self._context = structure, context
-        self._columns: tuple[Vector, Vector, Sparse] | None = None  # with what they came from
+        self._in_rows: tuple[Vector, ...] = ()
 
     def factor(self, matrix: NewtonMatrix, pivots: Vector) -> None:
         """Form and factor a symmetric matrix near M Λ + W."""
@@ -43,13 +43,10 @@ class CyclePreconditioner:
             give = matrix.slack[structure.own_inequalities]
             give += entries @ (network.is_loop / resistance)
             resistance += ~network.is_loop * (entries.T @ (1 / give))
-        if (
-            self._columns is None
-            or self._columns[0] is not matrix.G.data
-            or self._columns[1] is not matrix.B.data
-        ):
-            self._columns = matrix.G.data, matrix.B.data, structure.transposed_rows(matrix)
-        cycles, columns = network.cycles(resistance, matrix.x_unit), self._columns[2]
+        if not same_arrays(self._in_rows, (matrix.G.data, matrix.B.data)):
+            self._in_rows = matrix.G.data, matrix.B.data
+            self._columns = structure.transposed_rows(matrix)
+        cycles, columns = network.cycles(resistance, matrix.x_unit), self._columns
         self._slope = np.maximum(matrix.aggregate_roots(1 / resistance), LEAST) ** 2
         self._diagonal = np.append(matrix.slack[structure.coupling_rows], 1 / self._slope)
         self._diagonal += squares(columns).T @ (network.is_loop / resistance)

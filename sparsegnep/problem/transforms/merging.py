@@ -11,8 +11,8 @@ from sparsegnep.problem.ownership import SHARED
 from sparsegnep.problem.patterns import compact, same_pattern
 from sparsegnep.problem.problem import Iterate, Problem, Transform
 
-SAME = FEW_ROUNDINGS  # of their terms: how far copies may differ at a generic point
 SAMPLES = 4  # generic points: one for the slopes, and a few for kinks and curvature
+SAME = FEW_ROUNDINGS  # of their terms: how far copies may differ at a generic point
 APART = 1e-10  # and at an iterate, where one way of writing a formula may cancel more
 
 
