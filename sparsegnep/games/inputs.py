@@ -82,6 +82,13 @@ def as_choice(value: Any, name: str, choices: tuple[str, ...]) -> str:
     return value
 
 
+def as_flag(value: Any, name: str) -> bool:
+    """Return True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
 def as_matrix(value: Any, name: str, shape: tuple[int | None, int | None] = (None, None)) -> Sparse:
     """Return a finite CSR copy with sorted indices and neither duplicates nor zeros."""
     if not sparse.issparse(value):

@@ -1,0 +1,41 @@
+"""A prize that is divided in proportion to the bids."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from sparsegnep.annotations import Vector
+from sparsegnep.games.inputs import as_count, as_flag
+
+if TYPE_CHECKING:
+    from sparsegnep.games.model import Model
+
+
+def draw_valuations(players: int, seed: int) -> Vector:
+    """What the prize is worth to each player of `contest`."""
+    players = as_count(players, "players", 2)  # a lone player has no best bid
+    return np.random.default_rng(as_count(seed, "seed", 0)).uniform(1, 2, players)
+
+
+def contest(players: int = 10, *, kelly: bool = False, seed: int = 0) -> "Model":
+    """A Tullock contest: each of at least two `players` maximises valuation * share - bid.
+
+    A player's share is its bid over the total of all bids, so it is undefined if nobody bids.
+    With `kelly` it is the Kelly mechanism, where log(1 + players * share) replaces the share.
+    `seed` draws the valuations.
+
+    x holds the bids, one per player.
+    """
+    import casadi as ca  # slow to import
+
+    from sparsegnep.games.model import Model
+
+    kelly = as_flag(kelly, "kelly")
+    valuations, model = draw_valuations(players, seed), Model()
+    bidders = [model.player() for _ in range(players)]
+    bids = [bidder.variable(lb=0, name="bid") for bidder in bidders]
+    total = model.aggregate(sum(bids), name="total bid")
+    for bidder, bid, valuation in zip(bidders, bids, valuations, strict=True):
+        utility = ca.log(1 + players * bid / total) if kelly else bid / total
+        bidder.maximize(valuation * utility - bid)
+    return model

@@ -1,0 +1,74 @@
+"""Radio links that interfere with each other."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from sparsegnep.annotations import Vector
+from sparsegnep.games.inputs import as_choice, as_count
+
+if TYPE_CHECKING:
+    from sparsegnep.games.model import Model
+
+NOISE = 0.1  # at each receiver on each carrier, before any interference
+
+
+@dataclass(frozen=True, eq=False)
+class Channels:
+    """The data of `power_control`."""
+
+    own_gain: Vector  # users × carriers
+    cross_gain: Vector  # receivers × senders × carriers; zero from a user to itself
+    target_rate: Vector  # per user
+
+
+def draw_channels(users: int, carriers: int, seed: int) -> Channels:
+    """Gains that fade at random, and fall with the cube of the distance."""
+    users, carriers = as_count(users, "users"), as_count(carriers, "carriers")
+    rng = np.random.default_rng(as_count(seed, "seed", 0))
+    places = rng.uniform(0, 6 * np.sqrt(users), (users, 2))  # the same density at every size
+    # Other senders are at least three times as far as one's own, which limits interference.
+    distance = np.maximum(np.linalg.norm(places[:, None] - places, axis=2), 3)
+    np.fill_diagonal(distance, 1)
+    gain = rng.exponential(size=(users, users, carriers)) * distance[:, :, None] ** -3.0
+    own = np.eye(users, dtype=bool)
+    return Channels(
+        own_gain=gain[own],
+        cross_gain=np.where(own[:, :, None], 0.0, gain),
+        target_rate=rng.uniform(0.5, 1.5, users) * carriers,
+    )
+
+
+def power_control(
+    users: int = 5, carriers: int = 8, *, goal: str = "power", seed: int = 0
+) -> "Model":
+    """`users` spread their power over common `carriers`, and hear each other's signals as noise.
+
+    With `goal="power"`, each seeks the least power that reaches its target rate, a constraint
+    that depends on all the others; on few carriers the targets may be out of reach. With
+    `"rate"`, each seeks the highest rate from a total power of `carriers`. `seed` draws the
+    gains and the targets.
+
+    x holds the powers: `x.reshape(users, carriers)`.
+    """
+    import casadi as ca  # slow to import
+
+    from sparsegnep.games.model import Model
+
+    goal = as_choice(goal, "goal", ("power", "rate"))
+    channels, model = draw_channels(users, carriers, seed), Model()
+    players = [model.player(f"user {index}") for index in range(users)]
+    powers = [player.variable(carriers, lb=0, name="power") for player in players]
+    all_powers = ca.horzcat(*powers)
+    for index, (player, power) in enumerate(zip(players, powers, strict=True)):
+        cross_gain = ca.sparsify(ca.DM(channels.cross_gain[index].T))
+        noise = NOISE + ca.sum2(cross_gain * all_powers)
+        rate = ca.sum1(ca.log(1 + channels.own_gain[index] * power / noise))
+        if goal == "power":
+            player.minimize(ca.sum1(power))
+            player.subject_to(rate >= channels.target_rate[index], name=f"rate of {player.name}")
+        else:
+            player.maximize(rate)
+            player.subject_to(ca.sum1(power) <= carriers, name=f"budget of {player.name}")
+    return model
