@@ -15,6 +15,7 @@ from sparsegnep.problem.transforms.merging import Merging
 from sparsegnep.solver.potential import Metric
 from sparsegnep.solver.result import Result
 from sparsegnep.solver.start.scaling import locally_equilibrated
+from sparsegnep.solver.steps.damping import Diagonals
 from sparsegnep.solver.steps.newton_system import NewtonSystem
 
 LEVEL = 1e-11  # of the regularisation, as JH is nearly singular at a solution
@@ -38,7 +39,8 @@ def active_set(game: Any, result: Result) -> ActiveSet:
         system = NewtonSystem(
             point, LinearSolver(problem.players.owner, "auto", "auto", Context(Resources()))
         )
-        system.factor(worth.regularization(point, system.matrix.S, LEVEL, LEVEL), metric.weights())
+        rounding = Diagonals(point, worth, system.matrix).regularization(LEVEL, LEVEL)
+        system.factor(rounding, metric.weights())
         size = metric.norm(point.H)
         direction, _ = system.solve(metric.newton_target(point.H, 0.0), AIM * size, REQUIRED * size)
     of_bounds, of_rows = np.split(

@@ -1,5 +1,7 @@
 """Checking that a combination of constraints can hold nowhere within the bounds."""
 
+from itertools import product
+
 import numpy as np
 
 from sparsegnep.annotations import MANY_ROUNDINGS, ROUNDING, Vector
@@ -70,8 +72,9 @@ def _lies_above_tangents(problem: Problem, x: Vector, weights: Vector) -> bool:
     bend = problem.rows.curvature(x, y, level)[0].diagonal()
     if problem.across.any(level * values > 0) and not problem.across.any(bend > 0):
         return False
-    size = np.abs(x) + (problem.across.magnitude(x) or 1.0)
-    for distance in np.repeat(DISTANCES, 2):
+    # An x near 0 shows no size, so the user's unit is tried as well.
+    sizes = np.abs(x) + problem.across.magnitude(x), np.abs(x) + 1
+    for distance, size in product(DISTANCES, sizes):
         move = distance * size * rng.uniform(-1, 1, len(x))
         for other in (read_only(problem.bounds.keep_inside(x + sign * move)) for sign in (1, -1)):
             step, reached = other - x, problem.row_values(other)

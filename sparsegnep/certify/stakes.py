@@ -136,7 +136,14 @@ class Stakes:
     @cached_property
     def _latent_force(self) -> Vector | float:
         """For a gradient that vanishes at the anchors: its size a length away from them."""
-        return self.vanishes * self._terms(self.length) if self.across.any(self.vanishes) else 0.0
+        if not self.across.any(self.vanishes):
+            return 0.0
+        # A stiff variable may be small by its unit. Its player's large ones show how far it goes.
+        players, large = self.problem.players, self.amount >= FLOOR * self.extent
+        energy = players.spread(players.each(np.maximum, large * self.stiffness * self.amount**2))
+        length = np.where(energy > 0, FLOOR * np.sqrt(energy / self.stiffness), np.inf)
+        way = np.maximum(np.fmin(length, self.length) - self.amount, FLOOR**2 * self.amount)
+        return np.asarray(self.vanishes * self._terms(way))
 
     @cached_property
     def turnover(self) -> float:

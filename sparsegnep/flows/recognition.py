@@ -32,7 +32,9 @@ class Flows:
 
 def is_large(problem: Problem) -> bool:
     """Whether looking for flows can pay."""
-    return problem.n * (LIMITED if problem.m > problem.bounds.n_lower else 1) >= FEWEST_VARIABLES
+    # Without aggregates it may be any linear program with a few rows of +1 and -1.
+    limited = problem.m > problem.bounds.n_lower and problem.aggregates.size
+    return problem.n * (LIMITED if limited else 1) >= FEWEST_VARIABLES
 
 
 def find_flows(problem: Problem, merge_copies: bool = True) -> Flows | None:

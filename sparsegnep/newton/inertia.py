@@ -6,17 +6,26 @@ import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import LEAST, TINY, Sparse, Vector
-from sparsegnep.newton.backends.factorization import ENTRY_BYTES, upper_symmetric_part
+from sparsegnep.newton.backends.factorization import ENTRY_BYTES, UNGUARDED
 from sparsegnep.newton.backends.fill import predict_fill
 from sparsegnep.newton.backends.libraries import Qdldl, Singular
 from sparsegnep.newton.resources import Resources
 from sparsegnep.problem.own_hessian import OwnHessian
 from sparsegnep.problem.ownership import split_by_player
-from sparsegnep.problem.patterns import diagonal_matrix, magnitudes, scaled, squares
+from sparsegnep.problem.patterns import (
+    compact,
+    entry_rows,
+    magnitudes,
+    scaled,
+    squares,
+    stack_rows,
+    with_values,
+)
 
 FLAT = 1e-6  # scaled curvature down to minus this counts as zero
 RIGID = 1e7  # the scaled stiffness of an active constraint; more would drown FLAT in rounding
-SHIFTS = 4.0 ** np.arange(-6, 2)  # tried in turn; the last exceeds any scaled eigenvalue
+SHIFTS = -24, 8  # powers of two: below FLAT, and above any scaled eigenvalue
+BISECTIONS = 5  # which leave a factor of 2
 CLEARANCE = 1.5  # times what is needed, which keeps the shifted matrix away from singularity
 INVERSE_ITERATIONS = 30  # each gains at least a factor of 2 with those shifts
 
@@ -64,47 +73,62 @@ class Inertia:
             doubtful &= np.bincount(self._player, diagonal - others < -FLAT) > 0
         return np.asarray(doubtful)
 
-    def _bent(self, restraints: Restraints, level: Vector, tested: Vector) -> Vector:
-        """Factor the `tested` players, each shifted by its level; mark the indefinite ones."""
+    def _assemble(self, restraints: Restraints, tested: Vector) -> None:
+        """The matrix of the `tested` players, with their rows as a border."""
         rows = scaled(restraints.rows, None, self._root)
         parts, row, part_player = split_by_player(rows, self._player)
         lengths, copies = _lengths(parts), np.ones(len(self._copy_player))
-        border = sparse.vstack([scaled(parts, 1 / lengths), self._plus, self._minus], format="csr")
+        border = stack_rows([scaled(parts, 1 / lengths), self._plus, self._minus], len(self._root))
         softness = np.clip(restraints.softness[row] / lengths**2, 1 / RIGID, RIGID**3)
         corner = np.concatenate([-softness, -copies, copies])
-        added = np.minimum(restraints.diagonal / self._unit, RIGID) + FLAT + level[self._player]
-        matrix = sparse.block_array(
-            [[self._direct + diagonal_matrix(added), border.T], [border, diagonal_matrix(corner)]],
-            format="csr",
-        )
+        added = np.minimum(restraints.diagonal / self._unit, RIGID) + FLAT
         player = np.concatenate([self._player, part_player, self._copy_player, self._copy_player])
         self._kept = keep = np.flatnonzero(tested[player])
-        upper = upper_symmetric_part(matrix[keep][:, keep])
-        self._resources.check_time()
-        size = 2 * ENTRY_BYTES["quasidefinite"] * predict_fill(upper).entries  # with its copy
-        self._resources.require_memory(size, "the curvature check")
+        n, size, direct = len(added), len(player), self._direct
+        i, j, diagonal = entry_rows(direct), direct.indices, np.arange(size)
+        rows = np.concatenate([np.minimum(i, j), border.indices, diagonal])
+        columns = np.concatenate([np.maximum(i, j), entry_rows(border) + n, diagonal])
+        values = np.concatenate(
+            [direct.data * np.where(i == j, 1, 0.5), border.data, added, corner]
+        )
+        upper = sparse.csc_array((values, (rows, columns)), (size, size))
+        self._upper = compact(upper if len(keep) == size else upper[keep][:, keep])
+        self._upper.sort_indices()
+        self._of_pivot, self._is_variable = player[keep], keep < n
+        self._negative = np.append(np.zeros(n), corner < 0)[keep]
+        if len(keep) > UNGUARDED:
+            entries = 2 * predict_fill(self._upper).entries  # with their copy
+            self._resources.require_memory(
+                ENTRY_BYTES["quasidefinite"] * entries, "the curvature check"
+            )
         self._factor: Qdldl | None = Qdldl()
+
+    def _bent(self, level: Vector) -> Vector:
+        """Factor with each player shifted by its level; mark the indefinite ones."""
+        self._resources.check_time()
+        values = self._upper.data.copy()
+        values[self._upper.indptr[1:] - 1] += level[self._of_pivot] * self._is_variable
         try:
-            self._factor.factor(upper)
+            self._factor = self._factor or Qdldl()
+            self._factor.factor(with_values(self._upper, values))
         except Singular:
             self._factor = None
-            return tested
-        expected = np.concatenate([np.zeros(len(self._player)), corner < 0])[keep]
-        surplus = np.bincount(player[keep], (self._factor.pivots() < 0) - expected, len(tested))
-        return np.asarray(surplus > 0)
+            return np.bincount(self._of_pivot, minlength=len(level)) > 0
+        surplus = (self._factor.pivots() < 0) - self._negative
+        return np.asarray(np.bincount(self._of_pivot, surplus, len(level)) > 0)
 
     def _levels(self, restraints: Restraints) -> Vector:
-        """Per player, the first of the shifts that leaves no negative curvature; 0 if none is."""
+        """Per player, the least power of two that leaves no negative curvature; 0 if none is."""
         bent = self._doubtful()
-        level = np.zeros(len(bent))
-        for trial in SHIFTS:
-            if not bent.any():
-                break
-            bent = self._bent(restraints, level, bent)
-            level[bent] = trial
-        if level.any():  # too large a shift makes the way off a saddle slow
-            level = np.where(self._bent(restraints, 0.5 * level, level > 0), level, 0.5 * level)
-        return level
+        if bent.any():
+            self._assemble(restraints, bent)
+            bent = self._bent(np.zeros(len(bent)))
+        low, high = (np.full(len(bent), float(power)) for power in SHIFTS)
+        for _ in range(BISECTIONS if bent.any() else 0):
+            middle = 0.5 * (low + high)
+            still = self._bent(bent * 2**middle)
+            low, high = np.where(still, middle, low), np.where(still, high, middle)
+        return np.asarray(bent * 2**high)
 
     def convexifying_shift(self, restraints: Restraints) -> Vector:
         """A diagonal, small for each player, with which its step heads for a minimum."""
@@ -115,7 +139,7 @@ class Inertia:
         level, direction = self._levels(restraints), np.zeros(len(self._player))
         if not level.any():
             return direction
-        self._bent(restraints, level, level > 0)
+        self._bent(level)
         variables = self._kept[self._kept < len(direction)]
         player, rhs = self._player[variables], np.zeros(len(self._kept))
         vector = np.random.default_rng(0).uniform(-1, 1, len(variables))
@@ -124,7 +148,7 @@ class Inertia:
             rhs[: len(vector)] = vector
             vector = self._factor.solve(rhs)[: len(vector)]
             vector /= np.sqrt(np.bincount(player, vector**2))[player]
-        direction[variables] = vector
+        direction[variables] = vector * (level[player] > 0)
         return np.asarray(np.nan_to_num(direction) * self._root)
 
 

@@ -20,7 +20,9 @@ log = logging.getLogger(__name__)
 
 BOOSTS = (1.0, 1e2, 1e4)  # of the regularisation, tried in turn before the next rung
 WEARY = 30  # products per step from which the core preconditioner pays
-STIFF = 1e-7  # without pivoting, the two regularisations' product must exceed rounding error
+# Without pivoting, the two regularisations' product must exceed rounding error. The lower
+# levels are tried in a step that the first holds back.
+STIFF = (1e-7, 3e-9, 1e-10)
 # A cycle that costs nothing responds to tolls as 1 / level, and would drown the active rows in M.
 FREE_CYCLE = 3e-6
 LARGE = 20_000  # unknowns from which a factorisation of the whole system may take hours
@@ -44,7 +46,7 @@ class LinearSolver:
         self._elimination: Elimination | None = None
         self._request: _Request | None = None
         self._refinement: Refinement | None = None
-        self._boost = self._spent = 0
+        self._boost = self._softened = self._spent = 0
         self.ladder: list[Rung] = []  # the rung in use, then those still available
         self.notes: list[str] = []
         self.name, self._has_factored = "", False
@@ -90,7 +92,7 @@ class LinearSolver:
 
     def factor(self, matrix: NewtonMatrix, regularization: Regularization, weights: Vector) -> None:
         """Factor a regularised matrix; residuals will count by `weights`."""
-        self._boost, self._spent, self._refinement = 0, 0, None
+        self._boost, self._softened, self._spent, self._refinement = 0, 0, 0, None
         with self._context.resources.phase("factorization"):
             self._request = _Request(self.analyse(matrix), regularization, weights)
         self._factor_or_climb()
@@ -127,7 +129,7 @@ class LinearSolver:
             self.ladder = plans.direct_rungs(matrix, self.structure, self._wanted)
         if self._elimination is None:
             self._elimination = plans.build(self.ladder[0], matrix, self.structure, self._context)
-        least = STIFF if self.ladder[0] == Rung.STIFFENED else 0.0
+        least = STIFF[self._softened] if self.ladder[0] == Rung.STIFFENED else 0.0
         regularization = request.regularization
         if self._is_on_shared_cycles:
             regularization = replace(regularization, primal=max(regularization.primal, FREE_CYCLE))
@@ -190,10 +192,15 @@ class LinearSolver:
         if rung == Rung.STIFFENED:
             # If the factor is accurate, the miss is the regularisation: a proximal step.
             regularized = request.regularization.added_to(
-                request.matrix, STIFF, BOOSTS[self._boost]
+                request.matrix, STIFF[self._softened], BOOSTS[self._boost]
             )
             error = (rhs - regularized.apply(elimination.solve(rhs, required))) * request.weights
-            if request.regularization.proximal and np.linalg.norm(error) <= required:
+            if np.linalg.norm(error) <= required:
+                if self._boost or self._softened + 1 == len(STIFF):
+                    return not request.regularization.proximal and self._climb("is too stiff")
+                self._softened += 1
+                return True
+            if self._softened:  # the step before that will do
                 return False
             return self._raise_regularization() or self._climb("is unstable")
         unstable = not (elimination.exhausted or residual < np.linalg.norm(rhs * request.weights))

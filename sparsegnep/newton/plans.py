@@ -6,6 +6,7 @@ from enum import StrEnum
 import numpy as np
 
 from sparsegnep.annotations import MANY_ROUNDINGS, Vector
+from sparsegnep.newton.backends.cholmod import cholmod_problem
 from sparsegnep.newton.backends.factorization import DENSE_ROWS, Context, Kind
 from sparsegnep.newton.backends.fill import predict_fill
 from sparsegnep.newton.eliminations.augmented import PRECONDITIONED_STEPS, Augmented, Elimination
@@ -62,17 +63,18 @@ NEARLY_PARALLEL = 0.85  # the same, as the cosine between a column of U and its 
 FLOPS_PER_PRODUCT, FLOPS_PER_SOLVED_ENTRY = 30, 100  # in forming M, as times against LDLᵀ
 FOREST_OVERESTIMATE = 30  # with own rows the graph is nearly a forest, whose fill is overrated
 HOPELESS_KRYLOV = 10_000  # how much more a factorisation may cost where there is no M to solve
+DEAR = 2e9  # operations, or about two seconds, in one simplicial factorisation
 CONDENSABLE = 10  # by how much eliminating the rows may enlarge S for multigrid
 DOMINANT, PERCENTILES = (0.8, 3), (50, 99)  # off-diagonal over diagonal sums, in so many rows
 
 
 def has_symmetric_curvature(matrix: NewtonMatrix, structure: Structure, skew: float) -> bool:
-    """Whether S has no negative diagonal and, relative to it, a skew part below `skew`."""
-    diagonal = matrix.S.diagonal()
-    if structure.diagonal or (diagonal < 0).any():
-        return bool((diagonal >= 0).all())
-    ones = np.ones(len(diagonal))
-    return bool((magnitudes(matrix.S - matrix.S.T) @ ones <= 2 * skew * diagonal).all())
+    """Whether the skew part of S is below `skew` of its diagonal."""
+    if structure.diagonal:
+        return True
+    ones = np.ones(matrix.shape[0])
+    allowed = 2 * skew * np.abs(matrix.S.diagonal()) + MANY_ROUNDINGS * magnitudes(matrix.S) @ ones
+    return bool((magnitudes(matrix.S - matrix.S.T) @ ones <= allowed).all())
 
 
 def is_nearly_symmetric(matrix: NewtonMatrix, structure: Structure) -> bool:
@@ -120,6 +122,25 @@ def _has_narrow_factor(structure: Structure) -> bool:
     return structure.separable and largest + structure.n_coupling <= NARROW
 
 
+def _is_like_a_program(matrix: NewtonMatrix, structure: Structure) -> bool:
+    """Whether rows, and no aggregates, tie together variables that mostly have linear costs."""
+    curved = int(np.count_nonzero(matrix.S.diagonal()))
+    return not matrix.shape[2] and 2 * curved < matrix.shape[0] and not structure.has_shared_flows
+
+
+def _definite_form(matrix: NewtonMatrix, structure: Structure) -> Rung | None:
+    """Where many equalities fill LDLᵀ in, dense Cholesky kernels are worth some digits."""
+    if matrix.shape[2] or (matrix.slack == 0).sum() <= MANY_EQUALITIES or cholmod_problem():
+        return None
+    if structure.diagonal:
+        applies = structure.n_coupling and not structure.has_singular_blocks(matrix)
+    else:
+        applies = added_entries(matrix) <= 2 * matrix.S.nnz
+    if not (applies and predict_fill(FullAssembly(matrix).pattern).flops > DEAR):
+        return None
+    return Rung.REDUCED_SYMMETRIC if structure.diagonal else Rung.PRIMAL_SYMMETRIC
+
+
 def _best_direct(
     matrix: NewtonMatrix, structure: Structure, elimination: str, reduced_flops: float | None = None
 ) -> tuple[Rung, float]:
@@ -134,6 +155,8 @@ def _best_direct(
     if size <= UNPLANNED and _has_narrow_factor(structure):
         stiffen = symmetric and _lacks_reduced_system(matrix, structure)
         return Rung.STIFFENED if stiffen else rungs["augmented"], 0.0
+    if symmetric and size > UNPLANNED and (rung := _definite_form(matrix, structure)):
+        return rung, 0.0
     reduced = _reduced_flops(matrix, structure) if reduced_flops is None else reduced_flops
     if reduced <= KRYLOV_FLOPS_PER_UNKNOWN * size and size > REDUCED_FROM:
         return rungs["reduced"], reduced
@@ -183,7 +206,9 @@ def plan(matrix: NewtonMatrix, structure: Structure, mode: str, elimination: str
     affordable = KRYLOV_FLOPS_PER_UNKNOWN * size + KRYLOV_FLOPS_OVERHEAD
     krylov = [*_krylov_rungs(matrix, structure, elimination), Rung.DIRECT]
     reduced = None
-    if size > UNPLANNED:
+    if _is_like_a_program(matrix, structure):
+        affordable *= HOPELESS_KRYLOV
+    elif size > UNPLANNED:
         reduced = _reduced_flops(matrix, structure)
         if structure.separable and np.isinf(reduced):
             affordable *= HOPELESS_KRYLOV

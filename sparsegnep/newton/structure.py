@@ -4,12 +4,17 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.newton.matrix import NewtonMatrix
 from sparsegnep.newton.network import Network, find_network
-from sparsegnep.problem.patterns import entry_rows, magnitudes, stack_rows, with_values
+from sparsegnep.problem.patterns import (
+    column_components,
+    entry_rows,
+    magnitudes,
+    stack_rows,
+    with_values,
+)
 
 
 class Structure:
@@ -42,7 +47,9 @@ class Structure:
         """The graph of the own equalities, if they conserve flows and S is diagonal."""
         if not (self.diagonal and self.has_own_equalities):
             return None
-        return find_network(self._G[self._own_equalities], self._x_unit)
+        balances = self._G[self._own_equalities]
+        # A few such rows in a general program make no network.
+        return find_network(balances, self._x_unit) if 2 * balances.nnz > len(self.player) else None
 
     @property
     def has_shared_flows(self) -> bool:
@@ -50,25 +57,10 @@ class Structure:
         return bool(self.coupling_rows.size and self.network)
 
     @cached_property
-    def row_components(self) -> Vector:
-        """Labels the sets of variables that own rows tie together."""
-        return self._components(None)
-
-    @cached_property
     def components(self) -> Vector:
         """Labels the independent blocks of K."""
-        return self.row_components if self.diagonal else self._components(self._S)
-
-    def _components(self, curvature: Sparse) -> Vector:
-        n = len(self.player)
-        if not self.own_rows.size and curvature is None:
-            return np.arange(n, dtype=np.int32)
         own = self._G if self.is_own.all() else self._G[self.own_rows]
-        top = sparse.csr_array((n, n)) if curvature is None else curvature
-        graph = stack_rows([top, own], n)
-        size = graph.shape[0]
-        graph = sparse.csr_array((np.ones(graph.nnz), graph.indices, graph.indptr), (size, size))
-        return np.asarray(csgraph.connected_components(graph, connection="weak")[1][:n])
+        return column_components(own, None if self.diagonal else self._S)
 
     def transposed_rows(self, matrix: NewtonMatrix) -> Sparse:
         """The coupling rows' part of (G; B), transposed."""

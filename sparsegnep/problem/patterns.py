@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from sparsegnep.annotations import Sparse, Vector
 
@@ -87,6 +88,17 @@ def row_reduce(operation: np.ufunc, matrix: Sparse, values: Vector, empty: float
     if values.size:
         result[filled] = operation.reduceat(values, matrix.indptr[:-1][filled])
     return result
+
+
+def column_components(rows: Sparse, links: Sparse = None) -> Vector:
+    """Labels the sets of columns that share rows, or that a square array `links` joins."""
+    n = rows.shape[1]
+    if not rows.nnz and links is None:
+        return np.arange(n, dtype=np.int32)
+    graph = stack_rows([sparse.csr_array((n, n)) if links is None else links, rows], n)
+    size = graph.shape[0]
+    graph = sparse.csr_array((np.ones(graph.nnz), graph.indices, graph.indptr), (size, size))
+    return np.asarray(csgraph.connected_components(graph, connection="weak")[1][:n])
 
 
 def same_pattern(first: Sparse, second: Sparse) -> bool:

@@ -32,10 +32,10 @@ from sparsegnep.solver.recovery.watchdog import watched_from
 from sparsegnep.solver.result import Record
 from sparsegnep.solver.rule import Task
 from sparsegnep.solver.start.points import centred_start, earlier_point, paper_start
-from sparsegnep.solver.state import Remedy, State, Watch
+from sparsegnep.solver.state import Recovery, State, Watch
 from sparsegnep.solver.worth import Worth
 
-REVISION = 2  # raise it whenever the insides change; no migration is needed for that
+REVISION = 3  # raise it whenever the insides change; no migration is needed for that
 Header = dict[str, Any]
 Arrays = dict[str, Vector]
 _ARCS = ("kept", "tail_row", "head_row", "demand", "limits", "penalty")
@@ -125,7 +125,10 @@ def _with_insides(task: Task, header: Header, arrays: Arrays) -> State:
             point,
             Worth(problem, *np.split(arrays["insides.worth"], [problem.n])),
             evaluate(problem, _iterate("insides.best.", arrays)) if has_best else point,
-            Watch(**insides["watch"] | {"tried": tuple(map(Remedy, insides["watch"]["tried"]))}),
+            Watch(
+                **insides["watch"]
+                | {"recoveries": tuple(map(Recovery, insides["watch"]["recoveries"]))}
+            ),
         )
     choice, ladder, name = insides["linear"]
     same = choice == _linear_choice(task)

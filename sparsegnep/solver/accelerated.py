@@ -8,26 +8,26 @@ import numpy as np
 from sparsegnep.certify.status import Status, Stop
 from sparsegnep.certify.verdicts import verdict
 from sparsegnep.problem.problem import Problem
-from sparsegnep.solver.recovery.remedies import leave_saddle, next_remedy, restart
-from sparsegnep.solver.recovery.watchdog import has_diverged, has_patience, rewind, watched_from
+from sparsegnep.solver.recovery.recoveries import leave_saddle, recover
+from sparsegnep.solver.recovery.watchdog import has_diverged, has_patience, watched_from
 from sparsegnep.solver.result import Kind
 from sparsegnep.solver.rule import LOOK_ALIKES, Rule, true_copies
 from sparsegnep.solver.start.points import centred_start, earlier_point, recentred
-from sparsegnep.solver.state import Move, Remedy, State, Watch
+from sparsegnep.solver.state import Move, Recovery, State, Watch
 from sparsegnep.solver.steps.polish import CHEAP, needs_polish, polished
 from sparsegnep.solver.steps.stepping import step
 
-REWINDS = 2  # per run, before a restart
-SADDLES = 2  # that the solver tries to leave
+RESTARTS = 3  # after which a saddle is reported, not left
 WORTH_JUDGING = 100  # how far the merit may overstate the judge's residuals, which cost half a step
 HOPE = 10  # and how much faster than the merit those may fall in the last steps
+UNCONVERGED = 1e-3  # a residual of the judge's that shows a small merit to mean nothing
 EXTRA_STEPS = 12  # past the tolerance, where polishing fails and steps are cheap
 WARM_CENTRE = 0.1, 1e-8  # μ of a warm start, as a share of its merit, and at least
-GROWN = 1e8  # times the start's largest entry: a failed run that got there has diverged
+GROWN = 1e6  # times the start's largest entry: a failed run that got there has diverged
 
 
 class AcceleratedRule(Rule):
-    """Falls back on Algorithm 1 when progress stops, and then on restarts."""
+    """Damped predictor-corrector steps, and recoveries when their progress stops."""
 
     def start(self) -> State:
         return self._first_state(self.open())
@@ -62,7 +62,11 @@ class AcceleratedRule(Rule):
         if may_move and (move := self._improvement(state)):
             return move
         outcome, better = verdict(state.assessment, self.task.settings.tol, self.task.resources)
-        if better is not None and may_move and state.watch.tried.count(Remedy.CONVEXIFY) < SADDLES:
+        if (
+            better is not None
+            and may_move
+            and state.watch.recoveries.count(Recovery.RESTART) < RESTARTS
+        ):
             return leave_saddle(state, better)
         raise outcome
 
@@ -91,25 +95,23 @@ class AcceleratedRule(Rule):
         if not has_patience(state.watch) or has_diverged(state.point):
             return None
         if state.is_judged:  # and refused; its residuals fall about as fast as the merit
-            excess = max(max(astuple(state.assessment.residuals)) / self.task.settings.tol, 1.0)
-            below = HOPE * state.watch.current / excess
-            state = replace(state, watch=replace(state.watch, judge_below=below))
+            worst, tol = max(astuple(state.assessment.residuals)), self.task.settings.tol
+            below = HOPE * state.watch.current / max(worst / tol, 1.0)
+            misled = state.watch.current <= tol and worst > max(UNCONVERGED, tol)
+            state = replace(state, watch=replace(state.watch, judge_below=below, misled=misled))
         return step(state, self)
 
     def recover(self, state: State) -> Move:
         if self._passes(state):
             return self.finish(state)
-        watch, diverged = state.watch, has_diverged(state.point)
-        hopeless = watch.safe or diverged or watch.attempt is Remedy.CONVEXIFY
-        if not hopeless and watch.rewinds < REWINDS:
-            return rewind(state)
-        if remedy := next_remedy(state, self):
-            return restart(state, remedy, self)
+        if move := recover(state, self):
+            return move
+        diverged = has_diverged(state.point)
         largest = max(record.largest for record in state.history)
         diverged |= largest > GROWN * state.history[0].largest > 0
         worst = max(astuple(state.assessment.residuals))
         raise Stop(
             Status.DIVERGED if diverged else Status.STALLED,
             f"The iterates {'grow without bound' if diverged else 'make no progress'} "
-            f"at a relative residual of {worst:.1e}, also after {len(watch.tried)} restarts.",
+            f"at a relative residual of {worst:.1e}.",
         )

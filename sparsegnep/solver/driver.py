@@ -1,14 +1,20 @@
 """Solving the whole problem, with the search for a proof where it seems infeasible."""
 
+from dataclasses import replace
+
 from sparsegnep.certify.status import Status, Stop
 from sparsegnep.certify.verdicts import refuse_empty_rows
 from sparsegnep.solver.accelerated import AcceleratedRule
-from sparsegnep.solver.feasibility import refuse_if_infeasible
+from sparsegnep.solver.feasibility import restored
 from sparsegnep.solver.history import begin
 from sparsegnep.solver.loop import Run
 from sparsegnep.solver.paper import PaperRule
+from sparsegnep.solver.point import evaluate
 from sparsegnep.solver.result import Kind
-from sparsegnep.solver.state import Move
+from sparsegnep.solver.start.points import earlier_point, recentred
+from sparsegnep.solver.state import Move, State
+
+RESTORED_CENTRE = 1e-2  # μ at a feasible point, small enough to leave it feasible
 
 
 def solve_whole(run: Run, restart_note: str = "") -> None:
@@ -24,14 +30,26 @@ def solve_whole(run: Run, restart_note: str = "") -> None:
         else:
             rule.renew_linear_solver(run.state.point.problem, run.state)
         refuse_empty_rows(task.problem)
-    # Only with linear rows is the search sure to succeed, so otherwise it comes last.
-    early = accelerated and task.problem.rows.linear
     try:
         for state in run.stalls(rule):
-            if early and not state.watch.has_stalled:
-                refuse_if_infeasible(task, state)
+            if accelerated and not state.watch.recoveries:
+                _restore(run, state)
             del state
     except Stop as stop:
-        if stop.status in (Status.STALLED, Status.DIVERGED) and not early:
-            refuse_if_infeasible(task, run.state)
+        if stop.status in (Status.STALLED, Status.DIVERGED):
+            restored(task, run.state)
         raise
+
+
+def _restore(run: Run, state: State) -> None:
+    """Curved rows can trap a run, so its recovery begins where they hold."""
+    x = restored(run.task, state)
+    if x is not None and state.worth and not run.task.problem.rows.linear:
+        problem = state.point.problem
+        point = earlier_point(problem, state.original._replace(x=x))
+        point = recentred(
+            evaluate(problem, point.iterate._replace(dual=0 * point.dual)),
+            state.worth,
+            RESTORED_CENTRE,
+        )
+        run.reach(replace(state, best=point) if point.is_finite else state)

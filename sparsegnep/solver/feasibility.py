@@ -1,4 +1,4 @@
-"""Looking for a Farkas vector, which the judge then checks."""
+"""Minimising the violations, for a feasible point or a Farkas vector that the judge checks."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -27,14 +27,17 @@ REPAIRS, REFINEMENTS = 12, 10  # a repair may tip other slopes; a refinement und
 DAMPING = 1e-13  # for slopes that depend on each other
 
 
-def refuse_if_infeasible(task: Task, state: State) -> None:
-    """Raise Stop if the multipliers of the least violation prove that it is not zero."""
+def restored(task: Task, state: State) -> Vector | None:
+    """An x of least violation, unless the best iterate is feasible.
+
+    Raises Stop if the multipliers there prove that no point is.
+    """
     problem = task.problem
     best = replace(state, point=state.best or state.point)
     if replace(best.assessment.residuals, primal=0.0).within(task.settings.tol**0.5):
         refuse_empty_rows(problem, best.assessment)
     if best.assessment.residuals.primal <= task.settings.tol:
-        return
+        return None
     point = best.point if state.worth else locally_equilibrated(best.point)[0]
     units, point = point.problem.find(Equilibration), carried(point, problem)
     assert units is not None
@@ -48,6 +51,7 @@ def refuse_if_infeasible(task: Task, state: State) -> None:
     if problem.across.dot(found.v, problem.row_values(x)) > SEARCH.tol:
         for weights in _candidates(task, x, found.v, np.abs(found.v) * unit):
             refuse_if_proven(problem, x, weights)
+    return x
 
 
 def _candidates(task: Task, x: Vector, weights: Vector, importance: Vector) -> Iterator[Vector]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -84,6 +85,7 @@ def solve_auxiliary(task: Task, suffices: Callable[[State], bool] = lambda state
 
     Interruptions pass on to that one.
     """
+    task = replace(task, auxiliary=True)
     run, rule = Run(task), AcceleratedRule(task)
     with np.errstate(all="ignore"), suppress(Stop):
         run.reach(begin(rule.start(), rule))

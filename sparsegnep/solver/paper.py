@@ -84,16 +84,8 @@ class PaperRule(Rule):
             Regularization(np.ones(problem.n), equalities, REGULARIZATION, REGULARIZATION),
             metric.weights(),
         )
-        return potential_reduction_step(
-            state,
-            system,
-            metric,
-            sigma=record.sigma,
-            eta=eta,
-            zeta=choose_zeta(options, metric.m),
-            gamma=options.gamma,
-            c_tilde=options.c_tilde,
-        )
+        zeta = choose_zeta(options, metric.m)
+        return potential_reduction_step(state, system, metric, options, record.sigma, eta, zeta)
 
     def finish(self, state: State) -> Move:
         raise verdict(state.assessment, self._relative_tol, self.task.resources)[0]

@@ -18,6 +18,7 @@ class Kind(StrEnum):
     START = "start"
     POTENTIAL_REDUCTION = "potential reduction"
     PREDICTOR_CORRECTOR = "predictor-corrector"
+    DESCENT = "descent"
     POLISH = "polish"
     REWIND = "rewind"
     RESTART = "restart"

@@ -30,6 +30,7 @@ class Task:
     resources: Resources
     guess: Vector | None = None
     earlier: Iterate | None = None  # of a result to start from
+    auxiliary: bool = False  # whether it only serves another solve, and so deserves no search
 
 
 def true_copies(point: Point) -> Vector | None:

@@ -14,42 +14,29 @@ from sparsegnep.solver.steps.newton_system import Accuracy
 from sparsegnep.solver.worth import Worth
 
 
-class Remedy(StrEnum):
-    """The restarts, in the order in which they are tried."""
+class Recovery(StrEnum):
+    """The ways on from a run that has stalled."""
 
-    COLD = "cold"
-    SEPARATE = "separate"
-    LEVENBERG = "levenberg"
-    RECENTRE = "recentre"
-    PROXIMAL = "proximal"
-    SCATTER = "scatter"
-    CONVEXIFY = "convexify"
+    REWIND = "rewind"
+    SEARCH = "search"
+    RESTART = "restart"
 
 
 @dataclass(frozen=True)
 class Watch:
     """The watchdog's memory."""
 
-    tried: tuple[Remedy, ...] = ()  # the last one began this run
+    recoveries: tuple[Recovery, ...] = ()  # all so far
     current: float = inf  # the scaled residual
     first: float = inf  # at the start of this run
     best: float = inf  # its least value in this run
-    mark: float = inf  # that residual when it last fell by the required factor
-    idle: int = 0  # steps since then
+    mark: float = inf  # that residual when it last halved
+    idle: int = 0  # steps since then, as the watchdog counts them
     safe: bool = False  # whether Algorithm 1's steps are being taken
-    rewinds: int = 0
+    misled: bool = False  # whether the judge finds far larger residuals than the merit
+    damping: float = 0.0  # the weight of the proximal term
     judge_below: float = inf  # the residual at which the judge's last refusal may be lifted
     extra_steps: int = 0  # taken after the tolerance was met
-
-    @property
-    def attempt(self) -> Remedy | None:
-        """The remedy that began this run."""
-        return self.tried[-1] if self.tried else None
-
-    @property
-    def has_stalled(self) -> bool:
-        """Whether any run so far has."""
-        return bool(self.tried or self.rewinds)
 
 
 @dataclass(frozen=True)

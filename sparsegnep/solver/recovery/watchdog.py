@@ -4,18 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsegnep.annotations import FEW_ROUNDINGS
-from sparsegnep.solver.point import Point, evaluate
+from sparsegnep.solver.point import Point
 from sparsegnep.solver.potential import Metric
-from sparsegnep.solver.result import Kind
-from sparsegnep.solver.start.points import recentred
-from sparsegnep.solver.state import Move, Remedy, State, Watch
+from sparsegnep.solver.state import State, Watch
 from sparsegnep.solver.worth import Worth
 
-PROGRESS = 0.9  # the factor by which the best scaled residual must fall ...
-PATIENCE = 8  # ... within this many steps
-SADDLE_PATIENCE = 32  # leaving a saddle raises the residual
-REWIND_CENTRE = 0.1  # μ after a rewind, as a share of the best merit
+# The merit must halve within so many steps. A short one counts several times, and so does one
+# that only raises the multipliers, or that is slow where the judge sees no convergence.
+PATIENCE, SAFE_PATIENCE, SHORT_COUNT, VAIN_COUNT = 18, 8, 6, 3
+SHORT = 0.1  # a step length
+LESS = 0.9  # a fall by more than this factor is no accident
+STRAINED, RISING = 1e3, 1.3  # multipliers above their worth, and their growth in a step
+SLOW = 0.4  # Newton's method gains at least a factor of e a step, even at a multiple root
 DIVERGED = 1e11  # units of x beyond its bounds, at which rounding would hide any residual
 
 
@@ -33,42 +33,41 @@ def watched_from(point: Point, worth: Worth, watch: Watch) -> State:
     )
 
 
-def observed(state: State, value: float) -> State:
-    """The state with the merit of its new point taken into account."""
-    watch = replace(state.watch, current=value, idle=state.watch.idle + 1)
-    if value < watch.best:
-        state, watch = replace(state, best=state.point), replace(watch, best=value)
-    if value <= PROGRESS * watch.mark:
-        watch = replace(watch, mark=value, idle=0, safe=False)
-    return replace(state, watch=watch)
+def _strains(before: Point, after: Point, worth: Worth) -> bool:
+    """Whether multipliers grow without mending the rows."""
+    across = after.problem.across
+    old, new = (across.magnitude(point.row_multipliers / worth.row) for point in (before, after))
+    stuck = across.norm(after.H.rows) > LESS * across.norm(before.H.rows) > 0
+    return stuck and new > max(STRAINED, RISING * old)
+
+
+def observed(
+    state: State, point: Point, value: float, length: float, descends: bool = False
+) -> State:
+    """The state after a step to a point of this merit. One that surely `descends` earns time."""
+    assert state.worth is not None
+    watch = state.watch
+    slow = watch.misled and value > SLOW * watch.current and not descends
+    count = VAIN_COUNT if slow or _strains(state.point, point, state.worth) else 1
+    count = -1 if descends else SHORT_COUNT if length < SHORT else count
+    watch = replace(watch, idle=max(watch.idle + count, 1))
+    if value <= 0.5 * watch.mark and not slow:
+        watch = replace(watch, mark=value, idle=0)
+    safe = watch.safe and value > LESS * watch.first
+    watch = replace(watch, current=value, best=min(watch.best, value), safe=safe)
+    best = point if descends or value <= watch.best else state.best
+    return replace(state, point=point, best=best, watch=watch)
 
 
 def has_patience(watch: Watch) -> bool:
     """Whether the run may go on."""
-    return watch.idle < (SADDLE_PATIENCE if watch.attempt is Remedy.CONVEXIFY else PATIENCE)
+    return watch.idle < (SAFE_PATIENCE if watch.safe else PATIENCE)
 
 
-def has_diverged(point: Point) -> bool:
+def has_diverged(point: Point, distance: float = DIVERGED) -> bool:
     """Whether x has run off."""
     bounds, across = point.problem.bounds, point.problem.across
-    if across.magnitude(point.x) <= DIVERGED:
+    if across.magnitude(point.x) <= distance:
         return False
     offset = np.abs(np.clip(0.0, bounds.lb, bounds.ub))
-    return not across.all(np.abs(point.x) <= DIVERGED * (1 + offset))
-
-
-def rewind(state: State) -> Move:
-    """Go back to the best iterate, and raise w until that lies well inside Z_I."""
-    best, worth = state.best, state.worth
-    assert best and worth  # noqa: PT018
-    problem, level = best.problem, REWIND_CENTRE * min(1.0, state.watch.best)
-    point = recentred(best, worth, level)
-    point = point if point.is_finite else best
-    g, slack = point.H.rows[: problem.rows.n_inequalities], point.slack.copy()
-    slack[problem.bounds.count :] += np.maximum(max(level, FEW_ROUNDINGS) - g, 0)
-    point = evaluate(problem, point.iterate._replace(slack=slack))
-    watch = replace(
-        state.watch, current=merit(point, worth), idle=0, safe=True, rewinds=state.watch.rewinds + 1
-    )
-    note = "no progress; back to the best iterate and Algorithm 1"
-    return Move(replace(state, point=point, watch=watch), Kind.REWIND, note=note)
+    return not across.all(np.abs(point.x) <= distance * (1 + offset))

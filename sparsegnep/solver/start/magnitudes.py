@@ -90,12 +90,12 @@ def _block_size(reach: Vector, need: Vector, linear: Vector, group: Vector) -> V
     return np.asarray(need + np.where(moving > 0, moving * typical, 0.0))
 
 
-def _without_noise(point: Point, size: Vector, units: Vector) -> Vector:
+def _without_noise(point: Point, base: Vector, size: Vector, units: Vector) -> Vector:
     """Rounding error in a residual or gradient that should be zero is no magnitude."""
     problem, known = point.problem, np.where(size < HUGE, size / units, 0.0)
     beside = np.maximum.reduceat(known, problem.players.starts)[problem.players.owner]
     beside = np.maximum(beside, problem.across.median(known) / RATIO)
-    known[known < NOISE * np.maximum(np.abs(point.x) / units, beside)] = 0.0
+    known[known < NOISE * np.maximum(np.abs(base) / units, beside)] = 0.0
     return np.asarray(units * fill_gaps(problem.across, known, problem.players.owner))
 
 
@@ -106,6 +106,15 @@ def _across_boxes(size: Vector, width: Vector, wanted: Vector, G: Sparse) -> Vec
     balanced = _column_limits(G, largest_terms, np.minimum, np.inf)
     real = width < RATIO * np.where(np.isfinite(balanced), balanced, size)
     return np.where(real, np.maximum(size, SHARE * np.minimum(width, wanted)), size)
+
+
+def near_guess(size: Vector, guess: Point) -> Vector:
+    """A nonlinear game's derivatives say little about far away, so the user's guess counts more."""
+    amount, bounds = np.abs(guess.x), guess.problem.bounds
+    typical = guess.problem.across.median(amount[amount > 0])
+    amount[amount == 0], width = typical, np.where(bounds.ub > bounds.lb, bounds.ub - bounds.lb, 1)
+    least = np.minimum(np.minimum(amount, typical) / 3, width)
+    return np.asarray(np.clip(size, least, 3 * np.maximum(amount, typical)))
 
 
 def variable_magnitudes(
@@ -126,7 +135,7 @@ def variable_magnitudes(
     )
     # A stiff variable that its own cost holds inside the bounds stays smaller than its block.
     size[held] = np.clip(3 * wanted[held], size[held] / RATIO, size[held])
-    size = _without_noise(point, np.where(size > 0, size, np.minimum(room, ub - lb)), units)
+    size = _without_noise(point, base, np.where(size > 0, size, np.minimum(room, ub - lb)), units)
     if matrix.S.nnz > len(size):  # neighbours move a variable whose own gradient is zero
         diagonal = np.abs(matrix.S.diagonal())
         dragged = magnitudes(matrix.S) @ size / np.where(diagonal > 0, diagonal, np.inf)

@@ -5,18 +5,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsegnep.annotations import LEAST, ROUNDING, Vector
+from sparsegnep.annotations import LEAST, ROUNDING, Sparse, Vector
 from sparsegnep.newton.linear_solver import LinearSolver
 from sparsegnep.newton.matrix import NewtonMatrix
 from sparsegnep.newton.refinement import Regularization
-from sparsegnep.problem.patterns import squares, with_values
+from sparsegnep.problem.ownership import SHARED
+from sparsegnep.problem.patterns import column_components, keep_entries, squares, with_values
 from sparsegnep.problem.problem import Iterate, Problem
 from sparsegnep.solver.point import Point, evaluate, functions_at, newton_matrix
-from sparsegnep.solver.start.magnitudes import column_units, variable_magnitudes
+from sparsegnep.solver.start.magnitudes import column_units, near_guess, variable_magnitudes
 from sparsegnep.solver.start.scaling import estimate_worth
 from sparsegnep.solver.worth import Worth
 
-CENTRE = 10.0  # the scaled λw at the start; less lets μ fall before the point is feasible
+# The scaled λw at the start. Less lets μ fall before the point is feasible, but a game that
+# may be nonconvex starts at 1, or the barrier would carry it far from its first point.
+CENTRE, WIDER = 10.0, 10
 WIDEST_MARGIN = 0.4  # of a box, so that the margins of its two sides never meet
 GUESS_MARGIN = 0.1  # of the usual: a guess is the user's choice among equilibria
 SMALL_MARGIN = 1e-2  # in the user's units, where the game is not defined farther inside
@@ -90,6 +93,14 @@ def _least_norm_move(
     return move if across.all(np.isfinite(move)) else np.zeros(n)
 
 
+def _tied_variables(problem: Problem, G: Sparse) -> Vector:
+    """Labels the blocks that own rows tie together. Shared rows tie those that have none."""
+    own = np.repeat(problem.rows.owner != SHARED, np.diff(G.indptr))
+    own &= np.repeat(np.diff(G.indptr) > 1, np.diff(G.indptr))
+    has_own = np.bincount(G.indices[own], minlength=problem.n) > 0
+    return column_components(keep_entries(G, own | ~has_own[G.indices]))
+
+
 def centred_start(
     problem: Problem, guess: Vector | None, linear: LinearSolver
 ) -> tuple[Point, Worth]:
@@ -97,10 +108,12 @@ def centred_start(
     base = np.clip(0.0 if guess is None else guess, problem.bounds.lb, problem.bounds.ub)
     reference = _defined_point(problem, base)
     matrix = linear.analyse(newton_matrix(reference))
-    units, group = column_units(matrix, problem.across), linear.structure.row_components
+    units, group = column_units(matrix, problem.across), _tied_variables(problem, matrix.G)
     rows = problem.row_values(base) if problem.rows.linear else reference.rows
     move = _least_norm_move(problem, rows, matrix, units, linear)
     size, weight = variable_magnitudes(reference, matrix, base, move, units, group)
+    if guess is not None and not (problem.affine or problem.convex):
+        size = near_guess(size, reference)
     del matrix, units  # for millions of variables, the start would set the peak memory
     target = base + move if problem.rows.linear else reference.x
     x = _pushed_inside(problem, target, size * (1.0 if guess is None else GUESS_MARGIN))
@@ -118,8 +131,11 @@ def centred_start(
     x = problem.transform.forth(point.iterate).x
     del point
     slack = np.append(-problem.bounds.values(x), np.ones(problem.rows.n_inequalities))
+    if not problem.rows.linear:
+        g = problem.row_values(x)[: problem.rows.n_inequalities]
+        slack[problem.bounds.count :] = np.maximum(np.abs(g), GUESS_MARGIN)
     dual = np.zeros(problem.bounds.count + problem.n_rows)
-    dual[: problem.m] = CENTRE * worth.pair / slack
+    dual[: problem.m] = (CENTRE if problem.affine or problem.convex else 1.0) * worth.pair / slack
     return evaluate(problem, Iterate(x, dual, slack)), worth
 
 
@@ -146,4 +162,18 @@ def recentred(point: Point, worth: Worth, mu: float) -> Point:
     slack = np.concatenate([-bounds.values(x), np.maximum(-g, room[bounds.count :])])
     dual = point.dual.copy()
     dual[: problem.m] = worth.pair * np.clip(pressure, mu / slack, max(SPREAD * mu, 1.0) / slack)
+    return evaluate(problem, Iterate(x, dual, slack))
+
+
+def widened(point: Point, worth: Worth) -> Point:
+    """Mehrotra's shift, tenfold: for a point that is too small for the solution that it seeks."""
+    problem, pressure = point.problem, worth.pressure(point)
+    gap, total = problem.across.dot(pressure, point.slack), problem.across.sum
+    room, price = WIDER * gap / total(pressure), WIDER * gap / total(point.slack)
+    x = _pushed_inside(problem, point.x, room)
+    slack = np.append(
+        -problem.bounds.values(x), np.maximum(point.slack[problem.bounds.count :], room)
+    )
+    dual = point.dual.copy()
+    dual[: problem.m] = worth.pair * np.maximum(pressure, room * price / slack)
     return evaluate(problem, Iterate(x, dual, slack))

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from sparsegnep.solver.options import Options
 from sparsegnep.solver.potential import Metric
 from sparsegnep.solver.result import Kind
 from sparsegnep.solver.state import Move, State
@@ -16,12 +17,10 @@ def potential_reduction_step(
     state: State,
     system: NewtonSystem,
     metric: Metric,
-    *,
+    options: Options,
     sigma: float,
     eta: float,
     zeta: float,
-    gamma: float,
-    c_tilde: float,
 ) -> Move | None:
     """One step from a point in Z_I; None if ψ cannot be reduced."""
     point = state.point
@@ -29,7 +28,7 @@ def potential_reduction_step(
     smallest = point.problem.across.min(metric.positive_rows(point.H), metric.norm(point.H))
     for tightening in (1.0, TIGHTER):
         direction, accuracy = system.solve_controlled(
-            target, metric, tightening * smallest, c_tilde
+            target, metric, tightening * smallest, options.c_tilde
         )
         slope = metric.slope(point.H, system.apply(direction), zeta)
         if slope < 0:
@@ -40,7 +39,7 @@ def potential_reduction_step(
     for trial in range(2 * TRIALS):
         candidate = point.moved(direction, length)
         # NaN, from outside Z_I or from the game's functions, fails this test.
-        if metric.potential(candidate, zeta) <= potential + gamma * length * slope:
+        if metric.potential(candidate, zeta) <= potential + options.gamma * length * slope:
             moved = replace(state, point=candidate)
             return Move(moved, Kind.POTENTIAL_REDUCTION, direction, length, eta, sigma, accuracy)
         # With η_k near 1, its powers alone would take millions of trials.

@@ -1,6 +1,6 @@
 """The Newton system (2) at one point: from rows of H to the linear solver and back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,13 +35,36 @@ class NewtonSystem:
         self._ratio = point.dual[: point.problem.m] / point.slack if ratio is None else ratio
         self.matrix = newton_matrix(point, self._ratio)
 
-    def factor(self, regularization: Regularization, weights: Vector) -> None:
-        """Factor with the given regularisation; residuals will count by `weights`."""
-        fixed = self._problem.bounds.fixed
-        if fixed.size:  # these do not move, so any curvature leaves the step exact
-            self.matrix.barrier[fixed] += 1 / weights[fixed] * weights[len(weights) - len(fixed) :]
-        self._weights = weights
-        self._linear.factor(self.matrix, regularization, weights)
+    def factor(
+        self,
+        regularization: Regularization,
+        weights: Vector,
+        proximal: Vector | None = None,
+        give: Vector | None = None,
+    ) -> None:
+        """Residuals will count by `weights`. Refinement undoes the regularisation, not the rest."""
+        matrix, fixed = self.matrix, self._problem.bounds.fixed
+        self._weights, self._proximal = weights, 0.0 if proximal is None else proximal
+        if proximal is not None or fixed.size:
+            matrix = replace(matrix, barrier=matrix.barrier + self._proximal)
+            # These do not move, so any curvature leaves the step exact.
+            matrix.barrier[fixed] += weights[len(weights) - len(fixed) :] / weights[fixed]
+        matrix = matrix if give is None else replace(matrix, slack=matrix.slack + give)
+        self._linear.factor(matrix, regularization, weights)
+
+    def _times_curvature(self, dx: Vector) -> Vector:
+        return np.asarray(self.matrix.S @ dx + self.matrix.U @ (self.matrix.B @ dx))
+
+    def curvature(self, dx: Vector) -> float:
+        """dxᵀ JxF dx, with the proximal term."""
+        return self._problem.across.dot(dx, self._times_curvature(dx) + self._proximal * dx)
+
+    def is_symmetric(self) -> bool:
+        """Whether the game has a potential here, as two generic vectors tell."""
+        u, v = np.random.default_rng(0).uniform(1, 2, (2, self._problem.n))
+        there, back = u * self._times_curvature(v), v * self._times_curvature(u)
+        skew, terms = map(self._problem.across.sum, (there - back, np.abs(there)))
+        return self.point.derivatives.symmetric and abs(skew) <= MANY_ROUNDINGS * terms
 
     @property
     def is_direct(self) -> bool:
@@ -109,7 +132,7 @@ class NewtonSystem:
             self._problem.bounds.count,
         )
         dx, dy = direction.x, matrix.B @ direction.x
-        stationarity = matrix.S @ dx + matrix.U @ dy + matrix.Et.T @ direction.dual[bounds:]
+        stationarity = self._times_curvature(dx) + matrix.Et.T @ direction.dual[bounds:]
         problem.bounds.add_terms(stationarity, direction.dual, -1)
         rows = matrix.G @ dx + matrix.Gy @ dy
         rows[: problem.rows.n_inequalities] += direction.slack[bounds:]

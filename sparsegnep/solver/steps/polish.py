@@ -15,6 +15,7 @@ from sparsegnep.solver.point import Blocks, Direction
 from sparsegnep.solver.potential import Metric
 from sparsegnep.solver.result import Kind
 from sparsegnep.solver.state import Move, State
+from sparsegnep.solver.steps.damping import Diagonals
 from sparsegnep.solver.steps.newton_system import NewtonSystem
 from sparsegnep.solver.steps.step_length import clipped
 
@@ -47,7 +48,8 @@ def polished(state: State, linear: LinearSolver) -> Move | None:
 
     def newton_step(stiffer: Vector, pairs: Vector) -> Direction:
         system = NewtonSystem(point, linear, stiffer * point.dual[:m] / point.slack)
-        system.factor(worth.regularization(point, system.matrix.S, LEVEL, LEVEL), metric.weights())
+        rounding = Diagonals(point, worth, system.matrix).regularization(LEVEL, LEVEL)
+        system.factor(rounding, metric.weights())
         target = Blocks(-point.H.stationarity, None, -point.H.rows, -pairs)
         return system.solve(target, ACCURACY * metric.norm(point.H), np.inf)[0]
 

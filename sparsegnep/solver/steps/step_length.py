@@ -1,25 +1,35 @@
 """How far the accelerated method goes along its direction."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from sparsegnep.annotations import Vector
+from sparsegnep.annotations import LEAST, Vector
 from sparsegnep.solver.point import Direction, Point
+from sparsegnep.solver.state import Watch
 from sparsegnep.solver.steps.lanes import Lanes
 from sparsegnep.solver.steps.predictor_corrector import GAIN, LONG_ENOUGH, longest_steps
 
-HALVINGS = 30  # down to a step of 1e-9
 MARGIN, LEAST_MARGIN = 1e-2, 1e-4  # of the way to the boundary; in between, the merit
 CAPS = (1.0, 0.7, 0.45, 0.25)  # on the steps of lanes or clipped pairs; each trial evaluates H
+TRUSTED = 0.3  # of w: a true slack below this would jam the next step
 CLIPPED_SHARE = 0.9  # how far a clipped λ or w falls
-CLIPPED_PROGRESS = 0.3  # per unit step: the fall in merit that shows clipping to be harmless
+PROGRESS = 0.3  # per unit step: the fall in merit that bears a bold step out
 
 
-def _damped(longest: Vector, merit: float) -> Vector:
+def _damped(longest: Vector | float, merit: float) -> Vector:
     """Stay short of the boundary, less so as the residual vanishes."""
     share = 1 - np.where(longest > LONG_ENOUGH, min(max(merit, LEAST_MARGIN), MARGIN), MARGIN)
     return np.asarray(np.minimum(1.0, share * longest))
+
+
+def open_way(point: Point, direction: Direction, merit: float) -> float:
+    """The step that the bounds and linear rows allow."""
+    problem = point.problem
+    hard = slice(None if problem.rows.linear else problem.bounds.count)
+    fastest = -problem.across.min(direction.slack[hard] / point.slack[hard], -LEAST)
+    return float(_damped(1 / fastest, merit))
 
 
 def clipped(point: Point, direction: Direction, share: float) -> Direction:
@@ -40,11 +50,26 @@ def clipped(point: Point, direction: Direction, share: float) -> Direction:
     )
 
 
-def _trials(
-    point: Point, direction: Direction, lanes: Lanes, merit: float, allowed: float
-) -> Iterator[tuple[Direction, float, float]]:
-    """Directions, boldest first, each with its length and the merit that it must reach."""
-    common, across = 1.0, point.problem.across
+def with_true_slacks(point: Point) -> Point:
+    """A curved row that holds has its true slack, unless that is much less than w."""
+    problem, g = point.problem, slice(point.problem.rows.n_inequalities)
+    if problem.rows.linear or not g.stop:
+        return point
+    room, slack, rows = -point.rows[g], point.slack.copy(), point.H.rows.copy()
+    holds = room > TRUSTED * slack[problem.bounds.count :]
+    slack[problem.bounds.count :][holds], rows[g][holds] = room[holds], 0.0
+    H = replace(point.H, rows=rows, pairs=point.dual[: problem.m] * slack)
+    return replace(point, slack=slack, H=H)
+
+
+def bold_steps(
+    point: Point, direction: Direction, lanes: Lanes, watch: Watch
+) -> Iterator[tuple[Direction, float, float | None]]:
+    """Directions, boldest first, each with its length and the merit that it must reach.
+
+    The last is the common step, which has no such limit of its own.
+    """
+    common, across, merit = 1.0, point.problem.across, watch.current
     if point.problem.m:
         primal, dual = (_damped(step, merit) for step in longest_steps(point, direction, lanes))
         common = across.min(np.minimum(primal, dual))
@@ -57,32 +82,12 @@ def _trials(
                     direction.dual * lanes.multipliers.spread(of_dual / length),
                     direction.slack * lanes.pairs.spread(of_x / length),
                 )
-                yield weighted, length, allowed
+                yield weighted, length, 2 * merit
                 del weighted
             elif lanes.outliers and common < LONG_ENOUGH:
                 yield (
                     clipped(point, direction, CLIPPED_SHARE / cap),
                     cap,
-                    (1 - CLIPPED_PROGRESS * cap) * merit,
+                    (1 - PROGRESS * cap) * merit,
                 )
-    # A common step cannot overshoot where H is linear.
-    for halvings in range(HALVINGS):
-        yield direction, common * 0.5**halvings, np.inf if point.problem.affine else allowed
-
-
-def take_step(
-    point: Point,
-    direction: Direction,
-    lanes: Lanes,
-    merit: float,
-    allowed: float,
-    measure: Callable[[Point], float],
-) -> tuple[Point, float, Direction, float] | None:
-    """The first good trial point, with its merit, direction and step length."""
-    for trial, length, required in _trials(point, direction, lanes, merit, allowed):
-        candidate = point.moved(trial, length)
-        value = measure(candidate)
-        if value <= required:  # NaN fails
-            return candidate, value, trial, length
-        del candidate, trial
-    return None
+    yield direction, common, None

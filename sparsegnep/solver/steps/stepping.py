@@ -1,134 +1,207 @@
-"""One step of the default method: a fast one or, after a rewind, one of Algorithm 1."""
+"""One step of the default method: fast if that works, or else downhill, under damping."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
-from sparsegnep.annotations import LEAST, TINY
+from sparsegnep.annotations import LEAST, MANY_ROUNDINGS, TINY, Vector
 from sparsegnep.newton.backends.libraries import Singular
-from sparsegnep.solver.point import Direction
+from sparsegnep.solver.point import Blocks, Direction, Point
 from sparsegnep.solver.potential import Metric
-from sparsegnep.solver.recovery.convexity import modified_matrix
-from sparsegnep.solver.recovery.remedies import CAUTIOUS
-from sparsegnep.solver.recovery.watchdog import merit, observed
+from sparsegnep.solver.recovery.watchdog import SHORT, merit, observed
 from sparsegnep.solver.result import Kind
 from sparsegnep.solver.rule import Rule
-from sparsegnep.solver.state import Move, Remedy, State
-from sparsegnep.solver.steps.armijo import potential_reduction_step
+from sparsegnep.solver.state import Move, State
+from sparsegnep.solver.steps.armijo import SHORTEST_STEP, potential_reduction_step
+from sparsegnep.solver.steps.damping import Diagonals
+from sparsegnep.solver.steps.descent import Descent
 from sparsegnep.solver.steps.lanes import Lanes, lanes_of
 from sparsegnep.solver.steps.newton_system import Accuracy, NewtonSystem
+from sparsegnep.solver.steps.polish import CHEAP, polished
 from sparsegnep.solver.steps.predictor_corrector import FORCING, predict
-from sparsegnep.solver.steps.step_length import take_step
-from sparsegnep.solver.worth import Worth
+from sparsegnep.solver.steps.step_length import PROGRESS, bold_steps, open_way, with_true_slacks
 
-LEAST_SIGMA, CAUTIOUS_SIGMA = 1e-6, 0.1  # the second is the paper's σ₀
+LEAST_SIGMA, MOST_SIGMA = 1e-6, 0.9  # of the limits on a fast step's σ, which only hold μ back
+LEAD = 1e-3  # how far μ may run ahead of the rows that curvature holds back
+GAP_SHARE = 0.1  # of what a descent may still gain: a smaller gap makes it crawl along the rows
 # The relative residuals that solves aim at. Refining a factor is cheap, and with less, what is
 # left of its regularisation shortens the steps of degenerate games.
 AIM, DIRECT_AIM = 0.06, 1e-3
-MOST_SIGMA = 0.9  # of those that only hold μ back
-LEAD = 1e-3  # how far μ may run ahead of the rows that curvature holds back
 # The regularisation of x is a share of the merit, within these limits. Krylov products go
 # through normal equations, whose noise grows as 1 / level, so they need more.
 LEVEL_SHARE, LEAST_DIRECT, LEAST_KRYLOV, MOST_LEVEL = 1e-2, 1e-12, 1e-10, 1e-8
 DUAL_LEVEL = 1e-11  # for redundant rows; refinement removes its effect
-LONGEST_MOVE, UNSOLVED = 1e4, 1e-6  # more units of x, with a larger residual, betray a singular JH
-PROXIMAL = 1e-2  # of the merit: the term that is then added
+NEAR = 1e-3  # the merit below which the true curvature of concave rows helps
+# The damping begins at the first value if curvature shortens a step, and at the second if
+# the boundary does. It then rises and falls by the factor, in at most so many attempts.
+FIRST_DAMPING, BLOCKED_DAMPING, FACTOR, ATTEMPTS = 1e-4, 1e-2, 10, 6
+CLIMB = 1e4  # the most that a descent may raise the merit
 SAFE_ZETA = 0.75  # per logarithm: the paper's 3m/2
 NO_FORCING = 1e6  # a c̃ that leaves δ_k at its cap
 
 
 def step(state: State, rule: Rule) -> Move | None:
     """None if there is no direction, or no progress along it."""
-    assert state.worth is not None
     if not state.watch.current > LEAST:
         return None
     try:
-        return (_safe_step if state.watch.safe else _fast_step)(state, state.worth, rule)
+        stepper = _Stepper(state, rule)
+        return stepper.safe() if state.watch.safe else stepper.damped()
     except Singular:
         return None
+    finally:
+        rule.linear.release()
 
 
-def _least_sigma(state: State, worth: Worth, lanes: Lanes) -> float:
-    problem, watch = worth.problem, state.watch
-    least = CAUTIOUS_SIGMA if watch.attempt in CAUTIOUS else LEAST_SIGMA
-    if problem.m and not problem.affine:
-        pairs = max(problem.across.norm(state.point.H.pairs / worth.pair), TINY)
-        lag = watch.current * float(np.sqrt(problem.n + problem.m)) / pairs
-        least = min(max(least, LEAD * (lag - 1)), MOST_SIGMA)
-    if lanes.outliers:  # a short step shows that they were too many to ignore, so recentre
-        least = max(least, MOST_SIGMA * (1 - state.history[-1].step) ** 2)
-    return least
+class _Stepper:
+    def __init__(self, state: State, rule: Rule) -> None:
+        assert state.worth is not None
+        self._state, self._rule, self._worth, self._watch = state, rule, state.worth, state.watch
+        self._point, self._problem = state.point, state.point.problem
+        self._system = NewtonSystem(state.point, rule.linear)
+        self._diagonals = Diagonals(state.point, state.worth, self._system.matrix)
+        self._strict, self._damping = rule.options.strict_forcing, state.watch.damping
+        unscaled = self._strict and not state.watch.safe
+        self._metric = Metric(self._problem, None if unscaled else state.worth)
+        self._norm = state.watch.current * float(np.sqrt(self._problem.n + self._problem.m))
+        self._size = state.history[-1].residual if unscaled else self._norm
+        self._aim = DIRECT_AIM if rule.linear.is_direct else AIM
 
+    def _factor(self, proximal: Vector | None = None, give: Vector | None = None) -> None:
+        least = LEAST_DIRECT if self._rule.linear.is_direct else LEAST_KRYLOV
+        level = min(max(LEVEL_SHARE * self._watch.best, least), MOST_LEVEL)
+        rounding = self._diagonals.regularization(level, DUAL_LEVEL, not self._watch.recoveries)
+        self._system.factor(rounding, self._metric.weights(), proximal, give)
 
-def _factored(
-    state: State, worth: Worth, rule: Rule, metric: Metric, proximal: float = 0.0
-) -> NewtonSystem:
-    system, watch = NewtonSystem(state.point, rule.linear), state.watch
-    if proximal:
-        system.matrix.barrier[:] += proximal * worth.variable
-    if watch.attempt in CAUTIOUS:
-        system.matrix = modified_matrix(system.matrix, state, rule.task.resources)
-    least = LEAST_DIRECT if rule.linear.is_direct else LEAST_KRYLOV
-    level = min(max(LEVEL_SHARE * watch.best, least), MOST_LEVEL)
-    regularization = worth.regularization(
-        state.point, system.matrix.S, level, DUAL_LEVEL, proximal=not watch.has_stalled
-    )
-    system.factor(regularization, metric.weights())
-    return system
-
-
-def _direction(
-    state: State, worth: Worth, rule: Rule, proximal: float
-) -> tuple[Direction, float, Accuracy, Lanes]:
-    problem, watch, strict = worth.problem, state.watch, rule.options.strict_forcing
-    metric = Metric(problem, None if strict else worth)
-    system, record = _factored(state, worth, rule, metric, proximal), state.history[-1]
-    size = record.residual if strict else watch.current * float(np.sqrt(problem.n + problem.m))
-    lanes = lanes_of(problem, None if watch.has_stalled else rule.linear.structure)
-    aim = DIRECT_AIM if rule.linear.is_direct else AIM
-    prediction = predict(system, lanes, worth.pair, size, aim, _least_sigma(state, worth, lanes))
-    if strict:
-        direction, accuracy = system.solve_controlled(
-            prediction.target, metric, record.smallest, rule.options.c_tilde
+    def safe(self) -> Move | None:
+        """One of Algorithm 1."""
+        self._factor()
+        options = self._rule.options
+        zeta = SAFE_ZETA * self._metric.count(self._point.H) or 1.0
+        options = replace(options, c_tilde=options.c_tilde if self._strict else NO_FORCING)
+        move = potential_reduction_step(
+            self._state, self._system, self._metric, options, options.sigma0, options.eta, zeta
         )
-        return direction, prediction.sigma, accuracy, lanes
-    direction, reached = system.checked(
-        prediction.direction, prediction.target, aim * size, FORCING * size
-    )
-    delta = 0.0 if rule.linear.is_direct else max(FORCING, reached / size)
-    return direction, prediction.sigma, Accuracy(delta, delta > FORCING, reached / size), lanes
+        return move and self._observed(move, merit(move.state.point, self._worth))
 
-
-def _fast_step(state: State, worth: Worth, rule: Rule) -> Move | None:
-    point, current, note = state.point, state.watch.current, ""
-    direction, sigma, accuracy, lanes = _direction(state, worth, rule, 0.0)
-    far = np.flatnonzero(np.abs(direction.x) > LONGEST_MOVE)
-    runs_off = worth.problem.across.any(np.abs(direction.x[far] / point.x[far]) > LONGEST_MOVE)
-    if runs_off and accuracy.reached > UNSOLVED:
-        proximal = PROXIMAL * min(1.0, current)
-        direction, sigma, accuracy, lanes = _direction(state, worth, rule, proximal)
-        note = "proximal term against a nearly singular JH"
-    rule.linear.release()
-    allowed = max(2 * current, 1.0 if state.watch.attempt is Remedy.CONVEXIFY else 0.0)
-    taken = take_step(point, direction, lanes, current, allowed, partial(merit, worth=worth))
-    if taken is None:
+    def damped(self) -> Move | None:
+        """Each attempt that fails raises the damping."""
+        problem, diagonals, resources = self._problem, self._diagonals, self._rule.task.resources
+        if not (problem.convex or problem.rows.linear) and self._watch.current > NEAR:
+            diagonals = diagonals.without_concave_rows()
+        self._system.matrix, shift = diagonals.matrix, diagonals.convexifying(resources)
+        rigid = problem.rows.linear and self._point.derivatives.symmetric
+        for attempt in range(1, ATTEMPTS + 1):
+            proximal = shift
+            if self._damping:
+                proximal = self._damping * diagonals.proximal + (0 if shift is None else shift)
+            self._factor(proximal, None if rigid else diagonals.give(self._damping))
+            move = self._fast(proximal is None, rigid) or self._downhill(attempt == ATTEMPTS)
+            if move or (attempt == 1 and shift is None and (move := self._onto_active_set())):
+                return move
         return None
-    reached, value, direction, length = taken
-    moved = observed(replace(state, point=reached), value)
-    return Move(moved, Kind.PREDICTOR_CORRECTOR, direction, length, np.nan, sigma, accuracy, note)
 
+    def _solve(self, target: Blocks, estimate: Direction | None, sigma: float) -> None:
+        system, size, self._sigma = self._system, self._size, sigma
+        if self._strict:
+            self._direction, self._accuracy = system.solve_controlled(
+                target, self._metric, self._state.history[-1].smallest, self._rule.options.c_tilde
+            )
+            return
+        self._direction, left = system.checked(estimate, target, self._aim * size, FORCING * size)
+        delta = 0.0 if system.is_direct else max(FORCING, left / size)
+        self._accuracy = Accuracy(delta, delta > FORCING, left / size)
 
-def _safe_step(state: State, worth: Worth, rule: Rule) -> Move | None:
-    metric, options = Metric(worth.problem, worth), rule.options
-    move = potential_reduction_step(
-        state,
-        _factored(state, worth, rule, metric),
-        metric,
-        sigma=options.sigma0,
-        eta=options.eta,
-        zeta=SAFE_ZETA * metric.count(state.point.H) or 1.0,
-        gamma=options.gamma,
-        c_tilde=options.c_tilde if options.strict_forcing else NO_FORCING,
-    )
-    return move and replace(move, state=observed(move.state, merit(move.state.point, worth)))
+    @property
+    def _lag(self) -> float:
+        """By what share the other rows of H add to the norm of λ ∘ w."""
+        pairs = self._problem.across.norm(self._point.H.pairs / self._worth.pair)
+        return self._norm / max(pairs, TINY) - 1
+
+    def _least_sigma(self, lanes: Lanes) -> float:
+        least = LEAST_SIGMA
+        if self._problem.m and not self._problem.affine:
+            least = min(max(least, LEAD * self._lag), MOST_SIGMA)
+        if lanes.outliers:  # a short step shows that they were too many to ignore, so recentre
+            least = max(least, MOST_SIGMA * (1 - self._state.history[-1].step) ** 2)
+        return least
+
+    def _improves(self, value: float, length: float) -> bool:
+        """On the best merit so far, so that no step undoes a descent."""
+        return value <= self._watch.best * (1 - PROGRESS * length)
+
+    def _fast(self, undamped: bool, rigid: bool) -> Move | None:
+        """A predictor-corrector step, if the residual bears it out."""
+        point, problem, system = self._point, self._problem, self._system
+        bold = undamped and not self._watch.recoveries
+        lanes = lanes_of(problem, self._rule.linear.structure if bold else None)
+        least = self._least_sigma(lanes)
+        prediction = predict(system, lanes, self._worth.pair, self._size, self._aim, least)
+        self._solve(prediction.target, prediction.direction, prediction.sigma)
+        self._predicted = prediction.sigma * (prediction.sigma > least + MANY_ROUNDINGS)
+        del prediction
+        for trial, length, allowed in bold_steps(point, self._direction, lanes, self._watch):
+            reached = with_true_slacks(point.moved(trial, length))
+            value = merit(reached, self._worth)
+            good = self._improves(value, length) if allowed is None else value <= allowed
+            if allowed is None and not (good and length >= PROGRESS):
+                # Where the game is monotone, a short step is still on its way to the solution.
+                flat = -MANY_ROUNDINGS * problem.across.sum(point.H.pairs)
+                good = good or (problem.affine and reached.is_finite)
+                good = good and undamped and rigid and system.curvature(trial.x) >= flat
+            if good:
+                return self._move(Kind.PREDICTOR_CORRECTOR, reached, value, trial, length)
+            del reached, trial
+        return None
+
+    def _downhill(self, last: bool) -> Move | None:
+        """A step along which the costs fall; None after raising the damping."""
+        point, problem, worth, H = self._point, self._problem, self._worth, self._point.H
+        across, centre = problem.across, H.pairs
+        if problem.m:
+            aimed = point.row_multipliers + self._direction.dual[problem.bounds.count :]
+            at_stake = abs(self._system.curvature(self._direction.x))
+            at_stake += across.dot(np.abs(aimed), np.abs(H.rows))
+            sigma = GAP_SHARE * at_stake / across.sum(H.pairs)
+            most = 1.0 if self._lag > LEAD else 0.5  # on the central path, 1 would stay there
+            sigma = min(max(sigma, self._predicted, self._rule.options.sigma0), most)
+            centre = sigma * across.sum(H.pairs / worth.pair) / problem.m * worth.pair
+            self._solve(Blocks(-H.stationarity, None, -H.rows, centre - H.pairs), None, sigma)
+        direction, current = self._direction, self._watch.current
+        descent = Descent(self._system, direction, centre, NEAR * min(1.0, current) * worth.row)
+        if descent.by_moving + 0.5 * descent.by_mending < 0 and not last:  # it leads uphill
+            needed = -descent.by_moving / across.dot(self._diagonals.proximal, direction.x**2)
+            self._damping = 2 * (self._damping + needed)
+            return None
+        longest = open_way(point, direction, current)
+        # A damping of 1 outweighs all curvature, so more would not clear the way.
+        shortest = SHORTEST_STEP if last else SHORT * (1 if self._damping < 1 else longest)
+        for reached, length, pays in descent.trials(longest, shortest):
+            value = merit(reached, worth)
+            if self._improves(value, length) or (pays and value < CLIMB * current):
+                sure = descent.follows_a_potential()
+                return self._move(Kind.DESCENT, reached, value, direction, length, sure)
+        first = BLOCKED_DAMPING if longest < SHORT else FIRST_DAMPING
+        self._damping = max(FACTOR * self._damping, first)
+        return None
+
+    def _onto_active_set(self) -> Move | None:
+        """A degenerate solution may lie at the end of no central path, but one jump away."""
+        cheap = self._problem.m and self._problem.n <= CHEAP and self._system.is_direct
+        at_best = self._watch.current <= self._watch.best
+        move = polished(self._state, self._rule.linear) if cheap and at_best else None
+        if move and FACTOR * (value := merit(move.state.point, self._worth)) < self._watch.best:
+            return self._observed(move, value)
+        return None
+
+    def _observed(self, move: Move, value: float) -> Move:
+        return replace(move, state=observed(self._state, move.state.point, value, move.length))
+
+    def _move(
+        self, kind: Kind, to: Point, value: float, way: Direction, length: float, sure: bool = False
+    ) -> Move:
+        damping = self._damping / FACTOR if length >= 0.5 else self._damping
+        watch = replace(self._watch, damping=damping if damping > LEAST_DIRECT else 0.0)
+        state = observed(replace(self._state, watch=watch), to, value, length, sure)
+        note = f"damping {self._damping:.0e}" if self._damping >= FIRST_DAMPING else ""
+        return Move(state, kind, way, length, np.nan, self._sigma, self._accuracy, note)

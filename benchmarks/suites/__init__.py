@@ -1,0 +1,1 @@
+"""Sets of problems from outside, on which convergence is counted: `make suites`."""

@@ -1,0 +1,105 @@
+"""The three ways on from a run that has stalled: a restart, a search, and Algorithm 1."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sparsegnep.annotations import FEW_ROUNDINGS, MANY_ROUNDINGS, Vector
+from sparsegnep.certify.minimality import Deviation
+from sparsegnep.problem.transforms.merging import Merging
+from sparsegnep.solver.point import Point, carried, evaluate
+from sparsegnep.solver.recovery.levenberg import LARGEST, levenberg_marquardt
+from sparsegnep.solver.recovery.watchdog import has_diverged, watched_from
+from sparsegnep.solver.result import Kind
+from sparsegnep.solver.rule import SEPARATE, Rule
+from sparsegnep.solver.start.points import centred_start, recentred, widened
+from sparsegnep.solver.state import Move, Recovery, State, Watch
+from sparsegnep.solver.worth import Worth
+
+WIDENINGS = 6  # each about tenfold: the start may be so much smaller than the solution
+SETTLED = 1e-7  # of the merit: a μ this small shows a stall at the end, not a small start
+FAR = 1e6  # units of x from which a stalled run is taken to be running off
+REWIND_CENTRE = 0.1  # μ after a rewind, as a share of the best merit
+PERTURBATION = 0.1  # in units of x: enough to leave a saddle or a symmetry
+SEARCHES = 10  # from the best iterate, then from the start, each half a unit of x farther out
+FOUND = 1e-3  # a relative residual from which Newton's steps should finish
+
+
+def recover(state: State, rule: Rule) -> Move | None:
+    """The first recovery that suits the stall and is not used up."""
+    point, best, worth, used = state.point, state.best, state.worth, state.watch.recoveries
+    assert best and worth  # noqa: PT018
+    problem, is_warm = point.problem, rule.task.earlier is not None
+    guess = None if is_warm else rule.task.guess
+    monotone = problem.affine and point.derivatives.symmetric and not state.watch.damping
+    early = problem.across.max(best.H.pairs / worth.pair) > SETTLED * min(1.0, state.watch.best)
+    if monotone and early and len(used) < WIDENINGS and not has_diverged(point):
+        return _jump(state, widened(best, worth), worth, "a wider start")
+    if is_warm and not used:
+        return _jump(state, *centred_start(worth.unscaled, None, rule.linear), "a cold start")
+    if problem.find(Merging):
+        return _jump(state, *centred_start(rule.open_apart(), guess, rule.linear), SEPARATE)
+    small = problem.n + len(point.dual) <= LARGEST and not rule.task.auxiliary
+    if small and not {Recovery.SEARCH, Recovery.REWIND} & {*used}:
+        first, units = centred_start(worth.unscaled, guess, rule.linear)
+        if move := _search(state, [carried(best, units.problem), first], units, rule):
+            return move
+    if has_diverged(point, FAR):
+        return None
+    if Recovery.REWIND not in used:
+        return _rewind(state, best, worth)
+    if used[-1] is not Recovery.REWIND:
+        return None
+    nearby = problem.original_x(_perturbed(best, PERTURBATION, len(state.history)))
+    return _jump(state, *centred_start(worth.unscaled, nearby, rule.linear), "new units")
+
+
+def _jump(
+    state: State, point: Point, worth: Worth, note: str, used: Recovery = Recovery.RESTART
+) -> Move:
+    safe = used is Recovery.REWIND
+    point = point if point.is_finite else carried(state.point, worth.problem)
+    begun = watched_from(point, worth, Watch((*state.watch.recoveries, used), safe=safe))
+    return Move(begun, Kind.REWIND if safe else Kind.RESTART, note=note)
+
+
+def _perturbed(point: Point, spread: float, seed: int) -> Vector:
+    noise = np.random.default_rng(seed).uniform(-spread, spread, len(point.x))
+    return point.problem.bounds.keep_inside(point.x + noise)
+
+
+def _rewind(state: State, best: Point, worth: Worth) -> Move:
+    """Go back to the best iterate, and raise w until that lies well inside Z_I."""
+    problem, level = best.problem, REWIND_CENTRE * min(1.0, state.watch.best)
+    point = recentred(best, worth, level)
+    g, slack = point.H.rows[: problem.rows.n_inequalities], point.slack.copy()
+    slack[problem.bounds.count :] += np.maximum(max(level, FEW_ROUNDINGS) - g, 0)
+    point = evaluate(problem, point.iterate._replace(slack=slack))
+    return _jump(state, point, worth, "back to the best iterate and Algorithm 1", Recovery.REWIND)
+
+
+def _search(state: State, starts: list[Point], worth: Worth, rule: Rule) -> Move | None:
+    """A jump to near a KKT point, if one is found."""
+    (start, first), trials = starts, 0
+    for search in range(SEARCHES):
+        point, residual, taken = levenberg_marquardt(start, worth, rule.task.resources)
+        trials += taken
+        near = residual < FOUND and not has_diverged(point, FAR)
+        if near and State(point).assessment.residuals.within(FOUND):
+            point = recentred(point, worth, max(residual**2, MANY_ROUNDINGS))
+            return _jump(state, point, worth, f"{trials} least-squares steps", Recovery.SEARCH)
+        start = recentred(replace(first, x=_perturbed(first, 0.5 * search, search)), worth, 1.0)
+    return None
+
+
+def leave_saddle(state: State, better: Deviation) -> Move:
+    """Restart where one player gains, and perturb the others, who may be on saddles too."""
+    point, worth, problem = state.point, state.worth, state.point.problem
+    assert worth is not None
+    x = _perturbed(point, PERTURBATION, len(state.history))
+    own = problem.players.block(better.player)
+    x[own] = problem.from_original(state.original._replace(x=better.x)).x[own]
+    # A barrier that outweighs the gain would push the player back.
+    mu = min(PERTURBATION**2 * better.gain / problem.across.max(worth.variable[own]), 1.0)
+    moved = recentred(replace(point, x=problem.bounds.keep_inside(x)), worth, mu)
+    return _jump(state, moved, worth, "off a saddle")

@@ -1,0 +1,91 @@
+"""What is added to the diagonal of JH: against rounding, singular points and saddles."""
+
+from dataclasses import replace
+from functools import cached_property
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from sparsegnep.annotations import MANY_ROUNDINGS, Vector
+from sparsegnep.newton.inertia import Inertia, Restraints
+from sparsegnep.newton.matrix import NewtonMatrix
+from sparsegnep.newton.refinement import Regularization
+from sparsegnep.newton.resources import Resources
+from sparsegnep.problem.own_hessian import OwnHessian
+from sparsegnep.problem.patterns import magnitudes
+from sparsegnep.problem.problem import Problem
+from sparsegnep.solver.point import Point
+from sparsegnep.solver.worth import Worth
+
+FLOOR = 1e-2  # of its unit: the size of a variable or multiplier that is 0
+OVERRATED = 1e3  # times the costs at a point; within this, the start's multipliers are believed
+GROWTH, YIELDING = 30, 10  # a multiplier grows at most so many times a step; under damping, less
+PROBE = 1e-2  # in units of x: long enough for a bend to show above rounding
+
+_IS_CONVEX: WeakKeyDictionary[Problem, bool] = WeakKeyDictionary()
+
+
+class Diagonals:
+    """Each is in proportion to the terms of its equation at the point, whatever the units."""
+
+    def __init__(self, point: Point, worth: Worth, matrix: NewtonMatrix) -> None:
+        self._point, self._worth, self.matrix = point, worth, matrix
+
+    def _stiffness(self, floor: float) -> tuple[Vector, Vector]:
+        """The terms of each entry of F, and of each row, over the size of its own unknown."""
+        point, worth, matrix = self._point, self._worth, self.matrix
+        x, bounds, across = point.x, point.problem.bounds, point.problem.across
+        size = np.minimum(np.abs(x), np.minimum(x - bounds.lb, bounds.ub - x)) + floor
+        force = np.abs(point.gradient) + magnitudes(matrix.S) @ size
+        if matrix.U.nnz:
+            force += magnitudes(matrix.U) @ (magnitudes(matrix.B) @ size)
+        # An unused penalty makes the start overrate the money at stake.
+        believed = min(1.0, OVERRATED * across.median((force / worth.variable)[force > 0]))
+        price = np.abs(point.row_multipliers) + floor * believed * worth.row
+        force += magnitudes(matrix.Et).T @ price
+        force, terms = np.where(force > 0, force, worth.variable), point.derivatives.terms(size)
+        return force / size, np.where(terms > 0, terms, 1) / price
+
+    def regularization(self, primal: float, dual: float, proximal: bool = False) -> Regularization:
+        """It changes each equation by these shares of its terms."""
+        return Regularization(*self._stiffness(FLOOR), primal, dual, proximal)
+
+    @cached_property
+    def proximal(self) -> Vector:
+        """The term under which no variable moves much more than its size."""
+        return self._stiffness(1.0)[0]
+
+    def give(self, damping: float) -> Vector:
+        """Linearised rows may contradict each other, so a violated one yields at a price."""
+        price = self._worth.row + np.abs(self._point.row_multipliers)
+        share = 1 / GROWTH + YIELDING * min(damping, 1)
+        return np.asarray(share * np.abs(self._point.H.rows) / price)
+
+    def convexifying(self, resources: Resources) -> Vector | None:
+        """The least shift with which each player's step heads for a minimum; None for 0."""
+        problem, matrix = self._point.problem, self.matrix
+        if problem.convex or _IS_CONVEX.get(problem):
+            return None
+        hessian = OwnHessian(matrix.S, matrix.U, matrix.B, problem.players.owner)
+        length, least = np.abs(self._point.x) + 1, FLOOR * self.proximal
+        test = Inertia(hessian, length, least, problem.players.price_takers, resources)
+        if problem.affine and problem not in _IS_CONVEX:  # one test may do for all steps
+            h = slice(problem.rows.n_inequalities, None)
+            shift = test.convexifying_shift(Restraints(0 * length, matrix.Et[h], matrix.slack[h]))
+            _IS_CONVEX[problem] = not problem.across.any(shift > 0)
+            return self.convexifying(resources)
+        shift = test.convexifying_shift(Restraints(matrix.barrier, matrix.Et, matrix.slack))
+        return shift if problem.across.any(shift > 0) else None
+
+    def without_concave_rows(self) -> "Diagonals":
+        """Linearised, a concave inequality errs on its safe side, so its curvature can go."""
+        point, problem = self._point, self._point.problem
+        room = np.minimum(point.x - problem.bounds.lb, problem.bounds.ub - point.x)
+        step = np.minimum(PROBE, 0.5 * room) * np.random.default_rng(0).uniform(-1, 1, problem.n)
+        there, back = problem.row_values(point.x + step), problem.row_values(point.x - step)
+        concave = there + back - 2 * point.rows < -MANY_ROUNDINGS
+        concave[problem.rows.n_inequalities :] = False
+        if not problem.across.any(concave):
+            return self
+        S, U = problem.curvature(point.x, point.y, point.row_multipliers * ~concave)
+        return Diagonals(point, self._worth, replace(self.matrix, S=S, U=U))
