@@ -101,6 +101,11 @@ def _reduced_flops(matrix: NewtonMatrix, structure: Structure) -> float:
     """The predicted cost of forming and factoring M."""
     if not structure.separable or _lacks_reduced_system(matrix, structure):
         return np.inf
+    return _forming_flops(matrix, structure)
+
+
+def _forming_flops(matrix: NewtonMatrix, structure: Structure) -> float:
+    """The same, however M is conditioned."""
     size = sum(matrix.shape)
     if not structure.n_coupling:
         return size
@@ -123,9 +128,11 @@ def _has_narrow_factor(structure: Structure) -> bool:
 
 
 def _is_like_a_program(matrix: NewtonMatrix, structure: Structure) -> bool:
-    """Whether rows, and no aggregates, tie together variables that mostly have linear costs."""
+    """Whether most costs are linear, with no M of aggregates to make up for that."""
     curved = int(np.count_nonzero(matrix.S.diagonal()))
-    return not matrix.shape[2] and 2 * curved < matrix.shape[0] and not structure.has_shared_flows
+    if matrix.shape[2] and structure.separable:
+        return False
+    return 2 * curved < matrix.shape[0] and not structure.has_shared_flows
 
 
 def _definite_form(matrix: NewtonMatrix, structure: Structure) -> Rung | None:
@@ -133,10 +140,15 @@ def _definite_form(matrix: NewtonMatrix, structure: Structure) -> Rung | None:
     if matrix.shape[2] or (matrix.slack == 0).sum() <= MANY_EQUALITIES or cholmod_problem():
         return None
     if structure.diagonal:
-        applies = structure.n_coupling and not structure.has_singular_blocks(matrix)
+        # Where own rows abound, the fill is overrated and M is no help.
+        applies = 3 * structure.n_coupling > matrix.shape[1] and not structure.has_singular_blocks(
+            matrix
+        )
     else:
         applies = added_entries(matrix) <= 2 * matrix.S.nnz
-    if not (applies and predict_fill(FullAssembly(matrix).pattern).flops > DEAR):
+    if not applies or (whole := predict_fill(FullAssembly(matrix).pattern).flops) < DEAR:
+        return None
+    if structure.diagonal and _forming_flops(matrix, structure) > whole:
         return None
     return Rung.REDUCED_SYMMETRIC if structure.diagonal else Rung.PRIMAL_SYMMETRIC
 

@@ -31,7 +31,7 @@ class Watch:
     first: float = inf  # at the start of this run
     best: float = inf  # its least value in this run
     mark: float = inf  # that residual when it last halved
-    idle: int = 0  # steps since then, as the watchdog counts them
+    idle: float = 0  # steps since then, as the watchdog counts them
     safe: bool = False  # whether Algorithm 1's steps are being taken
     misled: bool = False  # whether the judge finds far larger residuals than the merit
     damping: float = 0.0  # the weight of the proximal term

@@ -7,9 +7,9 @@ import numpy as np
 from sparsegnep.annotations import FEW_ROUNDINGS, MANY_ROUNDINGS, Vector
 from sparsegnep.certify.minimality import Deviation
 from sparsegnep.problem.transforms.merging import Merging
-from sparsegnep.solver.point import Point, carried, evaluate
+from sparsegnep.solver.point import Point, carried, evaluate, functions_at
 from sparsegnep.solver.recovery.levenberg import LARGEST, levenberg_marquardt
-from sparsegnep.solver.recovery.watchdog import has_diverged, watched_from
+from sparsegnep.solver.recovery.watchdog import FAR, has_diverged, watched_from
 from sparsegnep.solver.result import Kind
 from sparsegnep.solver.rule import SEPARATE, Rule
 from sparsegnep.solver.start.points import centred_start, recentred, widened
@@ -18,7 +18,6 @@ from sparsegnep.solver.worth import Worth
 
 WIDENINGS = 6  # each about tenfold: the start may be so much smaller than the solution
 SETTLED = 1e-7  # of the merit: a μ this small shows a stall at the end, not a small start
-FAR = 1e6  # units of x from which a stalled run is taken to be running off
 REWIND_CENTRE = 0.1  # μ after a rewind, as a share of the best merit
 PERTURBATION = 0.1  # in units of x: enough to leave a saddle or a symmetry
 SEARCHES = 10  # from the best iterate, then from the start, each half a unit of x farther out
@@ -44,14 +43,15 @@ def recover(state: State, rule: Rule) -> Move | None:
         first, units = centred_start(worth.unscaled, guess, rule.linear)
         if move := _search(state, [carried(best, units.problem), first], units, rule):
             return move
-    if has_diverged(point, FAR):
+    if has_diverged(point, FAR if small and not problem.affine else FAR**2):
         return None
     if Recovery.REWIND not in used:
         return _rewind(state, best, worth)
     if used[-1] is not Recovery.REWIND:
         return None
-    nearby = problem.original_x(_perturbed(best, PERTURBATION, len(state.history)))
-    return _jump(state, *centred_start(worth.unscaled, nearby, rule.linear), "new units")
+    nearby = functions_at(problem, _perturbed(best, PERTURBATION, len(state.history)))
+    guess = (nearby if nearby.is_finite else best).original_x
+    return _jump(state, *centred_start(worth.unscaled, guess, rule.linear), "new units")
 
 
 def _jump(
@@ -84,7 +84,7 @@ def _search(state: State, starts: list[Point], worth: Worth, rule: Rule) -> Move
     for search in range(SEARCHES):
         point, residual, taken = levenberg_marquardt(start, worth, rule.task.resources)
         trials += taken
-        near = residual < FOUND and not has_diverged(point, FAR)
+        near = residual < FOUND and not has_diverged(point, FAR**2)
         if near and State(point).assessment.residuals.within(FOUND):
             point = recentred(point, worth, max(residual**2, MANY_ROUNDINGS))
             return _jump(state, point, worth, f"{trials} least-squares steps", Recovery.SEARCH)

@@ -6,12 +6,14 @@ import numpy as np
 
 from sparsegnep.solver.point import Point
 from sparsegnep.solver.potential import Metric
-from sparsegnep.solver.state import State, Watch
+from sparsegnep.solver.state import Recovery, State, Watch
 from sparsegnep.solver.worth import Worth
 
 # The merit must halve within so many steps. A short one counts several times, and so does one
-# that only raises the multipliers, or that is slow where the judge sees no convergence.
-PATIENCE, SAFE_PATIENCE, SHORT_COUNT, VAIN_COUNT = 18, 8, 6, 3
+# that only raises the multipliers, or is slow where x runs off or the judge sees no convergence.
+PATIENCE, SAFE_PATIENCE, SHORT_COUNT, VAIN_COUNT, DESCENT_COUNT = 18, 8, 6, 3, 0.25
+LAST_PROGRESS = 1e-2  # the fall that it takes instead once Algorithm 1 was needed
+FAR = 1e3  # units of x from which a nonlinear game's slow run is taken to be running off
 SHORT = 0.1  # a step length
 LESS = 0.9  # a fall by more than this factor is no accident
 STRAINED, RISING = 1e3, 1.3  # multipliers above their worth, and their growth in a step
@@ -44,14 +46,18 @@ def _strains(before: Point, after: Point, worth: Worth) -> bool:
 def observed(
     state: State, point: Point, value: float, length: float, descends: bool = False
 ) -> State:
-    """The state after a step to a point of this merit. One that surely `descends` earns time."""
+    """The state after a step to a point of this merit. One that surely `descends` counts less."""
     assert state.worth is not None
     watch = state.watch
-    slow = watch.misled and value > SLOW * watch.current and not descends
-    count = VAIN_COUNT if slow or _strains(state.point, point, state.worth) else 1
-    count = -1 if descends else SHORT_COUNT if length < SHORT else count
-    watch = replace(watch, idle=max(watch.idle + count, 1))
-    if value <= 0.5 * watch.mark and not slow:
+    slow = value > SLOW * watch.current and not descends
+    slow = slow and (watch.misled or (not point.problem.affine and has_diverged(point, FAR)))
+    count: float = VAIN_COUNT if slow or _strains(state.point, point, state.worth) else 1
+    count = DESCENT_COUNT if descends else SHORT_COUNT if length < SHORT else count
+    watch = replace(watch, idle=watch.idle + count)
+    if (
+        value <= (LAST_PROGRESS if Recovery.REWIND in watch.recoveries else 0.5) * watch.mark
+        and not slow
+    ):
         watch = replace(watch, mark=value, idle=0)
     safe = watch.safe and value > LESS * watch.first
     watch = replace(watch, current=value, best=min(watch.best, value), safe=safe)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from sparsegnep.annotations import LEAST, ROUNDING, Sparse, Vector
+from sparsegnep.newton.backends.libraries import Singular
 from sparsegnep.newton.linear_solver import LinearSolver
 from sparsegnep.newton.matrix import NewtonMatrix
 from sparsegnep.newton.refinement import Regularization
@@ -87,8 +88,11 @@ def _least_norm_move(
     S, U = (with_values(block, np.zeros(block.nnz)) for block in (matrix.S, matrix.U))
     weights, (level, accuracy) = np.concatenate([units, 1 / np.sqrt(lengths)]), PROJECTION
     projection = replace(matrix, S=S, U=U, barrier=1 / units**2, slack=slack)
-    linear.factor(projection, Regularization(projection.barrier, lengths, 0.0, level), weights)
-    move = linear.estimate(rhs, accuracy * across.norm(rhs * weights))[:n]
+    try:
+        linear.factor(projection, Regularization(projection.barrier, lengths, 0.0, level), weights)
+        move = linear.estimate(rhs, accuracy * across.norm(rhs * weights))[:n]
+    except Singular:
+        move = np.zeros(n)
     linear.release()
     return move if across.all(np.isfinite(move)) else np.zeros(n)
 

@@ -23,6 +23,7 @@ from sparsegnep.solver.steps.step_length import PROGRESS, bold_steps, open_way, 
 
 LEAST_SIGMA, MOST_SIGMA = 1e-6, 0.9  # of the limits on a fast step's σ, which only hold μ back
 LEAD = 1e-3  # how far μ may run ahead of the rows that curvature holds back
+ON_PATH_SIGMA = 0.2  # the most for a descent from the central path, which 1 would not leave
 GAP_SHARE = 0.1  # of what a descent may still gain: a smaller gap makes it crawl along the rows
 # The relative residuals that solves aim at. Refining a factor is cheap, and with less, what is
 # left of its regularisation shortens the steps of degenerate games.
@@ -163,7 +164,7 @@ class _Stepper:
             at_stake = abs(self._system.curvature(self._direction.x))
             at_stake += across.dot(np.abs(aimed), np.abs(H.rows))
             sigma = GAP_SHARE * at_stake / across.sum(H.pairs)
-            most = 1.0 if self._lag > LEAD else 0.5  # on the central path, 1 would stay there
+            most = 1.0 if self._lag > 0.5 else ON_PATH_SIGMA
             sigma = min(max(sigma, self._predicted, self._rule.options.sigma0), most)
             centre = sigma * across.sum(H.pairs / worth.pair) / problem.m * worth.pair
             self._solve(Blocks(-H.stationarity, None, -H.rows, centre - H.pairs), None, sigma)
