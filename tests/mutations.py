@@ -9,6 +9,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 TESTS = ["tests/test_judge.py", "tests/test_verdicts.py", "tests/test_random_games.py"]
+TESTS += ["tests/test_convergence.py::test_a_fit_with_parameters_of_very_different_sizes"]
 MUTATIONS = {
     "optimality.py": [
         ("self.primal <= tol and ", ""),
@@ -49,6 +50,7 @@ MUTATIONS = {
         ("np.clip(1.0, FLOOR**2 * floor, floor)", "floor"),
         ("np.minimum(gross, max(self.turnover, self.total) / self.length)", "gross"),
         ("self.vanishes * costless", "0.0"),
+        ("np.fmin(length, self.length)", "self.length"),
     ],
     "minimality.py": [
         ("    if found.problem.convex:", "    if True:"),
@@ -72,7 +74,7 @@ MUTATIONS = {
         ("least > MARGIN * across.sum(shares) + noise", "True"),
         ("MARGIN * across.sum(shares)", "0.0"),
         (" and _lies_above_tangents(problem, x, weights)", ""),
-        ("np.repeat(DISTANCES, 2)", "DISTANCES[:1]"),
+        ("product(DISTANCES, sizes)", "product(DISTANCES[:1], sizes)"),
         ("if problem.rows.curvature is not None:", "if False:"),
         ("problem.across.any(level * values > 0)", "False"),
         (" - EMPTY_ROW * largest", ""),
@@ -97,7 +99,7 @@ def survives(folder, name, old, new):
 def main(names):
     with tempfile.TemporaryDirectory() as temporary:
         folder, survivors = Path(temporary), 0
-        for part in ("sparsegnep", "tests"):
+        for part in ("sparsegnep", "tests", "benchmarks"):
             shutil.copytree(ROOT / part, folder / part, ignore=shutil.ignore_patterns("*.pyc"))
         if not survives(folder, "farkas.py", "", ""):
             return "The tests fail without any mutation."

@@ -1,14 +1,12 @@
 """Games from the literature."""
 
-import json
-import runpy
-
-import casadi as ca
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import sparsegnep as sg
+from benchmarks.suites.cases import RIGHT
+from benchmarks.suites.literature import classic_runs
 from sparsegnep import gallery
 
 PUBLISHED = {
@@ -40,41 +38,16 @@ def test_gallery(name):
         assert_allclose(result.x, PUBLISHED[name], atol=1e-6)
 
 
-def as_model(problem, parse):
-    model = sg.Model()
-    players = [model.player() for _ in problem["sizes"]]
-    limits = zip(problem["lower"], problem["upper"], strict=True)
-    owners = np.repeat(players, problem["sizes"])
-    x = ca.vertcat(
-        *(owner.variable(lb=lb, ub=ub) for owner, (lb, ub) in zip(owners, limits, strict=True))
-    )
-    for player, cost in zip(players, problem["objectives"], strict=True):
-        player.minimize(parse([cost], x))
-    held = zip(
-        [*players, model],
-        [*problem["own"], problem["shared"]],
-        [*problem["own_eq"], problem["shared_eq"]],
-        strict=True,
-    )
-    for holder, inequalities, equalities in held:
-        holder.subject_to(parse(inequalities, x) <= 0)
-        holder.subject_to(parse(equalities, x) == 0)
-    return model
-
-
-def test_all_runs_of_the_collection(data):
-    checker, iterations = runpy.run_path(data / "classic" / "check.py"), []
-    for path in sorted((data / "classic").glob("*.json")):
-        problem = json.loads(path.read_text())
-        model = as_model(problem, checker["parse"])
-        for start in problem["starts"]:
-            result = sg.solve(model, start)
-            assert result.success, path.name
-            assert checker["check"](problem, result.x, variational=True).ok, path.name
-            assert sg.verify(model, result.x), path.name
-            assert not sg.verify(model, result.x + 0.05 * (1 + np.abs(result.x))), path.name
-            if problem["unique"]:
-                assert_allclose(result.x, problem["solution"], atol=1e-6, err_msg=path.name)
-            iterations.append(result.iterations)
+@pytest.mark.usefixtures("data")
+def test_all_runs_of_the_collection():
+    iterations = []
+    for name, build in classic_runs().items():
+        case = build()
+        result = sg.solve(case.game, case.x0)
+        assert case.grade(result) == RIGHT, name
+        assert sg.verify(case.game, result.x), name
+        assert not sg.verify(case.game, result.x + 0.05 * (1 + np.abs(result.x))), name
+        iterations.append(result.iterations)
     assert len(iterations) == 45
     assert np.median(iterations) <= 15
+    assert max(iterations) < 40

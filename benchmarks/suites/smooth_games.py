@@ -91,7 +91,8 @@ def smooth_game(kind, seed):
         shift = partial(_influence, rng, 1, others) if coupled else lambda: 0
         own_force = force[block] + _rows(rng, player, own, count, curvature, shift)
         cost = _cost(rng, own, others, pull, nonconvex) - ca.dot(own_force, own)
-        player.minimize(10 ** rng.uniform(-1, 1) * cost if not force.any() else cost)
+        # Another unit of money would upset the common multipliers of shared rows.
+        player.minimize(cost if force.any() else 10 ** rng.uniform(-1, 1) * cost)
     return model, planted
 
 

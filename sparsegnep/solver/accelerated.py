@@ -9,7 +9,7 @@ from sparsegnep.certify.status import Status, Stop
 from sparsegnep.certify.verdicts import verdict
 from sparsegnep.problem.problem import Problem
 from sparsegnep.solver.recovery.recoveries import leave_saddle, recover
-from sparsegnep.solver.recovery.watchdog import has_diverged, has_patience, watched_from
+from sparsegnep.solver.recovery.watchdog import FAR, has_diverged, has_patience, watched_from
 from sparsegnep.solver.result import Kind
 from sparsegnep.solver.rule import LOOK_ALIKES, Rule, true_copies
 from sparsegnep.solver.start.points import centred_start, earlier_point, recentred
@@ -23,7 +23,6 @@ HOPE = 10  # and how much faster than the merit those may fall in the last steps
 UNCONVERGED = 1e-3  # a residual of the judge's that shows a small merit to mean nothing
 EXTRA_STEPS = 12  # past the tolerance, where polishing fails and steps are cheap
 WARM_CENTRE = 0.1, 1e-8  # μ of a warm start, as a share of its merit, and at least
-GROWN = 1e6  # times the start's largest entry: a failed run that got there has diverged
 
 
 class AcceleratedRule(Rule):
@@ -106,9 +105,7 @@ class AcceleratedRule(Rule):
             return self.finish(state)
         if move := recover(state, self):
             return move
-        diverged = has_diverged(state.point)
-        largest = max(record.largest for record in state.history)
-        diverged |= largest > GROWN * state.history[0].largest > 0
+        diverged = has_diverged(state.point, FAR)
         worst = max(astuple(state.assessment.residuals))
         raise Stop(
             Status.DIVERGED if diverged else Status.STALLED,

@@ -7,13 +7,14 @@ potential. A step is good if it keeps a share of what the linearised game promis
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import count, takewhile
 
 import numpy as np
 
 from sparsegnep.annotations import FEW_ROUNDINGS, Vector
 from sparsegnep.solver.point import Blocks, Direction, Point
 from sparsegnep.solver.steps.newton_system import NewtonSystem
-from sparsegnep.solver.steps.step_length import CLIPPED_SHARE, clipped, with_true_slacks
+from sparsegnep.solver.steps.step_length import CAPS, CLIPPED_SHARE, clipped, with_true_slacks
 
 KEPT = 0.1  # of the promised gain
 SURCHARGE = 1.5  # a penalty must exceed its multiplier
@@ -50,42 +51,52 @@ class Descent:
         violated = dot(np.abs(self._aimed), np.abs(point.H.rows))
         return self.by_moving > max(violated, rounding) and self._system.is_symmetric()
 
-    def _moved(self, length: float) -> Point:
-        """Only bounds and linear rows limit the length; whatever else would cross 0 is clipped."""
+    def _way(self, length: float, longest: float) -> Direction:
+        """What would cross 0 is clipped; up to the `longest` step, never a bound or linear row."""
         whole, kept = self._direction, clipped(self._point, self._direction, DEEPEST / length)
+        if length > longest:
+            return kept
         hard = slice(None if self._point.problem.rows.linear else self._rows.start)
         kept.slack[hard] = whole.slack[hard]
-        return self._point.moved(replace(kept, x=whole.x), length)
+        return replace(kept, x=whole.x)
 
     def _row_errors(self, reached: Point, length: float) -> Vector:
         """Against their linearisation; 0 for those that hold all the same."""
         errors = reached.H.rows - self._point.H.rows - length * self._change
         return np.asarray(errors * (with_true_slacks(reached).H.rows != 0))
 
-    def trials(self, longest: float, shortest: float) -> Iterator[tuple[Point, float, bool]]:
-        """Points, each with its step length and whether it keeps enough of the promise."""
-        length, problem = longest, self._point.problem
-        while length >= shortest:
-            if (reached := self._moved(length)).is_finite:
-                left = (1 - KEPT) * length * (self.by_moving + self.by_mending)
-                left -= self._lost_in_costs(reached, length)
-                yield self._judged(reached, length, left)
-                if length == longest and not problem.rows.linear:
-                    yield from (self._judged(p, length, left) for p in self._back(reached, length))
-            length *= 0.5
+    def trials(
+        self, longest: float, shortest: float, beyond: bool
+    ) -> Iterator[tuple[Point, float, bool]]:
+        """Points, each with its step length and whether it keeps enough of the promise.
 
-    def _lost_in_costs(self, reached: Point, length: float) -> float:
+        Players who roll off saddles would reach their bounds one per step, unless the first
+        trials go `beyond` the boundary.
+        """
+        lengths = [cap for cap in CAPS if beyond and cap > 2 * longest]
+        lengths += takewhile(lambda length: length >= shortest, (longest / 2**k for k in count()))
+        for length in lengths:
+            way = self._way(length, longest)
+            if (reached := self._point.moved(way, length)).is_finite:
+                left = (1 - KEPT) * length * (self.by_moving + self.by_mending)
+                left -= self._lost_in_costs(way, reached, length)
+                yield self._judged(reached, length, left)
+                if length == longest and not reached.problem.rows.linear:
+                    yield from (self._judged(p, length, left) for p in self._back(reached, length))
+
+    def _lost_in_costs(self, way: Direction, reached: Point, length: float) -> float:
         """What the curvature of the costs and of the barrier takes, by Simpson's rule."""
         point, direction, dot = self._point, self._direction, self._dot
         start, middle, end = (
-            dot(at.gradient + at.derivatives.forces @ self._aimed, direction.x)
-            for at in (point, self._moved(0.5 * length), reached)
+            at.gradient + at.derivatives.forces @ self._aimed
+            for at in (point, point.moved(way, 0.5 * length), reached)
         )
         planned = length * direction.slack
         barrier = dot(self._centre, planned / point.slack - np.log(reached.slack / point.slack))
         unplanned = (reached.slack - point.slack - planned)[self._rows]
         barrier += dot(self._aimed[: len(unplanned)], unplanned)
-        return barrier + length * ((0.5 * (start + end) + 2 * middle) / 3 - start)
+        mean_rise = (0.5 * (end - start) + 2 * (middle - start)) / 3
+        return barrier + length * (dot(mean_rise, way.x) + dot(start, way.x - direction.x))
 
     def _judged(self, reached: Point, length: float, left: float) -> tuple[Point, float, bool]:
         errors, g = self._row_errors(reached, length), slice(reached.problem.rows.n_inequalities)

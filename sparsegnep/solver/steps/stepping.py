@@ -97,7 +97,9 @@ class _Stepper:
             if self._damping:
                 proximal = self._damping * diagonals.proximal + (0 if shift is None else shift)
             self._factor(proximal, None if rigid else diagonals.give(self._damping))
-            move = self._fast(proximal is None, rigid) or self._downhill(attempt == ATTEMPTS)
+            move = self._fast(proximal is None, rigid) or self._downhill(
+                attempt == ATTEMPTS, rigid and shift is not None
+            )
             if move or (attempt == 1 and shift is None and (move := self._onto_active_set())):
                 return move
         return None
@@ -155,7 +157,7 @@ class _Stepper:
             del reached, trial
         return None
 
-    def _downhill(self, last: bool) -> Move | None:
+    def _downhill(self, last: bool, rolling: bool) -> Move | None:
         """A step along which the costs fall; None after raising the damping."""
         point, problem, worth, H = self._point, self._problem, self._worth, self._point.H
         across, centre = problem.across, H.pairs
@@ -177,7 +179,7 @@ class _Stepper:
         longest = open_way(point, direction, current)
         # A damping of 1 outweighs all curvature, so more would not clear the way.
         shortest = SHORTEST_STEP if last else SHORT * (1 if self._damping < 1 else longest)
-        for reached, length, pays in descent.trials(longest, shortest):
+        for reached, length, pays in descent.trials(longest, shortest, rolling):
             value = merit(reached, worth)
             if self._improves(value, length) or (pays and value < CLIMB * current):
                 sure = descent.follows_a_potential()

@@ -1,0 +1,38 @@
+"""Vehicles that cross without colliding: nonconvex, with thousands of shared constraints."""
+
+from functools import partial
+
+import casadi as ca
+import numpy as np
+
+import sparsegnep as sg
+from sparsegnep import gallery
+
+from .cases import SECONDS, Answer, Case
+
+
+def _ipopt(model, start):
+    """The vehicles meet only in shared constraints, so a least total cost is an equilibrium."""
+    game, formulas = model._as_game(), model._formulas
+    program = {"x": model._derivatives.x, "f": sum(formulas.costs), "g": ca.vertcat(*formulas.rows)}
+    settings = {"print_level": 0, "sb": "yes", "max_cpu_time": SECONDS, "bound_relax_factor": 0}
+    solver = ca.nlpsol("total", "ipopt", program, {"print_time": False, "ipopt": settings})
+    lower = np.where(np.concatenate(formulas.equalities), 0, -np.inf)
+
+    def run():
+        x = solver(x0=start, lbx=game.lb, ubx=game.ub, lbg=lower, ubg=0)["x"].full().ravel()
+        stats = solver.stats()
+        return Answer("solved" if stats["success"] else "failed", x, stats["iter_count"])
+
+    return run
+
+
+def _case(vehicles, horizon, seed):
+    model = gallery.crossing_vehicles(vehicles, horizon, seed=seed)
+    start = gallery.coasting_start(vehicles, horizon, seed=seed)
+    peers = {"ipopt": partial(_ipopt, model, start)}
+    return Case(model, lambda x: bool(sg.verify(model, x)), start, peers=peers)
+
+
+def crossings(vehicles, horizon):
+    return {f"seed {seed}": partial(_case, vehicles, horizon, seed) for seed in range(20)}
