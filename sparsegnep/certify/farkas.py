@@ -13,7 +13,7 @@ from sparsegnep.problem.problem import Problem
 CANCELLED = MANY_ROUNDINGS  # of its own terms: a slope that counts as zero
 MARGIN = 1e-11  # of its terms: by how much the combination must fail, so that data errors cannot
 CURVED = 1e-4  # the share of its curvature that a nonlinear row is trusted to keep farther out
-DISTANCES = 10.0 ** np.arange(-2, 7)  # in sizes of x: where nonlinear rows must look convex
+DISTANCES = 10.0 ** np.arange(-2, 13)  # in sizes of x: where nonlinear rows must look convex
 LISTED, LISTED_BOUNDS = 1000, 12  # names in Result.conflict
 MINOR = 1e-3  # of the heaviest: a constraint with less weight in the proof is not named
 RANK_DIGITS = 4  # constraints whose weights agree so far are named in the order given

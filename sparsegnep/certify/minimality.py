@@ -20,7 +20,8 @@ from sparsegnep.problem.problem import Problem
 
 NEARBY = 1e-2  # of its length: how far each variable is moved to see past a flat Hessian
 FLATTER = 0.1  # a direction is flat if it bends this much less at the point than nearby
-PROBES = (0.3, 0.1, 1e-2, 1e-3)  # the deviations tried, in lengths
+PROBES = (0.3, 0.1, *10.0 ** -np.arange(2, 9))  # the deviations tried, in lengths
+TOUCHING = 1e-3  # and the distance within which a constraint may block one
 DOUBLINGS = 4  # of one that gains, which then crosses a whole length
 CORRECTIONS = 5  # Gauss-Newton steps that bring a deviation back onto the rows
 LSMR_PASSES = 10  # over the variables, in one such step; exact arithmetic would need one
@@ -124,7 +125,7 @@ def _downward(found: Assessment, test: Inertia) -> Iterator[Vector]:
     """Constraints without a multiplier may block either sense, so they are tried free and held."""
     problem, x = found.problem, found.x
     y = problem.aggregates.values(x)
-    rows, margin = problem.rows.derivatives(x, y), min(PROBES) * found.length
+    rows, margin = problem.rows.derivatives(x, y), TOUCHING * found.length
     touched = np.minimum(x - problem.bounds.lb, problem.bounds.ub - x) <= margin
     tight = problem.rows.values(x, y) >= -rows.terms(margin)
     for pinned, held in ((found.on_bound, found.binding), (touched, tight)):

@@ -227,7 +227,10 @@ class ModelGame(Game):
         self._rows = _ModelRows(derivatives, parameters)
 
     def gradient(self, x: Vector, y: Vector) -> Any:
-        return self._derivatives.gradient(x, y, self._parameters)
+        gradient = self._derivatives.gradient(x, y, self._parameters)
+        if not self._affine:  # the derivative of a logarithm goes on where the cost does not
+            gradient[np.repeat(np.isnan(self.costs(x, y)), self.sizes)] = np.nan
+        return gradient
 
     def jacobian(self, x: Vector, y: Vector) -> Any:
         return tuple(part(x, y, self._parameters) for part in self._derivatives.jacobian)

@@ -13,7 +13,7 @@ from sparsegnep.solver.worth import Worth
 # that only raises the multipliers, or is slow where x runs off or the judge sees no convergence.
 PATIENCE, SAFE_PATIENCE, SHORT_COUNT, VAIN_COUNT, DESCENT_COUNT = 18, 8, 6, 3, 0.25
 LAST_PROGRESS = 1e-2  # the fall that it takes instead once Algorithm 1 was needed
-FAR = 1e3  # units of x from which a nonlinear game's slow run is taken to be running off
+FAR = 1e3  # units of x from which slow descents are taken to be running off
 SHORT = 0.1  # a step length
 LESS = 0.9  # a fall by more than this factor is no accident
 STRAINED, RISING = 1e3, 1.3  # multipliers above their worth, and their growth in a step
@@ -44,13 +44,16 @@ def _strains(before: Point, after: Point, worth: Worth) -> bool:
 
 
 def observed(
-    state: State, point: Point, value: float, length: float, descends: bool = False
+    state: State, point: Point, value: float, length: float, descends: bool | None = None
 ) -> State:
-    """The state after a step to a point of this merit. One that surely `descends` counts less."""
+    """The state after a step to a point of this merit.
+
+    A descent either surely `descends` a potential, or may go round in circles.
+    """
     assert state.worth is not None
     watch = state.watch
     slow = value > SLOW * watch.current and not descends
-    slow = slow and (watch.misled or (not point.problem.affine and has_diverged(point, FAR)))
+    slow = slow and (watch.misled or (descends is False and has_diverged(point, FAR)))
     count: float = VAIN_COUNT if slow or _strains(state.point, point, state.worth) else 1
     count = DESCENT_COUNT if descends else SHORT_COUNT if length < SHORT else count
     watch = replace(watch, idle=watch.idle + count)

@@ -10,7 +10,7 @@ from sparsegnep.solver.steps.lanes import Lanes
 from sparsegnep.solver.steps.newton_system import NewtonSystem
 
 FORCING = 0.2  # δ_k: a direction with a larger scaled residual calls for a stronger solver
-NEWTON_AIM = 1e-4  # and without inequalities, where this solve is the whole step
+NEWTON_AIM = {False: 1e-4, True: 1e-12}  # without inequalities; by whether the solve is direct
 LOOSER = 3  # for a predictor that goes unchecked
 CORRECTORS = 2  # a third rarely lengthens the step
 # Gondzio's values: the step that needs no corrector, the longer one wished for as a factor and
@@ -71,7 +71,9 @@ def predict(
     if lanes.count > 1 and not system.is_direct:
         affine = system.estimate(target, LOOSER * aim * size, LOOSER * FORCING * size)
     else:
-        affine, _ = system.solve(target, (aim if m else NEWTON_AIM) * size, FORCING * size)
+        affine, _ = system.solve(
+            target, (aim if m else NEWTON_AIM[system.is_direct]) * size, FORCING * size
+        )
     if not m:
         return Prediction(affine, target, 0.0)
     primal, dual = _affine_steps(point, affine, lanes)

@@ -201,7 +201,13 @@ class _Stepper:
         return replace(move, state=observed(self._state, move.state.point, value, move.length))
 
     def _move(
-        self, kind: Kind, to: Point, value: float, way: Direction, length: float, sure: bool = False
+        self,
+        kind: Kind,
+        to: Point,
+        value: float,
+        way: Direction,
+        length: float,
+        sure: bool | None = None,
     ) -> Move:
         damping = self._damping / FACTOR if length >= 0.5 else self._damping
         watch = replace(self._watch, damping=damping if damping > LEAST_DIRECT else 0.0)
