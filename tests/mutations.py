@@ -50,6 +50,7 @@ MUTATIONS = {
         ("np.clip(1.0, FLOOR**2 * floor, floor)", "floor"),
         ("np.minimum(gross, max(self.turnover, self.total) / self.length)", "gross"),
         ("self.vanishes * costless", "0.0"),
+        ("np.where(has_limit, capped, sizes)", "sizes"),
         ("np.fmin(length, self.length)", "self.length"),
     ],
     "minimality.py": [

@@ -259,3 +259,23 @@ def test_a_vertex_is_verified_though_it_shows_no_length():
     assert "violates" in sg.verify(game, [1e-3, 0, 5]).message
     game = sg.QuadraticGame([2, 1], np.zeros((3, 3)), [-9, 1, 1], lb=[0, 0, 5], constraints=row)
     assert not sg.verify(game, [0, 0, 5])
+
+
+def test_running_off_does_not_reconcile_two_equations():
+    rows = sg.LinearConstraint([[1, -1], [1, -1]], [1, 2], [1, 2], owner=[0, 1])
+    game = sg.QuadraticGame([1, 1], np.eye(2), 0, constraints=rows)
+    assert not sg.verify(game, [1e9 + 1.5, 1e9], tol=1e-8)
+    assert not sg.verify(game, [1e11 + 1.5, 1e11], tol=1e-8)
+    assert sg.solve(game).status == "infeasible"
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_own_equations_that_contradict_each_other_are_never_solved(seed):
+    rng = np.random.default_rng(seed)
+    n = rng.integers(2, 7)
+    A, weights = rng.normal(size=(n - 1, n)), rng.uniform(0.5, 2, n - 1)
+    b = rng.normal(size=n - 1)
+    b = np.append(b, weights @ b + 10 ** rng.uniform(-3, 1))
+    rows = sg.LinearConstraint(np.vstack([A, weights @ A]), b, b, owner=rng.integers(n, size=n))
+    game = sg.QuadraticGame([1] * n, np.eye(n), rng.normal(size=n), constraints=rows)
+    assert not sg.solve(game).success

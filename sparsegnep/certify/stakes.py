@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sparsegnep.annotations import LEAST, ROUNDING, TINY, Vector
+from sparsegnep.annotations import FEW_ROUNDINGS, LEAST, ROUNDING, TINY, Vector
 from sparsegnep.problem.ownership import SHARED
 from sparsegnep.problem.patterns import magnitudes, read_only
 from sparsegnep.problem.problem import Problem
@@ -18,6 +18,7 @@ FLOOR = 1e-2  # the share of what could be used or paid that counts where nothin
 ORIGIN = 1e-5  # the share of an amount from 0 that counts as real, since 0 may be arbitrary
 FAR = 1e-3  # and the share that could be, once that is more than the user's unit
 NEAR = 1e-8  # the share of the amounts at which the functions are read "at the anchors"
+DWARFED = 1e5  # times its limit: the most that the terms of a linear row count for
 VANISHING = 100 * NEAR  # of its terms: what is left there of a function that is 0 at the anchors
 
 
@@ -80,6 +81,7 @@ class Stakes:
                 self.extent = 1.0
         self.extent = max(self.extent, ROUNDING * self.across.magnitude(self.x), LEAST)
         self._widest_rows = self.extent * self.rows.terms(np.ones(problem.n))
+        self._limits = np.abs(values - NEAR * self.values)  # of linear rows
         self.homogeneous = np.abs(values) <= slack + ROUNDING * self._widest_rows
 
     def _terms(self, sizes: Vector) -> Vector:
@@ -196,7 +198,11 @@ class Stakes:
         negligible = FLOOR * np.fmin(affordable, self.extent)
         floor = self.rows.terms(negligible)
         # Large numbers elsewhere should not hide what the user would call a violation.
-        return np.asarray(self.row_terms + self.homogeneous * np.clip(1.0, FLOOR**2 * floor, floor))
+        sizes = self.row_terms + self.homogeneous * np.clip(1.0, FLOOR**2 * floor, floor)
+        # Nor should running off, until the terms dwarf the limit that the row misses.
+        has_limit = self.problem.rows.linear & (self._limits > FEW_ROUNDINGS * sizes)
+        capped = np.clip(DWARFED * self._limits, sizes / DWARFED, sizes)
+        return np.where(has_limit, capped, sizes)
 
     def of_forces(self) -> Vector:
         """The size of each entry of F. A variable without a cost is measured by its player's."""

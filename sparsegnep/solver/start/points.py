@@ -27,6 +27,7 @@ SMALL_MARGIN = 1e-2  # in the user's units, where the game is not defined farthe
 RETREATS = 30  # halvings of the way to a start at which the game is not defined
 IGNORED = 1e8  # the softness that keeps the inequalities out of the projection
 PROJECTION = 1e-9, 1e-3  # its regularisation, for redundant rows, and its rough accuracy
+FARTHEST = 1e2  # times the distance to each row alone: the longest projection that is believed
 SPREAD = 100  # how far above μ a recentred λw may stay
 PAPER_MULTIPLIER, PAPER_SLACK, PAPER_MARGIN = 10.0, 10.0, 5.0  # Section 7
 
@@ -94,7 +95,9 @@ def _least_norm_move(
     except Singular:
         move = np.zeros(n)
     linear.release()
-    return move if across.all(np.isfinite(move)) else np.zeros(n)
+    # Own rows that contradict each other would send their players far away.
+    farthest = np.inf if matrix.G is matrix.Et else FARTHEST * across.norm(rhs * weights)
+    return move if across.norm(move / units) < farthest else np.zeros(n)
 
 
 def _tied_variables(problem: Problem, G: Sparse) -> Vector:

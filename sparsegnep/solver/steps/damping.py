@@ -75,7 +75,9 @@ class Diagonals:
             _IS_CONVEX[problem] = not problem.across.any(shift > 0)
             return self.convexifying(resources)
         shift = test.convexifying_shift(Restraints(matrix.barrier, matrix.Et, matrix.slack))
-        return shift if problem.across.any(shift > 0) else None
+        # Among many players some are always near an inflection, and would leap far from it.
+        leash = np.abs(self._point.H.stationarity) / length
+        return np.asarray(shift + leash) if problem.across.any(shift > 0) else None
 
     def without_concave_rows(self) -> "Diagonals":
         """Linearised, a concave inequality errs on its safe side, so its curvature can go."""

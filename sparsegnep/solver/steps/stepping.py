@@ -36,7 +36,7 @@ NEAR = 1e-3  # the merit below which the true curvature of concave rows helps
 # The damping begins at the first value if curvature shortens a step, and at the second if
 # the boundary does. It then rises and falls by the factor, in at most so many attempts.
 FIRST_DAMPING, BLOCKED_DAMPING, FACTOR, ATTEMPTS = 1e-4, 1e-2, 10, 6
-CLIMB = 1e4  # the most that a descent may raise the merit
+CLIMB = 1e4  # the most that a descent may raise the merit, beyond NEAR
 SAFE_ZETA = 0.75  # per logarithm: the paper's 3m/2
 NO_FORCING = 1e6  # a c̃ that leaves δ_k at its cap
 
@@ -166,7 +166,7 @@ class _Stepper:
             at_stake = abs(self._system.curvature(self._direction.x))
             at_stake += across.dot(np.abs(aimed), np.abs(H.rows))
             sigma = GAP_SHARE * at_stake / across.sum(H.pairs)
-            most = 1.0 if self._lag > 0.5 else ON_PATH_SIGMA
+            most = 1.0 if self._lag > 3 else ON_PATH_SIGMA
             sigma = min(max(sigma, self._predicted, self._rule.options.sigma0), most)
             centre = sigma * across.sum(H.pairs / worth.pair) / problem.m * worth.pair
             self._solve(Blocks(-H.stationarity, None, -H.rows, centre - H.pairs), None, sigma)
@@ -181,7 +181,7 @@ class _Stepper:
         shortest = SHORTEST_STEP if last else SHORT * (1 if self._damping < 1 else longest)
         for reached, length, pays in descent.trials(longest, shortest, rolling):
             value = merit(reached, worth)
-            if self._improves(value, length) or (pays and value < CLIMB * current):
+            if self._improves(value, length) or (pays and value < max(CLIMB * current, NEAR)):
                 sure = descent.follows_a_potential()
                 return self._move(Kind.DESCENT, reached, value, direction, length, sure)
         first = BLOCKED_DAMPING if longest < SHORT else FIRST_DAMPING
