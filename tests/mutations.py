@@ -50,7 +50,7 @@ MUTATIONS = {
         ("np.clip(1.0, FLOOR**2 * floor, floor)", "floor"),
         ("np.minimum(gross, max(self.turnover, self.total) / self.length)", "gross"),
         ("self.vanishes * costless", "0.0"),
-        ("np.where(has_limit, capped, sizes)", "sizes"),
+        ("has_limit & self.problem.rows.linear", "False"),
         ("np.fmin(length, self.length)", "self.length"),
     ],
     "minimality.py": [

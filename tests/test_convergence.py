@@ -14,6 +14,8 @@ from benchmarks.suites.literature import KojimaShindo, kojima_shindo_starts
 from benchmarks.suites.smooth_games import KINDS, smooth_game, smooth_games
 from sparsegnep import gallery
 
+TYPICAL = 11  # the mean iterations of the classic runs, and of the planted smooth games
+
 
 def program(cost, size, *rows, lb=None, ub=None):
     model = sg.Model()
@@ -41,7 +43,7 @@ def notes(result):
     [
         *((build, 60) for build in list(kojima_shindo_starts().values())[:10]),
         *((build, 60) for build in smooth_games(range(3)).values()),
-        *((build, 45) for build in hopeless_games().values()),
+        *((build, 5 * TYPICAL) for build in hopeless_games().values()),
         (crossings(5, 30)["seed 1"], 100),
     ],
 )

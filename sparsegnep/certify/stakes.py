@@ -198,11 +198,11 @@ class Stakes:
         negligible = FLOOR * np.fmin(affordable, self.extent)
         floor = self.rows.terms(negligible)
         # Large numbers elsewhere should not hide what the user would call a violation.
-        sizes = self.row_terms + self.homogeneous * np.clip(1.0, FLOOR**2 * floor, floor)
+        floor = self.homogeneous * np.clip(1.0, FLOOR**2 * floor, floor)
         # Nor should running off, until the terms dwarf the limit that the row misses.
-        has_limit = self.problem.rows.linear & (self._limits > FEW_ROUNDINGS * sizes)
-        capped = np.clip(DWARFED * self._limits, sizes / DWARFED, sizes)
-        return np.where(has_limit, capped, sizes)
+        terms, has_limit = self.row_terms, self._limits > FEW_ROUNDINGS * self.row_terms
+        capped = np.clip(DWARFED * self._limits, terms / DWARFED, terms)
+        return np.asarray(np.where(has_limit & self.problem.rows.linear, capped, terms) + floor)
 
     def of_forces(self) -> Vector:
         """The size of each entry of F. A variable without a cost is measured by its player's."""

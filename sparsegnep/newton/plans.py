@@ -141,9 +141,8 @@ def _definite_form(matrix: NewtonMatrix, structure: Structure) -> Rung | None:
         return None
     if structure.diagonal:
         # Where own rows abound, the fill is overrated and M is no help.
-        applies = 3 * structure.n_coupling > matrix.shape[1] and not structure.has_singular_blocks(
-            matrix
-        )
+        applies = 3 * structure.n_coupling > matrix.shape[1]
+        applies = applies and not structure.has_singular_blocks(matrix)
     else:
         applies = added_entries(matrix) <= 2 * matrix.S.nnz
     if not applies or (whole := predict_fill(FullAssembly(matrix).pattern).flops) < DEAR:

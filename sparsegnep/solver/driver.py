@@ -9,7 +9,7 @@ from sparsegnep.solver.feasibility import restored
 from sparsegnep.solver.history import begin
 from sparsegnep.solver.loop import Run
 from sparsegnep.solver.paper import PaperRule
-from sparsegnep.solver.point import evaluate
+from sparsegnep.solver.point import functions_at
 from sparsegnep.solver.result import Kind
 from sparsegnep.solver.start.points import earlier_point, recentred
 from sparsegnep.solver.state import Move, State
@@ -47,9 +47,6 @@ def _restore(run: Run, state: State) -> None:
     if x is not None and state.worth and not run.task.problem.rows.linear:
         problem = state.point.problem
         point = earlier_point(problem, state.original._replace(x=x))
-        point = recentred(
-            evaluate(problem, point.iterate._replace(dual=0 * point.dual)),
-            state.worth,
-            RESTORED_CENTRE,
-        )
+        point = functions_at(problem, point.x)  # the stalled run's multipliers only mislead
+        point = recentred(point, state.worth, RESTORED_CENTRE)
         run.reach(replace(state, best=point) if point.is_finite else state)
