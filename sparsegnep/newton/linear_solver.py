@@ -24,7 +24,7 @@ WEARY = 30  # products per step from which the core preconditioner pays
 # levels are tried in a step that the first holds back.
 STIFF = (1e-7, 3e-9, 1e-10)
 # A cycle that costs nothing responds to tolls as 1 / level, and would drown the active rows in M.
-FREE_CYCLE = 3e-6
+FREE_CYCLE = 3e-8
 LARGE = 20_000  # unknowns from which a factorisation of the whole system may take hours
 
 

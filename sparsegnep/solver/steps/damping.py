@@ -40,7 +40,9 @@ class Diagonals:
         if matrix.U.nnz:
             force += magnitudes(matrix.U) @ (magnitudes(matrix.B) @ size)
         # An unused penalty makes the start overrate the money at stake.
-        believed = min(1.0, OVERRATED * across.median((force / worth.variable)[force > 0]))
+        believed, share = 1.0, force / worth.variable
+        if across.count(share < 1 / OVERRATED) > across.count(share == 0):
+            believed = min(1.0, OVERRATED * across.median(share[share > 0]))
         price = np.abs(point.row_multipliers) + floor * believed * worth.row
         force += magnitudes(matrix.Et).T @ price
         force, terms = np.where(force > 0, force, worth.variable), point.derivatives.terms(size)
