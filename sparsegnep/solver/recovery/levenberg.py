@@ -37,8 +37,7 @@ def _jacobian(point: Point, worth: Worth, unit: Vector) -> Vector:
     """By x and by the multipliers, each in its `unit`."""
     problem, rows = point.problem, point.derivatives
     S, U = problem.curvature(point.x, point.y, point.row_multipliers)
-    identity, equalities = np.eye(problem.n), np.ones(len(point.dual) - problem.m)
-    bounds = np.vstack([-identity[problem.bounds.lower], identity[problem.bounds.upper]])
+    bounds, equalities = problem.bounds.jacobian().toarray(), np.ones(len(point.dual) - problem.m)
     distance, pressure, radius = _pairs(point, worth)
     by_x = np.vstack([bounds, rows.whole().toarray()])
     by_x *= np.append(1 - distance / radius, equalities)[:, None]

@@ -75,7 +75,8 @@ class Diagonals:
             h = slice(problem.rows.n_inequalities, None)
             shift = test.convexifying_shift(Restraints(0 * length, matrix.Et[h], matrix.slack[h]))
             _IS_CONVEX[problem] = not problem.across.any(shift > 0)
-            return self.convexifying(resources)
+            if _IS_CONVEX[problem]:
+                return None
         shift = test.convexifying_shift(Restraints(matrix.barrier, matrix.Et, matrix.slack))
         # Among many players some are always near an inflection, and would leap far from it.
         leash = np.abs(self._point.H.stationarity) / length

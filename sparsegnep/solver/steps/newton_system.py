@@ -132,7 +132,7 @@ class NewtonSystem:
             self._problem.bounds.count,
         )
         dx, dy = direction.x, matrix.B @ direction.x
-        stationarity = self._times_curvature(dx) + matrix.Et.T @ direction.dual[bounds:]
+        stationarity = matrix.S @ dx + matrix.U @ dy + matrix.Et.T @ direction.dual[bounds:]
         problem.bounds.add_terms(stationarity, direction.dual, -1)
         rows = matrix.G @ dx + matrix.Gy @ dy
         rows[: problem.rows.n_inequalities] += direction.slack[bounds:]

@@ -7,7 +7,6 @@ import numpy as np
 
 from sparsegnep.annotations import LEAST, Vector
 from sparsegnep.solver.point import Direction, Point
-from sparsegnep.solver.state import Watch
 from sparsegnep.solver.steps.lanes import Lanes
 from sparsegnep.solver.steps.predictor_corrector import GAIN, LONG_ENOUGH, longest_steps
 
@@ -63,13 +62,13 @@ def with_true_slacks(point: Point) -> Point:
 
 
 def bold_steps(
-    point: Point, direction: Direction, lanes: Lanes, watch: Watch
+    point: Point, direction: Direction, lanes: Lanes, merit: float
 ) -> Iterator[tuple[Direction, float, float | None]]:
     """Directions, boldest first, each with its length and the merit that it must reach.
 
     The last is the common step, which has no such limit of its own.
     """
-    common, across, merit = 1.0, point.problem.across, watch.current
+    common, across = 1.0, point.problem.across
     if point.problem.m:
         primal, dual = (_damped(step, merit) for step in longest_steps(point, direction, lanes))
         common = across.min(np.minimum(primal, dual))

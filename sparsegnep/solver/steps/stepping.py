@@ -143,7 +143,9 @@ class _Stepper:
         self._solve(prediction.target, prediction.direction, prediction.sigma)
         self._predicted = prediction.sigma * (prediction.sigma > least + MANY_ROUNDINGS)
         del prediction
-        for trial, length, allowed in bold_steps(point, self._direction, lanes, self._watch):
+        for trial, length, allowed in bold_steps(
+            point, self._direction, lanes, self._watch.current
+        ):
             reached = with_true_slacks(point.moved(trial, length))
             value = merit(reached, self._worth)
             good = self._improves(value, length) if allowed is None else value <= allowed
