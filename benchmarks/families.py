@@ -2,8 +2,6 @@
 
 import time
 
-import casadi as ca
-
 import sparsegnep as sg
 from sparsegnep import gallery
 from sparsegnep.newton.backends.cholmod import cholmod_problem
@@ -82,30 +80,3 @@ class Cube:
     def track_qdldl_over_cholmod_per_iteration(self):
         game = gallery.lattice_game((30, 30, 30), skew=0)
         return _direct_step(game, "qdldl") / _direct_step(game, "cholmod")
-
-
-def nonlinear_cournot(count):
-    model = sg.Model()
-    firms = [model.player() for _ in range(count)]
-    outputs = [firm.variable(lb=0) for firm in firms]
-    total = model.aggregate(ca.sum1(ca.vertcat(*outputs)))
-    price = 100 * (count / total) ** (1 / 1.1)
-    for index, (firm, output) in enumerate(zip(firms, outputs, strict=True)):
-        firm.maximize(output * price - (2 + index % 7) * output - output**1.8)
-    model.subject_to(total <= 4 * count)
-    model._as_game()  # differentiates
-    return model
-
-
-class Formulas:
-    params, param_names, timeout = [sizes(1000, 10_000)], ["players"], 600
-    number, repeat, rounds, warmup_time = 1, 3, 1, 0
-
-    def setup(self, players):
-        self.model = nonlinear_cournot(players)
-
-    def time_set_up(self, players):
-        nonlinear_cournot(players)
-
-    def time_solve(self, players):
-        solved(self.model)

@@ -12,16 +12,17 @@ from sparsegnep.annotations import Vector
 from sparsegnep.certify.status import Status, Stop
 from sparsegnep.flows.rounds import solve_in_rounds, widened
 from sparsegnep.games.compilation import CompiledGame
+from sparsegnep.games.game import Game, as_game
 from sparsegnep.games.inputs import as_vector
 from sparsegnep.newton.backends.cholmod import cholmod_problem
 from sparsegnep.newton.backends.threads import limited_threads
 from sparsegnep.newton.resources import OutOfTime, Resources
-from sparsegnep.problem.layout import packed_size, unpack
-from sparsegnep.problem.problem import Iterate, Problem
+from sparsegnep.problem.layout import from_shown, packed_size, shown_size, unpack
+from sparsegnep.problem.problem import Iterate
 from sparsegnep.runtime.checkpoint import Checkpoint
 from sparsegnep.runtime.environment import default_threads
 from sparsegnep.runtime.signals import StopSignals
-from sparsegnep.runtime.terminal import say
+from sparsegnep.runtime.terminal import paced, say
 from sparsegnep.solver.driver import solve_whole
 from sparsegnep.solver.history import TABLE_HEADER, Step, table_row
 from sparsegnep.solver.loop import Run
@@ -71,8 +72,6 @@ def solve(
     if options.backend == "cholmod" and cholmod_problem():
         raise ValueError(f"backend 'cholmod' cannot be used: {cholmod_problem()}")
     resources = Resources(options.threads or default_threads(), options.memory_limit, time_limit)
-    compiled = CompiledGame(game, weights)
-    task = Task(compiled.problem, settings, resources, *_starting_values(compiled.problem, x0))
 
     def observe(step: Step) -> Any:
         if verbose or log.isEnabledFor(logging.DEBUG):
@@ -84,6 +83,11 @@ def solve(
         if verbose:
             say(line)
 
+    if not isinstance(game, Game):
+        with resources.phase("model set-up"):
+            game = as_game(game, paced(show))
+    compiled = CompiledGame(game, weights)
+    task = Task(compiled.problem, settings, resources, *_starting_values(compiled, x0))
     show(TABLE_HEADER)
     with ExitStack() as stack:
         stack.callback(resources.close)
@@ -124,13 +128,13 @@ def _outcome(run: Run, store: Checkpoint | None, signals: StopSignals) -> Stop:
     raise AssertionError("the loop ends only by Stop")
 
 
-def _starting_values(problem: Problem, x0: Any) -> tuple[Vector | None, Iterate | None]:
+def _starting_values(game: CompiledGame, x0: Any) -> tuple[Vector | None, Iterate | None]:
     """A guess for x and, from an earlier result with the same constraints, its whole iterate."""
-    if x0 is None:
-        return None, None
-    if not isinstance(x0, Result):
-        return np.array(as_vector(x0, problem.n, "x0")), None
-    if not x0.history:  # it was stopped before its first iterate
-        return None, None
-    guess = np.array(as_vector(x0.x, problem.n, "x0.x"))
-    return guess, unpack(problem, x0.z)[0] if len(x0.z) == packed_size(problem) else None
+    problem, is_result = game.problem, isinstance(x0, Result)
+    if x0 is None or (is_result and not x0.history):  # which was stopped before its first iterate
+        return game.start, None
+    given = as_vector(x0.x if is_result else x0, shown_size(problem), "x0.x" if is_result else "x0")
+    guess = from_shown(problem, np.array(given))
+    return guess, unpack(problem, x0.z)[0] if is_result and len(x0.z) == packed_size(
+        problem
+    ) else None

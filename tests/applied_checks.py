@@ -70,9 +70,8 @@ def check_gas_market(nodes, traders, seasons, seed, x):
     gradient = np.hstack([marginal_cost, -marginal_revenue, tariff]).ravel()
 
     sold = sparse.eye_array(markets)
-    balance = sparse.block_diag(
-        [sparse.hstack([well, -sold, network.incidence]) for well in network.wells]
-    )
+    wells = [sparse.kron(np.eye(seasons), np.eye(nodes)[:, [home]]) for home in network.home]
+    balance = sparse.block_diag([sparse.hstack([well, -sold, network.incidence]) for well in wells])
     own_shipments = sparse.eye_array(arcs, seasons + markets + arcs, k=seasons + markets)
     shipped = sparse.hstack([own_shipments] * traders)
     reach = 10  # a box around x keeps the linear program bounded
@@ -111,7 +110,7 @@ def check_dynamic_game(players, states, horizon, seed, x):
     """The distance from the equilibrium of the dense game that is left without the states."""
     system = linear_control.draw_linear_system(players, states, seed)
     count = linear_control.INPUTS * horizon
-    inputs = x.reshape(players, -1)[:, :count].ravel()
+    inputs = x[: players * count]
 
     # Over all steps, the states are drift + the sum of responses[i] @ player i's inputs.
     powers = [np.linalg.matrix_power(system.transition, step) for step in range(horizon + 1)]
@@ -139,11 +138,7 @@ def check_dynamic_game(players, states, horizon, seed, x):
 def check_poisson_game(side, seed, x):
     """What the best common multipliers leave of the adjoint gradients. Dense in active points."""
     plate = linear_control.draw_plate(side, seed)
-    parts, start = [], 0
-    for quadrant in plate.quadrants:
-        parts.append(x[start : start + quadrant.shape[1]])
-        start += quadrant.shape[1] + side**2  # past the player's part of the state
-    sources, placed = np.concatenate(parts), sparse.hstack(plate.quadrants)
+    sources, placed = x[: side**2], sparse.hstack(plate.quadrants)
     solve = splu(plate.laplacian).solve
     state = solve(placed @ sources)
     effort = linear_control.SOURCE_WEIGHT * sources

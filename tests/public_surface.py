@@ -46,7 +46,13 @@ def describe():
     for item in (
         *(steps[0], result.history[0], result.residuals, sg.verify(game, result.x), report["A1"]),
         *(sg.analysis.active_set(game, result), sg.analysis.convergence(game, result)),
-        *(sg.Model().player(), sg.KKTSystem(game), game, game.constraints[0]),
+        *(
+            sg.Model().player(),
+            sg.Model().players(2),
+            sg.KKTSystem(game),
+            game,
+            game.constraints[0],
+        ),
         sg.networks.RoutingGame(sg.gallery.road_network(2, zones=2)),
     ):
         names = [key for key in dir(item) if not key.startswith("_")]

@@ -14,6 +14,7 @@ CASES = [
     ("charging_game", (8, 24), {}),
     ("charging_game", (8, 24), {"price_takers": True}),
     ("gas_market", (6, 3, 2), {"clearing": "shared"}),
+    ("gas_market", (6, 3, 2), {"clearing": "price"}),
     ("gas_market", (6, 3, 2), {"clearing": "auctioneer"}),
     ("dynamic_game", (3, 4, 8), {}),
     ("poisson_game", (8,), {}),
@@ -39,7 +40,7 @@ def test_the_solution_is_an_equilibrium(name, sizes, options):
     assert sg.verify(model, result.x)
 
     check = getattr(applied_checks, f"check_{name}")
-    variant = {} if name == "gas_market" else options  # both clearings are one market
+    variant = {} if name == "gas_market" else options  # all clearings are one market
     errors = check(*sizes, SEED, result.x, **variant)
     assert passes(errors), errors
     assert not passes(check(*sizes, SEED, 1.01 * result.x, **variant))

@@ -19,10 +19,10 @@ def test_parameters_values_and_multipliers():
         firm.maximize(output * (10 - total))
     limit = model.subject_to(total <= cap)
     first = sg.solve(model)
-    derivatives = model._derivatives
+    derivatives = model._draft.derivatives
     model.set(cap, 3.1)
     second = sg.solve(model, first)
-    assert model._derivatives is derivatives
+    assert model._draft.derivatives is derivatives
     assert second.iterations < first.iterations
     for result, level in ((first, 3), (second, 3.1)):  # each with the cap of its own solve
         assert model.value(result, cap + total) == pytest.approx(2 * level)

@@ -13,11 +13,16 @@ from .cases import SECONDS, Answer, Case
 
 def _ipopt(model, start):
     """The vehicles meet only in shared constraints, so a least total cost is an equilibrium."""
-    game, formulas = model._as_game(), model._formulas
-    program = {"x": model._derivatives.x, "f": sum(formulas.costs), "g": ca.vertcat(*formulas.rows)}
+    game, formulas = model._as_game(), model._draft.formulas
+    vehicles = formulas.parties.values()
+    program = {
+        "x": ca.vcat([vehicle.own() for vehicle in vehicles]),
+        "f": sum(vehicle.cost for vehicle in vehicles),
+        "g": ca.vcat([relation.rows for relation in formulas.relations]),
+    }
     settings = {"print_level": 0, "sb": "yes", "max_cpu_time": SECONDS, "bound_relax_factor": 0}
     solver = ca.nlpsol("total", "ipopt", program, {"print_time": False, "ipopt": settings})
-    lower = np.where(np.concatenate(formulas.equalities), 0, -np.inf)
+    lower = np.concatenate([relation.lb for relation in formulas.relations])
 
     def run():
         x = solver(x0=start, lbx=game.lb, ubx=game.ub, lbg=lower, ubg=0)["x"].full().ravel()

@@ -6,6 +6,7 @@ from sparsegnep.games.compilation import CompiledGame
 from sparsegnep.games.game import as_game, result_x
 from sparsegnep.problem.layout import packed_size, unpack
 from sparsegnep.problem.transforms.merging import copies_with_one_multiplier, merged
+from sparsegnep.problem.transforms.splitting import split
 from sparsegnep.solver.point import Point, evaluate
 from sparsegnep.solver.result import Result
 
@@ -17,6 +18,7 @@ def final_point(game: Any, result: Result) -> Point:
     if len(result.z) != packed_size(problem):
         raise ValueError("result must hold an iterate of this game, but its constraints differ")
     iterate, _ = unpack(problem, result.z)
+    problem = split(problem)
     if result.options.merge_copies:
         copies = copies_with_one_multiplier(problem, iterate.dual[problem.bounds.count :])
         problem = merged(problem, copies)

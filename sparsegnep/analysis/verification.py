@@ -20,6 +20,7 @@ from sparsegnep.games.inputs import as_number, as_vector
 from sparsegnep.newton.backends.threads import limited_threads
 from sparsegnep.newton.inertia import Restraints
 from sparsegnep.newton.resources import OutOfTime, Resources
+from sparsegnep.problem.layout import from_shown, shown_size
 from sparsegnep.problem.ownership import SHARED
 from sparsegnep.problem.problem import Problem
 from sparsegnep.solver.accelerated import WORTH_JUDGING
@@ -68,7 +69,9 @@ def verify(
     After `time_limit` seconds the point is left undecided, which counts as not verified.
     """
     problem, tol = CompiledGame(game).problem, as_number(tol, "tol")
-    x = as_vector(x.x if isinstance(x, Result) else x, problem.n, "x")
+    x = from_shown(
+        problem, as_vector(x.x if isinstance(x, Result) else x, shown_size(problem), "x")
+    )
     settings = Settings(tol=SHARPER * tol, max_iter=MOST_ITERATIONS, time_limit=time_limit)
     task = Task(problem, settings, Resources(time_limit=time_limit))
     with np.errstate(all="ignore"), limited_threads(1):
@@ -104,7 +107,7 @@ def _path_multipliers(task: Task, x: Vector) -> Vector | None:
 
 
 def _refusal(problem: Problem, violation: float, message: str) -> Verification:
-    unknown = np.full(len(problem.players), np.nan)
+    unknown = np.full(len(problem.players), np.nan)[problem.players.real]
     return Verification(
         is_equilibrium=False,
         message=message,
@@ -243,7 +246,7 @@ class _Responses:
             is_equilibrium=passed,
             message=message,
             violation=violation,
-            gains=gains,
-            relative_gains=relative,
+            gains=gains[problem.players.real],
+            relative_gains=relative[problem.players.real],
             is_local=is_local,
         )

@@ -41,14 +41,21 @@ class Deviation:
     gain: float
 
 
+def _given_aggregates(problem: Problem, player: int, x: Vector) -> Vector | None:
+    """Those that a price taker expects to stay as they are when it deviates."""
+    return problem.aggregates.values(read_only(x)) if problem.players.price_takers[player] else None
+
+
 def cost_saved(problem: Problem, player: int, x: Vector, other: Vector) -> float:
     """By the real costs; without those, or within their rounding, by integrating the gradient."""
-    if values := problem.costs.values:
+    given = _given_aggregates(problem, player, x)
+    if (values := problem.costs.values) and given is None:
         before, after = (values(read_only(point))[player] for point in (x, other))
         if abs(before - after) > MANY_ROUNDINGS * abs(before) or np.isnan(after) > np.isnan(before):
             return float(before - after)
     points = (read_only(x + 0.5 * (1 + node) * (other - x)) for node in NODES)
-    slopes = [problem.costs.gradient(at, problem.aggregates.values(at)) for at in points]
+    totals = problem.aggregates.values if given is None else lambda at: given
+    slopes = [problem.costs.gradient(at, totals(at)) for at in points]
     return float(0.5 * WEIGHTS @ slopes @ (x - other))
 
 
@@ -89,16 +96,14 @@ def own_hessian(found: Assessment, x: Vector, v: Vector) -> OwnHessian:
         S, U = S.copy(), U.copy()
         for matrix in (S, U):
             np.nan_to_num(matrix.data, copy=False, posinf=0.0, neginf=0.0)
-    return OwnHessian(S, U, problem.aggregates.jacobian(x), problem.players.owner)
+    return OwnHessian(S, U, problem.aggregates.jacobian(x), problem.players)
 
 
 def inertia(found: Assessment, hessian: OwnHessian, resources: Resources) -> Inertia:
     """Curvature counts as flat where it is worth nothing beside the player's stake."""
     players = found.problem.players
     least = players.spread(SLIGHT * found.stakes / players.sizes) / found.length**2
-    return Inertia(
-        hessian, found.length, np.minimum(least, 1 / TINY), players.price_takers, resources
-    )
+    return Inertia(hessian, found.length, np.minimum(least, 1 / TINY), players.costless, resources)
 
 
 def _suspect_directions(found: Assessment, resources: Resources) -> Iterator[Vector]:
@@ -142,11 +147,14 @@ def _probe(found: Assessment, player: int, step: Vector) -> Deviation | None:
     problem, x, own = found.problem, found.x.copy(), found.problem.players.block(player)
     length, before = found.length[own] * ~found.on_bound[own], problem.row_values(found.x)
     allowed, g = problem.rows.violations(before), problem.rows.n_inequalities
+    given = _given_aggregates(problem, player, found.x)
     x[own] += step
     for _ in range(CORRECTIONS + 1):
         at = read_only(problem.bounds.keep_inside(x))
         y = problem.aggregates.values(at)
         values, rows = problem.rows.values(at, y), problem.rows.derivatives(at, y)
+        if given is not None:
+            values = np.where(problem.rows.owner == player, problem.rows.values(at, given), values)
         G = rows.own[:, own]
         held = (np.diff(G.indptr) > 0) | (problem.rows.owner == player)
         excess = np.where(held, np.maximum(problem.rows.violations(values) - allowed, 0), 0.0)

@@ -32,10 +32,9 @@ def contest(players: int = 10, *, kelly: bool = False, seed: int = 0) -> "Model"
 
     kelly = as_flag(kelly, "kelly")
     valuations, model = draw_valuations(players, seed), Model()
-    bidders = [model.player() for _ in range(players)]
-    bids = [bidder.variable(lb=0, name="bid") for bidder in bidders]
-    total = model.aggregate(sum(bids), name="total bid")
-    for bidder, bid, valuation in zip(bidders, bids, valuations, strict=True):
-        utility = ca.log(1 + players * bid / total) if kelly else bid / total
-        bidder.maximize(valuation * utility - bid)
+    bidders = model.players(players, "player")
+    bid = bidders.variable(lb=0, name="bid")
+    share = bid / bidders.sum(bid)
+    utility = ca.log(1 + players * share) if kelly else share
+    bidders.maximize(bidders.data(valuations, name="valuation") * utility - bid)
     return model

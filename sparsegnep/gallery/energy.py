@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
-from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.annotations import Expression, Sparse, Vector
 from sparsegnep.games.inputs import as_choice, as_count, as_flag
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ def charging_game(
     each ignores its own effect on the price, which gives the Wardrop equilibrium. `seed` draws
     the needs, the rates and the times of stay; a tiny fleet may not fit under the cap.
 
-    x begins with the charging rates: `x[: vehicles * slots].reshape(vehicles, slots)`.
+    x holds the charging rates: `x.reshape(vehicles, slots)`.
     """
     import casadi as ca  # slow to import
 
@@ -56,22 +56,12 @@ def charging_game(
 
     price_takers = as_flag(price_takers, "price_takers")
     fleet, model = draw_fleet(vehicles, slots, seed), Model()
-    players = [model.player(f"vehicle {index}") for index in range(vehicles)]
-    rates = [
-        player.variable(slots, lb=0, ub=top_rate, name="rate")
-        for player, top_rate in zip(players, fleet.top_rate, strict=True)
-    ]
-    mean_load = model.aggregate(sum(rates) / vehicles, name="mean load")
+    cars = model.players(vehicles, "vehicle", price_taker=price_takers)
+    rate = cars.variable(slots, lb=0, ub=fleet.top_rate, name="rate")
+    mean_load = model.aggregate(cars.sum(rate) / vehicles, name="mean load")
     price = REFERENCE_PRICE * ca.sqrt((fleet.base_load + mean_load) / REFERENCE_LOAD)
-    if price_takers:
-        # A price that another player posts is a constant to each vehicle.
-        market = model.player("market")
-        posted_price = market.variable(slots, name="price")
-        market.minimize(ca.sumsqr(posted_price - price))
-        price = posted_price
-    for player, rate, need in zip(players, rates, fleet.need, strict=True):
-        player.minimize(ca.dot(price, rate))
-        player.subject_to(ca.sum1(rate) >= need, name=f"need of {player.name}")
+    cars.minimize(ca.dot(price, rate))
+    cars.subject_to(ca.sum1(rate) >= cars.data(fleet.need, name="need"), name="need")
     model.subject_to(mean_load <= MEAN_LOAD_CAP, name="load cap")
     return model
 
@@ -81,7 +71,7 @@ class GasNetwork:
     """The data of `gas_market`. Nodes and arcs are listed once for each season in turn."""
 
     incidence: Sparse  # nodes × arcs: -1 where gas leaves, 1 where it arrives
-    wells: list[Sparse]  # per trader, nodes × seasons: 1 where its production enters
+    home: Vector  # per trader: the node at which it produces
     choke_price: Vector  # per node: the price at which demand ends
     price_slope: Vector  # per node
     unit_cost: Vector  # per trader
@@ -110,13 +100,9 @@ def draw_gas_network(nodes: int, traders: int, seasons: int, seed: int) -> GasNe
     seasons, rng = as_count(seasons, "seasons"), np.random.default_rng(as_count(seed, "seed", 0))
     incidence = _pipeline_incidence(rng.random((nodes, 2)))
     arcs = incidence.shape[1]
-    each_season, at_node = sparse.eye_array(seasons), sparse.eye_array(nodes, format="csc")
     return GasNetwork(
-        incidence=sparse.kron(each_season, incidence, format="csc"),
-        wells=[
-            sparse.kron(each_season, at_node[:, [home]], format="csc")
-            for home in rng.choice(nodes, traders)
-        ],
+        incidence=sparse.kron(sparse.eye_array(seasons), incidence, format="csc"),
+        home=rng.choice(nodes, traders),
         choke_price=rng.uniform(300, 500, nodes * seasons),
         price_slope=rng.uniform(2, 20, nodes * seasons),
         unit_cost=rng.uniform(20, 80, traders),
@@ -132,8 +118,9 @@ def gas_market(
 
     In each of the `seasons` they buy pipeline capacity from an operator, at a fee that all take
     as given. With `clearing="shared"` the fee is the multiplier of a shared equation, shipments
-    == capacity sold. With `"auctioneer"` a further player sets it, to maximise fee * excess
-    demand. Both describe the same market. `seed` draws the network, the demand and the costs.
+    == capacity sold. With `"price"` it is a price that clears that market, and with `"auctioneer"`
+    a further player sets it, to maximise fee * excess demand. All describe the same market.
+    `seed` draws the network, the demand and the costs.
 
     x begins with each trader in turn: its production (seasons), its sales (seasons × nodes) and
     its shipments (seasons × arcs). The capacity that the operator sells (seasons × arcs) follows.
@@ -143,31 +130,39 @@ def gas_market(
 
     from sparsegnep.games.model import Model
 
-    clearing = as_choice(clearing, "clearing", ("shared", "auctioneer"))
+    clearing = as_choice(clearing, "clearing", ("shared", "price", "auctioneer"))
     network, model = draw_gas_network(nodes, traders, seasons, seed), Model()
     markets, arcs = network.incidence.shape
-    players = [model.player(f"trader {index}") for index in range(traders)]
-    production = [player.variable(seasons, lb=0, name="production") for player in players]
-    sales = [player.variable(markets, lb=0, name="sales") for player in players]
-    shipments = [player.variable(arcs, lb=0, name="shipments") for player in players]
-    operator = model.player("operator")
+    firms, operator = model.players(traders, "trader"), model.player("operator")
+    produced = firms.variable(seasons, lb=0, name="production")
+    sold = firms.variable(markets, lb=0, name="sales")
+    shipped = firms.variable(arcs, lb=0, name="shipments")
     capacity_sold = operator.variable(arcs, lb=0, ub=network.capacity, name="capacity sold")
-    total_sales = model.aggregate(sum(sales), name="total sales")
-    price = network.choke_price - network.price_slope * total_sales
+    price = network.choke_price - network.price_slope * firms.sum(sold)
+    fee = _pipeline_fee(model, clearing, capacity_sold, firms.sum(shipped))
+    operator.maximize(ca.dot(fee - network.tariff, capacity_sold))
+    cost = firms.data(network.unit_cost) * ca.sum1(produced)
+    cost += PRODUCTION_CURVATURE * ca.sumsqr(produced)
+    firms.maximize(ca.dot(price, sold) - ca.dot(fee, shipped) - cost)
+    incidence = ca.DM(sparse.csc_matrix(network.incidence))  # CasADi takes no sparse arrays
+    at_home = firms.data(network.home[:, None] == np.arange(nodes))
+    firms.subject_to(incidence @ shipped + ca.kron(produced, at_home) == sold, name="balance")
+    return model
+
+
+def _pipeline_fee(
+    model: "Model", clearing: str, supply: Expression, demand: Expression
+) -> Expression:
+    import casadi as ca
+
     if clearing == "shared":
-        fee = ca.DM.zeros(arcs)  # the multiplier charges it, so the payoffs must not
-        model.subject_to(sum(shipments) == capacity_sold, name="pipeline market")
+        model.subject_to(demand == supply, name="pipeline market")
+        return ca.DM.zeros(supply.numel())  # the multiplier charges it, so the payoffs must not
+    if clearing == "price":
+        fee = model.price(supply.numel(), name="fee")
+        model.clear(fee, supply - demand)
     else:
         auctioneer = model.player("auctioneer")
-        fee = auctioneer.variable(arcs, name="fee")
-        auctioneer.maximize(ca.dot(fee, sum(shipments) - capacity_sold))
-    operator.maximize(ca.dot(fee - network.tariff, capacity_sold))
-    incidence = ca.DM(sparse.csc_matrix(network.incidence))  # CasADi takes no sparse arrays
-    for player, produced, sold, shipped, well, unit_cost in zip(
-        players, production, sales, shipments, network.wells, network.unit_cost, strict=True
-    ):
-        cost = unit_cost * ca.sum1(produced) + PRODUCTION_CURVATURE * ca.sumsqr(produced)
-        player.maximize(ca.dot(price, sold) - ca.dot(fee, shipped) - cost)
-        supply = incidence @ shipped + ca.DM(sparse.csc_matrix(well)) @ produced
-        player.subject_to(supply == sold, name=f"balance of {player.name}")
-    return model
+        fee = auctioneer.variable(supply.numel(), name="fee")
+        auctioneer.maximize(ca.dot(fee, demand - supply))
+    return fee

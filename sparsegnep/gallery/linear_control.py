@@ -51,8 +51,7 @@ def dynamic_game(players: int = 3, states: int = 4, horizon: int = 10, *, seed: 
     step, and all share a limit of 1 on the sum of each. `seed` draws the effect of the inputs,
     the costs and the initial state.
 
-    Player i's part of x begins with its inputs:
-    `result.strategies[i][: 2 * horizon].reshape(horizon, 2)`.
+    Player i's inputs are `result.strategies[i].reshape(horizon, 2)`. The state ends x.
     """
     import casadi as ca  # slow to import
 
@@ -60,23 +59,15 @@ def dynamic_game(players: int = 3, states: int = 4, horizon: int = 10, *, seed: 
 
     horizon = as_count(horizon, "horizon")
     system, model = draw_linear_system(players, states, seed), Model()
-    controllers = [model.player() for _ in range(players)]
-    inputs = [
-        ca.reshape(player.variable(INPUTS * horizon, name="inputs"), INPUTS, horizon)
-        for player in controllers
-    ]
-    push = sum(effect @ own for effect, own in zip(system.input_effect, inputs, strict=True))
-    for player, own_inputs, weight, target in zip(
-        controllers, inputs, system.weight, system.target, strict=True
-    ):
-        # Each player has its own copy of the states. Shared dynamics would have one common
-        # multiplier, though the players value the states differently: that is another game.
-        path = ca.reshape(player.variable(states * horizon, name="states"), states, horizon)
-        previous = ca.horzcat(system.initial_state, path[:, :-1])
-        defect = path - system.transition @ previous - push
-        player.subject_to(ca.vec(defect) == 0, name=f"dynamics of {player.name}")
-        player.minimize(ca.sum2(ca.DM(weight).T @ (path - target) ** 2) + ca.sumsqr(own_inputs))
-    model.subject_to(ca.vec(sum(inputs)) <= INPUT_LIMIT, name="input limit")
+    controllers = model.players(players, "player")
+    inputs = controllers.variable((horizon, INPUTS), name="inputs")
+    push = controllers.sum(controllers.data(system.input_effect) @ inputs.T)
+    path = model.state((states, horizon), name="path")
+    previous = ca.horzcat(system.initial_state, path[:, :-1])
+    model.define(path, path == system.transition @ previous + push)
+    errors = ca.sum2((path - controllers.data(system.target)) ** 2)
+    controllers.minimize(ca.dot(controllers.data(system.weight), errors) + ca.sumsqr(inputs))
+    model.subject_to(controllers.sum(inputs) <= INPUT_LIMIT, name="input limit")
     return model
 
 
@@ -120,31 +111,21 @@ def poisson_game(side: int = 16, *, seed: int = 0) -> "Model":
 
     The players hold the south-west, north-west, south-east and north-east quadrants; with an odd
     `side`, the middle lines count as south and west. Player i's part of x, `result.strategies[i]`,
-    begins with the source at its points: row by row from the south, each row from the west.
+    is the source at its points: row by row from the south, each row from the west.
     """
     import casadi as ca  # slow to import
 
     from sparsegnep.games.model import Model
 
     plate, model = draw_plate(side, seed), Model()
-    laplacian = ca.DM(sparse.csc_matrix(plate.laplacian))  # CasADi takes no sparse arrays
-    players = [model.player(f"quadrant {index}") for index in range(4)]
-    sources, responses = [], []
-    for player, quadrant in zip(players, plate.quadrants, strict=True):
+    state, heating = model.state(side**2, ub=STATE_LIMIT, name="state"), 0
+    for index, (quadrant, target) in enumerate(zip(plate.quadrants, plate.target, strict=True)):
+        player = model.player(f"quadrant {index}")
         source = player.variable(
             quadrant.shape[1], lb=-SOURCE_LIMIT, ub=SOURCE_LIMIT, name="source"
         )
-        # The equation is linear, so each player can own the part of the state that it causes.
-        response = player.variable(side**2, name="response")
-        player.subject_to(
-            laplacian @ response == ca.DM(sparse.csc_matrix(quadrant)) @ source,
-            name=f"equation of {player.name}",
-        )
-        sources.append(source)
-        responses.append(response)
-    state = sum(responses)
-    model.subject_to(state <= STATE_LIMIT, name="state limit")
-    for player, source, target in zip(players, sources, plate.target, strict=True):
         squares = ca.sumsqr(state - target) + SOURCE_WEIGHT * ca.sumsqr(source)
         player.minimize(plate.spacing**2 / 2 * squares)  # an integral, whatever the grid
+        heating += ca.DM(sparse.csc_matrix(quadrant)) @ source  # CasADi takes no sparse arrays
+    model.define(state, ca.DM(sparse.csc_matrix(plate.laplacian)) @ state == heating)
     return model

@@ -58,17 +58,16 @@ def power_control(
 
     goal = as_choice(goal, "goal", ("power", "rate"))
     channels, model = draw_channels(users, carriers, seed), Model()
-    players = [model.player(f"user {index}") for index in range(users)]
-    powers = [player.variable(carriers, lb=0, name="power") for player in players]
-    all_powers = ca.horzcat(*powers)
-    for index, (player, power) in enumerate(zip(players, powers, strict=True)):
-        cross_gain = ca.sparsify(ca.DM(channels.cross_gain[index].T))
-        noise = NOISE + ca.sum2(cross_gain * all_powers)
-        rate = ca.sum1(ca.log(1 + channels.own_gain[index] * power / noise))
-        if goal == "power":
-            player.minimize(ca.sum1(power))
-            player.subject_to(rate >= channels.target_rate[index], name=f"rate of {player.name}")
-        else:
-            player.maximize(rate)
-            player.subject_to(ca.sum1(power) <= carriers, name=f"budget of {player.name}")
+    links = model.players(users, "user")
+    power = links.variable(carriers, lb=0, name="power")
+    gain_to_others = links.data(channels.cross_gain.transpose(1, 0, 2))
+    interference = links.sum(gain_to_others * ca.repmat(power.T, users))  # receivers × carriers
+    noise = NOISE + links.data(interference)
+    rate = ca.sum1(ca.log(1 + links.data(channels.own_gain) * power / noise))
+    if goal == "power":
+        links.minimize(ca.sum1(power))
+        links.subject_to(rate >= links.data(channels.target_rate), name="rate")
+    else:
+        links.maximize(rate)
+        links.subject_to(ca.sum1(power) <= carriers, name="budget")
     return model

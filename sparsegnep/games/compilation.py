@@ -1,12 +1,13 @@
 """From a game as users write it to the Problem that the solver and the judge see."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from sparsegnep.annotations import Vector
-from sparsegnep.games.game import Game, Terms, as_game, player_name
+from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.games.game import Game, Terms, as_game, player_name, shown_sizes
 from sparsegnep.games.inputs import as_vector, returned_derivative, returned_vector
 from sparsegnep.problem.bounds import Bounds
 from sparsegnep.problem.functions import (
@@ -17,8 +18,9 @@ from sparsegnep.problem.functions import (
     Rows,
     computed_once,
 )
+from sparsegnep.problem.layout import shown
 from sparsegnep.problem.ownership import SHARED, own_gradients
-from sparsegnep.problem.patterns import compact, scaled, stack_rows
+from sparsegnep.problem.patterns import compact, entry_rows, keep_entries, scaled, stack_rows
 from sparsegnep.problem.players import Players
 from sparsegnep.problem.problem import Problem
 from sparsegnep.problem.transforms.weights import unweighted_multipliers, weighted
@@ -30,12 +32,17 @@ class CompiledGame:
     def __init__(self, game: Any, weights: Any = None) -> None:
         game = as_game(game)
         self.constraints, self.parameters = game._rows, game._parameters
-        self.weights = None
+        self.sizes, self.start, self.advice = shown_sizes(game), game._start, game._advice
+        self.has_nested_aggregates = game._has_nested_aggregates
+        self._given, unowned = game._given_constraints, len(game.sizes) - len(self.sizes)
+        self.weights = self._factors = None
         if weights is not None:
-            self.weights = np.array(as_vector(weights, len(game.sizes), "weights"))
+            self.weights = np.array(as_vector(weights, len(self.sizes), "weights"))
             if (self.weights <= 0).any():
                 raise ValueError("weights must be positive")
-        players = Players(game.sizes, game._price_takers, lambda index: player_name(game, index))
+            self._factors = np.append(self.weights, np.ones(unowned))
+        name = partial(player_name, game)
+        players = Players(game.sizes, game._price_takers, name, unowned, game._takers_minimise)
         bounds = Bounds(game.lb, game.ub, game._variable_name)
         totals = Aggregates(game._aggregate.shape[0], game._aggregates, game._aggregate_jacobian)
         self._sides = sides = _Sides(game, players, bounds)
@@ -47,19 +54,24 @@ class CompiledGame:
             None if game._rows.linear else sides.curvature,
             sides.name,
         )
-        self.unweighted = Problem(players, bounds, _costs(game, game), totals, rows, game._convex)
-        self.problem = weighted(self.unweighted, self.weights)
+        self.unweighted = Problem(
+            players, bounds, _costs(game, game), totals, rows, game._convex, states=game._states
+        )
+        self.problem = weighted(self.unweighted, self._factors)
 
     def multipliers(self, dual: Vector) -> tuple[tuple[Vector, ...], Vector]:
         """Those of each constraint and of each variable's bounds, as a Result holds them."""
         bounds, given = self.problem.bounds, self.constraints
-        dual = unweighted_multipliers(self.problem, self.weights, dual)
+        dual = unweighted_multipliers(self.problem, self._factors, dual)
         net, of_fixed = np.split(self._sides.net(dual[bounds.count :]), [len(given.lb)])
         of_bounds = np.zeros(self.problem.n)
         bounds.add_terms(of_bounds, dual, -1)
         of_bounds[bounds.fixed] = of_fixed
         of_rows = np.where(given.ub == np.inf, -net, net) + 0.0
-        return tuple(np.split(of_rows, given.offsets[1:])[:-1]), of_bounds
+        if states := self.problem.states:
+            of_bounds[states.remainder] = net[states.bound_rows(len(net))]
+        each = np.split(of_rows, given.offsets[1:])[:-1]
+        return tuple(each[: self._given]), shown(self.problem, of_bounds)
 
 
 def _costs(game: Game, terms: Terms) -> Costs:
@@ -115,9 +127,23 @@ class _Sides:
         if (self._sign < 0).any():
             by_x, by_y = scaled(by_x, self._sign), scaled(by_y, self._sign)
         B = self._game._aggregate_jacobian(x)
-        own = own_gradients(compact(by_x), by_y, B, self.owner, self._players.owner)
-        foreign = RowDerivatives(by_x, by_y, own, B, False).involve_others()
-        return RowDerivatives(by_x, by_y, own, B, not foreign[self.owner != SHARED].any())
+        seen = self._players.reading(by_y, self.owner)
+        own = own_gradients(compact(by_x), seen, B, self.owner, self._players.owner)
+        held = self._held(own) if self._players.unowned else own
+        foreign = RowDerivatives(by_x, by_y, held, B, False).involve_others()
+        return RowDerivatives(
+            by_x, by_y, held, B, held is own and not foreign[self.owner != SHARED].any()
+        )
+
+    def _held(self, own: Sparse) -> Sparse:
+        """Prices hold no shared row, and only price takers the common equation of the states."""
+        players, states = self._players, self._game._states
+        player = players.owner[own.indices]
+        holds = player < len(players) - self._game._prices
+        if states:
+            common = entry_rows(own) >= own.shape[0] - len(self._fixed) - states.size
+            holds &= ~common | players.price_takers[player]
+        return keep_entries(own, holds | (self.owner[entry_rows(own)] != SHARED))
 
     def curvature(self, x: Vector, y: Vector, multipliers: Vector) -> Pair:
         rows = self._game._rows

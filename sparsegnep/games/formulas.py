@@ -1,4 +1,8 @@
-"""The expressions of a Model, as they were written."""
+"""The expressions of a Model, as they were written.
+
+A *party* is a single player or a family. A family's expressions are those of one member, and
+its arrays run over all members, flattened row by row.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,86 +11,153 @@ import casadi as ca
 import numpy as np
 
 from sparsegnep.annotations import Expression, Vector
+from sparsegnep.games.expressions import Shape, column, depends, flat
+from sparsegnep.games.pickling import packed, unpacked, unpacked_lists
+
+Limit = Any  # a bound or start: numbers, or a column of expressions in parameters
+PICKLE_VERSION = 2
 
 
-def as_expression(value: Any, name: str) -> Expression:
-    """A dense SX matrix from numbers, SX expressions, or a list of them."""
-    try:
-        if isinstance(value, list | tuple) or (
-            isinstance(value, np.ndarray) and value.dtype == object
-        ):
-            value = ca.vertcat(*value)
-        expression = value if isinstance(value, ca.SX) else ca.SX(value)
-    except (NotImplementedError, TypeError, RuntimeError):
-        raise ValueError(
-            f"{name} must be an expression in the model's symbols, not {type(value).__name__}"
-        ) from None
-    return expression if expression.is_dense() else ca.densify(expression)
+@dataclass(eq=False)
+class Variable:
+    """A player's variable, a state or a price. The last two need an `equation`."""
+
+    name: str
+    symbol: Expression
+    lb: Limit
+    ub: Limit
+    start: Limit = None
+    equation: Expression = None
 
 
-def column(parts: list[Expression]) -> Expression:
-    """Stack columns, also none."""
-    return ca.vertcat(ca.SX(0, 1), *parts)
+@dataclass(eq=False)
+class Take:
+    """A member's symbols for the entries `where[member]` of a column."""
+
+    symbol: Expression
+    source: Expression
+    where: Vector
 
 
-def _as_row(relation: Expression, name: str) -> tuple[Expression, bool]:
-    """The left side less the right, and whether the relation is an equality."""
-    if relation.is_constant():  # CasADi decides such relations as x == x or x**2 >= 0 itself
-        return ca.SX(0.0 if float(relation) else 1.0), True
-    if relation.op() not in (ca.OP_LE, ca.OP_EQ):
-        raise ValueError(f"{name} must be a relation written with <=, >= or ==")
-    left, right = relation.dep(0), relation.dep(1)
-    if {left.op(), right.op()} & {ca.OP_LE, ca.OP_LT, ca.OP_EQ}:
-        raise ValueError(f"{name} chains two relations; give each its own subject_to")
-    equality = relation.op() == ca.OP_EQ
-    # CasADi may swap the sides of ==, and the multiplier's sign should not depend on that.
-    return (right - left if equality and left.is_constant() else left - right), equality
+@dataclass(eq=False)
+class Party:
+    """A single player, or a family of `members`."""
+
+    name: str
+    members: int | None = None
+    price_taker: bool = False
+    variables: list[Variable] = field(default_factory=list)
+    cost: Expression = None
+    takes: list[Take] = field(default_factory=list)
+    excess: Expression = None  # for the party that stands for a price: its part of F
+
+    @property
+    def count(self) -> int:
+        """The number of players."""
+        return self.members or 1
+
+    def own(self) -> Expression:
+        """One player's variables."""
+        parts = [flat(variable.symbol) for variable in self.variables]
+        return parts[0] if len(parts) == 1 else column(parts)
+
+
+@dataclass(eq=False)
+class Aggregate:
+    """A symbol for `total`. With a family, it sums the members' totals into their entries `at`."""
+
+    name: str
+    symbol: Expression
+    total: Expression
+    family: Party | None = None
+    at: Vector = field(default_factory=lambda: np.empty((0, 0), dtype=int))
+
+
+@dataclass(eq=False)
+class Parameter:
+    """A symbol for numbers; with a family, for one member's share of them."""
+
+    name: str
+    symbol: Expression
+    values: Vector
+    family: Party | None = None
+
+
+@dataclass(eq=False)
+class Relation:
+    """lb <= rows <= ub, held by a party, or without one by all."""
+
+    name: str
+    rows: Expression
+    lb: Limit
+    ub: Limit
+    holder: Party | None
+    shape: Shape
+
+    @property
+    def size(self) -> int:
+        """The number of rows, of all members."""
+        return self.shape[0] * self.shape[1] * (self.holder.count if self.holder else 1)
+
+
+def at_most_zero(is_equality: Vector, copies: int = 1) -> tuple[Vector, Vector]:
+    """The limits of rows that are <= 0, or == 0."""
+    lb = np.tile(np.where(is_equality, 0.0, -np.inf), copies)
+    return lb, np.zeros(len(lb))
 
 
 @dataclass
 class Formulas:
-    """Lists that grow as the model is written; the first three run over the players."""
+    """Lists that grow as the model is written. An aggregate reads only those before it."""
 
-    variables: list[list[Expression]] = field(default_factory=list)
-    bounds: list[list[tuple[Vector, Vector]]] = field(default_factory=list)
-    costs: list[Expression] = field(default_factory=list)
-    players: dict[str, int] = field(default_factory=dict)
-    aggregates: list[Expression] = field(default_factory=list)
-    totals: list[Expression] = field(default_factory=list)
-    parameters: list[Expression] = field(default_factory=list)
-    values: list[Vector] = field(default_factory=list)
-    rows: list[Expression] = field(default_factory=list)
-    equalities: list[list[bool]] = field(default_factory=list)
-    owners: list[int] = field(default_factory=list)
-    names: list[str] = field(default_factory=list)
+    parties: dict[str, Party] = field(default_factory=dict)
+    aggregates: list[Aggregate] = field(default_factory=list)
+    parameters: list[Parameter] = field(default_factory=list)
+    relations: list[Relation] = field(default_factory=list)
+    states: list[Variable] = field(default_factory=list)
+    prices: list[Variable] = field(default_factory=list)
+    matrices: list[Expression] = field(default_factory=list)  # the symbols that are no columns
 
-    def add_constraint(self, relation: Any, owner: int, name: str) -> None:
-        """Record a scalar or elementwise relation as rows that are <= 0 or == 0."""
-        if isinstance(relation, bool | np.bool_):
-            relation = float(relation)
-        parts = [_as_row(entry, name) for entry in as_expression(relation, name).elements()]
-        self.rows.append(column([row for row, _ in parts]))
-        self.equalities.append([equality for _, equality in parts])
-        self.owners.append(owner)
-        self.names.append(name)
+    def shaped(self, expression: Expression) -> Expression:
+        """A matrix that was assembled from columns alone is stacked into one column again."""
+        if expression.size2() == 1 or depends(expression, column(list(map(flat, self.matrices)))):
+            return expression
+        return ca.vec(expression)
+
+    def parameter_values(self) -> Vector:
+        """Those of all parameters and data, in order of creation."""
+        return np.concatenate([np.empty(0), *(item.values for item in self.parameters)])
 
     def __getstate__(self) -> dict[str, Any]:
-        # CasADi keeps symbols identical only among expressions serialised together.
-        state = vars(self) | {"counts": [len(own) for own in self.variables]}
-        state["variables"] = [symbol for own in self.variables for symbol in own]
-        state["costs"] = [ca.SX(0, 1) if cost is None else cost for cost in self.costs]
-        serializer = ca.StringSerializer()
-        for name in _SYMBOLIC:
-            serializer.pack([ca.SX(0, 1), *state.pop(name)])
-        return state | {"expressions": serializer.encode()}
+        return {"version": PICKLE_VERSION, "contents": packed(vars(self))}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        source = ca.StringDeserializer(state.pop("expressions"))
-        counts = state.pop("counts")
-        vars(self).update(state, **{name: list(source.unpack())[1:] for name in _SYMBOLIC})
-        symbols = iter(self.variables)
-        self.variables = [[next(symbols) for _ in range(count)] for count in counts]
-        self.costs = [cost if cost.numel() else None for cost in self.costs]
+        if state.get("version", 1) > PICKLE_VERSION:
+            raise ValueError("this Model was pickled by a later release of sparsegnep")
+        is_current = "version" in state
+        vars(self).update(unpacked(state["contents"]) if is_current else vars(_migrated(state)))
 
 
-_SYMBOLIC = ("variables", "costs", "aggregates", "totals", "parameters", "rows")
+def _migrated(state: dict[str, Any]) -> Formulas:
+    """Version 1 kept parallel lists, with the expressions apart."""
+    variables, costs, aggregates, totals, parameters, rows = unpacked_lists(state["expressions"], 6)
+
+    def name(symbol: Expression) -> str:
+        return str(symbol[0].name()).removesuffix("_0" if symbol.numel() > 1 else "")
+
+    symbols, parties = iter(variables), []
+    for player, bounds, cost in zip(state["players"], state["bounds"], costs, strict=True):
+        own = [Variable(name(s), s, *pair) for pair, s in zip(bounds, symbols, strict=False)]
+        parties.append(Party(player, variables=own, cost=cost if cost.numel() else None))
+    holders = [*parties, None]  # the owner of a shared row was -1
+    return Formulas(
+        {party.name: party for party in parties},
+        [Aggregate(name(s), s, total) for s, total in zip(aggregates, totals, strict=True)],
+        [Parameter(name(s), s, v) for s, v in zip(parameters, state["values"], strict=True)],
+        [
+            Relation(label, row, *at_most_zero(np.array(equal)), holders[owner], row.shape)
+            for label, row, equal, owner in zip(
+                state["names"], rows, state["equalities"], state["owners"], strict=True
+            )
+        ],
+    )

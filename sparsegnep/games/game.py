@@ -15,6 +15,13 @@ from sparsegnep.games.inputs import (
     as_matrix,
     as_vector,
 )
+from sparsegnep.problem.states import States
+
+Progress = Callable[[str], None]  # told what a long set-up is doing
+
+
+def silently(stage: str) -> None:
+    """The Progress that shows nothing."""
 
 
 class Terms(Protocol):
@@ -35,6 +42,14 @@ class Game(ABC):
     `price_takers` marks players whose `gradient` ignores their own effect on prices.
     `player_names` and `variable_names` are used in messages.
     """
+
+    # What only a Model has. Its last blocks of x are the states' remainder, then the prices.
+    _states: States | None = None
+    _prices = 0
+    _start: Vector | None = None
+    _takers_minimise = False
+    _has_nested_aggregates = False
+    _given_constraints: int | None = None  # the number that the user wrote, if more follow
 
     def __init__(
         self,
@@ -73,7 +88,9 @@ class Game(ABC):
             if names is not None and len(names) != size:
                 raise ValueError(f"{label} must have {size} entries, not {len(names)}")
         self._variable_names = variable_names
-        self._player_names = None if player_names is None else tuple(map(str, player_names))
+        self._player_names: Sequence[str] | None = (
+            None if player_names is None else tuple(map(str, player_names))
+        )
         self._parameters = np.empty(0)
         self._terms_of: Callable[[Vector], Terms] | None = None
 
@@ -94,6 +111,9 @@ class Game(ABC):
 
     def _aggregate_jacobian(self, x: Vector) -> Sparse:
         return self._aggregate
+
+    def _advice(self) -> str:
+        return ""
 
     def _variable_name(self, index: int) -> str:
         if self._variable_names is not None and (name := self._variable_names[index]):
@@ -125,15 +145,23 @@ class LazyNames(Sequence[str]):
         return self.template.format(*(field[index] for field in self.fields))
 
 
-def as_game(game: Any) -> Game:
+def as_game(game: Any, progress: Progress = silently) -> Game:
     """Return the game itself, or the one that a Model describes."""
     if not isinstance(game, Game) and hasattr(game, "_as_game"):
-        game = game._as_game()
+        game = game._as_game(progress)
     if not isinstance(game, Game):
         raise ValueError(f"game must be a Game or a Model, not {type(game).__name__}")
     if not hasattr(game, "_rows"):
         raise ValueError(f"{type(game).__name__}.__init__ must call super().__init__(sizes, ...)")
     return game
+
+
+def shown_sizes(game: Game) -> Vector:
+    """Each player's number of variables, as a Result gives them."""
+    sizes = game.sizes.copy()
+    if game._states:
+        sizes -= np.bincount(variable_players(game)[game._states.parts], minlength=len(sizes))
+    return sizes[: len(sizes) - game._prices - bool(game._states)]
 
 
 def variable_players(game: Game) -> Vector:
@@ -143,6 +171,6 @@ def variable_players(game: Game) -> Vector:
 
 def result_x(game: Game, result: Any) -> Vector:
     """The x of a result, which must belong to a game of this shape."""
-    if not np.array_equal(getattr(result, "sizes", ()), game.sizes):
+    if not np.array_equal(getattr(result, "sizes", ()), shown_sizes(game)):
         raise ValueError("result must be a Result of this game, but its players differ")
     return np.asarray(result.x)

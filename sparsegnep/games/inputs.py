@@ -10,7 +10,8 @@ from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.problem.patterns import compact
 
 
-def _floats(value: Any, name: str) -> Vector:
+def as_floats(value: Any, name: str) -> Vector:
+    """Return an array of any shape."""
     try:
         if np.iscomplexobj(value):
             raise TypeError("it is complex")
@@ -21,7 +22,7 @@ def _floats(value: Any, name: str) -> Vector:
 
 def as_vector(value: Any, size: int, name: str, *, infinite: bool = False) -> Vector:
     """Return `size` floats; a scalar is repeated without taking memory."""
-    vector = _floats(value, name)
+    vector = as_floats(value, name)
     if vector.ndim == 2 and 1 in vector.shape:
         vector = vector.ravel()
     if vector.ndim and vector.shape != (size,):
@@ -50,7 +51,7 @@ def as_bounds(lb: Any, ub: Any, size: int, prefix: str = "") -> tuple[Vector, Ve
 
 def as_integers(value: Any, name: str) -> Vector:
     """Return whole numbers as 64-bit integers."""
-    numbers = _floats(value, name)
+    numbers = as_floats(value, name)
     if not (np.isfinite(numbers) & (numbers == np.round(numbers))).all():
         raise ValueError(f"{name} must hold whole numbers")
     return numbers.astype(np.int64)
@@ -92,7 +93,7 @@ def as_flag(value: Any, name: str) -> bool:
 def as_matrix(value: Any, name: str, shape: tuple[int | None, int | None] = (None, None)) -> Sparse:
     """Return a finite CSR copy with sorted indices and neither duplicates nor zeros."""
     if not sparse.issparse(value):
-        value = np.atleast_2d(_floats(value, name))
+        value = np.atleast_2d(as_floats(value, name))
     elif np.iscomplexobj(value):
         raise ValueError(f"{name} must hold real numbers: it is complex")
     elif value.ndim == 1:

@@ -1,160 +1,192 @@
 """Games written as formulas."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeVar
 
 import casadi as ca
 import numpy as np
 
-from sparsegnep.annotations import Expression, Vector
-from sparsegnep.games.formulas import Formulas, as_expression
-from sparsegnep.games.game import Game, result_x
-from sparsegnep.games.inputs import as_bounds, as_count, as_vector
-from sparsegnep.games.model_game import Derivatives, ModelGame
-from sparsegnep.problem.ownership import SHARED
+from sparsegnep.annotations import Expression
+from sparsegnep.games.draft import Draft, ModelConstraint
+from sparsegnep.games.expressions import as_expression, as_rows, flat, require_no_relation
+from sparsegnep.games.formulas import Aggregate, Formulas, Parameter, Variable
+from sparsegnep.games.game import Game, Progress, silently
+from sparsegnep.games.inputs import as_count, as_flag, as_floats, as_vector
+from sparsegnep.games.model_players import Family, Player
+from sparsegnep.games.symbolic.derivatives import Derivatives
+from sparsegnep.games.symbolic.model_game import ModelGame
+from sparsegnep.games.symbolic.readings import Readings
 
-
-@dataclass(frozen=True)
-class ModelConstraint:
-    """What `subject_to` returns; `Model.multiplier` reads its multiplier from a result."""
-
-    name: str
-    index: int = field(repr=False)
-
-
-class Player:
-    """One player of a Model."""
-
-    def __init__(self, model: "Model", index: int, name: str) -> None:
-        self._model, self._index, self.name = model, index, name
-
-    def variable(
-        self, size: int = 1, *, lb: Any = None, ub: Any = None, name: str | None = None
-    ) -> Expression:
-        """A column of new variables of this player, unbounded by default."""
-        formulas = self._model._changed()
-        own = formulas.variables[self._index]
-        label = f"{self.name}.{name or f'x{len(own)}'}"
-        bounds = as_bounds(lb, ub, as_count(size, "size"), f"{label}: ")
-        symbol = ca.SX.sym(label, int(size))
-        own.append(symbol)
-        formulas.bounds[self._index].append(bounds)
-        return symbol
-
-    def minimize(self, cost: Expression) -> None:
-        """Set this player's cost."""
-        cost = as_expression(cost, f"the objective of {self.name}")
-        if cost.numel() != 1:
-            raise ValueError(
-                f"the objective of {self.name} must be a scalar, but has {cost.numel()} entries"
-            )
-        self._model._changed().costs[self._index] = cost
-
-    def maximize(self, payoff: Expression) -> None:
-        """Set this player's payoff; `Result.costs` then holds its negative."""
-        self.minimize(-as_expression(payoff, f"the objective of {self.name}"))
-
-    def subject_to(self, relation: Expression, *, name: str | None = None) -> ModelConstraint:
-        """Add a constraint of this player's own; it may involve the others."""
-        return self._model._constrain(relation, self._index, name, f"of {self.name}")
-
-    def __repr__(self) -> str:
-        return f"Player({self.name!r})"
+Entry = TypeVar("Entry", Parameter, Variable)
 
 
 class Model:
     """A game in CasADi expressions, whose sparse derivatives are exact and automatic.
 
-    x stacks the players, then their variables, in order of creation. Pass it wherever a
-    game goes.
+    x stacks the players, then their variables, in order of creation; then the states, then
+    the prices. A matrix is stored row by row. Pass a Model wherever a game goes.
     """
 
     def __init__(self) -> None:
-        self._formulas = Formulas()
-        self._derivatives: Derivatives | None = None
+        self._draft = Draft(Formulas())
 
-    def _changed(self) -> Formulas:
-        self._derivatives = None
-        return self._formulas
+    def player(self, name: str | None = None, *, price_taker: bool = False) -> Player:
+        """Add a player. A `price_taker` ignores its own effect on aggregates and states."""
+        name = f"player {len(self._draft.formulas.parties)}" if name is None else str(name)
+        party = self._draft.party(name, None, as_flag(price_taker, "price_taker"))
+        return Player(self._draft, party)
 
-    def player(self, name: str | None = None) -> Player:
-        """Add a player."""
-        formulas = self._changed()
-        index = len(formulas.players)
-        name = f"player {index}" if name is None else str(name)
-        if name in formulas.players:
-            raise ValueError(f"there is already a player named {name!r}")
-        formulas.players[name] = index
-        formulas.variables.append([])
-        formulas.bounds.append([])
-        formulas.costs.append(None)
-        return Player(self, index, name)
+    def players(self, count: int, name: str | None = None, *, price_taker: bool = False) -> Family:
+        """Add a family of `count` players, who differ only in their data."""
+        name = f"family {len(self._draft.formulas.parties)}" if name is None else str(name)
+        count, price_taker = as_count(count, "count"), as_flag(price_taker, "price_taker")
+        return Family(self._draft, self._draft.party(name, count, price_taker))
 
     def aggregate(self, total: Expression, *, name: str | None = None) -> Expression:
         """A symbol for a total that many players depend on, which keeps the game sparse."""
-        formulas = self._changed()
+        formulas = self._draft.changed()
         label = name or f"aggregate{len(formulas.aggregates)}"
-        total = ca.vec(as_expression(total, label))
-        formulas.aggregates.append(ca.SX.sym(label, total.numel()))
-        formulas.totals.append(total)
-        return formulas.aggregates[-1]
+        total = formulas.shaped(as_expression(total, label))
+        symbol = self._draft.symbol(label, total.shape)
+        formulas.aggregates.append(Aggregate(label, symbol, flat(total)))
+        return symbol
 
     def parameter(self, value: Any, *, name: str | None = None) -> Expression:
-        """A symbol for numbers that `set` can change without differentiating again."""
-        formulas = self._changed()
+        """A symbol for a number, vector or matrix that `set` can change without a new set-up."""
+        formulas = self._draft.changed()
         label = name or f"parameter{len(formulas.parameters)}"
-        formulas.values.append(np.array(as_vector(value, np.size(value), label)))
-        formulas.parameters.append(ca.SX.sym(label, int(np.size(value))))
-        return formulas.parameters[-1]
+        numbers = as_floats(value, label)
+        is_matrix = numbers.ndim == 2 and 1 not in numbers.shape
+        values = np.array(as_vector(numbers.ravel() if is_matrix else numbers, numbers.size, label))
+        symbol = self._draft.symbol(label, numbers.shape if is_matrix else (numbers.size, 1))
+        formulas.parameters.append(Parameter(label, symbol, values))
+        return symbol
 
-    def set(self, parameter: Expression, value: Any) -> None:
-        """Give a parameter a new value."""
-        for index, symbol in enumerate(self._formulas.parameters):
-            if (
-                isinstance(parameter, ca.SX)
-                and symbol.shape == parameter.shape
-                and ca.is_equal(symbol, parameter)
-            ):
-                self._formulas.values[index] = np.array(as_vector(value, symbol.numel(), "value"))
-                return
-        raise ValueError("parameter must be a symbol that this model's parameter() returned")
+    def set(self, parameter: Expression | str, value: Any) -> None:
+        """Give new values to a parameter or to a family's data, given by symbol or name."""
+        item = _find(self._draft.formulas.parameters, parameter, "parameter")
+        numbers = as_floats(value, "value")
+        shape = (*([item.family.count] if item.family else []), *item.symbol.shape)
+        lengths = tuple(length for length in shape if length != 1)
+        if len(lengths) > 1 and numbers.ndim:
+            if numbers.squeeze().shape != lengths:
+                raise ValueError(f"value must have shape {lengths}, not {numbers.shape}")
+            numbers = numbers.ravel()
+        is_data = item.family is not None
+        item.values = np.array(as_vector(numbers, len(item.values), "value", infinite=is_data))
 
-    def subject_to(self, relation: Expression, *, name: str | None = None) -> ModelConstraint:
-        """Add a constraint that all players share, with one common multiplier."""
-        return self._constrain(relation, SHARED, name, "shared")
+    def state(
+        self,
+        size: int | tuple[int, int] = 1,
+        *,
+        lb: Any = None,
+        ub: Any = None,
+        start: Any = None,
+        name: str | None = None,
+    ) -> Expression:
+        """A quantity that belongs to nobody, and follows from the equation given to `define`.
 
-    def _constrain(
-        self, relation: Expression, owner: int, name: str | None, holder: str
+        Each player sees its own effect on it. Its bounds are shared constraints.
+        """
+        states = self._draft.changed().states
+        states.append(self._draft.variable(name or f"state{len(states)}", size, lb, ub, start))
+        return states[-1].symbol
+
+    def define(self, state: Expression, equation: Expression) -> None:
+        """Determine a state by as many equations, written with ==, as it has entries."""
+        item = _find(self._draft.formulas.states, state, "state")
+        label = f"the equation of {item.name}"
+        rows, is_equality = as_rows(flat(as_expression(equation, label)), label)
+        if not is_equality.all():
+            raise ValueError(f"{label} must be written with ==; limits go in lb and ub")
+        self._complete(item, rows, label)
+
+    def price(
+        self,
+        size: int | tuple[int, int] = 1,
+        *,
+        lb: Any = None,
+        ub: Any = None,
+        start: Any = None,
+        name: str | None = None,
+    ) -> Expression:
+        """A quantity that all players take as given, and that settles where `clear` says."""
+        prices = self._draft.changed().prices
+        prices.append(self._draft.variable(name or f"price{len(prices)}", size, lb, ub, start))
+        return prices[-1].symbol
+
+    def clear(self, price: Expression, excess: Expression) -> None:
+        """Let a price settle where `excess`, supply less demand, is 0, entry by entry.
+
+        At its lower bound the excess may be positive, and at its upper bound negative.
+        """
+        item = _find(self._draft.formulas.prices, price, "price")
+        label = f"the excess of {item.name}"
+        excess = as_expression(excess, label)
+        require_no_relation(excess, label)
+        if 1 not in (*excess.shape, *item.symbol.shape) and excess.shape != item.symbol.shape:
+            raise ValueError(f"{label} must have shape {item.symbol.shape}, not {excess.shape}")
+        self._complete(item, flat(excess), label)
+
+    def _complete(self, item: Variable, rows: Expression, label: str) -> None:
+        if rows.numel() != item.symbol.numel():
+            raise ValueError(f"{label} must have {item.symbol.numel()} entries, not {rows.numel()}")
+        if item.equation is not None:
+            raise ValueError(f"{label} was already given")
+        self._draft.changed()
+        item.equation = rows
+
+    def subject_to(
+        self, relation: Expression, *, lb: Any = None, ub: Any = None, name: str | None = None
     ) -> ModelConstraint:
-        index = len(self._formulas.rows)
-        name = name or f"constraint {index} ({holder})"
-        self._changed().add_constraint(relation, owner, name)
-        return ModelConstraint(name, index)
+        """Add a constraint that all players share, with one common multiplier.
 
-    def value(self, result: Any, expression: Expression) -> Any:
-        """An expression at a result, with the parameters of that solve: a float or an array."""
-        game = self._as_game()
-        x, expression = result_x(game, result), as_expression(expression, "expression")
-        if len(result.parameters) != len(game._parameters):
-            raise ValueError("result must be a Result of this model, but its parameters differ")
-        assert self._derivatives is not None
-        values = self._derivatives.evaluate(expression, x, result.parameters)
-        return float(values[0, 0]) if values.size == 1 else values.squeeze()
+        It is a relation written with <=, >= or ==, or an expression with `lb` or `ub`.
+        """
+        return self._draft.constrain(relation, lb, ub, None, name)
 
-    def multiplier(self, result: Any, constraint: ModelConstraint) -> Any:
-        """A constraint's multiplier: a float or an array, at least 0 for an inequality."""
-        result_x(self._as_game(), result)
-        if not isinstance(constraint, ModelConstraint) or constraint.index >= len(
-            result.multipliers
-        ):
-            raise ValueError("constraint must be what subject_to returned before the solve")
-        values: Vector = result.multipliers[constraint.index]
-        return float(values[0]) if len(values) == 1 else values
+    def value(self, result: Any, expression: Expression | str) -> Any:
+        """An expression, or the symbol of this name, with the parameters of that result.
 
-    def _as_game(self) -> Game:
-        if self._derivatives is None:
-            self._derivatives = Derivatives(self._formulas)
-        return ModelGame(self._derivatives, np.concatenate([np.empty(0), *self._formulas.values]))
+        Returns a float or an array. A member's expression gets a first axis of members.
+        """
+        return self._readings().value(result, expression)
+
+    def values(self, result: Any) -> dict[str, Any]:
+        """All variables, states, prices and aggregates by name, each as `value` gives it."""
+        return self._readings().values(result)
+
+    def multiplier(self, result: Any, constraint: ModelConstraint | str) -> Any:
+        """The multiplier of a constraint, or of that of this name, shaped like a value.
+
+        It is at least 0 for an inequality. For a range it is negative at the lower limit.
+        """
+        return self._readings().multiplier(result, constraint)
+
+    def _readings(self) -> Readings:
+        self._draft.readings = self._draft.readings or Readings(self._draft.formulas)
+        return self._draft.readings
+
+    def _as_game(self, progress: Progress = silently) -> Game:
+        draft = self._draft
+        draft.derivatives = draft.derivatives or Derivatives(draft.formulas, progress)
+        return ModelGame(draft.derivatives, draft.formulas.parameter_values())
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_formulas": self._formulas, "_derivatives": None}
+        return {"_formulas": self._draft.formulas}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._draft = Draft(state["_formulas"])
+
+
+def _find(entries: Sequence[Entry], wanted: Any, kind: str) -> Entry:
+    """The entry of this symbol or name."""
+    for entry in entries:
+        if isinstance(wanted, ca.SX):
+            if wanted.shape == entry.symbol.shape and ca.is_equal(wanted, entry.symbol):
+                return entry
+        elif isinstance(wanted, str) and wanted == entry.name:
+            return entry
+    raise ValueError(
+        f"{kind} must be a whole symbol that this model's {kind}() returned, or its name"
+    )

@@ -8,9 +8,10 @@ from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.games.constraints import Constraint
-from sparsegnep.games.game import Game, variable_players
+from sparsegnep.games.game import Game
 from sparsegnep.games.inputs import as_integers, as_matrix, as_vector
 from sparsegnep.problem.own_hessian import OwnHessian
+from sparsegnep.problem.players import Players
 
 
 class QuadraticGame(Game):
@@ -54,6 +55,6 @@ class QuadraticGame(Game):
         return self.Q, self.U
 
     def costs(self, x: Vector, y: Vector) -> Any:
-        own = OwnHessian(self.Q, self.U, self.B, variable_players(self))
+        own = OwnHessian(self.Q, self.U, self.B, Players(self.sizes, self._price_takers))
         costs = np.bincount(own.player, x * (self.gradient(x, y) - 0.5 * own.apply(x)))
         return np.where(own.unsymmetric_players(), np.nan, costs)

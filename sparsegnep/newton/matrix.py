@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from sparsegnep.annotations import TINY, Sparse, Vector
-from sparsegnep.problem.patterns import compact, entry_rows, scaled, squares, with_values
+from sparsegnep.problem.assembly import Assembly
+from sparsegnep.problem.patterns import entry_rows, scaled, squares
 
 ASSEMBLY_BYTES = 36  # per entry of a sparse product, with its copies
 REDUNDANT_PIVOT = 2e-15  # of a diagonal: a redundant row leaves a pivot of pure rounding error
@@ -68,28 +68,6 @@ class NewtonMatrix:
         )
 
 
-class Assembly:
-    """Sums lists of entries into a CSC array whose pattern is sorted only once."""
-
-    def __init__(self, rows: list[Vector], columns: list[Vector], size: int) -> None:
-        keys = np.concatenate(columns).astype(np.int64) * size + np.concatenate(rows)
-        order = np.argsort(keys, kind="stable")
-        keys = keys[order]
-        first = np.ones(len(keys), dtype=bool)
-        first[1:] = keys[1:] != keys[:-1]
-        self._position = np.empty(len(keys), dtype=np.intp)
-        self._position[order] = np.cumsum(first) - 1
-        keys = keys[first]
-        indptr = np.searchsorted(keys, np.arange(size + 1) * size)
-        self.pattern = compact(
-            sparse.csc_array((np.ones(len(keys)), keys % size, indptr), shape=(size, size))
-        )
-
-    def __call__(self, values: list[Vector]) -> Sparse:
-        data = np.bincount(self._position, np.concatenate(values), self.pattern.nnz)
-        return with_values(self.pattern, data)
-
-
 class FullAssembly:
     """Assembles a NewtonMatrix as it is."""
 
@@ -107,7 +85,7 @@ class FullAssembly:
             [entry_rows(block) + top for block, top, _ in placed] + [matrix.Et.indices, diagonal],
             [block.indices + left for block, _, left in placed]
             + [entry_rows(matrix.Et) + n, diagonal],
-            n + rows + k,
+            (n + rows + k,) * 2,
         )
         self.pattern = self._assembly.pattern
 
@@ -132,7 +110,7 @@ class SymmetricAssembly:
                 entry_rows(matrix.B) + n + rows,
                 diagonal,
             ],
-            n + rows + k,
+            (n + rows + k,) * 2,
         )
         self._fitted: tuple[Vector, Vector, Vector] | None = None
 

@@ -5,6 +5,7 @@ import numpy as np
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.problem.ownership import own_chain, own_entries
 from sparsegnep.problem.patterns import magnitudes
+from sparsegnep.problem.players import Players
 
 SYMMETRIC = 1e-9  # of its terms: the skew that rounding may leave in a computed Hessian
 
@@ -12,10 +13,10 @@ SYMMETRIC = 1e-9  # of its terms: the skew that rounding may leave in a computed
 class OwnHessian:
     """The diagonal blocks of S + U B, kept as `direct + left @ right`."""
 
-    def __init__(self, S: Sparse, U: Sparse, B: Sparse, player: Vector) -> None:
-        self.player = player
+    def __init__(self, S: Sparse, U: Sparse, B: Sparse, players: Players) -> None:
+        self.player = player = players.owner
         self.direct = own_entries(S, player, player)
-        self.left, self.right = own_chain(U, B, player, player)
+        self.left, self.right = own_chain(players.reading(U, player), B, player, player)
         # A copy of an aggregate that holds one variable adds no more entries than it has.
         single = np.diff(self.right.indptr) == 1
         if single.any():

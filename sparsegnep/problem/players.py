@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from sparsegnep.annotations import Vector
+from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.problem.patterns import keep_entries
 
 
 class Across:
@@ -60,9 +61,31 @@ class Players:
     sizes: Vector
     price_takers: Vector
     name: Callable[[int], str] = str
+    unowned: int = 0  # the last blocks, which are states and prices and belong to nobody
+    # Whether price takers minimise a cost at given aggregates. Otherwise only their F is known.
+    takers_minimise: bool = False
 
     def __len__(self) -> int:
         return len(self.sizes)
+
+    @property
+    def real(self) -> slice:
+        """The players without the unowned blocks."""
+        return slice(len(self) - self.unowned)
+
+    @cached_property
+    def costless(self) -> Vector:
+        """Marks those whose F is the gradient of no cost, so that they have no minimum."""
+        costless = self.price_takers.copy()
+        costless[self.real] &= not self.takers_minimise
+        return costless
+
+    def reading(self, by_y: Sparse, owner: Vector) -> Sparse:
+        """Of slopes by y in rows with these owners, those through which the owner sees itself."""
+        if not (self.takers_minimise and by_y.nnz):
+            return by_y
+        ignored = np.append(self.price_takers, False)[owner]  # shared rows have the owner -1
+        return keep_entries(by_y, ~np.repeat(ignored, np.diff(by_y.indptr)))
 
     @cached_property
     def starts(self) -> Vector:

@@ -12,6 +12,7 @@ from sparsegnep.problem.bounds import Bounds
 from sparsegnep.problem.functions import Aggregates, Costs, Pair, Rows
 from sparsegnep.problem.ownership import SHARED, split_by_player
 from sparsegnep.problem.players import Across, Players
+from sparsegnep.problem.states import States
 
 
 class Iterate(NamedTuple):
@@ -58,6 +59,7 @@ class Problem:
     convex: bool = False  # a promise about each player's own problem
     transform: Transform | None = None  # None for the problem that was asked
     across: Across = field(default_factory=Across)
+    states: States | None = None
 
     @property
     def n(self) -> int:

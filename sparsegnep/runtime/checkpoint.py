@@ -56,7 +56,7 @@ class Checkpoint:
             return None
         advice = "name another file, or delete this one"
         with reading_archive(self.file, "checkpoint") as (_, header, arrays):
-            if not same_game(header["game"], self._fingerprint):
+            if not same_game(header["game"], self._fingerprint, self._game.has_nested_aggregates):
                 raise FileError(
                     self.file, None, f"this checkpoint belongs to another game; {advice}"
                 )

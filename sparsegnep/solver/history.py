@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from sparsegnep.annotations import Vector
-from sparsegnep.problem.layout import pack
+from sparsegnep.problem.layout import pack, shown
 from sparsegnep.problem.problem import Iterate
 from sparsegnep.problem.transforms.equilibration import Equilibration
 from sparsegnep.solver.options import Options, choose_zeta
@@ -88,7 +88,7 @@ class Step:
     @cached_property
     def x(self) -> Vector:
         """x^k."""
-        return self._point.original_x
+        return shown(self._point.problem.original, self._point.original_x)
 
     @cached_property
     def z(self) -> Vector:
@@ -102,12 +102,13 @@ class Step:
         if step is None or not all(transform.linear for transform in problem.transforms()):
             return np.asarray((_packed(self._next) - self.z) / self.length)
         original = problem.to_original(Iterate(step.x, step.dual, step.slack))
-        return pack(original, self._point.derivatives.aggregate @ step.x)
+        return pack(problem.original, original, self._point.derivatives.aggregate @ step.x)
 
 
 def _packed(point: Point) -> Vector:
     iterate = point.problem.to_original(point.iterate)
-    return pack(iterate, point.problem.original.aggregates.values(iterate.x))
+    problem = point.problem.original
+    return pack(problem, iterate, problem.aggregates.values(iterate.x))
 
 
 TABLE_HEADER = f"{'iter':>4} {'|H|':>9} {'mu':>9} {'sigma':>9} {'step':>6} {'krylov':>6}  move"

@@ -52,7 +52,7 @@ class KKTSystem:
             [sparse.csr_array((problem.bounds.count, problem.aggregates.size)), rows.by_y[g]]
         )
         W, Lambda = diagonal_matrix(point.slack), diagonal_matrix(point.dual[: problem.m])
-        return sparse.block_array(
+        matrix = sparse.block_array(
             [
                 [S, E, None, rows.own[h].T, U],
                 [Jg, None, diagonal_matrix(np.ones(problem.m)), None, Jg_y],
@@ -67,6 +67,12 @@ class KKTSystem:
                 ],
             ],
             format="csr",
+        )
+        if problem.states is None:
+            return matrix
+        rest = diagonal_matrix(np.ones(self.size - problem.n))
+        return matrix @ sparse.block_diag(
+            [problem.states.scattering(problem.n), rest], format="csr"
         )
 
     def potential(self, z: Any, *, zeta: float | None = None) -> float:

@@ -5,19 +5,21 @@ import time
 import numpy as np
 
 from sparsegnep.certify.optimality import Residuals
-from sparsegnep.certify.status import Stop
+from sparsegnep.certify.status import Status, Stop
 from sparsegnep.games.compilation import CompiledGame
-from sparsegnep.problem.layout import pack
+from sparsegnep.problem.layout import pack, shown_size
 from sparsegnep.solver.result import Result
 from sparsegnep.solver.rule import Task
 from sparsegnep.solver.state import State
+
+_STUCK = (Status.STALLED, Status.DIVERGED, Status.ITERATION_LIMIT)
 
 
 def report(game: CompiledGame, task: Task, state: State | None, stop: Stop) -> Result:
     """Without a state the solve stopped before its first iterate, and the values are NaN."""
     problem, resources = game.unweighted, task.resources
     if state is None:
-        z, costs = np.full(problem.n, np.nan), np.full(len(problem.players), np.nan)
+        z, costs = np.full(shown_size(problem), np.nan), np.full(len(problem.players), np.nan)
         of_rows, of_bounds = game.multipliers(
             np.full(problem.bounds.count + problem.n_rows, np.nan)
         )
@@ -29,14 +31,14 @@ def report(game: CompiledGame, task: Task, state: State | None, stop: Stop) -> R
             game.multipliers(iterate.dual),
             problem.costs.values(iterate.x),
         )
-        z = pack(iterate, state.point.y)
+        z = pack(problem, iterate, state.point.y)
     seconds = {name: value for name, value in resources.seconds.items() if name is not None}
     return Result(
         status=stop.status,
-        message=str(stop),
+        message=f"{stop} {game.advice() if stop.status in _STUCK else ''}".rstrip(),
         z=z,
-        sizes=problem.players.sizes.copy(),
-        costs=costs,
+        sizes=game.sizes,
+        costs=costs[problem.players.real],
         multipliers=of_rows,
         bound_multipliers=of_bounds,
         residuals=residuals,

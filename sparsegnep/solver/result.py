@@ -68,13 +68,13 @@ class Result:
 
     @property
     def x(self) -> Vector:
-        """All players' variables."""
+        """All players' variables, then any states and prices."""
         return self.z[: len(self.bound_multipliers)]
 
     @property
     def strategies(self) -> list[Vector]:
         """Each player's part of x."""
-        return np.split(self.x, np.cumsum(self.sizes)[:-1])
+        return np.split(self.x, np.cumsum(self.sizes))[:-1]
 
     @property
     def success(self) -> bool:

@@ -8,7 +8,7 @@ from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.newton.backends.fill import dense_threshold
 from sparsegnep.newton.backends.gram import Gram
 from sparsegnep.newton.backends.libraries import Backend, Lapack
-from sparsegnep.newton.matrix import Assembly
+from sparsegnep.problem.assembly import Assembly
 from sparsegnep.problem.patterns import compact, entry_rows, same_pattern, with_values
 
 LEAF_NEIGHBOURS = 4  # eliminating such a row adds at most ten entries
@@ -99,7 +99,7 @@ class Condensed:
             self._gram = Gram(self._border)
         fill = self._gram.pattern
         self._assemble = self._assemble or Assembly(
-            [corner.row, fill.indices], [corner.col, entry_rows(fill)], len(self._rest)
+            [corner.row, fill.indices], [corner.col, entry_rows(fill)], (len(self._rest),) * 2
         )
         self._theta = 1 / matrix.data.take(self._of_pivots)
         terms = [matrix.data.take(corner.data - 1), self._gram(-self._theta)]

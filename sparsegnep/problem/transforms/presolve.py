@@ -5,9 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from sparsegnep.problem.problem import Problem, Transform
+from sparsegnep.problem.transforms.splitting import split
 
 
 def presolved(problem: Problem) -> Problem:
+    """The problem that the steps work on, before any copies are merged."""
+    return _with_empty_rows_met(split(problem))
+
+
+def _with_empty_rows_met(problem: Problem) -> Problem:
     """The problem in which linear rows without a variable hold. The judge sees to those."""
     rows, (x, _) = problem.rows, problem.bounds.generic_point(0)
     if not rows.linear:

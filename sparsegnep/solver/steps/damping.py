@@ -68,9 +68,9 @@ class Diagonals:
         problem, matrix = self._point.problem, self.matrix
         if problem.convex or _IS_CONVEX.get(problem):
             return None
-        hessian = OwnHessian(matrix.S, matrix.U, matrix.B, problem.players.owner)
+        hessian = OwnHessian(matrix.S, matrix.U, matrix.B, problem.players)
         length, least = np.abs(self._point.x) + 1, FLOOR * self.proximal
-        test = Inertia(hessian, length, least, problem.players.price_takers, resources)
+        test = Inertia(hessian, length, least, problem.players.costless, resources)
         if problem.affine and problem not in _IS_CONVEX:  # one test may do for all steps
             h = slice(problem.rows.n_inequalities, None)
             shift = test.convexifying_shift(Restraints(0 * length, matrix.Et[h], matrix.slack[h]))

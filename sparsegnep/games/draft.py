@@ -1,0 +1,157 @@
+"""Adding checked entries to a Model's formulas."""
+
+from dataclasses import dataclass, field
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from sparsegnep.annotations import Expression, Vector
+from sparsegnep.games.expressions import (
+    Shape,
+    as_expression,
+    as_rows,
+    as_shape,
+    flat,
+    is_symbolic,
+    new_symbol,
+    require_no_relation,
+)
+from sparsegnep.games.formulas import (
+    Formulas,
+    Limit,
+    Party,
+    Relation,
+    Take,
+    Variable,
+    at_most_zero,
+)
+from sparsegnep.games.inputs import as_bounds, as_floats, as_vector
+from sparsegnep.games.symbolic.derivatives import Derivatives
+from sparsegnep.games.symbolic.readings import Readings
+
+
+@dataclass(frozen=True)
+class ModelConstraint:
+    """What `subject_to` returns; `Model.multiplier` reads its multiplier from a result."""
+
+    name: str
+    index: int = field(repr=False)
+
+
+class Draft:
+    """The formulas, and what has been derived from them since their last change."""
+
+    def __init__(self, formulas: Formulas) -> None:
+        self.formulas = formulas
+        self.derivatives: Derivatives | None = None
+        self.readings: Readings | None = None
+
+    def changed(self) -> Formulas:
+        """The formulas, for a change to the game."""
+        self.derivatives = None
+        return self.extended()
+
+    def extended(self) -> Formulas:
+        """The formulas, for a new symbol that the game does not use yet."""
+        self.readings = None
+        return self.formulas
+
+    def symbol(self, name: str, shape: Shape) -> Expression:
+        """New symbols."""
+        symbol = new_symbol(name, shape)
+        if shape[1] > 1:
+            self.formulas.matrices.append(symbol)
+        return symbol
+
+    def party(self, name: str, members: int | None, price_taker: bool) -> Party:
+        """Add a player or a family."""
+        if name in self.formulas.parties:
+            raise ValueError(f"there is already a player named {name!r}")
+        party = self.changed().parties[name] = Party(name, members, price_taker)
+        return party
+
+    def take(
+        self, family: Party, name: str, source: Expression, where: Vector, shape: Shape
+    ) -> Any:
+        """A member's symbols for its entries of the source."""
+        symbol = self.symbol(name, shape)
+        self.extended()
+        family.takes.append(Take(flat(symbol), flat(source), where.reshape(family.count, -1)))
+        return symbol
+
+    def variable(
+        self, name: str, size: Any, lb: Any, ub: Any, start: Any, party: Party | None = None
+    ) -> Variable:
+        """A variable with its limits checked, for the caller to add."""
+        shape = as_shape(size)
+        lb, ub = self._bounds(lb, ub, shape, party, name)
+        if start is not None:
+            start = self._limit(start, shape, party, f"{name}: start", infinite=False)
+        return Variable(name, self.symbol(name, shape), lb, ub, start)
+
+    def constrain(
+        self, relation: Any, lb: Any, ub: Any, holder: Party | None, name: str | None
+    ) -> ModelConstraint:
+        """Add a relation, or an expression between limits."""
+        index = len(self.formulas.relations)
+        name = name or f"constraint {index} ({f'of {holder.name}' if holder else 'shared'})"
+        if isinstance(relation, bool | np.bool_):
+            relation = float(relation)
+        given = as_expression(relation, name)
+        if lb is None and ub is None:
+            given = self.formulas.shaped(given)
+            rows, is_equality = as_rows(flat(given), name)
+            lb, ub = at_most_zero(is_equality, holder.count if holder else 1)
+        else:
+            require_no_relation(given, f"with lb or ub, {name}")
+            rows, (lb, ub) = flat(given), self._bounds(lb, ub, given.shape, holder, name)
+        self.changed().relations.append(Relation(name, rows, lb, ub, holder, given.shape))
+        return ModelConstraint(name, index)
+
+    def _bounds(
+        self, lb: Any, ub: Any, shape: Shape, party: Party | None, name: str
+    ) -> tuple[Limit, Limit]:
+        lb = self._limit(-np.inf if lb is None else lb, shape, party, f"{name}: lb")
+        ub = self._limit(np.inf if ub is None else ub, shape, party, f"{name}: ub")
+        if is_symbolic(lb) or is_symbolic(ub):  # they are compared once they have values
+            return lb, ub
+        return as_bounds(lb, ub, len(lb), f"{name}: ")
+
+    def _limit(
+        self, value: Any, shape: Shape, party: Party | None, name: str, infinite: bool = True
+    ) -> Limit:
+        """One player's limit, or for a family also one with a first axis of members."""
+        members, size = party.members if party else None, shape[0] * shape[1]
+        if not is_symbolic(value):
+            numbers = _spread(as_floats(value, name), shape, members, name)
+            return as_vector(numbers, size * (members or 1), name, infinite=infinite)
+        given = as_expression(value, name)
+        if party and members and not _fits(given.shape, shape) and given.size1() == members:
+            own = (given.size2(), 1)
+            given = self.take(party, name, given, np.arange(given.numel()), own)
+        if not _fits(given.shape, shape):
+            raise ValueError(f"{name} must have {_described(shape, members)}, not {given.shape}")
+        return flat(given) if given.numel() == size else given * np.ones(size)
+
+
+def _fits(given: tuple[int, ...], shape: Shape) -> bool:
+    """Whether it is a scalar or has this shape, lengths of 1 aside."""
+    lengths = [length for length in given if length != 1]
+    return not lengths or lengths == [length for length in shape if length != 1]
+
+
+def _described(shape: Shape, members: int | None) -> str:
+    one = f"{shape[0]} entries" if shape[1] == 1 else f"shape {shape}"
+    return f"{one}, or a first axis of {members} members" if members else one
+
+
+def _spread(numbers: Vector, shape: Shape, members: int | None, name: str) -> Vector:
+    """The numbers of all members in a row; a scalar stays one."""
+    if _fits(numbers.shape, shape):
+        return np.tile(numbers.ravel(), members or 1) if numbers.size > 1 else numbers.reshape(())
+    if len(numbers) == members and _fits(numbers.shape[1:], shape):
+        return np.broadcast_to(numbers.reshape(members, -1), (members, prod(shape))).ravel()
+    raise ValueError(
+        f"{name} must have {_described(shape, members)}, but has shape {numbers.shape}"
+    )

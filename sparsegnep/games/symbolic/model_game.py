@@ -1,0 +1,180 @@
+"""A Model as a Game, at one value of its parameters."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.games.constraints import ConstraintRows
+from sparsegnep.games.formulas import Party
+from sparsegnep.games.game import Game
+from sparsegnep.games.symbolic.derivatives import Derivatives
+from sparsegnep.games.symbolic.kinks import kink_advice
+from sparsegnep.games.symbolic.scope import NOTHING, At, Side
+from sparsegnep.problem.functions import computed_once
+from sparsegnep.problem.patterns import keep_entries
+from sparsegnep.problem.states import States
+
+INSIDE = 1.0  # in the user's units: how far within its bounds a state starts by default
+
+
+def _member_name(party: Party, member: int) -> str:
+    return party.name if party.members is None else f"{party.name} {member}"
+
+
+def _located(starts: Vector, index: int) -> tuple[int, int]:
+    """The run that holds an index, and the place within it."""
+    number = int(np.searchsorted(starts, index, side="right")) - 1
+    return number, index - int(starts[number])
+
+
+def _require_room(lb: Vector, ub: Vector, name: Any) -> None:
+    """Bounds that hold parameters can only be compared once those have values."""
+    if (empty := ~(lb <= ub) | (lb == np.inf) | (ub == -np.inf)).any():
+        first = int(np.argmax(empty))
+        raise ValueError(f"{name(first)}: lb = {lb[first]:g} and ub = {ub[first]:g} leave no value")
+
+
+def _pruned(matrix: Sparse, constant: bool) -> Sparse:
+    """Zeros in a family's data are entries of the pattern. Those that stay zero can go."""
+    return keep_entries(matrix, matrix.data != 0) if constant else matrix
+
+
+class _PlayerNames(Sequence[str]):
+    def __init__(self, derivatives: Derivatives) -> None:
+        self._parties, self._starts = derivatives.game.parties, np.cumsum([0, *derivatives.counts])
+
+    def __len__(self) -> int:
+        return int(self._starts[-1])
+
+    def __getitem__(self, player: Any) -> Any:
+        number, member = _located(self._starts, player)
+        return _member_name(self._parties[number], member)
+
+
+class _Arguments:
+    """From the solver's x and y to the numbers of all symbols."""
+
+    def __init__(self, derivatives: Derivatives, parameters: Vector) -> None:
+        self._shown, self._size = derivatives.shown, len(derivatives.scope.positions[Side.Y])
+        self._parameters = parameters
+
+    def __call__(self, x: Vector, y: Vector, multipliers: Vector = NOTHING) -> At:
+        whole = np.zeros(self._size)
+        whole[self._shown] = y
+        return x, whole, self._parameters, multipliers
+
+
+class _ModelRows(ConstraintRows):
+    """A model's constraints, evaluated all at once."""
+
+    def __init__(self, derivatives: Derivatives, parameters: Vector) -> None:
+        self._derivatives, self._at = derivatives, _Arguments(derivatives, parameters)
+        self.offsets = derivatives.scope.row_starts
+        self.lb, self.ub = derivatives.row_lb(parameters), derivatives.row_ub(parameters)
+        self.owner, self.linear = derivatives.owner, derivatives.linear
+        _require_room(self.lb, self.ub, self.name)
+
+    def values(self, x: Vector, y: Vector) -> Vector:
+        return self._derivatives.rows(self._at(x, y))
+
+    def jacobian(self, x: Vector, y: Vector) -> tuple[Sparse, Sparse]:
+        by_x, by_y = self._derivatives.row_jacobian
+        return _pruned(by_x(self._at(x, y)), self.linear), _pruned(
+            by_y(self._at(x, y)), self.linear
+        )
+
+    def curvature(self, x: Vector, y: Vector, multipliers: Vector) -> list[tuple[Sparse, Sparse]]:
+        (by_x, by_y), at = self._derivatives.row_curvature, self._at(x, y, multipliers)
+        return [(by_x(at), by_y(at))]
+
+    def name(self, row: int) -> str:
+        number, within = _located(self.offsets, row)
+        relation = self._derivatives.game.relations[number]
+        member, within = divmod(within, relation.rows.numel())
+        label = relation.name if relation.rows.numel() == 1 else f"{relation.name} row {within}"
+        holder = relation.holder
+        return f"{label} for {_member_name(holder, member)}" if holder and holder.members else label
+
+
+class ModelGame(Game):
+    """With a party for the states, and one for each price."""
+
+    def __init__(self, derivatives: Derivatives, parameters: Vector) -> None:
+        self._derivatives, self._at = derivatives, _Arguments(derivatives, parameters)
+        formulas, parties = derivatives.formulas, derivatives.game.parties
+        lb, ub = derivatives.lb(parameters), derivatives.ub(parameters)
+        _require_room(lb, ub, self._variable_name)
+        takers = np.repeat([party.price_taker for party in parties], derivatives.counts)
+        super().__init__(derivatives.sizes, lb=lb, ub=ub, price_takers=takers)
+        self._parameters, self._affine = parameters, derivatives.affine
+        self._player_names, self._takers_minimise = _PlayerNames(derivatives), True
+        self._prices, self._states = len(formulas.prices), _states(derivatives)
+        self._B = computed_once(self._total_slopes, derivatives.B.constant)
+        self._aggregate = self._B(np.zeros(len(lb)))
+        self._offset = derivatives.totals(np.zeros(len(lb)), parameters)[derivatives.shown]
+        self._rows = _ModelRows(derivatives, parameters)
+        self._given_constraints = len(formulas.relations)
+        self._has_nested_aggregates = derivatives.B.nested
+        self._start = self._first_guess()
+
+    def _first_guess(self) -> Vector | None:
+        """A cost may be undefined beyond a state's bounds, which the solver knows only as rows."""
+        start = self._derivatives.start(self._parameters).copy()
+        if states := self._states:
+            rows, own = states.bound_rows(len(self._rows.lb)), states.remainder
+            lb, ub = self._rows.lb[rows], self._rows.ub[rows]
+            margin = np.minimum(INSIDE, 0.5 * (ub - lb))
+            inside = np.where((lb < 0) & (ub > 0), np.nan, np.clip(0.0, lb + margin, ub - margin))
+            start[own] = np.where(np.isnan(start[own]), inside, start[own])
+        return None if np.isnan(start).all() else np.nan_to_num(start)
+
+    def gradient(self, x: Vector, y: Vector) -> Any:
+        gradient = self._derivatives.gradient(self._at(x, y))
+        # The derivative of a logarithm goes on where the cost does not.
+        if not self._affine and (undefined := np.isnan(self.costs(x, y))).any():
+            gradient[np.repeat(undefined, self.sizes)] = np.nan
+        return gradient
+
+    def jacobian(self, x: Vector, y: Vector) -> Any:
+        at = self._at(x, y)
+        return tuple(_pruned(part(at), self._affine) for part in self._derivatives.jacobian)
+
+    def costs(self, x: Vector, y: Vector) -> Any:
+        return self._derivatives.costs(self._at(x, y))
+
+    def _aggregates(self, x: Vector) -> Vector:
+        if self._derivatives.B.constant:
+            return np.asarray(self._aggregate @ x + self._offset)
+        return self._derivatives.totals(x, self._parameters)[self._derivatives.shown]
+
+    def _total_slopes(self, x: Vector) -> Sparse:
+        derivatives, parameters = self._derivatives, self._parameters
+        y = derivatives.totals(x, parameters)
+        B = derivatives.B((x, y, parameters, NOTHING), derivatives.shown)
+        return _pruned(B, derivatives.B.constant)
+
+    def _aggregate_jacobian(self, x: Vector) -> Sparse:
+        return self._B(x)
+
+    def _variable_name(self, index: int) -> str:
+        scope = self._derivatives.scope
+        number, within = _located(scope.starts, index)
+        member, within = divmod(within, scope.own[number].numel())
+        party, name = scope.parties[number], str(scope.own[number][within].name())
+        return _member_name(party, member) + name.removeprefix(party.name)
+
+    def _advice(self) -> str:
+        return kink_advice(self._derivatives.game, self._derivatives.scope.symbols[Side.PARAMETERS])
+
+
+def _states(derivatives: Derivatives) -> States | None:
+    scope, steered = derivatives.scope, derivatives.game.steered
+    parts, entries = [], []
+    for number, party in enumerate(scope.parties):
+        if party in steered:  # its part ends its variables
+            length = len(steered[party])
+            parts.append(scope.member_positions(number, scope.own[number].numel() - length, length))
+            entries.append(np.tile(steered[party], party.count))
+    return States(np.concatenate(parts), np.concatenate(entries)) if parts else None

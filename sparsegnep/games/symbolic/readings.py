@@ -1,0 +1,113 @@
+"""Reading a Model's expressions and multipliers off a result."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from sparsegnep.annotations import Expression, Vector
+from sparsegnep.games.expressions import Shape, as_expression, flat
+from sparsegnep.games.formulas import Formulas, Party
+from sparsegnep.games.symbolic.completion import unowned
+from sparsegnep.games.symbolic.scope import NOTHING, At, Scope
+from sparsegnep.games.symbolic.stack import NO_INDICES, Piece, require_known_symbols
+from sparsegnep.games.symbolic.terms import StraySymbol, term_of
+from sparsegnep.games.symbolic.totals import Totals
+
+
+def _shaped(values: Vector, shape: Shape, party: Party | None) -> Any:
+    """A float or an array, without lengths of 1, and in a family with a first axis of members."""
+    lengths = [length for length in shape if length != 1]
+    if party and party.members:
+        return values.reshape(party.members, *lengths).copy()
+    return values.reshape(lengths).copy() if lengths else float(values[0])
+
+
+class Readings:
+    """It needs no derivatives, so it is quick on a model that was just unpickled."""
+
+    def __init__(self, formulas: Formulas) -> None:
+        self._formulas, parties = formulas, list(formulas.parties.values())
+        self._scope = Scope([*parties, unowned(formulas)], formulas.aggregates, formulas.parameters)
+        sizes = [own.numel() for own in self._scope.own[:-1]]
+        self._sizes = np.repeat(sizes, [party.count for party in parties])
+        self._variables = {
+            v.symbol[0].element_hash(): (p, v, at) for p, v, at in self._scope.variables
+        }
+
+    @cached_property
+    def _totals(self) -> Totals:
+        return Totals(self._scope)
+
+    def _x(self, result: Any) -> Vector:
+        sizes, x = getattr(result, "sizes", None), getattr(result, "x", ())
+        if not np.array_equal(sizes, self._sizes) or len(x) != self._scope.starts[-1]:  # type: ignore[arg-type]
+            raise ValueError("result must be a Result of this game, but its players differ")
+        return np.asarray(x)
+
+    def _at(self, result: Any) -> At:
+        """Data that was added after the solve has its present values."""
+        x, known, starts = self._x(result), len(result.parameters), self._scope.parameter_starts
+        later = self._formulas.parameters[np.searchsorted(starts, known) :]
+        if known not in starts or not all(item.family for item in later):
+            raise ValueError("result must be a Result of this model, but its parameters differ")
+        parameters = np.concatenate([result.parameters, *(item.values for item in later)])
+        return x, self._totals(x, parameters), parameters, NOTHING
+
+    def _named(self) -> Iterator[tuple[str, Expression]]:
+        yield from ((item.name, item.symbol) for _, item, _ in self._scope.variables)
+        yield from ((item.name, item.symbol) for item in self._formulas.aggregates)
+        yield from ((item.name, item.symbol) for item in self._formulas.parameters)
+
+    def value(self, result: Any, wanted: Any) -> Any:
+        """Of an expression, or of the symbol of this name."""
+        if isinstance(wanted, str):
+            wanted = _only([symbol for name, symbol in self._named() if name == wanted], wanted)
+        expression = as_expression(wanted, "expression")
+        found = expression.numel() and self._variables.get(expression[0].element_hash())
+        if found and expression.shape == found[1].symbol.shape:
+            party, variable, positions = found
+            if ca.is_equal(expression, variable.symbol):  # spares compiling a function
+                return _shaped(self._x(result)[positions], expression.shape, party)
+        at, family = self._at(result), self._scope.family_of(expression)
+        try:
+            values = term_of(self._scope, family, flat(expression)).values(at)
+        except StraySymbol:
+            piece = Piece("expression", family, flat(expression), NO_INDICES)
+            require_known_symbols(self._scope, [piece])
+            raise
+        return _shaped(values, expression.shape, family)
+
+    def values(self, result: Any) -> dict[str, Any]:
+        """Of all variables, states, prices and aggregates; a repeated name gets a number."""
+        x, y, *_ = self._at(result)
+        found = [(v.name, _shaped(x[at], v.symbol.shape, p)) for p, v, at in self._scope.variables]
+        found += [
+            (aggregate.name, _shaped(y[entries], aggregate.symbol.shape, None))
+            for aggregate, entries in self._scope.entries.items()
+            if not aggregate.family
+        ]
+        named: dict[str, Any] = {}
+        for name, value in found:
+            named[f"{name} ({len(named)})" if name in named else name] = value
+        return named
+
+    def multiplier(self, result: Any, wanted: Any) -> Any:
+        """Of a constraint, or of that of this name."""
+        self._x(result)
+        relations, index = self._formulas.relations, getattr(wanted, "index", None)
+        if isinstance(wanted, str):
+            index = _only([n for n, item in enumerate(relations) if item.name == wanted], wanted)
+        if not isinstance(index, int) or index >= min(len(result.multipliers), len(relations)):
+            raise ValueError("constraint must be what subject_to returned before the solve")
+        return _shaped(result.multipliers[index], relations[index].shape, relations[index].holder)
+
+
+def _only(matches: list[Any], name: str) -> Any:
+    if len(matches) != 1:
+        raise ValueError(
+            f"the model has {'several entries' if matches else 'nothing'} named {name!r}"
+        )
+    return matches[0]

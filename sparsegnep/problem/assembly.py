@@ -1,0 +1,43 @@
+"""Summing lists of entries into a sparse array whose pattern is sorted only once."""
+
+import numpy as np
+from scipy import sparse
+
+from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.problem.patterns import compact, with_values
+
+
+class Assembly:
+    """For entries in these rows and columns. The array is CSC, or CSR if `by_rows`."""
+
+    def __init__(
+        self,
+        rows: list[Vector],
+        columns: list[Vector],
+        shape: tuple[int, int],
+        *,
+        by_rows: bool = False,
+    ) -> None:
+        lines, places = (rows, columns) if by_rows else (columns, rows)
+        count, width = shape if by_rows else shape[::-1]
+        keys = np.concatenate(lines).astype(np.int64) * width + np.concatenate(places)
+        self._position: Vector | None = None  # None if the entries come in order
+        if not (keys[1:] > keys[:-1]).all():
+            order = np.argsort(keys, kind="stable")
+            keys = keys[order]
+            first = np.append(True, keys[1:] != keys[:-1])
+            self._position = np.empty(len(keys), dtype=np.intp)
+            self._position[order] = np.cumsum(first) - 1
+            keys = keys[first]
+        parts = (
+            np.ones(len(keys)),
+            keys % width,
+            np.searchsorted(keys, np.arange(count + 1) * width),
+        )
+        self.pattern = compact((sparse.csr_array if by_rows else sparse.csc_array)(parts, shape))
+
+    def __call__(self, values: list[Vector]) -> Sparse:
+        data = np.concatenate(values)
+        if self._position is not None:
+            data = np.bincount(self._position, data, self.pattern.nnz)
+        return with_values(self.pattern, data)
