@@ -110,7 +110,7 @@ def _suspect_directions(found: Assessment, resources: Resources) -> Iterator[Vec
     """Where a Hessian bends down: at the point, or beside it along what is flat at the point."""
     problem, x, v = found.problem, found.x, found.v * found.binding
     here, players = own_hessian(found, x, v), problem.players
-    yield from _downward(found, inertia(found, here, resources))
+    yield from _downward(found, here, resources)
     if problem.affine:
         return
     move = NEARBY * found.length * np.random.default_rng(0).choice([-1, 1], problem.n)
@@ -118,7 +118,7 @@ def _suspect_directions(found: Assessment, resources: Resources) -> Iterator[Vec
     for sign in (1, -1):
         room = np.where(sign * move > 0, problem.bounds.ub - x, x - problem.bounds.lb)
         beside = own_hessian(found, x + sign * np.clip(move, -0.5 * room, 0.5 * room), v)
-        for direction in _downward(found, inertia(found, beside, resources)):
+        for direction in _downward(found, beside, resources):
             at_point, nearby = (
                 np.abs(players.each(np.add, direction * hessian.apply(direction)))
                 for hessian in (here, beside)
@@ -126,9 +126,11 @@ def _suspect_directions(found: Assessment, resources: Resources) -> Iterator[Vec
             yield direction * players.spread(at_point <= FLATTER * nearby)
 
 
-def _downward(found: Assessment, test: Inertia) -> Iterator[Vector]:
+def _downward(found: Assessment, hessian: OwnHessian, resources: Resources) -> Iterator[Vector]:
     """Constraints without a multiplier may block either sense, so they are tried free and held."""
-    problem, x = found.problem, found.x
+    if hessian.is_dominant():
+        return
+    problem, x, test = found.problem, found.x, inertia(found, hessian, resources)
     y = problem.aggregates.values(x)
     rows, margin = problem.rows.derivatives(x, y), TOUCHING * found.length
     touched = np.minimum(x - problem.bounds.lb, problem.bounds.ub - x) <= margin

@@ -1,27 +1,60 @@
 """Each player's second derivative in its own variables."""
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 
 from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.problem.assembly import Assembly
 from sparsegnep.problem.ownership import own_chain, own_entries
-from sparsegnep.problem.patterns import magnitudes
+from sparsegnep.problem.patterns import (
+    entry_rows,
+    keep_entries,
+    magnitudes,
+    same_pattern,
+    with_values,
+)
 from sparsegnep.problem.players import Players
 
 SYMMETRIC = 1e-9  # of its terms: the skew that rounding may leave in a computed Hessian
+
+
+class _Places:
+    """Which entries of S, U and B go where. Finding that out costs more than the arithmetic."""
+
+    def __init__(self, matrices: tuple[Sparse, ...], players: Players) -> None:
+        self._patterns, player = [with_values(m, m.data[:0]) for m in matrices], players.owner
+        S, U, B = (with_values(m, np.arange(len(m.data), dtype=m.indptr.dtype)) for m in matrices)
+        own = own_entries(S, player, player)
+        left, right = own_chain(players.reading(U, player), B, player, player)
+        # A copy of an aggregate that holds one variable adds no more entries than it has.
+        single = np.diff(right.indptr) == 1
+        folded = keep_entries(left, single[left.indices])
+        first = right.indptr[folded.indices]
+        self.of_S, self.of_U, self.of_B = own.data, folded.data, right.data[first]
+        rows, columns = [entry_rows(own), entry_rows(folded)], [own.indices, right.indices[first]]
+        self.assemble = Assembly(rows, columns, S.shape, by_rows=True)
+        self.left, self.right = left[:, ~single], right[~single]
+
+    def fit(self, matrices: tuple[Sparse, ...]) -> bool:
+        pairs = zip(self._patterns, matrices, strict=True)
+        return all(known.shape == new.shape and same_pattern(known, new) for known, new in pairs)
+
+
+_LAST_PLACES: WeakKeyDictionary[Players, _Places] = WeakKeyDictionary()
 
 
 class OwnHessian:
     """The diagonal blocks of S + U B, kept as `direct + left @ right`."""
 
     def __init__(self, S: Sparse, U: Sparse, B: Sparse, players: Players) -> None:
-        self.player = player = players.owner
-        self.direct = own_entries(S, player, player)
-        self.left, self.right = own_chain(players.reading(U, player), B, player, player)
-        # A copy of an aggregate that holds one variable adds no more entries than it has.
-        single = np.diff(self.right.indptr) == 1
-        if single.any():
-            self.direct = (self.direct + self.left[:, single] @ self.right[single]).tocsr()
-            self.left, self.right = self.left[:, ~single], self.right[~single]
+        self.player, places = players.owner, _LAST_PLACES.get(players)
+        if not (places and places.fit((S, U, B))):
+            places = _LAST_PLACES[players] = _Places((S, U, B), players)
+        chained = U.data.take(places.of_U) * B.data.take(places.of_B)
+        self.direct = places.assemble([S.data.take(places.of_S), chained])
+        self.left = with_values(places.left, U.data.take(places.left.data))
+        self.right = with_values(places.right, B.data.take(places.right.data))
 
     def apply(self, vector: Vector) -> Vector:
         """The blocks times a vector."""
@@ -31,6 +64,10 @@ class OwnHessian:
         """The same product with every term counted as positive."""
         chained = magnitudes(self.left) @ (magnitudes(self.right) @ vector)
         return np.asarray(magnitudes(self.direct) @ vector + chained)
+
+    def is_dominant(self) -> bool:
+        """Whether the diagonal alone shows that no block bends down."""
+        return bool((2 * self.direct.diagonal() >= self.magnitude(np.ones(len(self.player)))).all())
 
     def unsymmetric_players(self) -> Vector:
         """Marks the players whose block is the Hessian of no cost."""

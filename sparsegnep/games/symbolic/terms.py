@@ -12,6 +12,7 @@ from scipy import sparse
 from sparsegnep.annotations import Expression, Vector
 from sparsegnep.games.expressions import column, depends, occurring
 from sparsegnep.games.formulas import Party
+from sparsegnep.games.symbolic.kernels import call, mapped
 from sparsegnep.games.symbolic.scope import NOTHING, At, Scope, Side, runs
 from sparsegnep.games.symbolic.slopes import Slopes, slopes
 
@@ -37,19 +38,6 @@ def _function(inputs: Sequence[Expression], output: Expression) -> Any:
     return function
 
 
-def _call(function: Any, arguments: Sequence[Vector]) -> Vector:
-    """Straight from and into NumPy arrays, where CasADi would copy entry by entry."""
-    values, (buffer, run) = np.empty(function.nnz_out(0)), function.buffer()
-    arrays = [np.ascontiguousarray(argument, dtype=float) for argument in arguments]
-    for number, array in enumerate(arrays):
-        if array.size:
-            buffer.set_arg(number, array.data)
-    if values.size:
-        buffer.set_res(0, values.data)
-        run()
-    return values
-
-
 def hoisted(expression: Expression, symbols: Expression) -> tuple[Expression, ...]:
     """New symbols stand in for the largest parts in `symbols` alone: the rest, those, the parts."""
     if not (symbols.numel() and expression.numel()):
@@ -72,7 +60,7 @@ class CommonTerm:
             numbers = ca.DM(self.expression).full().ravel()
             return lambda at: numbers
         function, scope = _function(self._scope.symbols, self.expression), self._scope
-        return lambda at: _call(function, scope.arguments(at))
+        return lambda at: call(function, scope.arguments(at))
 
     @cached_property
     def moves(self) -> bool:
@@ -126,16 +114,14 @@ class MemberTerm:
         """Compiled on first use. What all members have in common is computed once."""
         rest, new, parts = hoisted(self.expression, column(self._scope.symbols))
         inputs, count = [*(block.symbol for block in self._blocks), self._taken], self._family.count
-        kernel = _function([*inputs, new], rest).map(count, [False] * len(inputs) + [True], [False])
+        kernel = mapped(_function([*inputs, new], rest), count)
         common, source = CommonTerm(self._scope, parts).values, self._source.values
         spans = [(b.side, slice(b.start, b.start + count * b.symbol.numel())) for b in self._blocks]
         where = self._where.ravel()
 
         def values(at: At) -> Vector:
             own = [at[side][span] for side, span in spans]
-            return _call(
-                kernel, [*own, source(at).take(where) if len(where) else NOTHING, common(at)]
-            )
+            return kernel([*own, source(at).take(where) if len(where) else NOTHING, common(at)])
 
         return values
 

@@ -69,6 +69,9 @@ class Diagonals:
         if problem.convex or _IS_CONVEX.get(problem):
             return None
         hessian = OwnHessian(matrix.S, matrix.U, matrix.B, problem.players)
+        if hessian.is_dominant():
+            _IS_CONVEX[problem] = problem.affine
+            return None
         length, least = np.abs(self._point.x) + 1, FLOOR * self.proximal
         test = Inertia(hessian, length, least, problem.players.costless, resources)
         if problem.affine and problem not in _IS_CONVEX:  # one test may do for all steps
