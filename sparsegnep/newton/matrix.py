@@ -8,6 +8,7 @@ import numpy as np
 from sparsegnep.annotations import TINY, Sparse, Vector
 from sparsegnep.problem.assembly import Assembly
 from sparsegnep.problem.patterns import entry_rows, scaled, squares
+from sparsegnep.problem.states import States
 
 ASSEMBLY_BYTES = 36  # per entry of a sparse product, with its copies
 REDUNDANT_PIVOT = 2e-15  # of a diagonal: a redundant row leaves a pivot of pure rounding error
@@ -33,6 +34,7 @@ class NewtonMatrix:
     barrier: Vector
     slack: Vector
     x_unit: Vector | None = None  # in the user's units, where x is equilibrated
+    states: States | None = None
 
     @property
     def shape(self) -> tuple[int, int, int]:

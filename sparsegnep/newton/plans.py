@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from enum import StrEnum
+from functools import partial
 
 import numpy as np
 
@@ -13,10 +14,11 @@ from sparsegnep.newton.eliminations.augmented import PRECONDITIONED_STEPS, Augme
 from sparsegnep.newton.eliminations.primal import Primal, added_entries
 from sparsegnep.newton.eliminations.reduced import ReducedDirect
 from sparsegnep.newton.eliminations.reduced_krylov import ReducedKrylov
+from sparsegnep.newton.eliminations.shared_operator import SharedOperator
 from sparsegnep.newton.krylov.multigrid import is_laplacian_like
 from sparsegnep.newton.matrix import FullAssembly, NewtonMatrix
 from sparsegnep.newton.structure import Structure
-from sparsegnep.problem.patterns import diagonal_matrix, magnitudes, squares
+from sparsegnep.problem.patterns import diagonal_matrix, magnitudes, squares, with_values
 
 
 class Rung(StrEnum):
@@ -35,9 +37,12 @@ class Rung(StrEnum):
     REDUCED_GENERAL = "reduced/general"
     KRYLOV = "reduced/krylov"
     CORE = "reduced/core"
+    SHARED_OPERATOR = "pooled/planned"
+    SHARED_PIVOTED = "pooled/pivoted"
 
 
-ITERATIVE = (Rung.DIAGONAL, Rung.MULTIGRID, Rung.KRYLOV, Rung.CORE)
+_POOLED = (Rung.SHARED_OPERATOR, Rung.SHARED_PIVOTED)
+ITERATIVE = (Rung.DIAGONAL, Rung.MULTIGRID, Rung.KRYLOV, Rung.CORE, *_POOLED)
 _FACTORIZATIONS = {  # by elimination: for a general matrix, and for a nearly symmetric one
     "augmented": (Rung.AUGMENTED_GENERAL, Rung.AUGMENTED_SYMMETRIC),
     "primal": (Rung.PRIMAL_GENERAL, Rung.PRIMAL_SYMMETRIC),
@@ -64,6 +69,7 @@ FLOPS_PER_PRODUCT, FLOPS_PER_SOLVED_ENTRY = 30, 100  # in forming M, as times ag
 FOREST_OVERESTIMATE = 30  # with own rows the graph is nearly a forest, whose fill is overrated
 HOPELESS_KRYLOV = 10_000  # how much more a factorisation may cost where there is no M to solve
 DEAR = 2e9  # operations, or about two seconds, in one simplicial factorisation
+UNEVEN = 10  # times the parts of the states: the most entries x holders that one array may hold
 CONDENSABLE = 10  # by how much eliminating the rows may enlarge S for multigrid
 DOMINANT, PERCENTILES = (0.8, 3), (50, 99)  # off-diagonal over diagonal sums, in so many rows
 
@@ -207,9 +213,27 @@ def _is_diagonally_dominant(matrix: NewtonMatrix) -> bool:
     return bool((np.percentile(others / diagonal, PERCENTILES) < DOMINANT).all())
 
 
+def _suits_pooling(matrix: NewtonMatrix) -> bool:
+    """A player's effect on a price may be all its curvature, and pooling many would lose it."""
+    states = matrix.states
+    if states is None or not states.of_players.size:
+        return False
+    holders = int(np.bincount(states.entry).max())
+    if holders * states.size > UNEVEN * len(states.parts):
+        return False
+    decisions = np.ones(matrix.shape[0])
+    decisions[states.parts] = 0.0
+    follows_states = magnitudes(matrix.B) @ (1 - decisions) > 0
+    has_price = decisions @ with_values(matrix.U, np.ones(matrix.U.nnz)) @ follows_states > 0
+    return holders <= states.size or not has_price
+
+
 def plan(matrix: NewtonMatrix, structure: Structure, mode: str, elimination: str) -> list[Rung]:
     """The ladder for `mode`: "auto", "direct" or "krylov"."""
     size = sum(matrix.shape)
+    asked = mode == "krylov" or (mode == "auto" and size > UNPLANNED)
+    if asked and elimination == "auto" and _suits_pooling(matrix):
+        return [*_POOLED, Rung.DIRECT]
     if mode == "krylov":
         return [*_krylov_rungs(matrix, structure, elimination), Rung.DIRECT]
     if mode == "direct":
@@ -254,10 +278,7 @@ class DiagonalCurvature:
     name = "krylov, augmented, gmres with diagonal curvature"
 
     def __init__(self, matrix: NewtonMatrix, structure: Structure, context: Context) -> None:
-        simple = self._simplified(matrix)
-        simple_structure = Structure(simple, structure.player)
-        rung = _best_direct(simple, simple_structure, "auto")[0]
-        self._inner = build(rung, simple, simple_structure, context)
+        self._inner = _direct(False, context, self._simplified(matrix), structure.player)
 
     @staticmethod
     def _simplified(matrix: NewtonMatrix) -> NewtonMatrix:
@@ -272,6 +293,12 @@ class DiagonalCurvature:
         return self._inner.solve(rhs, tolerance)
 
 
+def _direct(pivot: bool, context: Context, matrix: NewtonMatrix, player: Vector) -> Elimination:
+    structure = Structure(matrix, player)
+    rung = Rung.PIVOTED if pivot else _best_direct(matrix, structure, "auto")[0]
+    return build(rung, matrix, structure, context)
+
+
 def build(rung: Rung, matrix: NewtonMatrix, structure: Structure, context: Context) -> Elimination:
     """The elimination that a rung names."""
     if rung in (Rung.MULTIGRID, *_FACTORIZATIONS["primal"]):
@@ -283,6 +310,9 @@ def build(rung: Rung, matrix: NewtonMatrix, structure: Structure, context: Conte
         if rung in ITERATIVE:
             return ReducedKrylov(matrix, structure, blocks, context, core=rung is Rung.CORE)
         return ReducedDirect(matrix, structure, blocks, context)
+    if rung in _POOLED:
+        pivot = rung is Rung.SHARED_PIVOTED
+        return SharedOperator(matrix, structure.player, context, partial(_direct, pivot, context))
     if rung is Rung.DIAGONAL:
         return DiagonalCurvature(matrix, structure, context)
     kinds: dict[Rung, Kind] = {Rung.AUGMENTED_GENERAL: "general", Rung.PIVOTED: "pivoted"}

@@ -20,6 +20,7 @@ class States:
 
     parts: Vector  # their places in x, ascending
     entry: Vector  # and the entry that each adds to
+    later_rows: int = 0  # the fixed variables', which follow the equations
 
     @cached_property
     def size(self) -> int:
@@ -36,9 +37,10 @@ class States:
         """The places of the remainder."""
         return self.parts[-self.size :]
 
-    def rows(self, end: int) -> Vector:
-        """The rows of the equations, if they stop before row `end`."""
-        return np.arange(end - len(self.parts), end)
+    @property
+    def rows(self) -> Vector:
+        """The rows of the equations, counted from the end."""
+        return np.arange(-len(self.parts), 0) - self.later_rows
 
     def bound_rows(self, end: int) -> Vector:
         """In a game's constraints as given, the states' bounds come just before those."""

@@ -138,6 +138,7 @@ def newton_matrix(point: Point, ratio: Vector | None = None) -> NewtonMatrix:
     if rows.symmetric:
         G, Gy = rows.own, keep_entries(Gy, np.zeros(Gy.nnz, dtype=bool))
     units = problem.find(Equilibration)
+    x_unit = units.x_unit if units else None
     return NewtonMatrix(
-        S, U, rows.aggregate, G, Gy, rows.own, barrier, slack, units.x_unit if units else None
+        S, U, rows.aggregate, G, Gy, rows.own, barrier, slack, x_unit, problem.states
     )

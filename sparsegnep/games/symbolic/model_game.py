@@ -110,7 +110,10 @@ class ModelGame(Game):
         super().__init__(derivatives.sizes, lb=lb, ub=ub, price_takers=takers)
         self._parameters, self._affine = parameters, derivatives.affine
         self._player_names, self._takers_minimise = _PlayerNames(derivatives), True
-        self._prices, self._states = len(formulas.prices), _states(derivatives)
+        self._prices, self._states = (
+            len(formulas.prices),
+            _states(derivatives, int((lb == ub).sum())),
+        )
         self._B = computed_once(self._total_slopes, derivatives.B.constant)
         self._aggregate = self._B(np.zeros(len(lb)))
         self._offset = derivatives.totals(np.zeros(len(lb)), parameters)[derivatives.shown]
@@ -169,7 +172,7 @@ class ModelGame(Game):
         return kink_advice(self._derivatives.game, self._derivatives.scope.symbols[Side.PARAMETERS])
 
 
-def _states(derivatives: Derivatives) -> States | None:
+def _states(derivatives: Derivatives, fixed: int) -> States | None:
     scope, steered = derivatives.scope, derivatives.game.steered
     parts, entries = [], []
     for number, party in enumerate(scope.parties):
@@ -177,4 +180,4 @@ def _states(derivatives: Derivatives) -> States | None:
             length = len(steered[party])
             parts.append(scope.member_positions(number, scope.own[number].numel() - length, length))
             entries.append(np.tile(steered[party], party.count))
-    return States(np.concatenate(parts), np.concatenate(entries)) if parts else None
+    return States(np.concatenate(parts), np.concatenate(entries), fixed) if parts else None

@@ -118,6 +118,13 @@ class SuperLU:
         solution[self._order] = self._lu.solve((rhs * self._row_scale)[self._order])
         return solution * self._column_scale
 
+    def solve_many(self, columns: Vector, transposed: bool) -> Vector:
+        """For each column, with the matrix or with its transpose."""
+        first, last = (self._row_scale, self._column_scale)[:: -1 if transposed else 1]
+        rhs, solution = (columns * first[:, None])[self._order], np.empty(columns.shape)
+        solution[self._order] = self._lu.solve(rhs, "T" if transposed else "N")
+        return np.asarray(solution * last[:, None])
+
 
 class Lapack:
     """Dense LU with pivoting, for matrices that are tiny or full anyway."""

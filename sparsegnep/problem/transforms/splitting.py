@@ -20,7 +20,7 @@ def split(problem: Problem) -> Problem:
     states, rows = problem.states, problem.rows
     if states is None:
         return problem
-    copies = states.rows(problem.n_rows - len(problem.bounds.fixed))
+    copies = problem.n_rows + states.rows
     first, stop, first_price = copies[0], copies[-1] + 1, states.parts[-1] + 1
     common = slice(stop - states.size, stop)
 
