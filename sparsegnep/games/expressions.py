@@ -11,6 +11,7 @@ from sparsegnep.annotations import Expression, Sparse, Vector
 from sparsegnep.games.inputs import as_count
 
 Shape = tuple[int, int]
+FEW_PARTS = 8  # among which empty ones are looked for, since stacking long columns is slow
 _COMPARISONS = (ca.OP_LE, ca.OP_LT, ca.OP_EQ)
 
 
@@ -58,7 +59,9 @@ def flat(expression: Expression) -> Expression:
 
 def column(parts: Sequence[Expression]) -> Expression:
     """Stack columns, also none."""
-    return ca.vcat([ca.SX(0, 1), *parts])
+    if len(parts) <= FEW_PARTS:
+        parts = [part for part in parts if part.numel()]
+    return ca.SX(parts[0]) if len(parts) == 1 else ca.vcat([ca.SX(0, 1), *parts])
 
 
 def pick(expression: Expression, indices: Vector) -> Expression:

@@ -9,9 +9,10 @@ from scipy import special
 
 from sparsegnep.annotations import Vector
 
-# From here NumPy's microsecond per operation, on all members at once, beats CasADi's loop.
-MANY_MEMBERS = 200
-CACHED_FLOATS, LONGEST_RUN = 2**18, 8192  # in all work arrays, and in one of them
+# In units of a NumPy call, which serves all members at once: what CasADi takes for each member,
+# and for each of its instructions.
+CALL, INSTRUCTION = 10, 0.005
+CACHED_FLOATS, RUNS = 2**18, (256, 8192)  # in all work arrays; the members in one of them
 
 Kernel = Callable[[Sequence[Vector]], Vector]
 
@@ -34,10 +35,11 @@ _OPERATIONS: dict[int, Any] = {
 }
 
 
-def call(function: Any, arguments: Sequence[Vector]) -> Vector:
+def call(function: Any, arguments: Sequence[Vector], values: Vector | None = None) -> Vector:
     """Straight from and into NumPy arrays, where CasADi would copy entry by entry."""
-    values, (buffer, run) = np.empty(function.nnz_out(0)), function.buffer()
+    values = np.empty(function.nnz_out(0)) if values is None else values
     arrays = [np.ascontiguousarray(argument, dtype=float) for argument in arguments]
+    buffer, run = function.buffer()
     for number, array in enumerate(arrays):
         if array.size:
             buffer.set_arg(number, array.data)
@@ -49,12 +51,20 @@ def call(function: Any, arguments: Sequence[Vector]) -> Vector:
 
 def mapped(function: Any, members: int) -> Kernel:
     """Each argument runs over the members, except the last, which all have in common."""
-    if members >= MANY_MEMBERS:
-        operations = set(map(function.instruction_id, range(function.n_instructions())))
+    instructions = function.n_instructions()
+    if instructions < members * (CALL + INSTRUCTION * instructions):
+        operations = set(map(function.instruction_id, range(instructions)))
         if operations <= {*_OPERATIONS, ca.OP_INPUT, ca.OP_OUTPUT, ca.OP_CONST}:
             return _OverArrays(function, members)
-    looped = function.map(members, [False] * (function.n_in() - 1) + [True], [False])
-    return lambda arguments: call(looped, arguments)
+
+    def one_by_one(arguments: Sequence[Vector]) -> Vector:
+        values = np.empty((members, function.nnz_out(0)))
+        rows = (argument.reshape(members, -1) for argument in arguments[:-1])
+        for *own, results in zip(*rows, values, strict=True):
+            call(function, [*own, arguments[-1]], results)
+        return values.ravel()
+
+    return one_by_one
 
 
 class _OverArrays:
@@ -65,7 +75,7 @@ class _OverArrays:
         width = (
             self._slots + self._outputs + function.nnz_in() - function.nnz_in(function.n_in() - 1)
         )
-        self._run = int(np.clip(CACHED_FLOATS // max(width, 1), MANY_MEMBERS, LONGEST_RUN))
+        self._run = int(np.clip(CACHED_FLOATS // max(width, 1), *RUNS))
         self._instructions = []
         for number in range(function.n_instructions()):
             operation, sources = function.instruction_id(number), function.instruction_input(number)

@@ -157,6 +157,12 @@ class Scope:
                 first += length
         return found
 
+    @cached_property
+    def common(self) -> Expression:
+        """The common symbols of all sides."""
+        return column(self.symbols)
+
+    @cached_property
     def moving(self) -> Expression:
         """The common symbols of x and y."""
         return column(self.symbols[: Side.PARAMETERS])

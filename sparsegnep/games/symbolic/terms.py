@@ -65,7 +65,7 @@ class CommonTerm:
     @cached_property
     def moves(self) -> bool:
         """Whether it depends on x or y."""
-        return depends(self.expression, self._scope.moving())
+        return depends(self.expression, self._scope.moving)
 
     def aggregates_read(self) -> Vector:
         """Entries of y."""
@@ -112,7 +112,7 @@ class MemberTerm:
     @cached_property
     def values(self) -> Callable[[At], Vector]:
         """Compiled on first use. What all members have in common is computed once."""
-        rest, new, parts = hoisted(self.expression, column(self._scope.symbols))
+        rest, new, parts = hoisted(self.expression, self._scope.common)
         inputs, count = [*(block.symbol for block in self._blocks), self._taken], self._family.count
         kernel = mapped(_function([*inputs, new], rest), count)
         common, source = CommonTerm(self._scope, parts).values, self._source.values
@@ -128,8 +128,8 @@ class MemberTerm:
     @cached_property
     def moves(self) -> bool:
         """Whether it depends on x or y."""
-        moving = column([self._blocks[0].symbol, self._scope.moving()])
-        return self._source.moves or depends(self.expression, moving)
+        moving = self._blocks[0].symbol, self._scope.moving
+        return self._source.moves or any(depends(self.expression, part) for part in moving)
 
     def aggregates_read(self) -> Vector:
         """Entries of y."""
