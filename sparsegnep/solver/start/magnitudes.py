@@ -135,7 +135,9 @@ def variable_magnitudes(
     )
     # A stiff variable that its own cost holds inside the bounds stays smaller than its block.
     size[held] = np.clip(3 * wanted[held], size[held] / RATIO, size[held])
-    size = _without_noise(point, base, np.where(size > 0, size, np.minimum(room, ub - lb)), units)
+    # Slopes that were read inside a bound, and point back to it, speak only for that stretch.
+    stretch = np.where(point.x != base, np.abs(point.x - base), ub - lb)
+    size = _without_noise(point, base, np.where(size > 0, size, np.minimum(room, stretch)), units)
     if matrix.S.nnz > len(size):  # neighbours move a variable whose own gradient is zero
         diagonal = np.abs(matrix.S.diagonal())
         dragged = magnitudes(matrix.S) @ size / np.where(diagonal > 0, diagonal, np.inf)

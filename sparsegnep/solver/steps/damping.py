@@ -12,6 +12,7 @@ from sparsegnep.newton.matrix import NewtonMatrix
 from sparsegnep.newton.refinement import Regularization
 from sparsegnep.newton.resources import Resources
 from sparsegnep.problem.own_hessian import OwnHessian
+from sparsegnep.problem.ownership import SHARED
 from sparsegnep.problem.patterns import magnitudes
 from sparsegnep.problem.problem import Problem
 from sparsegnep.solver.point import Point
@@ -93,7 +94,19 @@ class Diagonals:
         there, back = problem.row_values(point.x + step), problem.row_values(point.x - step)
         concave = there + back - 2 * point.rows < -MANY_ROUNDINGS
         concave[problem.rows.n_inequalities :] = False
+        # An own row may be concave only in what the others do, which its holder does not choose.
+        foreign = concave & (problem.rows.owner != SHARED) & point.derivatives.involve_others()
+        if problem.across.any(foreign):
+            concave[foreign] = self._bends_down(foreign, step)[problem.rows.owner[foreign]]
         if not problem.across.any(concave):
             return self
         S, U = problem.curvature(point.x, point.y, point.row_multipliers * ~concave)
         return Diagonals(point, self._worth, replace(self.matrix, S=S, U=U))
+
+    def _bends_down(self, rows: Vector, step: Vector) -> Vector:
+        """Marks the players for whom these rows do so along their own part of the step."""
+        point, problem = self._point, self._point.problem
+        assert problem.rows.curvature is not None
+        S, U = problem.rows.curvature(point.x, point.y, point.row_multipliers * rows)
+        hessian = OwnHessian(S, U, self.matrix.B, problem.players)
+        return problem.players.each(np.add, step * hessian.apply(step)) < 0
