@@ -44,6 +44,9 @@ def test_page(page, checkout):
 @pytest.mark.parametrize(
     "script", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name
 )
-def test_example(script, capsys):
+def test_example(script, capsys, tmp_path, monkeypatch):
+    picture = tmp_path / "picture.png"
+    monkeypatch.setattr("sys.argv", [str(script), str(picture)])
     runpy.run_path(str(script), run_name="__main__")
     assert "An equilibrium" in capsys.readouterr().out
+    assert picture.exists() == (ROOT / "docs" / f"{script.stem}.png").exists()

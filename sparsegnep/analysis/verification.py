@@ -238,6 +238,8 @@ class _Responses:
             together = np.count_nonzero(self._coalition == self._coalition[worst]) > 1
             who = "the players together" if together else problem.players.name(worst)
             message = f"No equilibrium: {who} can gain {self._pooled(gains)[worst]:.3g}."
+            if worst >= problem.players.real.stop and not together:
+                message = f"No equilibrium: {who} does not clear its market."
         if is_local:
             message += (
                 f" This is a local check: a player is not {'known to be ' * convex_here}convex."

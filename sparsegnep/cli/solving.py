@@ -17,10 +17,11 @@ from sparsegnep.batch.provenance import file_hash, peak_memory, versions
 from sparsegnep.certify.status import Status
 from sparsegnep.cli.exit_codes import NOT_SOLVED, RESUMABLE, SOLVED
 from sparsegnep.cli.progress import progress_display
+from sparsegnep.games.game import shown_sizes
 from sparsegnep.runtime.checkpoint import CheckpointFile
 from sparsegnep.runtime.environment import default_threads
 from sparsegnep.runtime.signals import StopSignals
-from sparsegnep.runtime.terminal import say
+from sparsegnep.runtime.terminal import paced, say
 from sparsegnep.saving import save
 from sparsegnep.solver.history import Step
 from sparsegnep.solver.result import Result
@@ -92,9 +93,10 @@ def run(flags: dict[str, Any], signals: StopSignals, started: float) -> int:
         with progress_display(flags.get("quiet", False)) as show, signals.armed():
             with signals.deadline(remaining()):
                 show("reading the game", 0.0)
-                case = kind(values)
+                case = kind.read(values, paced(lambda stage: show(stage, 0.0)))
                 hashes = {path: file_hash(path) for path in input_files(values).values()}
-            show(f"{len(case.game.lb):,} variables, {len(case.game.sizes):,} players", 0.0)
+            sizes = shown_sizes(case.game)
+            show(f"{sizes.sum():,} variables, {len(sizes):,} players", 0.0)
             report = _reporter(show, arguments.get("tol", 1e-8))
             result = solve(
                 case.game,

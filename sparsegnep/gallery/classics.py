@@ -136,7 +136,7 @@ CLASSIC_GAMES = tuple(_BUILDERS)
 
 
 def classic_game(name: str) -> "Model":
-    """One of CLASSIC_GAMES; docs/modelling.md gives the sources."""
+    """One of CLASSIC_GAMES; docs/gallery.md gives the sources."""
     from sparsegnep.games.model import Model  # CasADi is slow to import
 
     model = Model()

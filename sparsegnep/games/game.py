@@ -112,6 +112,9 @@ class Game(ABC):
     def _aggregate_jacobian(self, x: Vector) -> Sparse:
         return self._aggregate
 
+    def _named_results(self, result: Any) -> dict[str, dict[str, Any]]:
+        return {}
+
     def _advice(self) -> str:
         return ""
 
@@ -162,6 +165,11 @@ def shown_sizes(game: Game) -> Vector:
     if game._states:
         sizes -= np.bincount(variable_players(game)[game._states.parts], minlength=len(sizes))
     return sizes[: len(sizes) - game._prices - bool(game._states)]
+
+
+def named_results(game: Game, result: Any) -> dict[str, dict[str, Any]]:
+    """A Model's "values" and "multipliers", each by name; nothing for other games."""
+    return game._named_results(result)
 
 
 def variable_players(game: Game) -> Vector:

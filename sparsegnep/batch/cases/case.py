@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
-from sparsegnep.games.game import Game, player_name
+from sparsegnep.games.game import Game, Progress, player_name
 from sparsegnep.solver.options import Options, Settings
 from sparsegnep.solver.result import Result
 
@@ -54,6 +54,11 @@ class Case(ABC):
 
     @abstractmethod
     def __init__(self, values: Values) -> None: ...
+
+    @classmethod
+    def read(cls, values: Values, progress: Progress) -> "Case":
+        """The case, with the stages of a long set-up reported."""
+        return cls(values)
 
     @classmethod
     def takes(cls, key: str, values: Values) -> bool:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from sparsegnep.batch.cases.case import Case, Tables, Values, split_function
-from sparsegnep.games.game import as_game, variable_players
+from sparsegnep.games.game import Progress, as_game, named_results, silently
 from sparsegnep.saving import load
 from sparsegnep.solver.result import Result
 from sparsegnep.storage.text import FileError
@@ -33,7 +33,7 @@ class FileCase(Case):
 
     required = ("file",)
 
-    def __init__(self, values: Values) -> None:
+    def __init__(self, values: Values, progress: Progress = silently) -> None:
         path, name = split_function(str(values["file"]))
         if path.endswith(".py") and not name:
             raise FileError(path, None, f"name the function that returns the game: {path}:function")
@@ -49,8 +49,7 @@ class FileCase(Case):
             if not Case.takes(key, values) and key != "file"
         }
         try:
-            function = _user_function(path, name)
-            self.game = as_game(function(**arguments))
+            self.game = as_game(_user_function(path, name)(**arguments), progress)
         except FileError:
             raise
         except Exception as error:
@@ -62,6 +61,10 @@ class FileCase(Case):
             raise FileError(
                 path, lines[-1] if lines else None, f"{type(error).__name__}: {error}"
             ) from error
+
+    @classmethod
+    def read(cls, values: Values, progress: Progress) -> "Case":
+        return cls(values, progress)
 
     @classmethod
     def takes(cls, key: str, values: Values) -> bool:
@@ -79,8 +82,21 @@ class FileCase(Case):
 
     def tables(self, result: Result) -> Tables:
         players = self._players(result)
-        owners = np.array(players["player"])[variable_players(self.game)]
-        return {
-            "variables": {"index": np.arange(len(owners)), "player": owners, "value": result.x},
-            "players": players,
-        }
+        owners = np.repeat(players["player"], result.sizes)
+        owners = np.append(owners, np.full(len(result.x) - len(owners), ""))  # states and prices
+        variables = {"index": np.arange(len(owners)), "player": owners, "value": result.x}
+        named = named_results(self.game, result)
+        listed = {table: _listed(arrays) for table, arrays in named.items() if arrays}
+        return {"variables": variables, "players": players} | listed
+
+
+def _listed(arrays: dict[str, Any]) -> dict[str, Any]:
+    """A row per entry, with its place (i, j, k) in the array that `Model.value` gives."""
+    table: dict[str, list[Any]] = {key: [] for key in ("name", *"ijk", "value")}
+    for name, array in arrays.items():
+        values = np.ravel(array).tolist()
+        places = [place.ravel().tolist() for place in np.indices(np.shape(array))]
+        places += [[""] * len(values)] * (len("ijk") - len(places))
+        for key, cells in zip(table, ([name] * len(values), *places, values), strict=True):
+            table[key] += cells
+    return table

@@ -11,6 +11,7 @@ from sparsegnep.games.formulas import Party
 from sparsegnep.games.game import Game
 from sparsegnep.games.symbolic.derivatives import Derivatives
 from sparsegnep.games.symbolic.kinks import kink_advice
+from sparsegnep.games.symbolic.readings import Readings
 from sparsegnep.games.symbolic.scope import NOTHING, At, Side
 from sparsegnep.problem.functions import computed_once
 from sparsegnep.problem.patterns import keep_entries
@@ -167,6 +168,10 @@ class ModelGame(Game):
         member, within = divmod(within, scope.own[number].numel())
         party, name = scope.parties[number], str(scope.own[number][within].name())
         return _member_name(party, member) + name.removeprefix(party.name)
+
+    def _named_results(self, result: Any) -> dict[str, dict[str, Any]]:
+        readings = Readings(self._derivatives.formulas)
+        return {"values": readings.values(result), "multipliers": readings.multipliers(result)}
 
     def _advice(self) -> str:
         return kink_advice(self._derivatives.game, self._derivatives.scope.symbols[Side.PARAMETERS])

@@ -1,5 +1,6 @@
 """Reading a Model's expressions and multipliers off a result."""
 
+from collections import Counter
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
@@ -81,7 +82,7 @@ class Readings:
         return _shaped(values, expression.shape, family)
 
     def values(self, result: Any) -> dict[str, Any]:
-        """Of all variables, states, prices and aggregates; a repeated name gets a number."""
+        """Of all variables, states, prices and aggregates."""
         x, y, *_ = self._at(result)
         found = [(v.name, _shaped(x[at], v.symbol.shape, p)) for p, v, at in self._scope.variables]
         found += [
@@ -89,10 +90,12 @@ class Readings:
             for aggregate, entries in self._scope.entries.items()
             if not aggregate.family
         ]
-        named: dict[str, Any] = {}
-        for name, value in found:
-            named[f"{name} ({len(named)})" if name in named else name] = value
-        return named
+        return _by_name(found)
+
+    def multipliers(self, result: Any) -> dict[str, Any]:
+        """Of all constraints."""
+        pairs = zip(self._formulas.relations, result.multipliers, strict=True)
+        return _by_name([(r.name, _shaped(values, r.shape, r.holder)) for r, values in pairs])
 
     def multiplier(self, result: Any, wanted: Any) -> Any:
         """Of a constraint, or of that of this name."""
@@ -103,6 +106,16 @@ class Readings:
         if not isinstance(index, int) or index >= min(len(result.multipliers), len(relations)):
             raise ValueError("constraint must be what subject_to returned before the solve")
         return _shaped(result.multipliers[index], relations[index].shape, relations[index].holder)
+
+
+def _by_name(found: list[tuple[str, Any]]) -> dict[str, Any]:
+    """A repeated name gets a number, from 2."""
+    seen: Counter[str] = Counter()
+    named = {}
+    for name, value in found:
+        seen[name] += 1
+        named[name if seen[name] == 1 else f"{name} ({seen[name]})"] = value
+    return named
 
 
 def _only(matches: list[Any], name: str) -> Any:
