@@ -50,7 +50,7 @@ def find_flows(problem: Problem, merge_copies: bool = True) -> Flows | None:
     problem = merged(problem, find_copies(problem)) if merge_copies else problem
     size, totals = problem.n_rows - len(fixed), problem.aggregates.values(lb)
     rows, at_zero = problem.rows.derivatives(lb, totals), problem.rows.values(lb, totals)[:size]
-    if not (rows.symmetric or rows.whole().nnz == rows.own.nnz):
+    if not rows.symmetric and (rows.is_dense_when_whole() or rows.whole().nnz != rows.own.nnz):
         return None
     G = rows.own[:size] if fixed.size else rows.own
     balances = _are_balances(G, problem)

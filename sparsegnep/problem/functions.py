@@ -13,6 +13,7 @@ from sparsegnep.problem.patterns import magnitudes
 
 Pair = tuple[Sparse, Sparse]  # derivatives by x and by y
 Value = TypeVar("Value")
+DENSER = 4  # times the entries of the rows and of B: from here, substituting B does not pay
 
 
 def computed_once(function: Callable[..., Value], constant: bool = True) -> Callable[..., Value]:
@@ -76,6 +77,12 @@ class RowDerivatives:
     def whole(self) -> Sparse:
         """The rows' derivative by x, through y too."""
         return (self.by_x + self.by_y @ self.aggregate).tocsr() if self.by_y.nnz else self.by_x
+
+    def is_dense_when_whole(self) -> bool:
+        """As when every player has a row that reads the total of all."""
+        B = self.aggregate
+        substituted = np.diff(B.indptr)[self.by_y.indices].sum(dtype=float)
+        return bool(substituted > DENSER * (self.by_x.nnz + self.by_y.nnz + B.nnz))
 
     def terms(self, sizes: Vector) -> Vector:
         """The magnitude of each row's terms, for variables of these sizes."""

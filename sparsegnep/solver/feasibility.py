@@ -13,6 +13,7 @@ from sparsegnep.newton.backends.libraries import Singular
 from sparsegnep.problem.patterns import diagonal_matrix, magnitudes, scaled
 from sparsegnep.problem.transforms.elastic import least_violation
 from sparsegnep.problem.transforms.equilibration import Equilibration
+from sparsegnep.problem.transforms.lifting import Lifting
 from sparsegnep.solver.loop import solve_auxiliary
 from sparsegnep.solver.options import Settings
 from sparsegnep.solver.point import carried
@@ -41,23 +42,27 @@ def restored(task: Task, state: State) -> Vector | None:
     point = best.point if state.worth else locally_equilibrated(best.point)[0]
     units, point = point.problem.find(Equilibration), carried(point, problem)
     assert units is not None
-    G = point.derivatives.by_x
-    unit = point.derivatives.terms(units.x_unit) / np.maximum(np.diff(G.indptr), 1)
-    relaxed, change = least_violation(problem, G, np.where(unit > 0, unit, 1.0))
-    guess = None if problem.rows.linear else change.joined(point.x, 0.0)
+    rows, lifting = point.derivatives, Lifting(problem, point.derivatives)
+    unit = rows.terms(units.x_unit) / np.maximum(np.diff(rows.by_x.indptr), 1)
+    unit = lifting.rows_forth(unit, magnitudes(rows.aggregate) @ units.x_unit)
+    costless, x = lifting.problem, lifting.x_forth(point.x, point.y)
+    G = costless.rows.derivatives(x, x[:0]).by_x
+    relaxed, change = least_violation(costless, G, np.where(unit > 0, unit, 1.0))
+    guess = None if problem.rows.linear else change.joined(x, 0.0)
     settings = replace(SEARCH, options=replace(task.settings.options, zeta=None))
     found = solve_auxiliary(Task(relaxed, settings, task.resources, guess)).assessment
     x = change.x_back(found.x)
-    if problem.across.dot(found.v, problem.row_values(x)) > SEARCH.tol:
-        for weights in _candidates(task, x, found.v, np.abs(found.v) * unit):
-            refuse_if_proven(problem, x, weights)
-    return x
+    if problem.across.dot(found.v, costless.row_values(x)) > SEARCH.tol:
+        search = replace(task, problem=costless)
+        for weights in _candidates(search, x, found.v, np.abs(found.v) * unit):
+            refuse_if_proven(problem, lifting.x_back(x), lifting.rows_back(weights))
+    return lifting.x_back(x)
 
 
 def _candidates(task: Task, x: Vector, weights: Vector, importance: Vector) -> Iterator[Vector]:
     """The multipliers with less and less noise cut off, each with its slopes repaired."""
     problem, across = task.problem, task.problem.across
-    G = problem.rows.derivatives(x, problem.aggregates.values(x)).whole()
+    G = problem.rows.derivatives(x, problem.aggregates.values(x)).by_x
     share = across.dot(weights, problem.row_values(x)) / (2 * problem.n)
     yield weights
     for noise in NOISE:

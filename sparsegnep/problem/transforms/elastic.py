@@ -12,11 +12,9 @@ from sparsegnep.problem.functions import (
     Costs,
     Pair,
     RowDerivatives,
-    Rows,
     computed_once,
 )
-from sparsegnep.problem.ownership import SHARED
-from sparsegnep.problem.patterns import compact, diagonal_matrix, read_only
+from sparsegnep.problem.patterns import compact, read_only
 from sparsegnep.problem.players import Players
 from sparsegnep.problem.problem import Iterate, Problem, Transform
 
@@ -113,37 +111,11 @@ def elastic(problem: Problem, G: Sparse, yielding: Vector, price: Vector) -> Pro
     )
 
 
-def least_violation(problem: Problem, G: Sparse, unit: Vector) -> tuple[Problem, Elasticity]:
+def least_violation(costless: Problem, G: Sparse, unit: Vector) -> tuple[Problem, Elasticity]:
     """All players together minimise the sum of the rows' violations, each divided by `unit`.
 
     It is a problem in its own right, so the way back comes beside it.
     """
-    n, rows, y = problem.n, problem.rows, problem.aggregates.values
-    no_aggregates = sparse.csr_array((0, n))
-    flat = diagonal_matrix(np.zeros(n)), sparse.csr_array((n, 0))
-
-    def derivatives(x: Vector, _: Vector) -> RowDerivatives:
-        return RowDerivatives.plain(
-            rows.derivatives(x, y(x)).whole().sorted_indices(), no_aggregates
-        )
-
-    # The holders' own curvature stands in for the rows' full one, which games do not give.
-    curvature = rows.curvature
-    costless = Problem(
-        Players(problem.players.sizes, np.zeros(len(problem.players), dtype=bool)),
-        problem.bounds,
-        Costs(lambda x, _: np.zeros(n), lambda x, _: flat, affine=True),
-        Aggregates.linear(no_aggregates),
-        Rows(
-            np.full(problem.n_rows, SHARED),
-            rows.n_inequalities,
-            lambda x, _: rows.values(x, y(x)),
-            derivatives,
-            curvature and (lambda x, _, v: (curvature(x, y(x), v)[0], flat[1])),
-        ),
-        convex=True,
-        across=problem.across,
-    )
-    yielding = np.arange(problem.n_rows - len(problem.bounds.fixed))
+    yielding = np.arange(costless.n_rows - len(costless.bounds.fixed))
     relaxed = elastic(costless, G, yielding, 1 / unit[yielding])
     return replace(relaxed, transform=None), Elasticity(costless, G, yielding)

@@ -40,6 +40,9 @@ def _jacobian(point: Point, worth: Worth, unit: Vector) -> Vector:
     bounds, equalities = problem.bounds.jacobian().toarray(), np.ones(len(point.dual) - problem.m)
     distance, pressure, radius = _pairs(point, worth)
     by_x = np.vstack([bounds, rows.whole().toarray()])
+    if states := problem.states:  # the remainder's row holds the violation of the whole equation
+        of_players, common = np.split(states.rows, [-states.size])
+        np.add.at(by_x, common[states.entry[: -states.size]], by_x[of_players])
     by_x *= np.append(1 - distance / radius, equalities)[:, None]
     by_dual = np.diag(np.append((pressure / radius - 1) / worth.pair, 0 * equalities))
     top = np.hstack([S.toarray() + U @ rows.aggregate.toarray(), bounds.T, rows.own.toarray().T])
