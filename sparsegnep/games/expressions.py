@@ -61,7 +61,7 @@ def column(parts: Sequence[Expression]) -> Expression:
     """Stack columns, also none."""
     if len(parts) <= FEW_PARTS:
         parts = [part for part in parts if part.numel()]
-    return ca.SX(parts[0]) if len(parts) == 1 else ca.vcat([ca.SX(0, 1), *parts])
+    return parts[0] if len(parts) == 1 else ca.vcat([ca.SX(0, 1), *parts])
 
 
 def pick(expression: Expression, indices: Vector) -> Expression:

@@ -58,8 +58,7 @@ class Party:
 
     def own(self) -> Expression:
         """One player's variables."""
-        parts = [flat(variable.symbol) for variable in self.variables]
-        return parts[0] if len(parts) == 1 else column(parts)
+        return column([flat(variable.symbol) for variable in self.variables])
 
 
 @dataclass(eq=False)
@@ -102,7 +101,8 @@ class Relation:
 
 def at_most_zero(is_equality: Vector, copies: int = 1) -> tuple[Vector, Vector]:
     """The limits of rows that are <= 0, or == 0."""
-    lb = np.tile(np.where(is_equality, 0.0, -np.inf), copies)
+    lb = np.where(is_equality, 0.0, -np.inf)
+    lb = np.tile(lb, copies) if copies > 1 else lb
     return lb, np.zeros(len(lb))
 
 
