@@ -30,6 +30,7 @@ from sparsegnep.problem.players import Players
 from sparsegnep.problem.problem import Problem
 
 RADIUS = 10  # lengths; without a box, rounding error in a linear cost would be an infinite gain
+PULL = 1e-3  # of the stakes: enough to bound a step, too little to show in the forces
 VISIBLE = ROUNDING**0.5  # of x: a move that rounding cannot hide, where a vertex shows no length
 
 
@@ -126,6 +127,21 @@ def _without_single_entries(
     shut = ub - lb <= ROUNDING * (np.abs(found.x) + found.length)
     lb[shut] = ub[shut] = found.x[shut]
     return A[~single], source[~single]
+
+
+def frozen_game(found: Assessment) -> Problem:
+    """The game with its gradient held at the point, and a slight pull towards that.
+
+    Its multipliers fit this very point, where the game's own would fit the exact solution.
+    """
+    whole, x, players = found.problem, found.x, found.problem.players
+    pull = PULL * players.spread(found.stakes / players.sizes) / found.length**2
+    if whole.states:  # these follow the decisions
+        pull[whole.states.parts] = 0.0
+    at_x = whole.costs.gradient(x, whole.aggregates.values(x))
+    pair = diagonal_matrix(pull), sparse.csr_array((whole.n, whole.aggregates.size))
+    costs = Costs(lambda other, y: at_x + pull * (other - x), lambda other, y: pair, affine=True)
+    return replace(whole, costs=costs, convex=True)
 
 
 def exact_deviation(found: Assessment, player: int) -> Problem:

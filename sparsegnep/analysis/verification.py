@@ -8,7 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from sparsegnep.analysis.deviations import ModelDeviation, exact_deviation, model_deviation
+from sparsegnep.analysis.deviations import (
+    ModelDeviation,
+    exact_deviation,
+    frozen_game,
+    model_deviation,
+)
 from sparsegnep.annotations import Vector
 from sparsegnep.certify.minimality import better_deviation, cost_saved, inertia, own_hessian
 from sparsegnep.certify.optimality import Assessment, assess
@@ -84,6 +89,8 @@ def verify(
         try:
             if (by_paths := _path_multipliers(task, found.x)) is not None:
                 found = assess(problem, x, by_paths)
+            elif problem.players.unowned:
+                found = _with_equilibrium_multipliers(task, found, tol)
             return _Responses(task, found, tol, variational).verification()
         except OutOfTime:
             message = "Undecided: stopped at the time limit."
@@ -104,6 +111,23 @@ def _path_multipliers(task: Task, x: Vector) -> Vector | None:
         return None
     prices = price(flows, x, equilibrium_tolls(task, flows))
     return prices.original().dual[problem.bounds.count :] if prices.valid else None
+
+
+def _with_equilibrium_multipliers(task: Task, found: Assessment, tol: float) -> Assessment:
+    """Those of the game solved from x, if they prove x.
+
+    With states or prices that is quicker than a model of the responses, which has neither a
+    common operator nor anything that holds a price in place.
+    """
+    problem = frozen_game(found) if task.problem.rows.linear else task.problem
+    dual = solve_auxiliary(replace(task, problem=problem, guess=found.x)).original.dual
+    proposal = assess(task.problem, found.x, dual[problem.bounds.count :])
+    return proposal if _proves(proposal, tol) else found
+
+
+def _proves(priced: Assessment, tol: float) -> bool:
+    """Degenerate multipliers have half the digits, and a gain is second order in the force."""
+    return replace(priced.residuals, dual=priced.residuals.dual**2).within(tol)
 
 
 def _refusal(problem: Problem, violation: float, message: str) -> Verification:
@@ -147,9 +171,7 @@ class _Responses:
         copies = np.maximum(np.bincount(model.source, minlength=problem.n_rows), 1)
         v = np.bincount(model.source, dual[: len(model.source)], problem.n_rows) / copies
         self._priced = assess(problem, self._found.x, v)
-        # Degenerate multipliers have half the digits, and a gain is second order in the force.
-        residuals = self._priced.residuals
-        return replace(residuals, dual=residuals.dual**2).within(self._tol)
+        return _proves(self._priced, self._tol)
 
     def _solve_model(self, coalition: Vector | None) -> tuple[Assessment, Vector]:
         """The responses as the judge finds them, and the gains that they show."""
@@ -170,7 +192,7 @@ class _Responses:
     def _gains(self) -> Vector | None:
         """None if the responses were not found. Common multipliers are the quickest proof."""
         self._priced = self._found
-        if self._found.residuals.within(self._tol):
+        if _proves(self._found, self._tol):
             return self._found.gains
         response, gains = self._solve_model(None)
         if response is self._priced:
@@ -239,7 +261,7 @@ class _Responses:
             who = "the players together" if together else problem.players.name(worst)
             message = f"No equilibrium: {who} can gain {self._pooled(gains)[worst]:.3g}."
             if worst >= problem.players.real.stop and not together:
-                message = f"No equilibrium: {who} does not clear its market."
+                message = f"No equilibrium: the price {who} does not clear its market."
         if is_local:
             message += (
                 f" This is a local check: a player is not {'known to be ' * convex_here}convex."

@@ -174,7 +174,10 @@ class Stakes:
         cheapest = _finite(players.each(np.minimum, could_cost))
         # Lengths can deceive, so money caps them: what all pay, or the typical player could.
         most = max(self.across.sum(paid), self.across.median(cheapest[cheapest > 0], 0.0))
-        return np.asarray(players.each(np.add, paid) + np.minimum(FLOOR * cheapest, most))
+        own = players.each(np.add, paid) + np.minimum(FLOOR * cheapest, most)
+        if states := self.problem.states:  # their remainder has curvature, but no cost
+            own[players.owner[states.remainder]] = 0.0
+        return np.asarray(own)
 
     @cached_property
     def total(self) -> float:

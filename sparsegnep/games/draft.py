@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from math import prod
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from sparsegnep.annotations import Expression, Vector
@@ -12,6 +13,7 @@ from sparsegnep.games.expressions import (
     as_expression,
     as_rows,
     as_shape,
+    column,
     flat,
     is_symbolic,
     new_symbol,
@@ -102,6 +104,11 @@ class Draft:
         if lb is None and ub is None:
             given = self.formulas.shaped(given)
             rows, is_equality = as_rows(flat(given), name)
+            if holder and rows.numel() == holder.members and _differ_by_numbers(rows):
+                raise ValueError(
+                    f"{name} gives each member all {holder.members} numbers of an array; "
+                    "for one number each, pass the array through the family's data()"
+                )
             lb, ub = at_most_zero(is_equality, holder.count if holder else 1)
         else:
             require_no_relation(given, f"with lb or ub, {name}")
@@ -133,6 +140,14 @@ class Draft:
         if not _fits(given.shape, shape):
             raise ValueError(f"{name} must have {_described(shape, members)}, not {given.shape}")
         return flat(given) if given.numel() == size else given * np.ones(size)
+
+
+def _differ_by_numbers(rows: Expression) -> bool:
+    """Whether the first two rows are one formula with different constants."""
+    if rows.numel() < 2 or rows[0].is_constant():
+        return False
+    difference = rows[0] - rows[1]
+    return bool(ca.gradient(difference, column(ca.symvar(rows[:2]))).is_zero())
 
 
 def _fits(given: tuple[int, ...], shape: Shape) -> bool:

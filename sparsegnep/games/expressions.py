@@ -95,19 +95,21 @@ def sparse_expression(pattern: Sparse, entries: Expression) -> Expression:
     return ca.SX(layout, entries) if pattern.nnz else ca.SX(layout)
 
 
-def as_rows(relation: Expression, name: str) -> tuple[Expression, Vector]:
+def as_rows(
+    relation: Expression, name: str, signs: str = "<=, >= or =="
+) -> tuple[Expression, Vector]:
     """For a column of relations: each left side less its right, and marks for the equalities."""
-    sides = [_sides(entry, name) for entry in relation.elements()]
+    sides = [_sides(entry, name, signs) for entry in relation.elements()]
     left, right = (column([pair[side] for pair in sides]) for side in (0, 1))
     return left - right, np.array([pair[2] for pair in sides], dtype=bool)
 
 
-def _sides(relation: Expression, name: str) -> tuple[Expression, Expression, bool]:
+def _sides(relation: Expression, name: str, signs: str) -> tuple[Expression, Expression, bool]:
     operation = relation.op()
     if operation == ca.OP_CONST:  # CasADi decides such relations as x == x or x**2 >= 0 itself
         return ca.SX(0.0 if float(relation) else 1.0), ca.SX(0.0), True
     if operation not in (ca.OP_LE, ca.OP_EQ):
-        raise ValueError(f"{name} must be a relation written with <=, >= or ==")
+        raise ValueError(f"{name} must be a relation written with {signs}")
     left, right = relation.dep(0), relation.dep(1)
     if (first := left.op()) in _COMPARISONS or right.op() in _COMPARISONS:
         raise ValueError(f"{name} chains two relations; write subject_to(expression, lb=, ub=)")

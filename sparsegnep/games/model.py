@@ -15,7 +15,7 @@ from sparsegnep.games.inputs import as_count, as_flag, as_floats, as_vector
 from sparsegnep.games.model_players import Family, Player
 from sparsegnep.games.symbolic.derivatives import Derivatives
 from sparsegnep.games.symbolic.model_game import ModelGame
-from sparsegnep.games.symbolic.readings import Readings
+from sparsegnep.games.symbolic.readings import Readings, unknown_name
 
 Entry = TypeVar("Entry", Parameter, Variable)
 
@@ -96,7 +96,7 @@ class Model:
         """Determine a state by as many equations, written with ==, as it has entries."""
         item = _find(self._draft.formulas.states, state, "state")
         label = f"the equation of {item.name}"
-        rows, is_equality = as_rows(flat(as_expression(equation, label)), label)
+        rows, is_equality = as_rows(flat(as_expression(equation, label)), label, "==")
         if not is_equality.all():
             raise ValueError(f"{label} must be written with ==; limits go in lb and ub")
         self._complete(item, rows, label)
@@ -124,7 +124,8 @@ class Model:
         label = f"the excess of {item.name}"
         excess = as_expression(excess, label)
         require_no_relation(excess, label)
-        if 1 not in (*excess.shape, *item.symbol.shape) and excess.shape != item.symbol.shape:
+        price_is_vector = item.symbol.is_vector()
+        if excess.shape != item.symbol.shape and not (excess.is_vector() and price_is_vector):
             raise ValueError(f"{label} must have shape {item.symbol.shape}, not {excess.shape}")
         self._complete(item, flat(excess), label)
 
@@ -187,6 +188,6 @@ def _find(entries: Sequence[Entry], wanted: Any, kind: str) -> Entry:
                 return entry
         elif isinstance(wanted, str) and wanted == entry.name:
             return entry
-    raise ValueError(
-        f"{kind} must be a whole symbol that this model's {kind}() returned, or its name"
-    )
+    if isinstance(wanted, str):
+        raise unknown_name(wanted, [entry.name for entry in entries], kind)
+    raise ValueError(f"{kind} must be a whole symbol that this model's {kind}() returned")

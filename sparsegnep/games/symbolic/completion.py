@@ -116,7 +116,9 @@ def _add_states(game: Completed, formulas: Formulas) -> None:
     states = column([flat(state.symbol) for state in formulas.states])
     every, equations = np.arange(states.numel()), [state.equation for state in formulas.states]
     label = ", ".join(state.name for state in formulas.states)
-    defect = Aggregate(f"equation of {label}", ca.SX.sym("defect", len(every)), column(equations))
+    defect = Aggregate(
+        f"the equation of {label}", ca.SX.sym("defect", len(every)), column(equations)
+    )
     game.steered, sums, terms = _steered_entries(formulas, [*game.aggregates, defect]), [], []
     for party, entries in game.steered.items():
         part = game.parts[party] = ca.SX.sym(f"{party.name}.effect", len(entries))
@@ -138,7 +140,7 @@ def _add_states(game: Completed, formulas: Formulas) -> None:
     for party, entries in game.steered.items():
         limits = at_most_zero(np.ones(len(entries), dtype=bool), party.count)
         holder, rows = None if party is remainder else party, pick(defect.symbol, entries)
-        game.relations.append(Relation(f"the {defect.name}", rows, *limits, holder, rows.shape))
+        game.relations.append(Relation(defect.name, rows, *limits, holder, rows.shape))
     game.common_equation = game.relations[-1]
 
 

@@ -10,9 +10,10 @@ from sparsegnep.games.constraints import ConstraintRows
 from sparsegnep.games.formulas import Party
 from sparsegnep.games.game import Game
 from sparsegnep.games.symbolic.derivatives import Derivatives
-from sparsegnep.games.symbolic.kinks import kink_advice
+from sparsegnep.games.symbolic.mistakes import kink_advice, require_no_lost_symbol
 from sparsegnep.games.symbolic.readings import Readings
 from sparsegnep.games.symbolic.scope import NOTHING, At, Side
+from sparsegnep.problem.bounds import Bounds
 from sparsegnep.problem.functions import computed_once
 from sparsegnep.problem.patterns import keep_entries
 from sparsegnep.problem.states import States
@@ -122,6 +123,10 @@ class ModelGame(Game):
         self._given_constraints = len(formulas.relations)
         self._has_nested_aggregates = derivatives.B.nested
         self._start = self._first_guess()
+        x, _ = Bounds(lb, ub).generic_point(0)
+        if (undefined := np.isnan(self.costs(x, self._aggregates(x)))).any():
+            number, _ = _located(np.cumsum([0, *derivatives.counts]), int(np.argmax(undefined)))
+            require_no_lost_symbol(parties[number])
 
     def _first_guess(self) -> Vector | None:
         """A cost may be undefined beyond a state's bounds, which the solver knows only as rows."""

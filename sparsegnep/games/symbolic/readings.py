@@ -1,7 +1,8 @@
 """Reading a Model's expressions and multipliers off a result."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from difflib import get_close_matches
 from functools import cached_property
 from typing import Any
 
@@ -65,7 +66,8 @@ class Readings:
     def value(self, result: Any, wanted: Any) -> Any:
         """Of an expression, or of the symbol of this name."""
         if isinstance(wanted, str):
-            wanted = _only([symbol for name, symbol in self._named() if name == wanted], wanted)
+            names, symbols = zip(*self._named(), strict=True)
+            wanted = symbols[_position(wanted, names, "symbol")]
         expression = as_expression(wanted, "expression")
         found = expression.numel() and self._variables.get(expression[0].element_hash())
         if found and expression.shape == found[1].symbol.shape:
@@ -102,7 +104,7 @@ class Readings:
         self._x(result)
         relations, index = self._formulas.relations, getattr(wanted, "index", None)
         if isinstance(wanted, str):
-            index = _only([n for n, item in enumerate(relations) if item.name == wanted], wanted)
+            index = _position(wanted, [item.name for item in relations], "constraint")
         if not isinstance(index, int) or index >= min(len(result.multipliers), len(relations)):
             raise ValueError("constraint must be what subject_to returned before the solve")
         return _shaped(result.multipliers[index], relations[index].shape, relations[index].holder)
@@ -118,9 +120,18 @@ def _by_name(found: list[tuple[str, Any]]) -> dict[str, Any]:
     return named
 
 
-def _only(matches: list[Any], name: str) -> Any:
-    if len(matches) != 1:
-        raise ValueError(
-            f"the model has {'several entries' if matches else 'nothing'} named {name!r}"
-        )
-    return matches[0]
+def unknown_name(name: str, known: Sequence[str], kind: str) -> ValueError:
+    """A player's variables and data carry its name in front, which is easily forgotten."""
+    near = [other for other in known if other.endswith(f".{name}")] or get_close_matches(
+        name, known
+    )
+    hint = f"; did you mean {near[0]!r}?" if near else ""
+    return ValueError(f"the model has no {kind} named {name!r}{hint}")
+
+
+def _position(name: str, known: Sequence[str], kind: str) -> int:
+    if name not in known:
+        raise unknown_name(name, known, kind)
+    if known.count(name) > 1:
+        raise ValueError(f"the model has several {kind}s named {name!r}")
+    return known.index(name)

@@ -24,8 +24,7 @@ def _pieces(scope: Scope) -> list[Piece]:
         if family := aggregate.family:
             shape = family.count, aggregate.total.numel()
             entries = entries[np.broadcast_to(aggregate.at, shape)].ravel()
-        label = f"the aggregate {aggregate.name}"
-        pieces.append(Piece(label, aggregate.family, aggregate.total, entries))
+        pieces.append(Piece(aggregate.name, aggregate.family, aggregate.total, entries))
     return pieces
 
 

@@ -1,11 +1,14 @@
-"""Naming a formula that is not smooth, once a solve has failed."""
+"""Finding what is wrong with a formula, once it has shown itself: a kink, or a lost symbol."""
 
 from collections.abc import Iterator
+from math import isnan
+from typing import Any
 
 import casadi as ca
 
 from sparsegnep.annotations import Expression
 from sparsegnep.games.expressions import column
+from sparsegnep.games.formulas import Party
 from sparsegnep.games.symbolic.completion import Completed
 
 _LIFT = "a new variable t of the player's"
@@ -26,7 +29,23 @@ def _formulas(game: Completed) -> Iterator[tuple[str, Expression]]:
         if party.excess is not None:
             yield f"the excess of {party.name}", party.excess
     yield from ((relation.name, relation.rows) for relation in game.relations)
-    yield from ((f"the {aggregate.name}", aggregate.total) for aggregate in game.aggregates)
+    yield from ((aggregate.name, aggregate.total) for aggregate in game.aggregates)
+
+
+def _instructions(expression: Expression) -> Any:
+    return ca.Function("f", [], [expression], {"allow_free": True})
+
+
+def require_no_lost_symbol(party: Party) -> None:
+    """Python's math module turns a symbol into NaN, and its term then vanishes from F."""
+    function = _instructions(party.cost)
+    for number in range(function.n_instructions()):
+        is_number = function.instruction_id(number) == ca.OP_CONST
+        if is_number and isnan(function.instruction_constant(number)):
+            raise ValueError(
+                f"the objective of {party.name} holds a NaN. If a symbol went through float() or "
+                "the math module, use CasADi's function, such as ca.exp"
+            )
 
 
 def kink_advice(game: Completed, constants: Expression) -> str:
@@ -35,7 +54,7 @@ def kink_advice(game: Completed, constants: Expression) -> str:
         moving = (
             ca.extract_parametric(expression, constants)[0] if constants.numel() else expression
         )
-        function = ca.Function("f", [], [moving], {"allow_free": True})
+        function = _instructions(moving)
         for operation in map(function.instruction_id, range(function.n_instructions())):
             if operation in _SMOOTH_FORMS:
                 name, form = _SMOOTH_FORMS[operation]
