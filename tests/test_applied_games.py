@@ -86,3 +86,10 @@ def test_a_coasting_vehicle_obeys_its_dynamics():
 def test_bad_input_is_named(name, argument, value):
     with pytest.raises(ValueError, match=f"^{argument} must be"):
         getattr(gallery, name)(**{argument: value})
+
+
+def test_many_links_keep_the_curvature_of_their_rates():
+    """A rate is convex in the others' powers, which must not count as a concave constraint."""
+    result = sg.solve(gallery.power_control(60, 32), max_iter=30)
+    assert result.success
+    assert passes(applied_checks.check_power_control(60, 32, 0, result.x))

@@ -1,5 +1,7 @@
 """A family is the same game as its members written one by one."""
 
+import tracemalloc
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -342,3 +344,19 @@ def test_the_benchmarks_equal_their_twins_from_callbacks(name):
     if name != "price takers":  # for whom only the totals are unique
         assert_allclose(result.x, expected.x, atol=1e-6)
     assert sg.verify(callbacks, result.x)
+
+
+def test_a_limit_on_each_share_is_refuted_without_a_dense_matrix():
+    """The shares add to 1, so not all can be below their mean. Dense, G would take 5 GB."""
+    model, count = sg.Model(), 20_000
+    firms = model.players(count, "firm")
+    output = firms.variable(lb=1)
+    firms.minimize(output**2)
+    firms.subject_to(output <= 0.5 * firms.sum(output) / count, name="share")
+    tracemalloc.start()
+    result = sg.solve(model)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert result.status == "infeasible"
+    assert result.conflict[0] == "share for firm 0"
+    assert peak < 2e8

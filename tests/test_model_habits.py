@@ -2,6 +2,7 @@
 
 import copy
 import csv
+import math
 import pickle
 import shutil
 from types import SimpleNamespace
@@ -299,7 +300,7 @@ MISTAKES = {
     "where.*(integer|whole)": lambda m: m.cars.take(m.x, [0, 0.5, 1]),
     "objective of north uses car.rate": lambda m: m.north.minimize(m.x[0] * m.rate[0]),
     "limit uses car.rate": lambda m: m.model.subject_to(m.rate <= 1, name="limit"),
-    "aggregate load uses car.rate": lambda m: m.model.aggregate(m.rate, name="load"),
+    "load uses car.rate": lambda m: m.model.aggregate(m.rate, name="load"),
     "one member of the family car": lambda m: m.cars.minimize(m.cars.take(m.rate, [0, 1, 0]) ** 2),
     "equation of level uses car.rate": lambda m: defined(m, lambda s: s == m.rate[0]),
     "excess of fee uses car.rate": lambda m: cleared(m, lambda p: p - m.rate[0]),
@@ -318,9 +319,17 @@ MISTAKES = {
     r"must have shape \(2, 3\)": lambda m: cleared(m, lambda p: p.T, (2, 3)),
     "price must be a whole symbol": lambda m: m.model.clear(m.model.price(2)[0], m.x[0]),
     r"value must have shape \(3, 2\)": lambda m: m.model.set(m.cars.data(WISH.T), WISH),
-    "parameter must be a whole symbol": lambda m: m.model.set("missing", 1),
-    "nothing named 'speed'": lambda m: m.model.value(sg.solve(m.model), "speed"),
-    "nothing named 'cap'": lambda m: m.model.multiplier(sg.solve(m.model), "cap"),
+    "no parameter named 'missing'": lambda m: m.model.set("missing", 1),
+    "did you mean 'car.need'": lambda m: (
+        m.cars.data([1, 2, 3], name="need"),
+        m.model.set("need", 1),
+    ),
+    "gives each member all 3 numbers": lambda m: m.cars.subject_to(m.rate[0] <= np.arange(3.0)),
+    r"must have shape \(2, 2\)": lambda m: cleared(m, ca.vec, (2, 2)),
+    "objective of north holds a NaN": lambda m: m.north.minimize(m.x[0] ** 2 + math.exp(m.x[1])),
+    "ub of north.x1 may use only parameters": lambda m: m.north.variable(ub=m.cars.sum(m.rate[0])),
+    "no symbol named 'speed'": lambda m: m.model.value(sg.solve(m.model), "speed"),
+    "no constraint named 'cap'": lambda m: m.model.multiplier(sg.solve(m.model), "cap"),
     "constraint must be what subject_to returned": lambda m: (
         m.north.subject_to(m.x >= 1),
         m.model.multiplier(sg.solve(m.model), of_another_model()),

@@ -115,9 +115,24 @@ def check_derivatives(game: Any, x: Any = None, *, tol: float = 1e-5) -> list[Mi
         )
     found = list(_compare_costs(problem, x, tol))[:REPORTED]
     for name, function, (by_x, by_y) in checks:
-        found += _compare(f"{name} by x", partial(_by_x, function, y), x, by_x, tol)
-        found += _compare(f"{name} by y", partial(function, x), y, by_y, tol)
+        wrong = [*_compare(f"{name} by x", partial(_by_x, function, y), x, by_x, tol)]
+        wrong += _compare(f"{name} by y", partial(function, x), y, by_y, tol)
+        if wrong and compiled.has_nested_aggregates:
+            suspects = np.unique([mismatch.row for mismatch in wrong])
+            whole = by_x[suspects] + by_y[suspects] @ problem.aggregates.jacobian(x)
+            # What is a function of other aggregates may count by x or by y; only the sum is fixed.
+            if not any(
+                _compare(name, partial(_through_y, problem, function, suspects), x, whole, tol)
+            ):
+                continue
+        found += wrong
     return found
+
+
+def _through_y(
+    problem: Problem, function: Callable[[Vector, Vector], Vector], rows: Vector, x: Vector
+) -> Vector:
+    return np.asarray(function(x, problem.aggregates.values(x))[rows])
 
 
 def _by_x(function: Callable[[Vector, Vector], Vector], y: Vector, x: Vector) -> Vector:

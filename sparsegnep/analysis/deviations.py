@@ -136,6 +136,7 @@ def frozen_game(found: Assessment) -> Problem:
     """
     whole, x, players = found.problem, found.x, found.problem.players
     pull = PULL * players.spread(found.stakes / players.sizes) / found.length**2
+    pull = np.nan_to_num(pull, posinf=0.0)  # a fixed variable has no length
     if whole.states:  # these follow the decisions
         pull[whole.states.parts] = 0.0
     at_x = whole.costs.gradient(x, whole.aggregates.values(x))

@@ -156,7 +156,8 @@ class _Responses:
         if not problem.convex:
             self._hessian = own_hessian(found, found.x, np.zeros(problem.n_rows))
             y = problem.aggregates.values(found.x)
-            equalities = problem.rows.derivatives(found.x, y).own[problem.rows.n_inequalities :]
+            is_equality = np.arange(problem.n_rows) >= problem.rows.n_inequalities
+            equalities = problem.rows.derivatives(found.x, y).own[is_equality & ~problem.followed]
             restraints = Restraints(self._shift, equalities, np.zeros(equalities.shape[0]))
             self._shift = inertia(found, self._hessian, task.resources).convexifying_shift(
                 restraints

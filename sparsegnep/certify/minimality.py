@@ -136,7 +136,7 @@ def _downward(found: Assessment, hessian: OwnHessian, resources: Resources) -> I
     touched = np.minimum(x - problem.bounds.lb, problem.bounds.ub - x) <= margin
     tight = problem.rows.values(x, y) >= -rows.terms(margin)
     for pinned, held in ((found.on_bound, found.binding), (touched, tight)):
-        pinned, own = pinned | found.on_bound, rows.own[held | found.binding]
+        pinned, own = pinned | found.on_bound, rows.own[(held | found.binding) & ~problem.followed]
         restraints = Restraints(np.where(pinned, np.inf, 0.0), own, np.zeros(own.shape[0]))
         direction = test.downward_directions(restraints)
         if not problem.across.any(direction != 0):
@@ -147,10 +147,13 @@ def _downward(found: Assessment, hessian: OwnHessian, resources: Resources) -> I
 def _probe(found: Assessment, player: int, step: Vector) -> Deviation | None:
     """The step, corrected until it violates no row of the player's more than the point does."""
     problem, x, own = found.problem, found.x.copy(), found.problem.players.block(player)
-    length, before = found.length[own] * ~found.on_bound[own], problem.row_values(found.x)
-    allowed, g = problem.rows.violations(before), problem.rows.n_inequalities
     given = _given_aggregates(problem, player, found.x)
     x[own] += step
+    if given is not None and problem.states:  # a price taker has no part of its own in them
+        own = np.r_[own, problem.states.remainder]
+        step = np.append(step, np.zeros(problem.states.size))
+    length, before = found.length[own] * ~found.on_bound[own], problem.row_values(found.x)
+    allowed, g = problem.rows.violations(before), problem.rows.n_inequalities
     for _ in range(CORRECTIONS + 1):
         at = read_only(problem.bounds.keep_inside(x))
         y = problem.aggregates.values(at)

@@ -126,7 +126,7 @@ class _Sides:
             by_x, by_y = by_x[self._source], by_y[self._source]
         if (self._sign < 0).any():
             by_x, by_y = scaled(by_x, self._sign), scaled(by_y, self._sign)
-        B = self._game._aggregate_jacobian(x)
+        B = self._game._aggregate_jacobian(x, y)
         seen = self._players.reading(by_y, self.owner)
         own = own_gradients(compact(by_x), seen, B, self.owner, self._players.owner)
         held = self._held(own) if self._players.unowned else own

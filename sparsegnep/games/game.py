@@ -109,7 +109,8 @@ class Game(ABC):
     def _aggregates(self, x: Vector) -> Vector:
         return np.asarray(self._aggregate @ x)
 
-    def _aggregate_jacobian(self, x: Vector) -> Sparse:
+    def _aggregate_jacobian(self, x: Vector, y: Vector | None = None) -> Sparse:
+        """B. Where it reads other aggregates, it takes them from y if that is given."""
         return self._aggregate
 
     def _named_results(self, result: Any) -> dict[str, dict[str, Any]]:

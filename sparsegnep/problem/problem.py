@@ -102,6 +102,14 @@ class Problem:
         """The paper's m, which counts a shared row once per holder."""
         return self.bounds.count + int(self.across.sum(self.holders[: self.rows.n_inequalities]))
 
+    @cached_property
+    def followed(self) -> Vector:
+        """Marks the rows that hold nobody back, since the states' remainder follows any move."""
+        followed = np.zeros(self.n_rows, dtype=bool)
+        if self.states:
+            followed[self.states.rows[-self.states.size :]] = True
+        return followed
+
     def row_values(self, x: Vector) -> Vector:
         """g and h at x."""
         return self.rows.values(x, self.aggregates.values(x))

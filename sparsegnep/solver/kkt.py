@@ -59,7 +59,7 @@ class KKTSystem:
                 [None, W, Lambda, None, None],
                 [rows.by_x[h], None, None, None, rows.by_y[h]],
                 [
-                    rows.aggregate,
+                    problem.aggregates.jacobian(point.x),
                     None,
                     None,
                     None,

@@ -16,7 +16,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from sparsegnep.annotations import Expression, Sparse, Vector
-from sparsegnep.games.expressions import column, depends, flat, pick, sparse_expression
+from sparsegnep.games.expressions import column, depends, flat, is_symbolic, pick, sparse_expression
 from sparsegnep.games.formulas import (
     Aggregate,
     Formulas,
@@ -93,6 +93,9 @@ def _used_aggregates(formulas: Formulas) -> list[Aggregate]:
     reading = [party.cost for party in parties] + [item.rows for item in formulas.relations]
     reading += [item.total for item in formulas.aggregates if not item.family]
     reading += [item.equation for item in (*formulas.states, *formulas.prices)]
+    variables = [*formulas.states, *formulas.prices, *(v for p in parties for v in p.variables)]
+    reading += filter(is_symbolic, (limit for v in variables for limit in (v.lb, v.ub, v.start)))
+    reading += filter(is_symbolic, (limit for r in formulas.relations for limit in (r.lb, r.ub)))
     while reading and unused:
         symbols = [flat(item.symbol) for item in unused]
         marks = ca.which_depends(column(reading), column(symbols), 1, False)

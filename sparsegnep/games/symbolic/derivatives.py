@@ -47,6 +47,7 @@ class Derivatives:
         self.row_lb, self.row_ub = (limits.of_rows(scope, game.relations, k) for k in ("lb", "ub"))
         progress("differentiating the aggregates")
         self.B = TotalSlopes(scope)
+        self.nested = self.B.nested or bool(links)
         self._effects = Effects(scope, self.B.formulas, links)
         gradient = Stack(scope, scope.starts[-1], self._gradient())
         self.gradient = gradient.compiled()
@@ -67,8 +68,9 @@ class Derivatives:
 
     def _number_players(self) -> None:
         parties = self.game.parties
-        self.counts = np.array([party.count for party in parties])
-        self.sizes = np.repeat([own.numel() for own in self.scope.own], self.counts)
+        # Each entry of a price counts apart, or a large market would hide a small one's excess.
+        self.counts = np.array([p.count if p.excess is None else p.excess.numel() for p in parties])
+        self.sizes = np.repeat(np.diff(self.scope.starts) // self.counts, self.counts)
         first = np.cumsum(self.counts) - self.counts
         self._players = {
             party: np.arange(start, start + party.count)

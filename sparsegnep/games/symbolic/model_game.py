@@ -52,7 +52,8 @@ class _PlayerNames(Sequence[str]):
 
     def __getitem__(self, player: Any) -> Any:
         number, member = _located(self._starts, player)
-        return _member_name(self._parties[number], member)
+        party = self._parties[number]
+        return _member_name(party, member) if party.excess is None else str(party.own()[member])
 
 
 class _Arguments:
@@ -112,16 +113,14 @@ class ModelGame(Game):
         super().__init__(derivatives.sizes, lb=lb, ub=ub, price_takers=takers)
         self._parameters, self._affine = parameters, derivatives.affine
         self._player_names, self._takers_minimise = _PlayerNames(derivatives), True
-        self._prices, self._states = (
-            len(formulas.prices),
-            _states(derivatives, int((lb == ub).sum())),
-        )
+        self._prices = sum(price.symbol.numel() for price in formulas.prices)
+        self._states = _states(derivatives, int((lb == ub).sum()))
         self._B = computed_once(self._total_slopes, derivatives.B.constant)
-        self._aggregate = self._B(np.zeros(len(lb)))
+        self._aggregate = self._B(np.zeros(len(lb)), None)
         self._offset = derivatives.totals(np.zeros(len(lb)), parameters)[derivatives.shown]
         self._rows = _ModelRows(derivatives, parameters)
         self._given_constraints = len(formulas.relations)
-        self._has_nested_aggregates = derivatives.B.nested
+        self._has_nested_aggregates = derivatives.nested
         self._start = self._first_guess()
         x, _ = Bounds(lb, ub).generic_point(0)
         if (undefined := np.isnan(self.costs(x, self._aggregates(x)))).any():
@@ -158,14 +157,16 @@ class ModelGame(Game):
             return np.asarray(self._aggregate @ x + self._offset)
         return self._derivatives.totals(x, self._parameters)[self._derivatives.shown]
 
-    def _total_slopes(self, x: Vector) -> Sparse:
+    def _total_slopes(self, x: Vector, shown: Vector | None) -> Sparse:
         derivatives, parameters = self._derivatives, self._parameters
         y = derivatives.totals(x, parameters)
+        if shown is not None:
+            y[derivatives.shown] = shown
         B = derivatives.B((x, y, parameters, NOTHING), derivatives.shown)
         return _pruned(B, derivatives.B.constant)
 
-    def _aggregate_jacobian(self, x: Vector) -> Sparse:
-        return self._B(x)
+    def _aggregate_jacobian(self, x: Vector, y: Vector | None = None) -> Sparse:
+        return self._B(x, y)
 
     def _variable_name(self, index: int) -> str:
         scope = self._derivatives.scope

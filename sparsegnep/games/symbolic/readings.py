@@ -102,10 +102,11 @@ class Readings:
     def multiplier(self, result: Any, wanted: Any) -> Any:
         """Of a constraint, or of that of this name."""
         self._x(result)
-        relations, index = self._formulas.relations, getattr(wanted, "index", None)
+        relations, index = self._formulas.relations, getattr(wanted, "index", -1)
         if isinstance(wanted, str):
             index = _position(wanted, [item.name for item in relations], "constraint")
-        if not isinstance(index, int) or index >= min(len(result.multipliers), len(relations)):
+        exists = index in range(min(len(result.multipliers), len(relations)))
+        if not exists or relations[index].name != getattr(wanted, "name", wanted):
             raise ValueError("constraint must be what subject_to returned before the solve")
         return _shaped(result.multipliers[index], relations[index].shape, relations[index].holder)
 

@@ -17,6 +17,7 @@ RATIO = 1e3  # beyond it, two guesses of one size are not both believed
 FREE_REACH = 1e4  # in the user's units: a limit that is believed however little is needed
 NOISE = 1e-8  # of the sizes beside it: what the projection leaves of a 0
 SHARE = 0.3  # of a distance that a variable may have to go: the start is best nearer than half
+ANSWER = 1e-2  # of what the others do to a state: the least that a player may do in return
 MANY_BOXES = 300  # fewer cross their boxes in a few steps from any start
 HEAVIEST = 30  # the weight depends on units, so it must stay small
 
@@ -142,6 +143,10 @@ def variable_magnitudes(
         diagonal = np.abs(matrix.S.diagonal())
         dragged = magnitudes(matrix.S) @ size / np.where(diagonal > 0, diagonal, np.inf)
         size = np.clip(SHARE * dragged, size, RATIO * size)
+    if states := point.problem.states:  # and so do those who steer the same state
+        felt = np.zeros(len(size))
+        felt[states.parts] = group_mean(states.entry, size[states.parts]) / units[states.parts]
+        size = np.maximum(size, ANSWER * units * group_mean(group, felt))
     size = np.where(ub > lb, np.minimum(size, ub - lb), size)
     if point.problem.across.count(np.isfinite(ub - lb)) < MANY_BOXES:
         return size, 1.0

@@ -75,13 +75,14 @@ class Diagonals:
             return None
         length, least = np.abs(self._point.x) + 1, FLOOR * self.proximal
         test = Inertia(hessian, length, least, problem.players.costless, resources)
+        softness = np.where(problem.followed, np.inf, matrix.slack)
         if problem.affine and problem not in _IS_CONVEX:  # one test may do for all steps
             h = slice(problem.rows.n_inequalities, None)
-            shift = test.convexifying_shift(Restraints(0 * length, matrix.Et[h], matrix.slack[h]))
+            shift = test.convexifying_shift(Restraints(0 * length, matrix.Et[h], softness[h]))
             _IS_CONVEX[problem] = not problem.across.any(shift > 0)
             if _IS_CONVEX[problem]:
                 return None
-        shift = test.convexifying_shift(Restraints(matrix.barrier, matrix.Et, matrix.slack))
+        shift = test.convexifying_shift(Restraints(matrix.barrier, matrix.Et, softness))
         # Among many players some are always near an inflection, and would leap far from it.
         leash = np.abs(self._point.H.stationarity) / length
         return np.asarray(shift + leash) if problem.across.any(shift > 0) else None
