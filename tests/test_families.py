@@ -359,4 +359,4 @@ def test_a_limit_on_each_share_is_refuted_without_a_dense_matrix():
     tracemalloc.stop()
     assert result.status == "infeasible"
     assert result.conflict[0] == "share for firm 0"
-    assert peak < 2e8
+    assert peak < count**2  # bytes
