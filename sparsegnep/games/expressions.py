@@ -11,6 +11,7 @@ from sparsegnep.annotations import Expression, Sparse, Vector
 from sparsegnep.games.inputs import as_count
 
 Shape = tuple[int, int]
+SAMPLE = 1000  # entries that mostly show a dependence, without a pass over the whole graph
 FEW_PARTS = 8  # among which empty ones are looked for, since stacking long columns is slow
 _COMPARISONS = (ca.OP_LE, ca.OP_LT, ca.OP_EQ)
 
@@ -80,6 +81,8 @@ def depends(expression: Expression, symbols: Expression) -> bool:
     """Whether an expression uses any of the symbols."""
     if not symbols.numel() or expression.is_constant():
         return False
+    if expression.nnz() > 2 * SAMPLE and ca.depends_on(expression.nz[:SAMPLE], symbols):
+        return True
     return bool(ca.depends_on(expression, symbols))
 
 
