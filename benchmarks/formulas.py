@@ -131,7 +131,7 @@ def set_up(model):
     return model
 
 
-class Families:
+class LargeFamilies:
     params, param_names = [list(FAMILIES), sizes(0.1, 1)], ["game", "share of the full size"]
     timeout, number, repeat, rounds, warmup_time = 1800, 1, 1, 1, 0
 

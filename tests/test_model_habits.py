@@ -349,3 +349,11 @@ def test_mistakes_are_named(named):
     with pytest.raises(ValueError, match=named):  # noqa: PT012
         MISTAKES[named](SimpleNamespace(model=model, north=north, cars=cars, x=x, rate=rate))
         sg.solve(model)
+
+
+def test_a_column_of_bounds_runs_over_the_members_even_if_it_would_fit_one():
+    model = sg.Model()
+    family = model.players(2)
+    x = family.variable(2, ub=[[1], [2]])
+    family.minimize(ca.sumsqr(x - 5))
+    assert_allclose(model.value(sg.solve(model), x), [[1, 1], [2, 2]], atol=1e-6)

@@ -3,10 +3,13 @@
 import casadi as ca
 import numpy as np
 import pytest
+from applied_checks import check_gas_market
 from numpy.testing import assert_allclose
+from scipy import sparse
 
 import sparsegnep as sg
 from sparsegnep.analysis import check_derivatives
+from sparsegnep.gallery.energy import draw_gas_network
 
 STEEPNESS = np.array([0.5, 1, 1])  # at a price p, the farms supply 2 p in all
 
@@ -169,3 +172,28 @@ def test_a_large_market_does_not_hide_a_small_one_that_is_not_cleared(as_vector)
         model.clear(price, rows)
     assert sg.verify(model, [100, 1])
     assert not sg.verify(model, [100, 1.5])
+
+
+def gas_market_with_fees(network, nodes, seasons):
+    model, (markets, arcs) = sg.Model(), network.incidence.shape
+    firms, operator = model.players(len(network.home)), model.player("operator")
+    made, sold, sent = (firms.variable(size, lb=0) for size in (seasons, markets, arcs))
+    offered, fee = operator.variable(arcs, lb=0, ub=network.capacity), model.price(arcs)
+    model.clear(fee, offered - firms.sum(sent))
+    operator.maximize(ca.dot(fee - network.tariff, offered))
+    price = network.choke_price - network.price_slope * firms.sum(sold)
+    cost = firms.data(network.unit_cost) * ca.sum1(made) + 0.05 * ca.sumsqr(made)
+    firms.maximize(ca.dot(price, sold) - ca.dot(fee, sent) - cost)
+    home = ca.kron(made, firms.data(np.eye(nodes)[network.home]))
+    firms.subject_to(ca.DM(sparse.csc_matrix(network.incidence)) @ sent + home == sold)
+    return model
+
+
+def test_pipeline_fees_exceed_the_tariff_only_where_a_pipeline_is_full():
+    network = draw_gas_network(12, 4, 2, seed=3)
+    x = sg.solve(gas_market_with_fees(network, 12, 2)).x
+    assert max(check_gas_market(12, 4, 2, 3, x)) < 1e-6
+    offered, fee = x[-2 * len(network.tariff) :].reshape(2, -1)
+    is_dear = fee > network.tariff + 1e-4
+    assert is_dear.any()
+    assert_allclose(offered[is_dear], network.capacity[is_dear], atol=1e-4)

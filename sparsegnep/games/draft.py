@@ -48,6 +48,7 @@ class Draft:
         self.formulas = formulas
         self.derivatives: Derivatives | None = None
         self.readings: Readings | None = None
+        self._in_matrices = {e.element_hash() for m in formulas.matrices for e in m.elements()}
 
     def changed(self) -> Formulas:
         """The formulas, for a change to the game."""
@@ -64,7 +65,16 @@ class Draft:
         symbol = new_symbol(name, shape)
         if shape[1] > 1:
             self.formulas.matrices.append(symbol)
+            self._in_matrices.update(entry.element_hash() for entry in symbol.elements())
         return symbol
+
+    def shaped(self, expression: Expression) -> Expression:
+        """A matrix that was assembled from columns alone is stacked into one column again."""
+        if expression.size2() == 1:
+            return expression
+        symbols = ca.symvar(expression) if self._in_matrices else []
+        is_matrix = any(symbol.element_hash() in self._in_matrices for symbol in symbols)
+        return expression if is_matrix else ca.vec(expression)
 
     def party(self, name: str, members: int | None, price_taker: bool) -> Party:
         """Add a player or a family."""
@@ -102,7 +112,7 @@ class Draft:
             relation = float(relation)
         given = as_expression(relation, name)
         if lb is None and ub is None:
-            given = self.formulas.shaped(given)
+            given = self.shaped(given)
             rows, is_equality = as_rows(flat(given), name)
             if holder and rows.numel() == holder.members and _differ_by_numbers(rows):
                 raise ValueError(
@@ -163,9 +173,9 @@ def _described(shape: Shape, members: int | None) -> str:
 
 def _spread(numbers: Vector, shape: Shape, members: int | None, name: str) -> Vector:
     """The numbers of all members in a row; a scalar stays one."""
-    if _fits(numbers.shape, shape):
+    if _fits(numbers.shape, shape) and numbers.shape != (members, 1):
         return np.tile(numbers.ravel(), members or 1) if numbers.size > 1 else numbers.reshape(())
-    if len(numbers) == members and _fits(numbers.shape[1:], shape):
+    if members and len(numbers) == members and _fits(numbers.shape[1:], shape):
         return np.broadcast_to(numbers.reshape(members, -1), (members, prod(shape))).ravel()
     raise ValueError(
         f"{name} must have {_described(shape, members)}, but has shape {numbers.shape}"

@@ -7,11 +7,10 @@ its arrays run over all members, flattened row by row.
 from dataclasses import dataclass, field
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
 from sparsegnep.annotations import Expression, Vector
-from sparsegnep.games.expressions import Shape, column, depends, flat
+from sparsegnep.games.expressions import Shape, column, flat
 from sparsegnep.games.pickling import packed, unpacked, unpacked_lists
 
 Limit = Any  # a bound or start: numbers, or a column of expressions in parameters
@@ -117,12 +116,6 @@ class Formulas:
     states: list[Variable] = field(default_factory=list)
     prices: list[Variable] = field(default_factory=list)
     matrices: list[Expression] = field(default_factory=list)  # the symbols that are no columns
-
-    def shaped(self, expression: Expression) -> Expression:
-        """A matrix that was assembled from columns alone is stacked into one column again."""
-        if expression.size2() == 1 or depends(expression, column(list(map(flat, self.matrices)))):
-            return expression
-        return ca.vec(expression)
 
     def parameter_values(self) -> Vector:
         """Those of all parameters and data, in order of creation."""

@@ -46,7 +46,7 @@ class Model:
         """A symbol for a total that many players depend on, which keeps the game sparse."""
         formulas = self._draft.changed()
         label = name or f"aggregate{len(formulas.aggregates)}"
-        total = formulas.shaped(as_expression(total, label))
+        total = self._draft.shaped(as_expression(total, label))
         symbol = self._draft.symbol(label, total.shape)
         formulas.aggregates.append(Aggregate(label, symbol, flat(total)))
         return symbol

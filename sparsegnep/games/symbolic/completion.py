@@ -72,11 +72,9 @@ def _require_complete(formulas: Formulas) -> None:
             raise ValueError(f"the price {price.name} has no excess to clear; call model.clear")
     for relation in formulas.relations:
         holder, rows = relation.holder, relation.rows
-        if (
-            holder
-            and holder.price_taker
-            and not (rows.is_constant() or depends(rows, holder.own()))
-        ):
+        if not (holder and holder.price_taker) or rows.is_constant():
+            continue
+        if not depends(rows, holder.own()):
             raise ValueError(
                 f"{relation.name} has no variable of {holder.name}, who as a price taker cannot "
                 "move it; share it with model.subject_to"
@@ -100,11 +98,8 @@ def _used_aggregates(formulas: Formulas) -> list[Aggregate]:
         symbols = [flat(item.symbol) for item in unused]
         marks = ca.which_depends(column(reading), column(symbols), 1, False)
         starts = np.cumsum([0, *(symbol.numel() for symbol in symbols[:-1])])
-        found = [
-            item
-            for item, used in zip(unused, np.maximum.reduceat(marks, starts), strict=True)
-            if used
-        ]
+        is_used = np.maximum.reduceat(marks, starts)
+        found = [item for item, used in zip(unused, is_used, strict=True) if used]
         reading = [item.source if isinstance(item, Take) else item.total for item in found]
         unused = [item for item in unused if item not in found]
     return [item for item in formulas.aggregates if item not in unused]
@@ -163,17 +158,12 @@ def _steered_entries(formulas: Formulas, aggregates: list[Aggregate]) -> dict[Pa
     _require_determined(formulas.states, by_states)
     count, system = csgraph.connected_components(by_states, connection="weak")
     party = np.searchsorted(scope.starts, moves.indices, side="right") - 1
-    pairs = np.ones(moves.nnz, dtype=bool), (party, system[entry_rows(moves)])
+    moved = np.ones(moves.nnz, dtype=bool), (party, system[entry_rows(moves)])
     members = sparse.csc_array((np.ones(size, dtype=bool), system, np.arange(size + 1)))
-    steers = sparse.csr_array(pairs, (len(parties), count)) @ members.tocsr()
+    steers = sparse.csr_array(moved, (len(parties), count)) @ members.tocsr()
     steers.sort_indices()
-    return {
-        party: entries
-        for party, entries in zip(
-            parties[:-1], np.split(steers.indices, steers.indptr[1:]), strict=False
-        )
-        if len(entries) and not party.price_taker
-    }
+    pairs = zip(parties[:-1], np.split(steers.indices, steers.indptr[1:]), strict=False)
+    return {party: entries for party, entries in pairs if len(entries) and not party.price_taker}
 
 
 def _require_determined(states: list[Variable], by_states: Sparse) -> None:

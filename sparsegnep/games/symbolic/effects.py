@@ -107,7 +107,7 @@ class Effects:
         return ca.densify(ca.sum1(sparse_expression(kept, products)).T)
 
     def of_member(self, family: Party, scalar: Expression) -> Expression:
-        """One member's gradient."""
+        """One member's gradient: each of its terms of a sum moves some of what it reads."""
         members = self._scope.families[family]
         gradient = ca.gradient(scalar, members.own)
         for read in [] if family.price_taker else members.reads(scalar, self._y):
@@ -119,9 +119,8 @@ class Effects:
                 sizes = column([ca.SX(0), pick(effect, part.data - 1)])
                 part.data = np.arange(1, part.nnz + 1)
                 i, j, table = matched(read.where, part, total.at)
-                own = Slopes(
-                    j, i, members.taken(sizes, table), (total.total.numel(), len(read.where.T))
-                )
+                shape = total.total.numel(), read.symbol.numel()
+                own = Slopes(j, i, members.taken(sizes, table), shape)
                 gradient += _pulled_back(total, members.own, own.matrix() @ by_read)
         return ca.densify(gradient)
 

@@ -83,10 +83,9 @@ class _ModelRows(ConstraintRows):
         return self._derivatives.rows(self._at(x, y))
 
     def jacobian(self, x: Vector, y: Vector) -> tuple[Sparse, Sparse]:
-        by_x, by_y = self._derivatives.row_jacobian
-        return _pruned(by_x(self._at(x, y)), self.linear), _pruned(
-            by_y(self._at(x, y)), self.linear
-        )
+        at = self._at(x, y)
+        by_x, by_y = (_pruned(part(at), self.linear) for part in self._derivatives.row_jacobian)
+        return by_x, by_y
 
     def curvature(self, x: Vector, y: Vector, multipliers: Vector) -> list[tuple[Sparse, Sparse]]:
         (by_x, by_y), at = self._derivatives.row_curvature, self._at(x, y, multipliers)

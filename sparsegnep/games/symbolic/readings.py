@@ -1,7 +1,7 @@
 """Reading a Model's expressions and multipliers off a result."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from difflib import get_close_matches
 from functools import cached_property
 from typing import Any
@@ -58,15 +58,16 @@ class Readings:
         parameters = np.concatenate([result.parameters, *(item.values for item in later)])
         return x, self._totals(x, parameters), parameters, NOTHING
 
-    def _named(self) -> Iterator[tuple[str, Expression]]:
-        yield from ((item.name, item.symbol) for _, item, _ in self._scope.variables)
-        yield from ((item.name, item.symbol) for item in self._formulas.aggregates)
-        yield from ((item.name, item.symbol) for item in self._formulas.parameters)
+    @cached_property
+    def _named(self) -> tuple[list[str], list[Expression]]:
+        variables = [variable for _, variable, _ in self._scope.variables]
+        items: list[Any] = [*variables, *self._formulas.aggregates, *self._formulas.parameters]
+        return [item.name for item in items], [item.symbol for item in items]
 
     def value(self, result: Any, wanted: Any) -> Any:
         """Of an expression, or of the symbol of this name."""
         if isinstance(wanted, str):
-            names, symbols = zip(*self._named(), strict=True)
+            names, symbols = self._named
             wanted = symbols[_position(wanted, names, "symbol")]
         expression = as_expression(wanted, "expression")
         found = expression.numel() and self._variables.get(expression[0].element_hash())
