@@ -10,6 +10,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 TESTS = ["tests/test_judge.py", "tests/test_verdicts.py", "tests/test_random_games.py"]
 TESTS += ["tests/test_convergence.py::test_a_fit_with_parameters_of_very_different_sizes"]
+TESTS += ["tests/test_states.py", "tests/test_prices.py"]
 MUTATIONS = {
     "optimality.py": [
         ("self.primal <= tol and ", ""),
@@ -34,6 +35,7 @@ MUTATIONS = {
         ("EMPTY_ROW * beside", "0.0"),
     ],
     "stakes.py": [
+        ("own[players.owner[states.remainder]] = 0.0", "pass"),
         ("np.abs(offset) <= np.abs(x)", "np.abs(offset) < np.inf"),
         ("np.where(self.from_bound, offset, x)", "x"),
         ("self.extent = 1.0", "pass"),
@@ -65,6 +67,9 @@ MUTATIONS = {
         ("> MANY_ROUNDINGS * abs(before)", ">= 0"),
         ("range(CORRECTIONS + 1)", "range(1)"),
         (", (touched, tight)):", ",):"),
+        (" & ~problem.followed]", "]"),
+        ("if given is not None and problem.states:", "if False:"),
+        ("players.costless", "players.price_takers"),
     ],
     "farkas.py": [
         ("if not across.all(weights[g] >= 0):", "if False:"),
