@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sparsegnep as sg
+from benchmarks.formulas import ChargingCallbacks
 from sparsegnep import gallery
 
 SEED = 1  # not the default, so that a game which ignored its seed would fail
@@ -93,3 +94,10 @@ def test_many_links_keep_the_curvature_of_their_rates():
     result = sg.solve(gallery.power_control(60, 32), max_iter=30)
     assert result.success
     assert passes(applied_checks.check_power_control(60, 32, 0, result.x))
+
+
+def test_a_cap_on_a_crowd_does_not_block_the_steps():
+    """Its multiplier has to balance every vehicle's cost, however many there are."""
+    result = sg.solve(ChargingCallbacks(15_000), max_iter=18)
+    assert result.success
+    assert result.multipliers[1].max() > 0

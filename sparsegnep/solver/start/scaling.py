@@ -10,6 +10,7 @@ from sparsegnep.solver.point import Point, carried, newton_matrix
 from sparsegnep.solver.worth import Worth
 
 CHEAPEST = 1e-2  # of the mean, for a block that feels the others only through its costs
+CROWD = 100  # holders of a shared row: its multiplier makes up for fewer in a step or two
 LEAST_SIZE = 1e-2  # in the user's units, for a run that had none of its own
 
 
@@ -54,7 +55,11 @@ def estimate_worth(
     row = np.where(row > 0, row, np.abs(point.rows))
     row = np.where(row > 0, row, 1.0)
     g = slice(problem.rows.n_inequalities)
-    row[g] = np.maximum(row[g], np.abs(point.rows[g]))
+    # The paper counts a shared row once per holder. Counted once among a crowd's bounds, its
+    # multiplier would start too small by their number, and its slack would block every step.
+    weight_of_row = np.maximum(problem.holders[g] / CROWD, 1)
+    row_cost[g] *= weight_of_row
+    row[g] = np.maximum(row[g] * weight_of_row, np.abs(point.rows[g]))
     return Worth(equilibrated(problem, size, row), cost, row_cost)
 
 
