@@ -13,11 +13,10 @@ from sparsegnep.certify.status import Status, Stop
 from sparsegnep.flows.rounds import solve_in_rounds, widened
 from sparsegnep.games.compilation import CompiledGame
 from sparsegnep.games.game import Game, as_game
-from sparsegnep.games.inputs import as_vector
 from sparsegnep.newton.backends.cholmod import cholmod_problem
 from sparsegnep.newton.backends.threads import limited_threads
 from sparsegnep.newton.resources import OutOfTime, Resources
-from sparsegnep.problem.layout import from_shown, packed_size, shown_size, unpack
+from sparsegnep.problem.layout import packed_size, unpack
 from sparsegnep.problem.problem import Iterate
 from sparsegnep.runtime.checkpoint import Checkpoint
 from sparsegnep.runtime.environment import default_threads
@@ -130,11 +129,11 @@ def _outcome(run: Run, store: Checkpoint | None, signals: StopSignals) -> Stop:
 
 def _starting_values(game: CompiledGame, x0: Any) -> tuple[Vector | None, Iterate | None]:
     """A guess for x and, from an earlier result with the same constraints, its whole iterate."""
-    problem, is_result = game.problem, isinstance(x0, Result)
-    if x0 is None or (is_result and not x0.history):  # which was stopped before its first iterate
+    if x0 is None:
         return game.start, None
-    given = as_vector(x0.x if is_result else x0, shown_size(problem), "x0.x" if is_result else "x0")
-    guess = from_shown(problem, np.array(given))
-    return guess, unpack(problem, x0.z)[0] if is_result and len(x0.z) == packed_size(
-        problem
-    ) else None
+    if not isinstance(x0, Result):
+        return game.as_x(x0, "x0"), None
+    if not x0.history:  # it was stopped before its first iterate
+        return game.start, None
+    guess, problem = game.as_x(x0.x, "x0.x"), game.problem
+    return guess, unpack(problem, x0.z)[0] if len(x0.z) == packed_size(problem) else None

@@ -9,8 +9,7 @@ import numpy as np
 
 from sparsegnep.annotations import FEW_ROUNDINGS, ROUNDING, Sparse, Vector
 from sparsegnep.games.compilation import CompiledGame
-from sparsegnep.games.inputs import as_number, as_vector
-from sparsegnep.problem.layout import from_shown, shown_size
+from sparsegnep.games.inputs import as_number
 from sparsegnep.problem.patterns import magnitudes
 from sparsegnep.problem.problem import Problem
 
@@ -95,8 +94,7 @@ def check_derivatives(game: Any, x: Any = None, *, tol: float = 1e-5) -> list[Mi
     """
     compiled, tol = CompiledGame(game), as_number(tol, "tol")
     problem, rows = compiled.problem, compiled.constraints
-    given = x is not None and np.array(as_vector(x, shown_size(problem), "x"))
-    x = problem.bounds.generic_point(0)[0] if given is False else from_shown(problem, given)
+    x = problem.bounds.generic_point(0)[0] if x is None else compiled.as_x(x, "x")
     y, multipliers = (
         problem.aggregates.values(x),
         np.random.default_rng(0).uniform(1, 2, problem.n_rows),

@@ -21,11 +21,10 @@ from sparsegnep.flows.pricing import price
 from sparsegnep.flows.recognition import find_flows, is_large
 from sparsegnep.flows.rounds import equilibrium_tolls
 from sparsegnep.games.compilation import CompiledGame
-from sparsegnep.games.inputs import as_number, as_vector
+from sparsegnep.games.inputs import as_number
 from sparsegnep.newton.backends.threads import limited_threads
 from sparsegnep.newton.inertia import Restraints
 from sparsegnep.newton.resources import OutOfTime, Resources
-from sparsegnep.problem.layout import from_shown, shown_size
 from sparsegnep.problem.ownership import SHARED
 from sparsegnep.problem.problem import Problem
 from sparsegnep.solver.accelerated import WORTH_JUDGING
@@ -73,10 +72,8 @@ def verify(
     constraints, which accepts only the equilibrium with common multipliers.
     After `time_limit` seconds the point is left undecided, which counts as not verified.
     """
-    problem, tol = CompiledGame(game).problem, as_number(tol, "tol")
-    x = from_shown(
-        problem, as_vector(x.x if isinstance(x, Result) else x, shown_size(problem), "x")
-    )
+    compiled, tol = CompiledGame(game), as_number(tol, "tol")
+    problem, x = compiled.problem, compiled.as_x(x.x if isinstance(x, Result) else x, "x")
     settings = Settings(tol=SHARPER * tol, max_iter=MOST_ITERATIONS, time_limit=time_limit)
     task = Task(problem, settings, Resources(time_limit=time_limit))
     with np.errstate(all="ignore"), limited_threads(1):
@@ -114,7 +111,7 @@ def _path_multipliers(task: Task, x: Vector) -> Vector | None:
 
 
 def _with_equilibrium_multipliers(task: Task, found: Assessment, tol: float) -> Assessment:
-    """Those of the game solved from x, if they prove x.
+    """Those of the game solved from x, frozen there if its rows are linear, if they prove x.
 
     With states or prices that is quicker than a model of the responses, which has neither a
     common operator nor anything that holds a price in place.

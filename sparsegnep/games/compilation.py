@@ -18,7 +18,7 @@ from sparsegnep.problem.functions import (
     Rows,
     computed_once,
 )
-from sparsegnep.problem.layout import shown
+from sparsegnep.problem.layout import from_shown, shown, shown_size
 from sparsegnep.problem.ownership import SHARED, own_gradients
 from sparsegnep.problem.patterns import compact, entry_rows, keep_entries, scaled, stack_rows
 from sparsegnep.problem.players import Players
@@ -58,6 +58,10 @@ class CompiledGame:
             players, bounds, _costs(game, game), totals, rows, game._convex, states=game._states
         )
         self.problem = weighted(self.unweighted, self._factors)
+
+    def as_x(self, value: Any, name: str) -> Vector:
+        """The problem's x for a checked copy of the user's."""
+        return from_shown(self.problem, np.array(as_vector(value, shown_size(self.problem), name)))
 
     def multipliers(self, dual: Vector) -> tuple[tuple[Vector, ...], Vector]:
         """Those of each constraint and of each variable's bounds, as a Result holds them."""
@@ -138,12 +142,12 @@ class _Sides:
     def _held(self, own: Sparse) -> Sparse:
         """Prices hold no shared row, and only price takers the common equation of the states."""
         players, states = self._players, self._game._states
-        player = players.owner[own.indices]
+        row, player = entry_rows(own), players.owner[own.indices]
         holds = player < len(players) - self._game._prices
         if states:
-            common = entry_rows(own) >= own.shape[0] - len(self._fixed) - states.size
+            common = row >= own.shape[0] + states.common_rows[0]
             holds &= ~common | players.price_takers[player]
-        return keep_entries(own, holds | (self.owner[entry_rows(own)] != SHARED))
+        return keep_entries(own, holds | (self.owner[row] != SHARED))
 
     def curvature(self, x: Vector, y: Vector, multipliers: Vector) -> Pair:
         rows = self._game._rows

@@ -10,11 +10,10 @@ from sparsegnep.newton import plans
 from sparsegnep.newton.backends.factorization import Context
 from sparsegnep.newton.backends.libraries import Singular
 from sparsegnep.newton.eliminations.augmented import Elimination
-from sparsegnep.newton.matrix import NewtonMatrix
+from sparsegnep.newton.matrix import MatrixPatterns, NewtonMatrix
 from sparsegnep.newton.plans import ITERATIVE, Rung
 from sparsegnep.newton.refinement import Refinement, Regularization
 from sparsegnep.newton.structure import Structure
-from sparsegnep.problem.patterns import GrowingPattern
 
 log = logging.getLogger(__name__)
 
@@ -40,7 +39,7 @@ class LinearSolver:
 
     def __init__(self, player: Vector, mode: str, elimination: str, context: Context) -> None:
         self._player, self._mode, self._wanted, self._context = player, mode, elimination, context
-        self._patterns = {name: GrowingPattern() for name in ("S", "U", "B", "G", "Gy", "Et")}
+        self._patterns = MatrixPatterns()
         self._analysed: tuple[int, ...] = ()
         self._template: NewtonMatrix | None = None
         self._elimination: Elimination | None = None
@@ -74,14 +73,7 @@ class LinearSolver:
 
     def analyse(self, matrix: NewtonMatrix) -> NewtonMatrix:
         """Put a matrix on the known patterns, and plan for it if they are new."""
-        blocks = {
-            name: pattern.fit(getattr(matrix, name)) for name, pattern in self._patterns.items()
-        }
-        symmetric = matrix.Et is matrix.G and blocks["Et"].nnz == blocks["G"].nnz
-        if symmetric:
-            blocks["Et"] = blocks["G"]
-        matrix = replace(matrix, **blocks)
-        versions = (symmetric, *(pattern.version for pattern in self._patterns.values()))
+        matrix, versions = self._patterns.fit(matrix), self._patterns.version
         if versions != self._analysed:
             self.structure, self._elimination = Structure(matrix, self._player), None
             if self._analysed or not self.ladder:

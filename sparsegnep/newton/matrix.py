@@ -1,13 +1,13 @@
 """JH after the bounds' multipliers and all slacks have been eliminated."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from sparsegnep.annotations import TINY, Sparse, Vector
 from sparsegnep.problem.assembly import Assembly
-from sparsegnep.problem.patterns import entry_rows, scaled, squares
+from sparsegnep.problem.patterns import GrowingPattern, entry_rows, scaled, squares
 from sparsegnep.problem.states import States
 
 ASSEMBLY_BYTES = 36  # per entry of a sparse product, with its copies
@@ -68,6 +68,23 @@ class NewtonMatrix:
         return np.asarray(
             np.sqrt(np.maximum(overlap, 0) / np.maximum(squares(self.B) @ weight, TINY))
         )
+
+
+class MatrixPatterns:
+    """Puts each block of a NewtonMatrix on the union of its patterns so far."""
+
+    def __init__(self) -> None:
+        self._patterns = {name: GrowingPattern() for name in ("S", "U", "B", "G", "Gy", "Et")}
+        self.version: tuple[int, ...] = ()  # changes when the matrix needs a new plan
+
+    def fit(self, matrix: NewtonMatrix) -> NewtonMatrix:
+        """The same matrix on those patterns."""
+        blocks = {name: known.fit(getattr(matrix, name)) for name, known in self._patterns.items()}
+        symmetric = matrix.Et is matrix.G and blocks["Et"].nnz == blocks["G"].nnz
+        if symmetric:
+            blocks["Et"] = blocks["G"]
+        self.version = (symmetric, *(pattern.version for pattern in self._patterns.values()))
+        return replace(matrix, **blocks)
 
 
 class FullAssembly:

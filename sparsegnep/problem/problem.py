@@ -107,7 +107,7 @@ class Problem:
         """Marks the rows that hold nobody back, since the states' remainder follows any move."""
         followed = np.zeros(self.n_rows, dtype=bool)
         if self.states:
-            followed[self.states.rows[-self.states.size :]] = True
+            followed[self.states.common_rows] = True
         return followed
 
     def row_values(self, x: Vector) -> Vector:

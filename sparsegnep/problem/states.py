@@ -42,6 +42,11 @@ class States:
         """The rows of the equations, counted from the end."""
         return np.arange(-len(self.parts), 0) - self.later_rows
 
+    @property
+    def common_rows(self) -> Vector:
+        """The last of those, which the remainder and the price takers hold."""
+        return self.rows[-self.size :]
+
     def bound_rows(self, end: int) -> Vector:
         """In a game's constraints as given, the states' bounds come just before those."""
         return np.arange(-self.size, 0) + end - len(self.parts)

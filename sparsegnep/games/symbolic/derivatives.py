@@ -15,7 +15,6 @@ from sparsegnep.games.symbolic.effects import Effects, link_nested_sums
 from sparsegnep.games.symbolic.scope import Scope, Side
 from sparsegnep.games.symbolic.stack import (
     NO_INDICES,
-    Jacobian,
     Piece,
     Stack,
     require_known_symbols,
@@ -52,17 +51,16 @@ class Derivatives:
         gradient = Stack(scope, scope.starts[-1], self._gradient())
         self.gradient = gradient.compiled()
         progress("differentiating the constraints")
-        every = np.arange(len(scope.positions[Side.Y]))
-        self.linear = self.B.constant and rows.is_affine(self._jacobians(rows, every))
+        self.row_jacobian = rows.jacobians()
+        self.linear = self.B.constant and rows.is_affine(self.row_jacobian)
         forces = Stack(scope, scope.starts[-1], [] if self.linear else self._forces())
-        self.shown = self._shown_aggregates([costs, rows, gradient, forces])
-        numbering = np.full(len(every), -1)
-        numbering[self.shown] = np.arange(len(self.shown))
-        self.row_jacobian = self._jacobians(rows, numbering)
         progress("finding the constraints' curvature")
-        self.row_curvature = self._jacobians(forces, numbering)
+        self.row_curvature = forces.jacobians()
         progress("finding the costs' curvature")
-        self.jacobian = self._jacobians(gradient, numbering)
+        self.jacobian = gradient.jacobians()
+        self.shown = self._shown_aggregates([costs, rows, gradient, forces])
+        for _, by_y in (self.row_jacobian, self.row_curvature, self.jacobian):
+            by_y.keep_columns(self.shown)
         self.affine = self.B.constant and gradient.is_affine(self.jacobian)
         del self._effects, self._progress
 
@@ -89,10 +87,6 @@ class Derivatives:
     def _rows(self) -> Iterator[Piece]:
         for item, start in zip(self.game.relations, self.scope.row_starts, strict=False):
             yield Piece(item.name, item.holder, item.rows, np.arange(start, start + item.size))
-
-    def _jacobians(self, stack: Stack, numbering: Vector) -> tuple[Jacobian, Jacobian]:
-        by_x = stack.jacobian(Side.X, np.arange(self.scope.starts[-1]))
-        return by_x, stack.jacobian(Side.Y, numbering)
 
     def _shown_aggregates(self, stacks: list[Stack]) -> Vector:
         """The entries of y that the solver sees: not those of sums that only aggregates read."""

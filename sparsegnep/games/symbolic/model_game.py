@@ -158,7 +158,8 @@ class ModelGame(Game):
 
     def _total_slopes(self, x: Vector, shown: Vector | None) -> Sparse:
         derivatives, parameters = self._derivatives, self._parameters
-        y = derivatives.totals(x, parameters)
+        is_whole = shown is not None and len(shown) == len(derivatives.scope.positions[Side.Y])
+        y = np.empty(len(derivatives.shown)) if is_whole else derivatives.totals(x, parameters)
         if shown is not None:
             y[derivatives.shown] = shown
         B = derivatives.B((x, y, parameters, NOTHING), derivatives.shown)

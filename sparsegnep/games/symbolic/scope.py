@@ -52,7 +52,6 @@ def runs(starts: Vector, lengths: Vector) -> Vector:
 class Members:
     """The symbols that only a family may use."""
 
-    party: Party
     takes: list[Take]
     blocks: list[Block] = field(default_factory=list)
 
@@ -101,7 +100,7 @@ class Scope:
         parts: Mapping[Party, Expression] | None = None,
     ) -> None:
         self.parties = parties
-        self.families = {p: Members(p, list(p.takes)) for p in parties if p.members is not None}
+        self.families = {p: Members(list(p.takes)) for p in parties if p.members is not None}
         self.symbols: list[Expression] = [ca.SX(0, 1)] * len(Side)
         self.positions: list[Vector] = [NOTHING] * len(Side)
         self._indices: list[Vector | slice] = [NOTHING] * len(Side)

@@ -11,6 +11,7 @@ from sparsegnep.games.formulas import Party
 from sparsegnep.games.symbolic.scope import NOTHING, At, Scope, Side, index
 from sparsegnep.games.symbolic.terms import CommonTerm, MemberTerm, StraySymbol, Term, term_of
 from sparsegnep.problem.assembly import Assembly
+from sparsegnep.problem.patterns import compact, with_values
 
 NO_INDICES = np.empty(0, dtype=int)
 
@@ -28,22 +29,26 @@ class Jacobian:
     """A CSR array on a fixed pattern, as a function."""
 
     def __init__(
-        self, parts: list[tuple[Term, Vector]], side: Side, height: int, numbering: Vector
+        self, parts: list[tuple[Term, Vector]], side: Side, shape: tuple[int, int]
     ) -> None:
         rows, columns, self._values, self.constant = [NO_INDICES], [NO_INDICES], [], True
         for term, targets in parts:
             for entries in term.entries(side):
                 if len(entries.rows):
                     rows.append(targets[entries.rows])
-                    columns.append(numbering[entries.columns])
+                    columns.append(entries.columns)
                     self._values.append(entries.values)
                     self.constant &= entries.constant
-        shape = height, int(numbering.max(initial=-1)) + 1
         self._assembly = Assembly(rows, columns, shape, by_rows=True)
         self.pattern = self._assembly.pattern
 
+    def keep_columns(self, columns: Vector) -> None:
+        """Drop the others, which must be empty."""
+        self.pattern = compact(self.pattern[:, columns])
+
     def __call__(self, at: At) -> Sparse:
-        return self._assembly([NOTHING, *(values(at) for values in self._values)])
+        assembled = self._assembly([NOTHING, *(values(at) for values in self._values)])
+        return with_values(self.pattern, assembled.data)
 
 
 class Stack:
@@ -78,9 +83,11 @@ class Stack:
 
         return values
 
-    def jacobian(self, side: Side, numbering: Vector) -> Jacobian:
-        """The derivative by a side, whose entries get these column numbers."""
-        return Jacobian(self.parts, side, self._size, numbering)
+    def jacobians(self) -> tuple[Jacobian, Jacobian]:
+        """The derivatives by x and by y."""
+        n, k = int(self._scope.starts[-1]), len(self._scope.positions[Side.Y])
+        by_x = Jacobian(self.parts, Side.X, (self._size, n))
+        return by_x, Jacobian(self.parts, Side.Y, (self._size, k))
 
     def is_affine(self, jacobians: Iterable[Jacobian]) -> bool:
         """A jump has a derivative of 0 on both sides, so constant derivatives are not enough."""

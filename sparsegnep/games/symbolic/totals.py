@@ -84,8 +84,7 @@ class TotalSlopes:
     def __init__(self, scope: Scope) -> None:
         size = len(scope.positions[Side.Y])
         self.formulas = Stack(scope, size, _pieces(scope))
-        self._by_x = self.formulas.jacobian(Side.X, np.arange(scope.starts[-1]))
-        self._by_y = self.formulas.jacobian(Side.Y, np.arange(size))
+        self._by_x, self._by_y = self.formulas.jacobians()
         self.constant = self.formulas.is_affine([self._by_x, self._by_y])
         self.nested = bool(self._by_y.pattern.nnz)
 

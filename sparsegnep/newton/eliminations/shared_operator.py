@@ -16,10 +16,8 @@ from sparsegnep.newton.backends.factorization import ENTRY_BYTES, UNGUARDED, Con
 from sparsegnep.newton.backends.fill import predict_fill
 from sparsegnep.newton.backends.libraries import SuperLU
 from sparsegnep.newton.eliminations.augmented import PRECONDITIONED_STEPS, Elimination
-from sparsegnep.newton.matrix import NewtonMatrix
-from sparsegnep.problem.patterns import GrowingPattern, compact, magnitudes, scaled, squares
-
-_BLOCKS = ("S", "U", "B", "G", "Gy", "Et")
+from sparsegnep.newton.matrix import MatrixPatterns, NewtonMatrix
+from sparsegnep.problem.patterns import compact, magnitudes, scaled, squares
 
 
 def _pooling(size: int, places: Vector, entry: Vector, weights: Vector) -> Sparse:
@@ -86,7 +84,7 @@ class SharedOperator:
         self._states, self._operator, self._plan = matrix.states, _Operator(matrix, context), plan
         others = np.delete(player, matrix.states.parts)
         self._player = np.append(others, np.full(matrix.states.size, player[-1] + 1))
-        self._patterns = {name: GrowingPattern() for name in _BLOCKS}
+        self._patterns = MatrixPatterns()
         self._planned: tuple[int, ...] = ()
         self._pool(matrix)
 
@@ -97,7 +95,7 @@ class SharedOperator:
     def _shares(self, matrix: NewtonMatrix) -> Vector:
         """Each part's weight in the pooled valuation. The remainder's is that of price takers."""
         states = self._states
-        common = matrix.Et[states.rows[-states.size :]]
+        common = matrix.Et[states.common_rows]
         has_takers = common.nnz > common[:, states.remainder].nnz
         counts = np.ones(len(states.parts))
         counts[-states.size :] = has_takers | (np.bincount(states.entry) == 1)
@@ -126,13 +124,10 @@ class SharedOperator:
             "Gy": Gy[:, kept],
             "B": B[kept],
         }
-        blocks["Et"] = (
-            blocks["G"] if matrix.Et is matrix.G else self._of_rows @ matrix.Et @ self._of_x.T
-        )
-        blocks = {
-            k: self._patterns[k].fit(compact(v.tocsr().sorted_indices())) for k, v in blocks.items()
-        }
-        blocks["Et"] = blocks["G" if matrix.Et is matrix.G else "Et"]
+        if matrix.Et is not matrix.G:
+            blocks["Et"] = self._of_rows @ matrix.Et @ self._of_x.T
+        blocks = {name: compact(block.tocsr().sorted_indices()) for name, block in blocks.items()}
+        blocks.setdefault("Et", blocks["G"])
         slack = matrix.slack.copy()
         slack[states.rows] *= shares > 0
         pooled = NewtonMatrix(
@@ -140,7 +135,7 @@ class SharedOperator:
             barrier=squares(self._of_x) @ matrix.barrier,
             slack=squares(self._of_rows) @ slack,
         )
-        versions = tuple(pattern.version for pattern in self._patterns.values())
+        pooled, versions = self._patterns.fit(pooled), self._patterns.version
         if versions != self._planned:
             self._inner, self._planned = self._plan(pooled, self._player), versions
         return pooled
