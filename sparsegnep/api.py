@@ -13,6 +13,7 @@ from sparsegnep.certify.status import Status, Stop
 from sparsegnep.flows.rounds import solve_in_rounds, widened
 from sparsegnep.games.compilation import CompiledGame
 from sparsegnep.games.game import Game, as_game
+from sparsegnep.kernels.workers import working
 from sparsegnep.newton.backends.cholmod import cholmod_problem
 from sparsegnep.newton.backends.threads import limited_threads
 from sparsegnep.newton.resources import OutOfTime, Resources
@@ -89,7 +90,7 @@ def solve(
     task = Task(compiled.problem, settings, resources, *_starting_values(compiled, x0))
     show(TABLE_HEADER)
     with ExitStack() as stack:
-        stack.callback(resources.close)
+        stack.enter_context(working(resources.threads, task.problem.n))
         # Our own threads do the work; only a large factorisation gets those of BLAS.
         stack.enter_context(limited_threads(1))
         signals = stack.enter_context(StopSignals(scheduler=checkpoint is not None))

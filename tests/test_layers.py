@@ -10,8 +10,8 @@ import sparsegnep as sg
 
 # Each may import only those before it.
 LAYERS = [
-    *("annotations", "storage", "problem", "games", "newton", "certify", "solver", "flows"),
-    *("runtime", "api", "saving", "analysis", "networks", "gallery", "batch", "cli"),
+    *("annotations", "storage", "kernels", "problem", "games", "newton", "certify", "solver"),
+    *("flows", "runtime", "api", "saving", "analysis", "networks", "gallery", "batch", "cli"),
     *("__main__", "__init__"),
 ]
 NUMERICAL = ("problem", "newton", "certify", "solver", "flows")

@@ -11,7 +11,7 @@ from scipy.optimize import linprog
 
 import sparsegnep as sg
 from sparsegnep import gallery
-from sparsegnep.flows.graph import conserving, incidence
+from sparsegnep.flows.graph import conserving
 from sparsegnep.networks import (
     MarketGame,
     RoadNetwork,
@@ -24,6 +24,7 @@ from sparsegnep.networks import (
 from sparsegnep.newton import plans
 from sparsegnep.newton.krylov import cycles
 from sparsegnep.newton.network import find_network
+from sparsegnep.problem.network_rows import incidence
 
 WHOLE = sg.Options(working_set=False)
 ROADS = gallery.road_network(8, zones=12)

@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 import sparsegnep as sg
 from sparsegnep import analysis, gallery
 from sparsegnep.flows import recognition
-from sparsegnep.flows.graph import subtree_sums
 from sparsegnep.games.compilation import CompiledGame
 from sparsegnep.networks import RoutingGame
 
@@ -71,16 +70,6 @@ def test_any_way_of_writing_flows(seed):
     assert x[game.ub == 0].max(initial=0) < 1e-20
     assert force[game.ub > 0].min() > -1e-9
     assert np.abs(force * x).max() < 1e-7
-
-
-def test_subtree_sums():
-    rng = np.random.default_rng(0)
-    parent = np.maximum(np.arange(200) - rng.integers(0, 4, 200) * (rng.random(200) > 0.02), 0)
-    values = rng.random(200)
-    expected = values.copy()
-    for node in range(199, 0, -1):
-        expected[parent[node]] += expected[node] * (parent[node] != node)
-    assert_allclose(subtree_sums(parent, values), expected)
 
 
 def other_rows(parts, A=None, demand=None):

@@ -17,7 +17,7 @@ from sparsegnep.analysis.deviations import (
 from sparsegnep.annotations import Vector
 from sparsegnep.certify.minimality import better_deviation, cost_saved, inertia, own_hessian
 from sparsegnep.certify.optimality import Assessment, assess
-from sparsegnep.flows.pricing import price
+from sparsegnep.flows.pricing import ArcCosts, price
 from sparsegnep.flows.recognition import find_flows, is_large
 from sparsegnep.flows.rounds import equilibrium_tolls
 from sparsegnep.games.compilation import CompiledGame
@@ -106,7 +106,7 @@ def _path_multipliers(task: Task, x: Vector) -> Vector | None:
     problem = task.problem
     if not (flows := find_flows(problem) if is_large(problem) else None):
         return None
-    prices = price(flows, x, equilibrium_tolls(task, flows))
+    prices = price(ArcCosts(flows, x, equilibrium_tolls(task, flows)))
     return prices.original().dual[problem.bounds.count :] if prices.valid else None
 
 

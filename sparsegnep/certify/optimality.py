@@ -26,18 +26,25 @@ class Residuals:
 
 
 @dataclass(frozen=True, eq=False)
-class Assessment:
-    """What the judge found at a point."""
+class Findings:
+    """What the judge found at a point. For a convex problem, that decides."""
 
     problem: Problem
+    residuals: Residuals
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Assessment(Findings):
+    """With all that led to them."""
+
     x: Vector  # within the bounds
     v: Vector  # the multipliers of the rows, with their signs enforced
-    residuals: Residuals
     most_violated: int  # a row, or -1 - i for a bound of variable i
     violations: Vector  # per row, beyond rounding
     gains: Vector  # per player: what the errors are worth to it
     overdrafts: Vector  # of that, violations times their multipliers
     stakes: Vector  # and what that counts against
+    own_stakes: Vector  # of which this is its own money
     imbalance: Vector  # and its own dual residual
     length: Vector  # per variable: how far it can be expected to move
     reach: Vector  # and how far its rows allow
@@ -82,14 +89,15 @@ def assess(problem: Problem, x: Vector, row_multipliers: Vector) -> Assessment:
         worst = np.argmax(np.append(of_rows, outside[::-1]))
         return Assessment(
             problem,
-            stakes.x,
-            stakes.v,
             residuals,
+            x=stakes.x,
+            v=stakes.v,
             most_violated=int(worst if worst < len(v) else worst - len(v) - len(x)),
             violations=violations,
             gains=gains,
             overdrafts=overdrafts,
             stakes=stakes.of_players,
+            own_stakes=stakes.own,
             imbalance=imbalance,
             length=stakes.length,
             reach=stakes.reach,

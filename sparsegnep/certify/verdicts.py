@@ -3,7 +3,7 @@
 from sparsegnep.annotations import Vector
 from sparsegnep.certify.farkas import conflict, violated_empty_rows
 from sparsegnep.certify.minimality import Deviation, better_deviation
-from sparsegnep.certify.optimality import Assessment
+from sparsegnep.certify.optimality import Assessment, Findings
 from sparsegnep.certify.status import Status, Stop
 from sparsegnep.newton.resources import Resources
 from sparsegnep.problem.problem import Problem
@@ -11,10 +11,13 @@ from sparsegnep.problem.problem import Problem
 NAMED = 12  # constraints in a message
 
 
-def verdict(found: Assessment, tol: float, resources: Resources) -> tuple[Stop, Deviation | None]:
+def verdict(found: Findings, tol: float, resources: Resources) -> tuple[Stop, Deviation | None]:
     """At a point within `tol` of the KKT conditions: the status, and any deviation that gains."""
     assert found.residuals.within(tol)
-    deviation = better_deviation(found, tol, resources)
+    deviation = None
+    if not found.problem.convex:
+        assert isinstance(found, Assessment)
+        deviation = better_deviation(found, tol, resources)
     if deviation is None:
         return Stop(Status.SOLVED, "The KKT conditions of all players hold to the tolerance."), None
     reason = (

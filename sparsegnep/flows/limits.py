@@ -1,12 +1,14 @@
 """The constraints of a game of flows beside conservation: upper bounds, and linear rows."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
-from sparsegnep.problem.patterns import compact, stack_rows
+from sparsegnep.problem.network_rows import NetworkRows
+from sparsegnep.problem.patterns import compact, magnitudes, row_reduce, stack_rows
 from sparsegnep.problem.problem import Problem
 
 
@@ -22,20 +24,32 @@ class Limits:
     def __len__(self) -> int:
         return len(self.bound)
 
+    @cached_property
+    def sizes(self) -> Sparse:
+        """|G|."""
+        return magnitudes(self.G)
+
+    @cached_property
+    def mean_entry(self) -> Vector:
+        """Of each row of |G|; 1 for an empty one."""
+        total = row_reduce(np.add, self.G, self.sizes.data, 0.0)
+        return np.where(total > 0, total / np.maximum(np.diff(self.G.indptr), 1), 1.0)
+
     def values(self, x: Vector) -> Vector:
         """G x - bound."""
         return np.asarray(self.G @ x - self.bound)
 
 
-def limits_of(problem: Problem, G: Sparse, at_zero: Vector, rows: Vector) -> Limits:
-    """The upper bounds, and these `rows` of G x + at_zero."""
-    bounds, capped = problem.bounds, np.arange(problem.n)[problem.bounds.upper]
+def limits_of(problem: Problem, network: NetworkRows) -> Limits:
+    """The upper bounds, and the rows that are no balances."""
+    bounds, capped = problem.bounds, problem.bounds.upper
+    capped = np.arange(problem.n)[capped] if isinstance(capped, slice) else capped
     caps = sparse.csr_array(
         (np.ones(len(capped)), capped, np.arange(len(capped) + 1)), (len(capped), problem.n)
     )
     return Limits(
-        compact(stack_rows([caps, G[rows]], problem.n)),
-        np.append(bounds.ub[capped], -at_zero[rows]),
+        compact(stack_rows([caps, network.G], problem.n)),
+        np.append(bounds.ub[capped], network.bound),
         len(capped) + problem.rows.n_inequalities,
-        np.append(np.arange(bounds.n_lower, bounds.count), bounds.count + rows),
+        np.append(np.arange(bounds.n_lower, bounds.count), bounds.count + network.others),
     )

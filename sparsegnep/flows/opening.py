@@ -6,7 +6,7 @@ from sparsegnep.annotations import TINY, Vector
 from sparsegnep.flows.graph import path_sums
 from sparsegnep.flows.pricing import Prices
 from sparsegnep.flows.restriction import Restriction
-from sparsegnep.flows.selection import Selection
+from sparsegnep.flows.selection import Earlier, Selection
 from sparsegnep.problem.patterns import magnitudes, with_values
 from sparsegnep.problem.problem import Iterate, Problem
 from sparsegnep.problem.transforms.elastic import Elasticity
@@ -37,13 +37,13 @@ class Opening:
         member[arcs.head_row] = np.arange(len(self._x))
         self._member = member[:-1]  # an arc of each balance
 
-    def state(self, earlier: Vector, missed: float, at_limits: float) -> State:
+    def state(self, earlier: Earlier, missed: float, at_limits: float) -> State:
         """`earlier` are the arcs' multipliers so far, and `at_limits` the gap there in money."""
         arcs, across, worth = self._selection.arcs, self._problem.across, self._worth
         least = max(MISSED_DEMAND * missed, LEAST_MU)
         if change := self._problem.find(Elasticity):  # limits tie all blocks to one μ
             mu = max((across.dot(self._x, arcs.excess) + at_limits) / across.sum(worth), least)
-            return self._with_limits(change, mu, *self._continued(mu, earlier[arcs.variable]))
+            return self._with_limits(change, mu, *self._continued(mu, earlier.at(arcs.variable)))
         gap = group_mean(arcs.block, self._x * arcs.excess) / worth
         x, z = self._centred(np.maximum(gap, max(OTHERS_GAP * across.sum(gap) / len(gap), least)))
         iterate = Iterate(x, np.append(z, self._selection.potential), x)

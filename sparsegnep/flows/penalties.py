@@ -4,9 +4,8 @@ import numpy as np
 
 from sparsegnep.annotations import Vector
 from sparsegnep.certify.verdicts import refuse_if_proven
-from sparsegnep.flows.pricing import Prices, price
+from sparsegnep.flows.pricing import ArcCosts, Prices, price
 from sparsegnep.problem.functions import violations
-from sparsegnep.problem.patterns import magnitudes
 
 HEADROOM = 3  # times its toll: a penalty keeps the toll from wandering where it is not unique
 SATURATED, RAISED = 0.8, 10  # a toll at this share of its penalty wants far more
@@ -18,9 +17,8 @@ class Penalties:
 
     def __init__(self, prices: Prices, earlier: Vector) -> None:
         self._prices, limits, tolls = prices, prices.flows.limits, np.abs(prices.tolls)
-        self._sizes, self._values = magnitudes(limits.G), limits.values(prices.x)
-        entry = self._sizes @ np.ones(len(prices.x)) / np.maximum(np.diff(limits.G.indptr), 1)
-        self._unit = prices.mean_cost / np.where(entry > 0, entry, 1.0)
+        self._sizes, self._values = limits.sizes, limits.values(prices.x)
+        self._unit = prices.mean_cost / limits.mean_entry
         self._saturated = tolls > SATURATED * earlier
         self.penalty = np.where(self._saturated, RAISED, HEADROOM) * tolls + self._unit
         worth = HEADROOM * tolls + self._unit
@@ -45,6 +43,6 @@ class Penalties:
             return
         for minor in MINOR_TOLLS:
             major = np.where(weight >= minor * weight.max(), tolls, 0.0)
-            proof = price(flows, x, major, flows.limits.G.T @ major)
+            proof = price(ArcCosts(flows, x, major, tolls_alone=True))
             if proof.least > major @ flows.limits.bound:
                 refuse_if_proven(problem, x, proof.multipliers()[problem.bounds.count :])

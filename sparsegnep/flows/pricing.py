@@ -1,16 +1,47 @@
 """Comparing flows with the cheapest paths under the costs that they cause."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
 from sparsegnep.annotations import MANY_ROUNDINGS, TINY, Vector
-from sparsegnep.flows.graph import FlowGraph, Trees
+from sparsegnep.flows.graph import FlowGraph
 from sparsegnep.flows.recognition import Flows
+from sparsegnep.kernels import paths
+from sparsegnep.kernels.workers import in_parallel
 from sparsegnep.problem.patterns import read_only
 from sparsegnep.problem.problem import Iterate
 
 UNUSED = 1e-30  # stands for a flow of 0: costs need to be defined only inside the bounds
+Value = TypeVar("Value")
+
+
+class ArcCosts:
+    """The gradient at x, with the tolls. Separable costs are evaluated graph by graph."""
+
+    def __init__(self, flows: Flows, x: Vector, tolls: Vector, tolls_alone: bool = False) -> None:
+        problem, self.x = flows.problem, read_only(x)
+        self.flows, self.tolls, self.y = flows, tolls, problem.aggregates.values(self.x)
+        self._separate = None if tolls_alone else flows.separate_costs
+        self._whole = flows.limits.G.T @ tolls if len(tolls) else None
+        if not (self._separate or tolls_alone):
+            cost = problem.costs.gradient(self.x, self.y)
+            self._whole = cost if self._whole is None else cost + self._whole
+        if self._whole is not None:
+            self._whole[problem.bounds.fixed] = 0.0
+
+    def of(self, graph: FlowGraph) -> Vector:
+        """Those of one graph's arcs."""
+        if not self._separate:
+            assert self._whole is not None
+            return self._whole[graph.variables]
+        cost = self._separate[graph].gradient(self.x[graph.variables], self.y)
+        if self._whole is not None:
+            cost += self._whole[graph.variables]
+        return cost
 
 
 @dataclass(frozen=True)
@@ -18,25 +49,34 @@ class PricedGraph:
     """One graph's share of the Prices."""
 
     graph: FlowGraph
-    trees: Trees
-    excess: Vector  # per arc: its reduced cost
-    paid: Vector  # per commodity: cost times flow
-    wasted: Vector  # and excess times flow
-    volume: Vector  # and flow alone
+    distance: Vector
+    tree: Vector
+    paid: float  # cost times flow
+    wasted: float  # and excess over the cheapest paths times flow
+    volume: float  # and flow alone
+    reaches_all: bool  # whether all demand can be reached
+    costs: tuple[float, float]  # the least and the largest
 
 
 @dataclass(frozen=True)
 class Prices:
     """Cheapest paths at x. Their lengths are multipliers for all conservation rows."""
 
-    flows: Flows
-    x: Vector
-    tolls: Vector
+    costs: ArcCosts
     parts: tuple[PricedGraph, ...]
-    reaches_all: bool  # whether all demand can be reached
-    exact: bool  # whether no cost was negative
+    x: Vector
 
     @property
+    def flows(self) -> Flows:
+        """The game that was priced."""
+        return self.costs.flows
+
+    @property
+    def tolls(self) -> Vector:
+        """The multipliers of its limits."""
+        return self.costs.tolls
+
+    @cached_property
     def paid(self) -> float:
         """Cost times flow."""
         return max(self._total([part.paid for part in self.parts]), TINY)
@@ -47,49 +87,70 @@ class Prices:
         return self._total([part.wasted for part in self.parts]) / self.paid
 
     @property
+    def exact(self) -> bool:
+        """Whether no cost was negative."""
+        across, costs = self.flows.problem.across, np.array([part.costs for part in self.parts])
+        largest = across.max(costs)
+        return bool(np.isfinite(largest) and across.min(costs) >= -MANY_ROUNDINGS * largest)
+
+    @property
     def valid(self) -> bool:
         """Whether the distances are multipliers for the game."""
-        return self.reaches_all and self.exact
+        reached = np.array([part.reaches_all for part in self.parts])
+        return self.flows.problem.across.all(reached) and self.exact
 
     @property
     def least(self) -> float:
         """What all demand would pay on the cheapest paths."""
-        return self._total([part.graph.demand * part.trees.distance for part in self.parts])
+        return self._total(self.each(lambda part: np.dot(part.graph.graph.demand, part.distance)))
 
-    @property
+    @cached_property
     def mean_cost(self) -> float:
         """Of a unit of flow on an arc."""
         return self.paid / self._total([part.volume for part in self.parts])
 
-    def _total(self, values: list[Vector]) -> float:
-        return self.flows.problem.across.sum(np.concatenate(values))
+    def _total(self, values: list[float]) -> float:
+        return self.flows.problem.across.sum(np.array(values))
+
+    def each(self, function: Callable[[PricedGraph], Value]) -> list[Value]:
+        """A value for each part."""
+        return in_parallel(function, self.parts)
+
+    def cost_and_excess(self, part: PricedGraph) -> tuple[Vector, Vector]:
+        """Per arc of a part: the cost that was searched, and what a cheapest path saves of it."""
+        graph, cost = part.graph, _searchable(self.costs.of(part.graph), part.costs)
+        x = self.costs.x[graph.variables]
+        return cost, paths.excesses(graph.graph, cost, part.distance, x)[0]
+
+    def balance_errors(self, part: PricedGraph) -> Vector:
+        """By how much x misses each row of a part."""
+        errors = paths.surpluses(part.graph.graph, read_only(self.x[part.graph.variables]))
+        errors[part.graph.graph.first_nodes[:-1]] = 0.0
+        return errors
 
     def imbalance(self) -> float:
         """How far x is from conserving flow, relative to all demand."""
-        problem, demand = (
-            self.flows.problem,
-            self._total([part.graph.demand for part in self.parts]),
-        )
-        errors = np.append(np.zeros(problem.bounds.count), np.abs(problem.row_values(self.x)))
-        errors[self.flows.limits.place] = 0.0
-        return problem.across.sum(errors) / max(demand, TINY)
+        errors = self.each(lambda part: np.abs(self.balance_errors(part)).sum())
+        demand = self.each(lambda part: np.maximum(part.graph.graph.demand, 0).sum())
+        return self._total(errors) / max(self._total(demand), TINY)
 
     def cheapest_flows(self) -> Vector:
         """The x that sends all demand along the trees."""
-        x = np.full(len(self.x), UNUSED)
-        for part in self.parts:
-            loaded = np.flatnonzero((part.trees.flow > 0) & (part.trees.arc >= 0))
-            x[part.graph.variable.take(part.trees.arc.take(loaded))] = part.trees.flow.take(loaded)
+        x = np.empty(len(self.x))
+        self.each(lambda p: paths.load(p.graph.graph, p.tree, x[p.graph.variables], UNUSED))
         return x
 
     def multipliers(self) -> Vector:
         """The tolls and those of the conservation rows, each in its place; all others are 0."""
         problem = self.flows.problem
         dual = np.zeros(problem.bounds.count + problem.n_rows + 1)
-        for part in self.parts:
-            graph, distance = part.graph, part.trees.distance
-            potential = graph.at_nodes(distance[graph.first_nodes]) - distance
+
+        def write(part: PricedGraph) -> None:
+            graph, distance = part.graph, part.distance
+            potential = graph.at_nodes(distance[graph.graph.first_nodes[:-1]]) - distance
             dual[problem.bounds.count :][graph.row] = potential * graph.at_nodes(graph.signs)
+
+        self.each(write)
         dual[self.flows.limits.place] = self.tolls
         return dual[:-1]
 
@@ -97,12 +158,16 @@ class Prices:
         """That of the flows' problem, with those multipliers."""
         problem, limits, dual = self.flows.problem, self.flows.limits, self.multipliers()
         x, bounds, g = read_only(self.x), problem.bounds, slice(limits.n_inequalities)
-        y = problem.aggregates.values(x)
-        force = problem.rows.derivatives(x, y).forces @ dual[bounds.count :]
-        force += problem.costs.gradient(x, y)
-        force[bounds.upper] += dual[bounds.n_lower : bounds.count]
-        dual[len(dual) - len(bounds.fixed) :] = -force[bounds.fixed]
-        dual[: bounds.n_lower] = force[bounds.lower]
+        if bounds.fixed.size:  # the graphs do not know the rows of these
+            force = problem.rows.derivatives(x, self.costs.y).forces @ dual[bounds.count :]
+            force += problem.costs.gradient(x, problem.aggregates.values(x))
+            force[bounds.upper] += dual[bounds.n_lower : bounds.count]
+            dual[len(dual) - len(bounds.fixed) :] = -force[bounds.fixed]
+            dual[: bounds.n_lower] = force[bounds.lower]
+        else:
+            self.each(
+                lambda part: np.copyto(dual[part.graph.variables], self.cost_and_excess(part)[1])
+            )
         np.maximum(dual[: problem.m], UNUSED, out=dual[: problem.m])
         if not g.stop:
             return Iterate(x, dual, x[bounds.lower])
@@ -115,28 +180,23 @@ class Prices:
         return self.flows.problem.to_original(self.iterate())
 
 
-def arc_costs(flows: Flows, x: Vector, tolls: Vector) -> Vector:
-    """The gradient at x, with the tolls."""
-    problem, x = flows.problem, read_only(x)
-    cost = problem.costs.gradient(x, problem.aggregates.values(x))
-    if len(tolls):
-        cost += flows.limits.G.T @ tolls
-    cost[problem.bounds.fixed] = 0.0
-    return cost
+def _searchable(cost: Vector, extremes: tuple[float, float]) -> Vector:
+    if extremes[0] >= 0 and extremes[1] < np.inf:
+        return cost
+    return np.maximum(np.nan_to_num(cost, posinf=0.0), 0)
 
 
-def price(flows: Flows, x: Vector, tolls: Vector, cost: Vector | None = None) -> Prices:
+def price(costs: ArcCosts) -> Prices:
     """Search all cheapest paths. Costs that they cannot handle count as 0, and are flagged."""
-    cost = arc_costs(flows, x, tolls) if cost is None else cost
-    least, largest = flows.problem.across.min(cost), flows.problem.across.max(cost)
-    exact = bool(np.isfinite(largest) and least >= -MANY_ROUNDINGS * largest)
-    if not (exact and least >= 0):
-        cost = np.maximum(np.nan_to_num(cost, posinf=0.0), 0)
-    parts, reaches_all = [], True
-    for graph in flows.graphs:
-        own_cost, own_x = cost.take(graph.variable), x.take(graph.variable)
-        trees, excess = graph.cheapest(own_cost)
-        reaches_all &= not graph.demand[trees.arc < 0].any()
-        totals = (graph.totals(terms) for terms in (own_cost * own_x, excess * own_x, own_x))
-        parts.append(PricedGraph(graph, trees, excess, *totals))
-    return Prices(flows, x, tolls, tuple(parts), reaches_all, exact)
+
+    def priced(graph: FlowGraph) -> PricedGraph:
+        cost = costs.of(graph)
+        cost = _searchable(cost, extremes := (cost.min(), cost.max()))
+        distance, reaches_all = graph.distances(cost)
+        excess, paid, wasted, volume = paths.excesses(
+            graph.graph, cost, distance, costs.x[graph.variables]
+        )
+        tree = graph.tree(excess, distance)
+        return PricedGraph(graph, distance, tree, paid, wasted, volume, reaches_all, extremes)
+
+    return Prices(costs, tuple(in_parallel(priced, costs.flows.graphs)), costs.x)

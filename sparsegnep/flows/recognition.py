@@ -1,17 +1,20 @@
 """Finding, in a game's matrices, that its own equalities conserve flows."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
 
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.flows.graph import FlowGraph
 from sparsegnep.flows.limits import Limits, limits_of
+from sparsegnep.kernels import graphs
+from sparsegnep.kernels.workers import in_parallel
 from sparsegnep.newton.network import arc_ends
-from sparsegnep.problem.patterns import compact, keep_entries
+from sparsegnep.problem.functions import Costs
+from sparsegnep.problem.network_rows import NetworkRows
+from sparsegnep.problem.patterns import keep_entries
 from sparsegnep.problem.problem import Problem
 from sparsegnep.problem.transforms.merging import find_copies, merged
 
@@ -28,6 +31,12 @@ class Flows:
     problem: Problem
     graphs: tuple[FlowGraph, ...]
     limits: Limits
+
+    @cached_property
+    def separate_costs(self) -> dict[FlowGraph, Costs] | None:
+        """Those of each graph alone, if the game offers that."""
+        part = self.problem.costs.of
+        return {graph: part(graph.variables) for graph in self.graphs} if part else None
 
 
 def is_large(problem: Problem) -> bool:
@@ -47,7 +56,16 @@ def find_flows(problem: Problem, merge_copies: bool = True) -> Flows | None:
         return None
     if problem.across.any(lb != 0):
         return None
-    problem = merged(problem, find_copies(problem)) if merge_copies else problem
+    if merge_copies and not problem.rows.network:
+        problem = merged(problem, find_copies(problem))
+    network = problem.rows.network or _as_network(problem)
+    found = _graphs(network) if network and network.demand.any() else None
+    return Flows(problem, found, limits_of(problem, network)) if network and found else None
+
+
+def _as_network(problem: Problem) -> NetworkRows | None:
+    """Rows that are no balances count as balances without an arc or a demand."""
+    lb, fixed = problem.bounds.lb, problem.bounds.fixed
     size, totals = problem.n_rows - len(fixed), problem.aggregates.values(lb)
     rows, at_zero = problem.rows.derivatives(lb, totals), problem.rows.values(lb, totals)[:size]
     if not rows.symmetric and (rows.is_dense_when_whole() or rows.whole().nnz != rows.own.nnz):
@@ -57,11 +75,10 @@ def find_flows(problem: Problem, merge_copies: bool = True) -> Flows | None:
     ends = arc_ends(keep_entries(G, np.repeat(balances, np.diff(G.indptr))))
     if ends is None:
         return None
-    ends[:, fixed] = -1
-    whole = _whole_graph(ends[0], ends[1], -at_zero * balances)
-    if not whole:
-        return None
-    return Flows(problem, _split(whole), limits_of(problem, G, at_zero, np.flatnonzero(~balances)))
+    ends[:, fixed], others = -1, np.flatnonzero(~balances)
+    return NetworkRows(
+        ends[0], ends[1], -at_zero * balances, 0, others, G[others], -at_zero[others]
+    )
 
 
 def _are_balances(G: Sparse, problem: Problem) -> Vector:
@@ -75,37 +92,23 @@ def _are_balances(G: Sparse, problem: Problem) -> Vector:
     return np.asarray(balances)
 
 
-def _whole_graph(tail: Vector, head: Vector, values: Vector) -> FlowGraph | None:
-    """All commodities in one graph, each with a first node for the arcs that lack an end."""
-    size, inner, inside = len(values), (tail >= 0) & (head >= 0), np.maximum(tail, head)
-    touched = np.zeros(size + 1, dtype=bool)
-    touched[tail] = touched[head] = True
-    rows = np.flatnonzero(touched[:size])
-    if not values.any() or values[~touched[:size]].any():
-        return None
-    links = sparse.csr_array((np.ones(inner.sum()), (tail[inner], head[inner])), (size, size))
-    label = csgraph.connected_components(links, connection="weak")[1]
-    del links
-    rows = rows[np.argsort(label[rows], kind="stable")]
-    starts = np.flatnonzero(np.diff(label[rows], prepend=-1))
-    first_nodes = starts + np.arange(len(starts))
-    row = np.insert(rows, starts, -1).astype(np.int32)
-    node, first_node = np.zeros((2, size + 1), dtype=np.int32)
-    node[row] = np.arange(len(row))
-    first_node[rows] = np.repeat(first_nodes, np.diff(starts, append=len(rows)))
-    tail, head = (np.where(end < 0, first_node[inside], node[end]) for end in (tail, head))
-    demand = np.insert(values[rows], starts, 0.0)
-    total, scale = (np.add.reduceat(terms, first_nodes) for terms in (demand, np.abs(demand)))
-    demand[first_nodes] = np.where(np.abs(total) > BALANCED * scale, -total, 0.0)
-    return _oriented(tail, head, demand, row, first_nodes)
+def _graphs(network: NetworkRows) -> tuple[FlowGraph, ...] | None:
+    """Graphs of a few commodities each; None if a demand has no arc."""
+    cuts = graphs.independent_ranges(network.tail, network.head, len(network.demand), GRAPH_ARCS)
+    met = np.full(len(network.demand), -1, dtype=np.int32)
+    ranges = [slice(start, stop) for start, stop in pairwise(cuts.tolist())]
+    found = tuple(filter(None, in_parallel(lambda arcs: _graph(network, arcs, met), ranges)))
+    return None if len(found) < len(ranges) or network.demand[met < 0].any() else found
 
 
-def _oriented(
-    tail: Vector, head: Vector, demand: Vector, row: Vector, first_nodes: Vector
-) -> FlowGraph | None:
-    """The graph with each commodity leaving one source; None if one has several of each."""
-    size, lengths = len(demand), np.diff(first_nodes, append=len(demand))
-    sources, sinks = (np.add.reduceat(1 * ends, first_nodes) for ends in (demand < 0, demand > 0))
+def _graph(network: NetworkRows, arcs: slice, met: Vector) -> FlowGraph | None:
+    """Commodities with one sink are turned round; None if one has several of each."""
+    tail, head, row, first_nodes = graphs.commodities(network.tail[arcs], network.head[arcs], met)
+    demand, first, lengths = network.demand.take(row), first_nodes[:-1], np.diff(first_nodes)
+    demand[first] = 0.0
+    total, scale = (np.add.reduceat(terms, first) for terms in (demand, np.abs(demand)))
+    demand[first] = np.where(np.abs(total) > BALANCED * scale, -total, 0.0)
+    sources, sinks = (np.add.reduceat(ends, first, dtype=int) for ends in (demand < 0, demand > 0))
     if (np.minimum(sources, sinks) > 1).any():
         return None
     signs = np.where(sources > 1, -1.0, 1.0)
@@ -113,45 +116,11 @@ def _oriented(
         demand *= np.repeat(signs, lengths)
         turned = np.repeat(sources > 1, lengths)[tail]
         tail, head = np.where(turned, head, tail), np.where(turned, tail, head)
-    source = first_nodes.copy()
+    source = first.astype(np.uint32)
     source[sources > 0] = np.flatnonzero(demand < 0)
-    variable = np.argsort(tail, kind="stable").astype(np.int32)
-    tail, head = tail[variable], head[variable]
-    indptr = np.append(0, np.cumsum(np.bincount(tail, minlength=size)))
-    pattern = _pattern(head, indptr)
+    row += network.first
+    row[first] = -1
+    leaving = graphs.sorted_by_label(tail, len(row))
     return FlowGraph(
-        variable, tail, head, pattern, np.maximum(demand, 0), row, first_nodes, source, signs
+        arcs, graphs.Graph(tail, head, *leaving, first_nodes, source, demand), row, signs
     )
-
-
-def _pattern(head: Vector, indptr: Vector) -> Sparse:
-    """Built from its parts, so that parallel arcs stay apart."""
-    size = len(indptr) - 1
-    return compact(sparse.csr_array((np.broadcast_to(1.0, len(head)), head, indptr), (size, size)))
-
-
-def _split(whole: FlowGraph) -> tuple[FlowGraph, ...]:
-    """Graphs of a few commodities each."""
-    node_cuts = np.append(whole.first_nodes, len(whole.demand))
-    arc_cuts = whole.pattern.indptr[node_cuts]
-    cuts = np.flatnonzero(np.diff(arc_cuts[:-1] // GRAPH_ARCS, prepend=-1))
-    graphs = []
-    for start, stop in pairwise([*cuts, len(whole.first_nodes)]):
-        low, high = int(node_cuts[start]), int(node_cuts[stop])
-        arcs = slice(arc_cuts[start], arc_cuts[stop])
-        head = whole.head[arcs] - low
-        graphs.append(
-            replace(
-                whole,
-                variable=whole.variable[arcs],
-                tail=whole.tail[arcs] - low,
-                head=head,
-                pattern=_pattern(head, whole.pattern.indptr[low : high + 1] - arcs.start),
-                demand=whole.demand[low:high],
-                row=whole.row[low:high],
-                first_nodes=whole.first_nodes[start:stop] - low,
-                sources=whole.sources[start:stop] - low,
-                signs=whole.signs[start:stop],
-            )
-        )
-    return tuple(graphs)

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsegnep.annotations import Vector
-from sparsegnep.flows.graph import conserving, incidence
-from sparsegnep.flows.pricing import UNUSED, price
+from sparsegnep.flows.graph import conserving
+from sparsegnep.flows.pricing import UNUSED, ArcCosts, price
 from sparsegnep.flows.recognition import Flows
 from sparsegnep.flows.schedule import Round
 from sparsegnep.problem.bounds import Bounds
 from sparsegnep.problem.functions import Aggregates, Costs, Pair, RowDerivatives, Rows
+from sparsegnep.problem.network_rows import incidence
 from sparsegnep.problem.ownership import SHARED
 from sparsegnep.problem.patterns import compact, read_only, stack_rows
 from sparsegnep.problem.players import Players
@@ -73,29 +74,34 @@ class Restriction(Transform):
         return self.per_limit(iterate.dual[len(iterate.x) + self.limit_rows], 0.0)
 
     def back(self, iterate: Iterate) -> Iterate:
-        return price(self.flows, self.x_back(iterate.x), self.tolls(iterate)).iterate()
+        return price(ArcCosts(self.flows, self.x_back(iterate.x), self.tolls(iterate))).iterate()
 
 
 def restricted(flows: Flows, working_set: WorkingSet, chosen: Round) -> Problem:
     """Its players are those with a kept variable. Its limits are elastic, so it is feasible."""
     whole, kept, demand = flows.problem, working_set.kept, working_set.demand
     restriction = Restriction(flows, working_set, chosen)
-    members, sizes = np.unique(whole.players.owner[kept], return_counts=True)
+    members, sizes = np.unique(whole.players.owners(kept), return_counts=True)
     players = Players(sizes, whole.players.price_takers[members])
     A = incidence(working_set.tail_row, working_set.head_row, len(demand))
     if A.indices.max(initial=0) >= A.shape[0]:  # SciPy would convert it unchecked
         raise ValueError("an arc of the working set ends in no row")
     held_totals = whole.aggregates.values(working_set.held)
-    B = compact(whole.rows.derivatives(working_set.held, held_totals).aggregate[:, kept])
-    B.sort_indices()
+    if whole.aggregates.columns:
+        B = compact(whole.aggregates.columns(kept).tocsr())
+    else:
+        B = compact(whole.rows.derivatives(working_set.held, held_totals).aggregate[:, kept])
+        B.sort_indices()
     A, limits, split = (
         compact(A.tocsr()),
         flows.limits.G[working_set.limits],
         restriction.n_inequalities,
     )
     room = flows.limits.bound[working_set.limits] - limits @ working_set.held
-    limits = limits[:, kept].sorted_indices()
-    G = compact(stack_rows([limits[:split], A, limits[split:]], len(kept)))
+    G = A
+    if len(room):
+        limits = limits[:, kept].sorted_indices()
+        G = compact(stack_rows([limits[:split], A, limits[split:]], len(kept)))
     bound, derivatives = np.insert(room, split, demand), RowDerivatives.plain(G, B)
     owner = np.insert(np.full(len(room), SHARED), split, players.owner[A.indices[A.indptr[:-1]]])
     problem = Problem(

@@ -15,16 +15,16 @@ from sparsegnep.certify.verdicts import refuse_empty_rows, verdict
 from sparsegnep.flows.first_flows import first_flows
 from sparsegnep.flows.opening import Opening
 from sparsegnep.flows.penalties import Penalties
-from sparsegnep.flows.pricing import Prices, price
+from sparsegnep.flows.pricing import ArcCosts, Prices, price
 from sparsegnep.flows.recognition import Flows, find_flows, is_large
 from sparsegnep.flows.restriction import Restriction, restricted
 from sparsegnep.flows.schedule import Round
-from sparsegnep.flows.selection import Selection, select
+from sparsegnep.flows.selection import Earlier, Selection, select
+from sparsegnep.flows.whole_state import whole_state
 from sparsegnep.problem.transforms.elastic import Elasticity
 from sparsegnep.solver.accelerated import WORTH_JUDGING, AcceleratedRule
-from sparsegnep.solver.history import begin, describe
+from sparsegnep.solver.history import begin
 from sparsegnep.solver.loop import Run
-from sparsegnep.solver.point import evaluate
 from sparsegnep.solver.rule import Task
 from sparsegnep.solver.state import State
 
@@ -41,13 +41,15 @@ def is_on_working_sets(task: Task, state: State) -> bool:
     return between or state.point.problem.find(Restriction) is not None
 
 
-def widened(task: Task, state: State, prices: Prices | None = None) -> State:
+def widened(task: Task, state: State) -> State:
     """A round's state in the whole problem; any other as it is."""
-    if prices is None and not state.point.problem.find(Restriction):
+    if not (restriction := state.point.problem.find(Restriction)):
         return state
-    point = evaluate(task.problem, prices.original() if prices else state.original)
-    last = describe(point, task.settings.options, state.history[-1])
-    return State(point, history=(*state.history[:-1], last), linear_solver=state.linear_solver)
+    return whole_state(_priced(restriction.flows, state), task.settings.options, state)
+
+
+def _priced(flows: Flows, state: State) -> Prices:
+    return price(ArcCosts(flows, *flows_and_tolls(flows, state)))
 
 
 def solve_in_rounds(run: Run) -> str:
@@ -120,13 +122,12 @@ class _Rounds:
         penalties = self._penalties(prices, None)
         gap = max(penalties.gap, missed)
         if gap < (SHARPER**2 if guess is None else 1) * self._tol:
-            point = evaluate(self._task.problem, prices.original())
-            state = State(point, history=(describe(point, self._task.settings.options),))
+            state = whole_state(prices, self._task.settings.options)
         else:
             state = self._opening(prices, penalties, Round(gap, prices.paid, gap), missed)
             state = begin(state, self._rule)
         self._run.reach(state)
-        if len(self._flows.limits):
+        if not np.diff(self._flows.limits.G.indptr).all():
             refuse_empty_rows(self._task.problem)
         return True
 
@@ -160,7 +161,7 @@ class _Rounds:
     def _way_on(self, stalled: bool) -> State | None:
         """Raise the verdict, or return the state to step from: this one, or a new round's."""
         state = self._run.state
-        prices = price(self._flows, *flows_and_tolls(self._flows, state))
+        prices = _priced(self._flows, state)
         last = state.point.problem.find(Restriction)
         penalties = self._penalties(prices, last)
         gap = penalties.gap
@@ -193,29 +194,28 @@ class _Rounds:
             prices = replace(prices, x=last.conserved(prices.x))
         elif state.worth and not self._is_solved(state):
             return True
-        whole = widened(self._task, state, prices)
+        whole = whole_state(prices, self._task.settings.options, state)
         with phase("stopping test"):
-            if not whole.assessment.residuals.within(self._tol):
+            if not whole.findings.residuals.within(self._tol):
                 return True
-            outcome, better = verdict(whole.assessment, self._tol, self._task.resources)
+            outcome, better = verdict(whole.findings, self._tol, self._task.resources)
         if better is not None and len(state.history) <= self._task.settings.max_iter:
             return False
         self._run.reach(whole)
         raise outcome
 
-    def _selection(self, prices: Prices, earlier: Vector, chosen: Round) -> Selection:
+    def _selection(self, prices: Prices, earlier: Earlier, chosen: Round) -> Selection:
         """After a setback the working set only grows, so that the rounds cannot cycle."""
         tolled = self._flows.problem.across.any(prices.tolls != 0)
-        margin, was_kept = chosen.margin(tolled), np.isfinite(earlier)
+        margin, before = chosen.margin(tolled), len(earlier.variables)
         if not chosen.setbacks:
             selection = select(prices, earlier, margin)
-            size, before = len(selection.arcs.variable), np.count_nonzero(was_kept)
-            if not (tolled and before) or size < WORTH_DROPPING * before:
+            if not (tolled and before) or len(selection.arcs.variable) < WORTH_DROPPING * before:
                 return selection
-        return select(prices, np.where(was_kept, 0.0, np.inf), margin)
+        return select(prices, Earlier(earlier.variables, np.zeros(before)), margin)
 
     def _opening(self, prices: Prices, penalties: Penalties, chosen: Round, missed: float) -> State:
-        earlier = _bound_multipliers(self._task.problem.n, self._run.last)
+        earlier = _earlier(self._run.last)
         selection = self._selection(prices, earlier, chosen)
         limits = np.zeros(0, dtype=int)
         if len(self._flows.limits):
@@ -232,11 +232,11 @@ def _is_limited(state: State) -> bool:
     return state.point.problem.find(Elasticity) is not None
 
 
-def _bound_multipliers(n: int, state: State | None) -> Vector:
-    """Those of a round's arcs; infinite for all others."""
+def _earlier(state: State | None) -> Earlier:
     last = state and state.point.problem.find(Restriction)
     if not (state and last):
-        return np.broadcast_to(np.inf, n)
-    multipliers, kept = np.full(n, np.inf), last.working_set.kept
-    multipliers[kept] = state.point.problem.to_original(state.point.iterate, last).dual[: len(kept)]
-    return multipliers
+        return Earlier(np.zeros(0, dtype=int), np.zeros(0))
+    order = np.argsort(kept := last.working_set.kept, kind="stable")
+    return Earlier(
+        kept[order], state.point.problem.to_original(state.point.iterate, last).dual[order]
+    )

@@ -1,6 +1,7 @@
 """Constraints as users give them, and their stack of rows."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,9 @@ from sparsegnep.games.inputs import (
     returned_derivative,
     returned_vector,
 )
+from sparsegnep.problem.network_rows import incidence
 from sparsegnep.problem.ownership import SHARED
-from sparsegnep.problem.patterns import stack_rows
+from sparsegnep.problem.patterns import read_only, stack_rows
 
 Name = str | Sequence[str] | None
 
@@ -46,6 +48,31 @@ class LinearConstraint(_Constraint):
     ) -> None:
         self.A = as_matrix(A, "A")
         super().__init__(self.A.shape[0], lb, ub, owner, name)
+
+    @property
+    def _columns(self) -> int:
+        return int(self.A.shape[1])
+
+
+class Balances(LinearConstraint):
+    """Inflow minus outflow equals `demand`. Variable i leaves row `tail[i]` and enters `head[i]`.
+
+    An end of -1 has no row. Rows come player by player, and hold their owner's variables alone.
+    The matrix takes three times the memory, and is built only when it is asked for.
+    """
+
+    def __init__(self, tail: Vector, head: Vector, demand: Vector, owner: Vector, name: Name):
+        self._tail, self._head, self._owner, self.name = tail, head, owner, name
+        self.lb = self.ub = read_only(demand)
+
+    @cached_property
+    def A(self) -> Sparse:
+        """The matrix."""
+        return incidence(self._tail, self._head, len(self.lb)).tocsr()
+
+    @property
+    def _columns(self) -> int:
+        return len(self._tail)
 
 
 class NonlinearConstraint(_Constraint):
@@ -88,9 +115,9 @@ class ConstraintRows:
             where = f"constraints[{index}]"
             if not isinstance(constraint, _Constraint):
                 raise ValueError(f"{where} must be a LinearConstraint or a NonlinearConstraint")
-            if isinstance(constraint, LinearConstraint) and constraint.A.shape[1] != n:
+            if isinstance(constraint, LinearConstraint) and constraint._columns != n:
                 raise ValueError(
-                    f"{where}.A has {constraint.A.shape[1]} columns, but there are {n} variables"
+                    f"{where}.A has {constraint._columns} columns, but there are {n} variables"
                 )
             if constraint._owner.max(initial=SHARED) >= players:
                 raise ValueError(
@@ -99,10 +126,13 @@ class ConstraintRows:
                 )
         self.constraints, self.n, self.k = tuple(constraints), n, k
         self.offsets = np.cumsum([0] + [len(item.lb) for item in constraints])
-        self.lb = np.concatenate([np.empty(0)] + [item.lb for item in constraints])
-        self.ub = np.concatenate([np.empty(0)] + [item.ub for item in constraints])
-        self.owner = np.concatenate([np.empty(0, int)] + [item._owner for item in constraints])
-        self.owner = self.owner.astype(np.int32)
+        if len(constraints) == 1 and isinstance(only := constraints[0], Balances):
+            self.lb, self.ub, self.owner = only.lb, only.ub, only._owner
+        else:
+            self.lb = np.concatenate([np.empty(0)] + [item.lb for item in constraints])
+            self.ub = np.concatenate([np.empty(0)] + [item.ub for item in constraints])
+            owners = [np.empty(0, int)] + [item._owner for item in constraints]
+            self.owner = np.concatenate(owners, dtype=np.int32)
         self.linear = all(isinstance(item, LinearConstraint) for item in constraints)
 
     def values(self, x: Vector, y: Vector) -> Vector:

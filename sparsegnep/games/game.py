@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -16,6 +17,7 @@ from sparsegnep.games.inputs import (
     as_vector,
 )
 from sparsegnep.problem.states import States
+from sparsegnep.problem.tallies import Tallies
 
 Progress = Callable[[str], None]  # told what a long set-up is doing
 
@@ -50,6 +52,7 @@ class Game(ABC):
     _takers_minimise = False
     _has_nested_aggregates = False
     _given_constraints: int | None = None  # the number that the user wrote, if more follow
+    _tallies: Tallies | None = None  # B, where it is given in that form
 
     def __init__(
         self,
@@ -70,15 +73,16 @@ class Game(ABC):
             raise ValueError("sizes must list each player's number of variables, at least 1 each")
         n, players = int(self.sizes.sum()), len(self.sizes)
         self.lb, self.ub = as_bounds(lb, ub, n)
-        self._aggregate = (
-            sparse.csr_array((0, n))
-            if aggregate is None
-            else as_matrix(aggregate, "aggregate", (None, n))
-        )
+        if isinstance(aggregate, Tallies):
+            self._tallies = aggregate
+        elif aggregate is None:
+            self._aggregate = sparse.csr_array((0, n))
+        else:
+            self._aggregate = as_matrix(aggregate, "aggregate", (None, n))
         self.constraints = (
             (constraints,) if isinstance(constraints, Constraint) else tuple(constraints)
         )
-        self._rows = ConstraintRows(self.constraints, n, self._aggregate.shape[0], players)
+        self._rows = ConstraintRows(self.constraints, n, self._n_aggregates, players)
         self._convex, self._affine = bool(convex), bool(affine)
         self._price_takers = as_vector(price_takers, players, "price_takers") != 0
         for label, names, size in (
@@ -92,7 +96,7 @@ class Game(ABC):
             None if player_names is None else tuple(map(str, player_names))
         )
         self._parameters = np.empty(0)
-        self._terms_of: Callable[[Vector], Terms] | None = None
+        self._terms_of: Callable[[Vector | slice], Terms] | None = None
 
     @abstractmethod
     def gradient(self, x: Vector, y: Vector) -> Any:
@@ -106,8 +110,17 @@ class Game(ABC):
         """Each player's cost. Optional: the solver needs only derivatives."""
         return np.full(len(self.sizes), np.nan)
 
+    @cached_property
+    def _aggregate(self) -> Sparse:
+        assert self._tallies is not None
+        return self._tallies.matrix().tocsr()
+
+    @property
+    def _n_aggregates(self) -> int:
+        return self._tallies.size if self._tallies else int(self._aggregate.shape[0])
+
     def _aggregates(self, x: Vector) -> Vector:
-        return np.asarray(self._aggregate @ x)
+        return np.asarray((self._tallies or self._aggregate) @ x)
 
     def _aggregate_jacobian(self, x: Vector, y: Vector | None = None) -> Sparse:
         """B. Where it reads other aggregates, it takes them from y if that is given."""
@@ -131,7 +144,7 @@ def player_name(game: Game, player: int) -> str:
     return f"player {player}" if game._player_names is None else game._player_names[player]
 
 
-def declare_separable(game: Game, terms_of: Callable[[Vector], Terms]) -> None:
+def declare_separable(game: Game, terms_of: Callable[[Vector | slice], Terms]) -> None:
     """Give callbacks for any few variables alone, which see the others only through y."""
     game._terms_of = terms_of
 

@@ -2,20 +2,13 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TypeVar
-
-import numpy as np
 
 from sparsegnep.newton.memory import available_memory
 
 GIGABYTE = 1e9  # bytes
 ALWAYS_FITS = 1e8  # bytes for which reading the kernel's files would cost more than the work
-
-Item = TypeVar("Item")
-Value = TypeVar("Value")
 
 
 class OutOfTime(Exception):
@@ -27,7 +20,7 @@ class TooLarge(MemoryError):
 
 
 class Resources:
-    """A thread pool, a memory limit, a deadline and a stopwatch."""
+    """A number of threads, a memory limit, a deadline and a stopwatch."""
 
     def __init__(
         self, threads: int = 1, memory_limit: float | None = None, time_limit: float | None = None
@@ -40,7 +33,6 @@ class Resources:
         self.before_factorization: Callable[[float], None] = lambda seconds: None
         self._phase: str | None = None
         self._since = self.started
-        self._pool: ThreadPoolExecutor | None = None
 
     def check_time(self) -> None:
         """Raise OutOfTime once the deadline has passed."""
@@ -70,21 +62,3 @@ class Resources:
         self.seconds[previous] += now - self._since
         self._phase, self._since = name, now
         return previous
-
-    def map(self, function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
-        """Apply `function` on the pool. Results keep their order, so sums are reproducible."""
-        if self.threads == 1 or len(items) < 2:
-            return [function(item) for item in items]
-        if self._pool is None:
-            self._pool = ThreadPoolExecutor(self.threads, initializer=_ignore_float_errors)
-        return list(self._pool.map(function, items))
-
-    def close(self) -> None:
-        """Stop the pool's threads."""
-        if self._pool is not None:
-            self._pool.shutdown(cancel_futures=True)
-            self._pool = None
-
-
-def _ignore_float_errors() -> None:
-    np.seterr(all="ignore")  # per thread; the solver checks for NaN itself

@@ -1,7 +1,7 @@
 """The functions of a Problem. Each takes x and the aggregates y."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.problem.network_rows import NetworkRows
 from sparsegnep.problem.patterns import magnitudes
 
 Pair = tuple[Sparse, Sparse]  # derivatives by x and by y
@@ -37,7 +38,7 @@ class Costs:
     values: Callable[[Vector], Vector] | None = None
     affine: bool = False
     # For separable costs, which see the others only through y: those of some variables alone.
-    of: Callable[[Vector], "Costs"] | None = None
+    of: Callable[[Vector | slice], "Costs"] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +48,7 @@ class Aggregates:
     size: int
     values: Callable[[Vector], Vector]
     jacobian: Callable[[Vector], Sparse]
+    columns: Callable[[Vector], Sparse] | None = None  # some of a constant B, without the whole
 
     @classmethod
     def linear(cls, B: Sparse, offset: Vector | float = 0.0) -> "Aggregates":
@@ -112,6 +114,14 @@ class Rows:
     # What the rows add to JxF, given their multipliers; None if they are linear.
     curvature: Callable[[Vector, Vector, Vector], Pair] | None = None
     name: Callable[[int], str] = "row {}".format
+    # The same rows as the game stores them. `replace` leaves it out, as a transform must.
+    network: NetworkRows | None = field(default=None, init=False)
+
+    def stored_as(self, network: NetworkRows | None) -> "Rows":
+        """These rows with their `network`."""
+        rows = replace(self)
+        object.__setattr__(rows, "network", network)
+        return rows
 
     @property
     def linear(self) -> bool:

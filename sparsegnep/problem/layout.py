@@ -27,10 +27,15 @@ def from_shown(problem: Problem, x: Vector) -> Vector:
 
 
 def pack(problem: Problem, iterate: Iterate, y: Vector) -> Vector:
-    """z. It begins with the user's x, and then any parts that players have in states."""
+    """z."""
+    return np.concatenate(pieces(problem, iterate, y))
+
+
+def pieces(problem: Problem, iterate: Iterate, y: Vector) -> tuple[Vector, ...]:
+    """Those of z. It begins with the user's x, and then any parts that players have in states."""
     of_g, of_h = np.split(iterate.dual, [len(iterate.slack)])
     parts = iterate.x[problem.states.of_players if problem.states else slice(0)]
-    return np.concatenate([shown(problem, iterate.x), parts, of_g, iterate.slack, of_h, y])
+    return shown(problem, iterate.x), parts, of_g, iterate.slack, of_h, y
 
 
 def unpack(problem: Problem, z: Vector) -> tuple[Iterate, Vector]:

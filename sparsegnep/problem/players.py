@@ -97,6 +97,10 @@ class Players:
         """Each variable's player."""
         return self.spread(np.arange(len(self), dtype=np.int32))
 
+    def owners(self, variables: Vector) -> Vector:
+        """The same for a few of very many variables."""
+        return np.searchsorted(self.starts, variables, side="right") - 1
+
     def block(self, player: int) -> slice:
         """One player's variables."""
         return slice(int(self.starts[player]), int(self.starts[player] + self.sizes[player]))

@@ -86,11 +86,17 @@ class Problem:
         """For each row, the number of players that hold it."""
         holders, shared = np.ones(self.n_rows), np.flatnonzero(self.rows.owner == SHARED)
         if shared.size:
-            x, _ = self.bounds.generic_point(0)
-            own = self.rows.derivatives(x, self.aggregates.values(x)).own
-            _, rows, _ = split_by_player(own[shared], self.players.owner)
-            holders[shared] = np.maximum(np.bincount(rows, minlength=len(shared)), 1)
+            holders[shared] = self._count_holders(shared)
         return holders
+
+    def _count_holders(self, shared: Vector) -> Vector:
+        if network := self.rows.network:
+            own = network.G[np.searchsorted(network.others, shared)]
+        else:
+            x, _ = self.bounds.generic_point(0)
+            own = self.rows.derivatives(x, self.aggregates.values(x)).own[shared]
+        _, rows, _ = split_by_player(own, self.players.owner)
+        return np.asarray(np.maximum(np.bincount(rows, minlength=len(shared)), 1))
 
     @property
     def multiplicity(self) -> Vector:

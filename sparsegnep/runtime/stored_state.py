@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from sparsegnep.annotations import Vector
-from sparsegnep.flows.pricing import UNUSED, price
+from sparsegnep.flows.pricing import UNUSED, ArcCosts, price
 from sparsegnep.flows.recognition import Flows, find_flows
 from sparsegnep.flows.restriction import Restriction, WorkingSet, restricted
 from sparsegnep.flows.rounds import flows_and_tolls, is_on_working_sets
 from sparsegnep.flows.schedule import Round
+from sparsegnep.flows.whole_state import whole_state
 from sparsegnep.newton.plans import Rung
 from sparsegnep.problem.problem import Iterate, Problem
 from sparsegnep.problem.transforms.equilibration import Equilibration, equilibrated
@@ -35,7 +36,7 @@ from sparsegnep.solver.start.points import centred_start, earlier_point, paper_s
 from sparsegnep.solver.state import Recovery, State, Watch
 from sparsegnep.solver.worth import Worth
 
-REVISION = 3  # raise it whenever the insides change; no migration is needed for that
+REVISION = 4  # raise it whenever the insides change; no migration is needed for that
 Header = dict[str, Any]
 Arrays = dict[str, Vector]
 _ARCS = ("kept", "tail_row", "head_row", "demand", "limits", "penalty")
@@ -139,7 +140,7 @@ def _from_iterate(task: Task, header: Header, arrays: Arrays) -> State:
     if header["working_set"]:
         flows = _flows(task)
         tolls = arrays.get("tolls", np.zeros(0))
-        return State(evaluate(task.problem, price(flows, arrays["x"], tolls).original()))
+        return whole_state(price(ArcCosts(flows, arrays["x"], tolls)), task.settings.options)
     iterate, rule = _iterate("", arrays), AcceleratedRule(task)
     copies = copies_with_one_multiplier(task.problem, iterate.dual[task.problem.bounds.count :])
     problem = rule.open(copies) if task.settings.options.merge_copies else rule.open_apart()

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,23 +18,47 @@ from sparsegnep.solver.rule import Rule
 from sparsegnep.solver.state import Move, State
 
 
+class Totals(NamedTuple):
+    """What a Record is made of, in the user's units."""
+
+    residual: float
+    inequalities: int  # the paper's m
+    positive_rows: int  # of H; of these, the sum and the sum of the logarithms
+    positive_sum: float
+    logarithms: float
+    smallest: float
+    largest: float
+
+
 def describe(point: Point, options: Options, reached_as: Record | None = None) -> Record:
-    """A point's entry, in the user's units, with the move of another entry if one is given."""
+    """A point's entry, with the move of another entry if one is given."""
     metric, across = Metric(point.problem), point.problem.across
-    residual, positive = metric.norm(point.H), metric.positive_rows(point.H)
-    # With strict bounds ψ has fewer logarithms, and ζ shrinks in proportion.
-    share = metric.count(point.H) / (2 * metric.m) if metric.m else 1
-    zeta, smallest = share * choose_zeta(options, metric.m), across.min(positive)
-    units = point.problem.find(Equilibration)
+    positive, units = metric.positive_rows(point.H), point.problem.find(Equilibration)
+    smallest = across.min(positive)
     x, dual, _ = units.back(point.iterate) if units else point.iterate
+    totals = Totals(
+        residual=metric.norm(point.H),
+        inequalities=metric.m,
+        positive_rows=metric.count(point.H),
+        positive_sum=metric.total(positive),
+        logarithms=metric.total(np.log(positive)) if smallest > 0 else np.nan,
+        smallest=across.min(point.H.pairs) if point.strict else smallest,
+        largest=max(across.magnitude(x), across.magnitude(dual)),
+    )
+    return record_of(totals, options, reached_as)
+
+
+def record_of(totals: Totals, options: Options, reached_as: Record | None) -> Record:
+    """The same from its totals."""
+    m, count, residual = totals.inequalities, totals.positive_rows, totals.residual
+    # With strict bounds ψ has fewer logarithms, and ζ shrinks in proportion.
+    zeta = (count / (2 * m) if m else 1) * choose_zeta(options, m)
     record = Record(
         residual=residual,
-        potential=float(2 * zeta * np.log(residual) - metric.total(np.log(positive)))
-        if smallest > 0
-        else np.nan,
-        mu=metric.total(positive) / max(metric.count(point.H), 1),
-        smallest=min(across.min(point.H.pairs) if point.strict else smallest, residual),
-        largest=max(across.magnitude(x), across.magnitude(dual)),
+        potential=float(2 * zeta * np.log(residual) - totals.logarithms),
+        mu=totals.positive_sum / max(count, 1),
+        smallest=min(totals.smallest, residual),
+        largest=totals.largest,
     )
     how = ("kind", "eta", "step", "note") if reached_as else ()
     return replace(record, **{name: getattr(reached_as, name) for name in how})

@@ -4,10 +4,11 @@ import time
 
 import numpy as np
 
+from sparsegnep.annotations import Vector
 from sparsegnep.certify.optimality import Residuals
 from sparsegnep.certify.status import Status, Stop
 from sparsegnep.games.compilation import CompiledGame
-from sparsegnep.problem.layout import pack, shown_size
+from sparsegnep.problem.layout import pieces, shown_size
 from sparsegnep.solver.result import Result
 from sparsegnep.solver.rule import Task
 from sparsegnep.solver.state import State
@@ -18,20 +19,22 @@ _STUCK = (Status.STALLED, Status.DIVERGED, Status.ITERATION_LIMIT)
 def report(game: CompiledGame, task: Task, state: State | None, stop: Stop) -> Result:
     """Without a state the solve stopped before its first iterate, and the values are NaN."""
     problem, resources = game.unweighted, task.resources
+    z: tuple[Vector, ...]
     if state is None:
-        z, costs = np.full(shown_size(problem), np.nan), np.full(len(problem.players), np.nan)
+        z, costs = (np.full(shown_size(problem), np.nan),), np.full(len(problem.players), np.nan)
         of_rows, of_bounds = game.multipliers(
             np.full(problem.bounds.count + problem.n_rows, np.nan)
         )
         of_bounds[:], residuals = np.nan, Residuals(np.nan, np.nan, np.nan)
     else:
         assert problem.costs.values is not None
-        iterate, residuals = state.original, state.assessment.residuals
+        iterate, residuals = state.original, state.findings.residuals
         (of_rows, of_bounds), costs = (
             game.multipliers(iterate.dual),
             problem.costs.values(iterate.x),
         )
-        z = pack(problem, iterate, state.point.y)
+        x, *others = pieces(problem, iterate, state.point.y)
+        z = x.copy(), *others  # the user may write to x
     seconds = {name: value for name, value in resources.seconds.items() if name is not None}
     return Result(
         status=stop.status,

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from enum import StrEnum
 from math import nan
+from typing import Any
 
 import numpy as np
 
@@ -44,13 +45,27 @@ class Record:
     krylov_iterations: int = 0
 
 
+class _Joined:
+    """A field that may be given as a tuple of pieces, which are joined when it is first read."""
+
+    def __get__(self, result: Any, owner: type) -> Vector:
+        if result is None:
+            raise AttributeError("z has no default")
+        if isinstance(z := vars(result)["z"], tuple):
+            z = vars(result)["z"] = np.concatenate(z)
+        return z
+
+    def __set__(self, result: Any, z: Vector | tuple[Vector, ...]) -> None:
+        vars(result)["z"] = z
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result:
     """The last iterate, and how it was reached. See docs/reference.md."""
 
     status: Status
     message: str
-    z: Vector
+    z: _Joined = _Joined()  # a vector several times as long as x, which few users read
     sizes: Vector
     costs: Vector
     multipliers: tuple[Vector, ...]
@@ -69,7 +84,8 @@ class Result:
     @property
     def x(self) -> Vector:
         """All players' variables, then any states and prices."""
-        return self.z[: len(self.bound_multipliers)]
+        z = vars(self)["z"]
+        return z[0] if isinstance(z, tuple) else z[: len(self.bound_multipliers)]
 
     @property
     def strategies(self) -> list[Vector]:

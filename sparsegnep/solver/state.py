@@ -5,7 +5,7 @@ from enum import StrEnum
 from functools import cached_property
 from math import inf, nan
 
-from sparsegnep.certify.optimality import Assessment, assess
+from sparsegnep.certify.optimality import Assessment, Findings, assess
 from sparsegnep.newton.plans import Rung
 from sparsegnep.problem.problem import Iterate
 from sparsegnep.solver.point import Direction, Point
@@ -66,6 +66,11 @@ class State:
         """What the judge finds there."""
         problem, (x, dual, _) = self.point.problem.original, self.original
         return assess(problem, x, dual[problem.bounds.count :])
+
+    @property
+    def findings(self) -> Findings:
+        """As much of that as a verdict needs."""
+        return self.assessment
 
 
 @dataclass(frozen=True)

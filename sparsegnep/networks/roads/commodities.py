@@ -8,10 +8,11 @@ from scipy.optimize import linprog
 from scipy.sparse import csgraph
 
 from sparsegnep.annotations import Sparse, Vector
-from sparsegnep.flows.graph import incidence, reachable
+from sparsegnep.networks.roads.reach import usable_links
+from sparsegnep.problem.network_rows import incidence
 from sparsegnep.problem.patterns import compact
 
-BATCH_LINKS = 1_000_000  # copies of links searched at once
+BATCH_LINKS = 200_000  # copies of links that are numbered at once, in the cache
 
 
 @dataclass(frozen=True)
@@ -22,9 +23,14 @@ class Commodities:
     counts: Vector  # variables per commodity
     head_row: Vector  # per variable; -1 stands for the origin
     tail_row: Vector
-    row_commodity: Vector
+    row_counts: Vector  # rows per commodity
     row_node: Vector
     arrivals: Vector  # per row
+
+    @property
+    def row_commodity(self) -> Vector:
+        """Per row."""
+        return np.repeat(np.arange(len(self.counts)), self.row_counts)
 
     def conservation(self) -> Sparse:
         """Inflow minus outflow, per row."""
@@ -85,14 +91,6 @@ def _graph(tails: Vector, heads: Vector, size: int, weights: Vector) -> Sparse:
     return compact(sparse.csr_array((weights[order], heads[order], indptr), (size, size)))
 
 
-def _reached(tail: Vector, head: Vector, open_links: Vector, starts: Vector) -> Vector:
-    """Per commodity and node: whether open links lead there from one of `starts`."""
-    count, nodes = starts.shape
-    commodity, link = np.nonzero(open_links)
-    tails, heads = (commodity * nodes + end[link] for end in (tail, head))
-    return reachable(tails, heads, np.flatnonzero(starts), count * nodes).reshape(count, nodes)
-
-
 def build_commodities(
     tail: Vector, head: Vector, through: Vector, origins: Vector, trips: Sparse
 ) -> Commodities:
@@ -100,38 +98,26 @@ def build_commodities(
 
     Any other link would be forced to zero, and the game would have no interior.
     """
-    parts, rows_before, batch = [], 0, max(1, BATCH_LINKS // len(tail))
+    usable, has_row = usable_links(tail, head, through, origins, trips)
+    stranded = ~usable.any(axis=1)
+    usable[stranded, 0] = True  # a player needs a variable; this one is in no row
+    counts, row_counts = (np.count_nonzero(marks, axis=1) for marks in (usable, has_row))
+    link, head_row, tail_row = (np.empty(counts.sum(), dtype=np.int32) for _ in range(3))
+    row_node, arrivals = np.empty(row_counts.sum(), dtype=np.int32), np.empty(row_counts.sum())
+    first, first_row = (np.append(0, np.cumsum(sizes)) for sizes in (counts, row_counts))
+    batch = max(1, BATCH_LINKS // len(tail))
     for start in range(0, len(origins), batch):
-        origin, arrivals = (
-            origins[start : start + batch, None],
-            trips[start : start + batch].toarray(),
-        )
-        at_origin = np.arange(len(through)) == origin
-        usable = (through[tail] | (tail == origin)) & (head != origin) & (head != tail)
-        usable &= _reached(tail, head, usable, at_origin)[:, tail]
-        useful = _reached(head, tail, usable, arrivals > 0)
-        usable &= useful[:, head]
-        # A destination out of reach keeps an empty row, which the solver reports by name.
-        has_row = useful & ~at_origin
-        row = np.where(
-            has_row, rows_before + np.cumsum(has_row).reshape(has_row.shape) - 1, -1
-        ).astype(np.int32)
-        stranded = ~usable.any(axis=1)
-        usable[stranded, 0] = True  # a player needs a variable; this one is in no row
-        commodity, link = np.nonzero(usable)
-        ends = [
-            np.where(stranded[commodity], -1, row[commodity, end[link]]) for end in (head, tail)
-        ]
-        row_commodity, row_node = np.nonzero(has_row)
-        parts.append(
-            (
-                link.astype(np.int32),
-                usable.sum(axis=1),
-                *ends,
-                (row_commodity + start).astype(np.int32),
-                row_node.astype(np.int32),
-                arrivals[has_row],
-            )
-        )
-        rows_before += len(row_node)
-    return Commodities(*map(np.concatenate, zip(*parts, strict=True)))
+        some = slice(start, min(start + batch, len(origins)))
+        variables, rows = (slice(ends[some.start], ends[some.stop]) for ends in (first, first_row))
+        links, nodes = usable[some], has_row[some]
+        row = np.full(nodes.shape, -1, dtype=np.int32)
+        row[nodes] = np.arange(rows.start, rows.stop, dtype=np.int32)
+        link[variables], row_node[rows] = _marked_columns(links), _marked_columns(nodes)
+        head_row[variables], tail_row[variables] = (row.take(end, 1)[links] for end in (head, tail))
+        arrivals[rows] = trips[some].toarray()[nodes]
+    head_row[first[:-1][stranded]] = tail_row[first[:-1][stranded]] = -1
+    return Commodities(link, counts, head_row, tail_row, row_counts, row_node, arrivals)
+
+
+def _marked_columns(marks: Vector) -> Vector:
+    return np.asarray(np.tile(np.arange(marks.shape[1], dtype=np.int32), (len(marks), 1))[marks])

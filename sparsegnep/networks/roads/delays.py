@@ -11,6 +11,8 @@ LEAST_FLOW = 1e-100  # dividing by its square stays finite
 class LinkCosts:
     """c(y) = base + scale * (y / capacity) ** power, and its derivatives."""
 
+    _last: tuple[Vector, tuple[Vector, Vector, Vector]] | None = None
+
     def __init__(self, roads: RoadNetwork) -> None:
         scale = roads.free_flow_time * roads.b
         varies = (scale > 0) & (roads.power > 0) & np.isfinite(roads.capacity)
@@ -26,6 +28,12 @@ class LinkCosts:
 
     def __call__(self, flow: Vector) -> tuple[Vector, Vector, Vector]:
         """c, c' and c''. The paper's methods visit negative flows, where curved costs stay flat."""
+        last = self._last  # each group of players asks for the same
+        if last is None or not np.array_equal(last[0], flow):
+            last = self._last = flow.copy(), self._evaluated(flow)
+        return last[1]
+
+    def _evaluated(self, flow: Vector) -> tuple[Vector, Vector, Vector]:
         positive = flow > LEAST_FLOW
         safe = np.where(positive, flow, 1.0)
         delay = np.where(positive, self._scale * (safe / self._capacity) ** self._power, 0.0)

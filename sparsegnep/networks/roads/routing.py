@@ -10,7 +10,7 @@ from scipy import sparse
 
 from sparsegnep.annotations import TINY, Sparse, Vector
 from sparsegnep.api import solve
-from sparsegnep.games.constraints import LinearConstraint
+from sparsegnep.games.constraints import Balances, LinearConstraint
 from sparsegnep.games.game import Game, LazyNames, declare_separable, result_x, variable_players
 from sparsegnep.games.inputs import as_choice, as_number, as_vector
 from sparsegnep.networks.labels import AT_LIMIT, as_labels
@@ -23,6 +23,7 @@ from sparsegnep.networks.roads.link_constraints import (
 )
 from sparsegnep.networks.roads.marginal_costs import MarginalCosts
 from sparsegnep.networks.roads.network import RoadNetwork, node_indices
+from sparsegnep.problem.tallies import Tallies
 from sparsegnep.solver.result import Result
 
 SHARE_ROUNDING = 1e-9  # shares that add up to 1 within this leave no other traffic
@@ -110,13 +111,12 @@ class RoutingGame(Game):
         self._owner = np.repeat(np.arange(len(commodities_per_player)), commodities_per_player)
         sizes = np.bincount(self._owner, commodities.counts).astype(int)
         self._marginal = self._marginal_costs(sizes)
-        aggregate = self._marginal.by_aggregate.T
         own_costs = type(self).gradient is RoutingGame.gradient  # a subclass may have others
         super().__init__(
             sizes,
             lb=0.0,
-            constraints=self._constraints(roads.nodes[np.concatenate(starts)], aggregate),
-            aggregate=aggregate,
+            constraints=self._constraints(roads.nodes[np.concatenate(starts)]),
+            aggregate=self._marginal.totals,
             convex=True,
             price_takers=(np.arange(len(sizes)) >= self._fleets) & (behavior == "wardrop"),
             player_names=[f"fleet {index + 1}" for index in range(self._fleets)]
@@ -142,21 +142,21 @@ class RoutingGame(Game):
         link, fleets = self._commodities.link, self._fleets
         fleet = np.repeat(np.arange(1, fleets + 1, dtype=np.int32), sizes[:fleets])
         fleet_total, totals = fleet * self._links + link[: len(fleet)], (fleets + 1) * self._links
-        return MarginalCosts(self._link_costs, link, fleet_total, totals, self.behavior == "nash")
+        return MarginalCosts(
+            self._link_costs, Tallies(link, fleet_total, totals), self.behavior == "nash"
+        )
 
-    def _constraints(self, origin: Vector, aggregate: Sparse) -> list[LinearConstraint]:
+    def _constraints(self, origin: Vector) -> list[LinearConstraint]:
         flows, roads = self._commodities, self.roads
-        names = _TripNames(origin, roads.nodes, flows.row_commodity, flows.row_node, flows.arrivals)
-        owner = self._owner[flows.row_commodity]
-        constraints = [
-            LinearConstraint(
-                flows.conservation(), flows.arrivals, flows.arrivals, owner=owner, name=names
-            )
+        names = _TripNames(origin, roads.nodes, flows.row_counts, flows.row_node, flows.arrivals)
+        owner = np.repeat(self._owner.astype(np.int32), flows.row_counts)
+        constraints: list[LinearConstraint] = [
+            Balances(flows.tail_row, flows.head_row, flows.arrivals, owner, names)
         ]
         self._limited = limited = np.flatnonzero(np.isfinite(self.link_limits))
         if not (limited.size or self.link_constraints):
             return constraints
-        totals = aggregate.tocsr()[: self._links]
+        totals = self._marginal.totals.matrix().tocsr()[: self._links]
         if limited.size:
             links = LazyNames(
                 "the capacity of link {} -> {}", roads.tail[limited], roads.head[limited]
@@ -176,7 +176,9 @@ class RoutingGame(Game):
 
     def costs(self, x: Vector, y: Vector) -> Any:
         cost = self._link_costs(y[: self._links])[0]
-        return np.add.reduceat(x * cost[self._commodities.link], np.cumsum(self.sizes) - self.sizes)
+        paid = cost[self._commodities.link]
+        paid *= x
+        return np.add.reduceat(paid, np.cumsum(self.sizes) - self.sizes)
 
     def _flows(self, result: Result) -> Vector:
         free = self._link_costs.free.copy()
@@ -198,7 +200,7 @@ class RoutingGame(Game):
 
     def link_costs(self, result: Result) -> Vector:
         """Each link's generalised cost at its flow, without tolls."""
-        return self._link_costs(self._totals(result))[0]
+        return self._link_costs(self._totals(result))[0].copy()
 
     def total_cost(self, result: Result) -> float:
         """The sum of flow times generalised link cost."""
@@ -237,7 +239,7 @@ class RoutingGame(Game):
         tolls = self.tolls(result)[flows.link] / (
             1.0 if result.weights is None else result.weights[player]
         )
-        marginal = self.gradient(x, self._marginal.by_aggregate.T @ x) + tolls
+        marginal = self.gradient(x, self._marginal.totals @ x) + tolls
         # Subsidies can make costs negative. Node potentials change no route's rank, and undo that.
         potential = np.append(result.multipliers[0] * (marginal.min() < 0), 0.0)
         reduced = marginal + potential[flows.head_row] - potential[flows.tail_row]
@@ -280,16 +282,17 @@ class _TripNames(Sequence[str]):
     """Names of the conservation rows."""
 
     def __init__(
-        self, origin: Vector, nodes: Vector, commodity: Vector, node: Vector, arrivals: Vector
+        self, origin: Vector, nodes: Vector, counts: Vector, node: Vector, arrivals: Vector
     ) -> None:
         self._origin, self._nodes = origin, nodes
-        self._commodity, self._node, self._arrivals = commodity, node, arrivals
+        self._ends, self._node, self._arrivals = np.cumsum(counts), node, arrivals
 
     def __len__(self) -> int:
         return len(self._node)
 
     def __getitem__(self, row: Any) -> Any:
-        origin, node = self._origin[self._commodity[row]], self._nodes[self._node[row]]
+        node = self._nodes[self._node[row]]
+        origin = self._origin[np.searchsorted(self._ends, row % len(self), side="right")]
         if self._arrivals[row]:
             return f"the trip from {origin} to {node}"
         return f"the balance at node {node} of the flow from {origin}"

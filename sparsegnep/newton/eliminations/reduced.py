@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.kernels.workers import in_parallel
 from sparsegnep.newton.backends.factorization import (
     Context,
     Factorization,
@@ -43,7 +44,6 @@ class Reduced(ABC):
     ) -> None:
         self._structure, self._context = structure, context
         self._groups = make_groups(matrix, structure, kind, context)
-        self._map = context.resources.map
         self._in_rows: tuple[Vector, ...] = ()
         self._in_columns: tuple[Vector, ...] = ()
 
@@ -53,7 +53,7 @@ class Reduced(ABC):
         if not same_arrays(self._in_rows, (matrix.G.data, matrix.B.data)):
             self._in_rows = matrix.G.data, matrix.B.data
             coupling_rows = structure.transposed_rows(matrix)
-            self._map(lambda group: group.take_rows(matrix.G, coupling_rows), self._groups)
+            in_parallel(lambda group: group.take_rows(matrix.G, coupling_rows), self._groups)
         if not same_arrays(self._in_columns, (matrix.Et.data, matrix.U.data)):
             self._in_columns = matrix.Et.data, matrix.U.data
             self._columns = structure.coupling_columns(matrix)
@@ -61,7 +61,7 @@ class Reduced(ABC):
         self._pivots = matrix.barrier + (matrix.S.data if full else matrix.S.diagonal())
         diagonal_blocks = isinstance(self._groups[0].blocks, DiagonalBlocks)
         barrier = self._pivots if diagonal_blocks else matrix.barrier
-        self._map(lambda group: group.factor(matrix, barrier, self._columns), self._groups)
+        in_parallel(lambda group: group.factor(matrix, barrier, self._columns), self._groups)
         self._diagonal = np.concatenate([matrix.slack[rows], np.ones(k)])
         self._through_y = None
         if matrix.Gy.nnz:
@@ -76,13 +76,13 @@ class Reduced(ABC):
         n, rows = self._n, self._structure.coupling_rows
         step = np.empty(len(rhs))
         top, bottom, dx, dv = rhs[:n], rhs[n:], step[:n], step[n:]
-        terms = self._map(lambda group: group.reduce(top, bottom, dx, dv), self._groups)
+        terms = in_parallel(lambda group: group.reduce(top, bottom, dx, dv), self._groups)
         coupling = sum(terms[1:], terms[0])
         coupling[: len(rows)] -= bottom[rows]
         if coupling.size:
             coupling = self._solve_coupling(coupling, tolerance)
         if coupling.any():  # a loose Krylov solve often has nothing to correct
-            self._map(lambda group: group.substitute(top, bottom, coupling, dx, dv), self._groups)
+            in_parallel(lambda group: group.substitute(top, bottom, coupling, dx, dv), self._groups)
         dv[rows] = coupling[: len(rows)]
         return step
 

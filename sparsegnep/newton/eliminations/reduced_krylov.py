@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.kernels.workers import in_parallel
 from sparsegnep.newton.backends.factorization import Context, Kind
 from sparsegnep.newton.eliminations.groups import Group
 from sparsegnep.newton.eliminations.reduced import Reduced
@@ -12,7 +13,6 @@ from sparsegnep.newton.krylov.core import CorePreconditioner
 from sparsegnep.newton.krylov.cycles import CyclePreconditioner
 from sparsegnep.newton.krylov.iterations import HEADROOM, Gmres, conjugate_gradients
 from sparsegnep.newton.matrix import NewtonMatrix
-from sparsegnep.newton.resources import Resources
 from sparsegnep.newton.structure import Structure
 from sparsegnep.problem.patterns import squares
 
@@ -24,10 +24,8 @@ PRODUCTS_ON_CYCLES = 80  # twice what the last steps take; more only chase round
 LEAST_WEIGHT = 1e-12  # of the largest: an aggregate that nobody reads must still be solved for
 
 
-def _product(
-    groups: list[Group], diagonal: Vector, through_y: Sparse, resources: Resources, coupling: Vector
-) -> Vector:
-    total = sum(resources.map(lambda group: group.product(coupling), groups), diagonal * coupling)
+def _product(groups: list[Group], diagonal: Vector, through_y: Sparse, coupling: Vector) -> Vector:
+    total = sum(in_parallel(lambda group: group.product(coupling), groups), diagonal * coupling)
     return np.asarray(total if through_y is None else total - through_y @ coupling)
 
 
@@ -65,9 +63,7 @@ class ReducedKrylov(Reduced):
         effect = np.maximum(effect, LEAST_WEIGHT * effect.max(initial=0.0) or 1.0)
         self._weights = np.concatenate([weights[n:][rows], effect])
         # A method here would be a cycle, and keep old factors until the garbage collector ran.
-        self._product = partial(
-            _product, self._groups, self._diagonal, self._through_y, self._context.resources
-        )
+        self._product = partial(_product, self._groups, self._diagonal, self._through_y)
         self._gmres = Gmres(self._product, self._weights, self._context.resources)
         self.iterations, self.exhausted = 0, False
         if self._core:

@@ -1,0 +1,166 @@
+"""Judging a large game of flows by groups of players, each small enough for the cache.
+
+A group's problem has one more player, whose single variable stands in for what all others add
+to the aggregates and the shared rows. Money is counted within the group, which is stricter.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy import sparse
+
+from sparsegnep.annotations import ROUNDING, TINY, Sparse, Vector
+from sparsegnep.certify.optimality import HIDDEN, Findings, Residuals, assess
+from sparsegnep.kernels.fusion import EACH, fused, taken
+from sparsegnep.kernels.workers import in_parallel
+from sparsegnep.problem.bounds import Bounds
+from sparsegnep.problem.functions import Aggregates, Costs, Pair, RowDerivatives, Rows
+from sparsegnep.problem.network_rows import NetworkRows, incidence
+from sparsegnep.problem.ownership import SHARED
+from sparsegnep.problem.patterns import compact, read_only, stack_rows
+from sparsegnep.problem.players import Players
+from sparsegnep.problem.problem import Problem
+
+GROUP_VARIABLES = 150_000  # most are at rest, and the others then fill the cache
+NO_FLOW = ROUNDING**2  # of the largest: it stays below the rounding error of a rounding error
+
+
+def assess_in_groups(problem: Problem, x: Vector, row_multipliers: Vector) -> Findings | None:
+    """None unless the game is convex and offers its parts, and x is above its only bounds, 0."""
+    network, across, bounds = problem.rows.network, problem.across, problem.bounds
+    if not (network and problem.convex and problem.costs.of and problem.aggregates.columns):
+        return None
+    if bounds.count != problem.n or across.any(bounds.lb != 0) or not across.min(x) > 0:
+        return None
+    v = row_multipliers[network.others]
+    v[: problem.rows.n_inequalities] = np.maximum(v[: problem.rows.n_inequalities], 0)
+    point = _Point(
+        *(problem, network, read_only(x), problem.aggregates.values(x), across.max(x)),
+        *(row_multipliers[network.first :], v, network.G @ x),
+        network.G.T.tocsr() if v.size else None,
+    )
+    players = problem.players
+    firsts = np.flatnonzero(np.diff(players.starts // GROUP_VARIABLES, prepend=-1))
+    groups = [slice(*ends) for ends in pairwise([*firsts.tolist(), len(players)])]
+    primal, dual, gap, gains, stakes = np.transpose(in_parallel(point.judge, groups))
+    overall = across.sum(gains) / max(across.sum(stakes), TINY)
+    gap = across.max(np.append(gap, overall))
+    return Findings(problem, Residuals(across.max(primal), across.max(dual), gap))
+
+
+@fused(EACH)
+def _pressure(
+    gradient: Vector, toll: Vector, toll_terms: Vector, head: Vector, tail: Vector
+) -> Vector:
+    """At least 0 where the force on a variable does not lift it, and is not lost in rounding."""
+    terms = np.abs(gradient) + toll_terms + np.abs(head) + np.abs(tail)
+    known = HIDDEN * np.abs(gradient) - ROUNDING * terms
+    return np.minimum(gradient + toll + head - tail + ROUNDING * terms, known)
+
+
+@dataclass(frozen=True)
+class _Point:
+    problem: Problem
+    network: NetworkRows
+    x: Vector
+    y: Vector
+    extent: float  # the largest entry of x
+    of_balances: Vector  # multipliers
+    of_shared: Vector
+    shared_terms: Vector  # G x
+    by_variable: Sparse  # the transpose of G, if that has rows
+
+    def judge(self, players: slice) -> tuple[float, ...]:
+        """A group's three residuals, then the sums of its gains and of its stakes."""
+        with np.errstate(all="ignore"):
+            variables, rows = self._ranges(players)
+            tail, head = (
+                np.maximum(ends[variables] - rows.start, -1)
+                for ends in (self.network.tail, self.network.head)
+            )
+            moving = np.flatnonzero(~self._at_rest(variables, rows, tail, head))
+            tail, head, kept = tail[moving], head[moving], moving + variables.start
+            needed = np.append(self.network.demand[rows] != 0, False)
+            needed[tail] = needed[head] = True
+            row = np.flatnonzero(needed[:-1])
+            renamed = np.full(len(needed), -1, dtype=np.int32)
+            renamed[row] = np.arange(len(row))
+            A = incidence(np.append(renamed[tail], -1), np.append(renamed[head], -1), len(row))
+            problem = self._problem(kept, compact(A.tocsr()), row + rows.start)
+            v = np.append(self.of_shared, self.of_balances[rows][row])
+            found = assess(problem, np.append(self.x[kept], self.extent), v)
+        if np.isnan(found.residuals.primal):
+            return np.nan, np.nan, np.nan, np.nan, np.nan
+        gains, gap = found.gains[:-1], (found.gains / found.stakes)[:-1].max()
+        dual, money = found.imbalance[:-1].max(), found.own_stakes[:-1].sum()
+        return found.residuals.primal, dual, gap, gains.sum(), money
+
+    def _ranges(self, players: slice) -> tuple[slice, slice]:
+        """The players' variables, and their balances."""
+        blocks, first = self.problem.players, self.network.first
+        owner = self.problem.rows.owner[first : first + len(self.network.demand)]
+        rows = np.searchsorted(owner, np.array([players.start, players.stop], dtype=owner.dtype))
+        last = blocks.block(players.stop - 1).stop
+        return slice(blocks.block(players.start).start, last), slice(*rows.tolist())
+
+    def _at_rest(self, variables: slice, rows: slice, tail: Vector, head: Vector) -> Vector:
+        """Marks the arcs that are pressed onto 0. Their conditions hold, whatever the scale."""
+        assert self.problem.costs.of is not None
+        x, v = self.x[variables], np.append(self.of_balances[rows], 0.0)
+        gradient = self.problem.costs.of(variables).gradient(x, self.y)
+        tolls: tuple[Vector | float, ...] = 0.0, 0.0
+        if self.of_shared.size:
+            G = self.by_variable[variables]
+            tolls = G @ self.of_shared, abs(G) @ np.abs(self.of_shared)
+        pressure = _pressure(gradient, *tolls, taken(v, head % len(v)), taken(v, tail % len(v)))
+        at_rest = (pressure >= 0) & (x <= NO_FLOW * self.extent)
+        # A demand must keep the arcs that could meet it, and a problem needs a variable.
+        at_rest &= np.append(self.network.demand[rows] == 0, True)[head]
+        at_rest[0] = False
+        return np.asarray(at_rest)
+
+    def _with_stand_in(self, columns: Sparse, whole: Vector, kept: Vector) -> Sparse:
+        """CSC columns of the kept variables, and one that makes up the `whole` values."""
+        others = (whole - columns @ self.x[kept]) / self.extent
+        rows = np.flatnonzero(others).astype(columns.indices.dtype)
+        indptr = np.append(columns.indptr, columns.nnz + len(rows))
+        parts = np.append(columns.data, others[rows]), np.append(columns.indices, rows), indptr
+        return compact(sparse.csc_array(parts, (len(whole), len(kept) + 1)))
+
+    def _problem(self, kept: Vector, A: Sparse, balances: Vector) -> Problem:
+        whole, n = self.problem, len(kept) + 1
+        assert whole.costs.of is not None
+        assert whole.aggregates.columns is not None
+        members = whole.players.owners(kept[[0, -1]]) + np.arange(2)
+        sizes = np.diff(np.searchsorted(kept, whole.players.starts[slice(*members)]), append=n - 1)
+        sizes = np.append(sizes[sizes > 0], 1)
+        B, G = self._with_stand_in(whole.aggregates.columns(kept), self.y, kept), A
+        if self.of_shared.size:
+            shared = self._with_stand_in(self.by_variable[kept].T, self.shared_terms, kept)
+            G = stack_rows([shared.tocsr(), A], n)
+        bound = np.append(self.network.bound, self.network.demand[balances])
+        # The judge asks of a row's owner only whether there is one.
+        owner = np.repeat([SHARED, 0], [len(self.of_shared), len(balances)])
+        derivatives = RowDerivatives.plain(G, B)
+        return Problem(
+            Players(sizes, np.zeros(len(sizes), dtype=bool)),
+            Bounds(np.broadcast_to(0.0, n), np.broadcast_to(np.inf, n)),
+            _with_costless_variable(whole.costs.of(kept)),
+            Aggregates.linear(B),
+            Rows(
+                owner, whole.rows.n_inequalities, lambda x, y: G @ x - bound, lambda *_: derivatives
+            ),
+        )
+
+
+def _with_costless_variable(costs: Costs) -> Costs:
+    def extended(matrix: Sparse, columns: int) -> Sparse:
+        parts = matrix.data, matrix.indices, np.append(matrix.indptr, matrix.indptr[-1])
+        return sparse.csr_array(parts, (matrix.shape[0] + 1, columns))
+
+    def jacobian(x: Vector, y: Vector) -> Pair:
+        by_x, by_y = costs.jacobian(x[:-1], y)
+        return extended(by_x, len(x)), extended(by_y, len(y))
+
+    return Costs(lambda x, y: np.append(costs.gradient(x[:-1], y), 0.0), jacobian)

@@ -1,0 +1,121 @@
+"""A game's constraints as the paper's rows g <= 0 and h = 0."""
+
+import numpy as np
+from scipy import sparse
+
+from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.games.constraints import Balances, LinearConstraint
+from sparsegnep.games.game import Game
+from sparsegnep.problem.bounds import Bounds
+from sparsegnep.problem.functions import Pair, RowDerivatives
+from sparsegnep.problem.network_rows import NetworkRows
+from sparsegnep.problem.ownership import SHARED, own_gradients
+from sparsegnep.problem.patterns import compact, entry_rows, keep_entries, scaled, stack_rows
+from sparsegnep.problem.players import Players
+
+
+class Sides:
+    """Each constraint's lower sides and upper sides, then all equalities and fixed variables."""
+
+    def __init__(self, game: Game, players: Players, bounds: Bounds) -> None:
+        self._game, self._players, self._fixed = game, players, bounds.fixed
+        rows, fixed_at = game._rows, game.lb[bounds.fixed]
+        lb, ub, owner = rows.lb, rows.ub, rows.owner
+        if bounds.fixed.size:
+            lb, ub = np.append(lb, fixed_at), np.append(ub, fixed_at)
+            owner = np.append(owner, players.owners(bounds.fixed).astype(owner.dtype))
+        equal = lb == ub
+        below, above = (np.flatnonzero(np.isfinite(side) & ~equal) for side in (lb, ub))
+        sides = np.concatenate([below, above])
+        order = np.argsort(np.searchsorted(rows.offsets, sides, side="right"), kind="stable")
+        self.n_inequalities, self._size = len(sides), len(lb)
+        # Millions of rows that are in order already need no arrays to say so.
+        self._source: Vector | slice = slice(None)
+        in_order = np.array_equal(sides[order], np.arange(self._size - np.count_nonzero(equal)))
+        if not in_order:
+            self._source = np.append(sides[order], np.flatnonzero(equal))
+        self._lower = np.flatnonzero(order < len(below))  # the rows that are turned round
+        self._limit, self.owner = ub[self._source], owner[self._source]
+        if self._lower.size:
+            self._limit = self._limit.copy()
+            self._limit[self._lower] = lb[sides[order][self._lower]]
+
+    def _signs(self) -> Vector:
+        signs = np.ones(len(self.owner))
+        signs[self._lower] = -1.0
+        return signs
+
+    def values(self, x: Vector, y: Vector) -> Vector:
+        values = self._game._rows.values(x, y)
+        if self._fixed.size:
+            values = np.append(values, x[self._fixed])
+        values = values[self._source] - self._limit
+        values[self._lower] *= -1
+        return values
+
+    def network(self) -> NetworkRows | None:
+        """If the first constraint is Balances, and all others are shared and linear."""
+        balances, *rest = self._game.constraints or [None]
+        matrices = [item.A for item in rest if isinstance(item, LinearConstraint)]
+        if not isinstance(balances, Balances) or len(matrices) < len(rest) or self._fixed.size:
+            return None
+        first, count = self.n_inequalities, len(balances.lb)
+        others = np.r_[:first, first + count : len(self.owner)]
+        if (self.owner[others] != SHARED).any():
+            return None
+        G, bound = stack_rows(matrices, len(balances._tail)), self._limit[others]
+        if others.size:
+            signs = self._signs()[others]
+            G, bound = scaled(G[self._sources(others) - count], signs), signs * bound
+        return NetworkRows(balances._tail, balances._head, balances.ub, first, others, G, bound)
+
+    def _sources(self, rows: Vector) -> Vector:
+        return rows if isinstance(self._source, slice) else self._source[rows]
+
+    def derivatives(self, x: Vector, y: Vector) -> RowDerivatives:
+        by_x, by_y = self._game._rows.jacobian(x, y)
+        if count := len(self._fixed):
+            pins = (np.ones(count), self._fixed, np.arange(count + 1))
+            by_x = stack_rows([by_x, sparse.csr_array(pins, (count, len(x)))], len(x))
+            by_y = stack_rows([by_y, sparse.csr_array((count, len(y)))], len(y))
+        if not isinstance(self._source, slice):
+            by_x, by_y = by_x[self._source], by_y[self._source]
+        if self._lower.size:
+            by_x, by_y = scaled(by_x, self._signs()), scaled(by_y, self._signs())
+        B = self._game._aggregate_jacobian(x, y)
+        seen = self._players.reading(by_y, self.owner)
+        own = own_gradients(compact(by_x), seen, B, self.owner, self._players.owner)
+        held = self._held(own) if self._players.unowned else own
+        foreign = RowDerivatives(by_x, by_y, held, B, False).involve_others()
+        return RowDerivatives(
+            by_x, by_y, held, B, held is own and not foreign[self.owner != SHARED].any()
+        )
+
+    def _held(self, own: Sparse) -> Sparse:
+        """Prices hold no shared row, and only price takers the common equation of the states."""
+        players, states = self._players, self._game._states
+        row, player = entry_rows(own), players.owner[own.indices]
+        holds = player < len(players) - self._game._prices
+        if states:
+            common = row >= own.shape[0] + states.common_rows[0]
+            holds &= ~common | players.price_takers[player]
+        return keep_entries(own, holds | (self.owner[row] != SHARED))
+
+    def curvature(self, x: Vector, y: Vector, multipliers: Vector) -> Pair:
+        rows = self._game._rows
+        by_x, by_y = zip(*rows.curvature(x, y, self.net(multipliers)[: len(rows.lb)]), strict=True)
+        return sum(by_x[1:], by_x[0]), sum(by_y[1:], by_y[0])
+
+    def net(self, multipliers: Vector) -> Vector:
+        """Upper minus lower multiplier for each of the game's rows, then each fixed variable."""
+        signed = multipliers.copy()
+        signed[self._lower] *= -1
+        if isinstance(self._source, slice):
+            return signed
+        return np.bincount(self._source, signed, self._size).astype(float, copy=False)
+
+    def name(self, row: int) -> str:
+        source, given = int(self._sources(np.array(row))), len(self._game._rows.lb)
+        if source < given:
+            return self._game._rows.name(source)
+        return f"the fixed value of {self._game._variable_name(int(self._fixed[source - given]))}"

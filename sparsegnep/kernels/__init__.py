@@ -1,0 +1,1 @@
+"""Compiled loops for large games, and the threads that run them."""

@@ -1,0 +1,84 @@
+"""The threads of one solve. Work is cut by size alone, so no result depends on their number."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any, TypeVar
+
+COMPILED_FROM = 100_000  # variables; a smaller game is solved before Numba has been loaded
+CHUNK = 1 << 15  # entries: the least work that is worth handing to another thread
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+
+@dataclass(frozen=True)
+class _Workers:
+    threads: int = 1
+    pool: ThreadPoolExecutor | None = None  # all but the calling thread
+    large: bool = False
+
+
+_WORKERS = ContextVar("workers", default=_Workers())  # noqa: B039 (it is frozen)
+
+
+@contextmanager
+def working(threads: int, variables: int) -> Iterator[None]:
+    """Provide the code inside with threads, for a game of this size."""
+    pool = ThreadPoolExecutor(threads - 1) if threads > 1 else None
+    token = _WORKERS.set(_Workers(threads, pool, variables >= COMPILED_FROM))
+    try:
+        yield
+    finally:
+        _WORKERS.reset(token)
+        if pool:
+            pool.shutdown()
+
+
+def is_game_large() -> bool:
+    """Whether the game being solved repays compiled loops."""
+    return _WORKERS.get().large
+
+
+def in_parallel(function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
+    """The function's value for each item, in their order."""
+    workers = _WORKERS.get()
+    if workers.pool is None or len(items) < 2:
+        return [function(item) for item in items]
+    values: list[Any] = [None] * len(items)
+    waiting = iter(range(len(items)))  # taking the next one is atomic
+
+    def work() -> None:
+        _WORKERS.set(replace(workers, threads=1, pool=None))
+        try:
+            for index in waiting:
+                values[index] = function(items[index])
+        finally:
+            list(waiting)  # after an error or a signal, nobody takes another
+
+    # The copied context also holds NumPy's treatment of floating-point errors.
+    others = range(min(workers.threads, len(items)) - 1)
+    helpers = [workers.pool.submit(copy_context().run, work) for _ in others]
+    try:
+        copy_context().run(work)
+    finally:
+        wait(helpers)
+    for helper in helpers:
+        helper.result()
+    return values
+
+
+def chunk_count(size: int) -> int:
+    """The number of chunks in so many entries."""
+    return -(-size // CHUNK)
+
+
+def over_ranges(function: Callable[[int, int], Value], size: int) -> list[Value]:
+    """Call `function(start, stop)` on one range of whole chunks per thread."""
+    chunks = chunk_count(size)
+    parts = max(min(_WORKERS.get().threads, chunks), 1)
+    cuts = [min(chunks * part // parts * CHUNK, size) for part in range(parts + 1)]
+    return in_parallel(lambda ends: function(*ends), list(pairwise(cuts)))
