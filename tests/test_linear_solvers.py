@@ -12,7 +12,6 @@ from sparsegnep import gallery
 from sparsegnep.networks import RoutingGame
 from sparsegnep.newton.backends import cholmod as binding
 from sparsegnep.newton.backends import libraries
-from sparsegnep.newton.backends.dense_rows import Condensed
 from sparsegnep.newton.backends.factorization import Context, Factorization
 from sparsegnep.newton.backends.fill import predict_fill
 from sparsegnep.newton.eliminations import groups
@@ -170,26 +169,3 @@ def test_results_do_not_depend_on_the_thread_count(monkeypatch):
     assert len(workers - {threading.main_thread()}) > 1
     assert one.success
     assert np.array_equal(one.z, three.z)
-
-
-def test_leaves_of_dense_rows_are_eliminated_exactly():
-    rng, leaves, inner, dense = np.random.default_rng(0), 9000, 1500, 5
-    size = leaves + inner + dense
-    rows = np.concatenate([np.arange(leaves)] * 2 + [np.arange(0, 400), leaves + np.arange(inner)])
-    columns = np.concatenate(
-        [
-            leaves + rng.integers(inner, size=leaves),
-            leaves + inner + np.arange(leaves) % dense,
-            np.arange(1, 401),  # some leaves meet each other
-            leaves + 1 + np.arange(inner),
-        ]
-    )
-    factorization = Factorization("quasidefinite", Context(Resources()))
-    for _ in range(2):
-        strict = sparse.csc_array((rng.normal(size=len(rows)), (rows, columns)), (size, size))
-        weight = 1 + abs(strict + strict.T).sum(axis=0)
-        upper = strict + sparse.diags_array(np.where(np.arange(size) < leaves, weight, -weight))
-        factorization.factor(upper.tocsc())
-        x = rng.normal(size=size)
-        assert_allclose(factorization.solve((upper + strict.T) @ x), x, atol=1e-10)
-    assert isinstance(factorization._backend, Condensed)

@@ -12,7 +12,7 @@ import sparsegnep as sg
 from sparsegnep import gallery
 from sparsegnep.newton import plans
 from sparsegnep.newton.backends import dense_rows, factorization, fill
-from sparsegnep.newton.eliminations import groups, primal, reduced, reduced_krylov
+from sparsegnep.newton.eliminations import condensed, groups, primal, reduced, reduced_krylov
 from sparsegnep.newton.krylov import iterations, multigrid
 from sparsegnep.solver import accelerated
 from sparsegnep.solver.start import magnitudes
@@ -117,7 +117,7 @@ PATHS = {
         SPARSE | ALL_DENSE | {factorization: LEAVES[factorization] | {"FEW_DENSE_ROWS": 0}},
         separable,
         {},
-        (dense_rows.Condensed, "solve"),
+        (condensed.Condensed, "solve"),
     ),
     "lanes": ({lanes: {"SMALLEST_LANE": 1}}, decoupled, {}, (step_length, "Direction")),
     "clipping": ({lanes: {"PAIRS_PER_OUTLIER": 5}}, planted, {}, (step_length, "clipped")),

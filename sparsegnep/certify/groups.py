@@ -12,7 +12,8 @@ from scipy import sparse
 
 from sparsegnep.annotations import ROUNDING, TINY, Sparse, Vector
 from sparsegnep.certify.optimality import HIDDEN, Findings, Residuals, assess
-from sparsegnep.kernels.fusion import EACH, fused, taken
+from sparsegnep.kernels.fusion import EACH, fused
+from sparsegnep.kernels.operands import taken
 from sparsegnep.kernels.workers import in_parallel
 from sparsegnep.problem.bounds import Bounds
 from sparsegnep.problem.functions import Aggregates, Costs, Pair, RowDerivatives, Rows

@@ -72,7 +72,7 @@ class CompiledGame:
         dual = unweighted_multipliers(self.problem, self._factors, dual)
         net, of_fixed = np.split(self._sides.net(dual[bounds.count :]), [len(given.lb)])
         of_bounds = np.zeros(self.problem.n)
-        bounds.add_terms(of_bounds, dual, -1)
+        bounds.add_terms(of_bounds, dual)
         of_bounds[bounds.fixed] = of_fixed
         if states := self.problem.states:
             of_bounds[states.remainder] = net[states.bound_rows(len(net))]

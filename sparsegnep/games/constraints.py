@@ -15,6 +15,7 @@ from sparsegnep.games.inputs import (
     returned_derivative,
     returned_vector,
 )
+from sparsegnep.kernels.products import product
 from sparsegnep.problem.network_rows import incidence
 from sparsegnep.problem.ownership import SHARED
 from sparsegnep.problem.patterns import read_only, stack_rows
@@ -138,7 +139,7 @@ class ConstraintRows:
     def values(self, x: Vector, y: Vector) -> Vector:
         """The value of every row."""
         parts = [
-            item.A @ x
+            product(item.A, x)
             if isinstance(item, LinearConstraint)
             else returned_vector(item.values(x, y), len(item.lb), f"constraints[{index}].values")
             for index, item in enumerate(self.constraints)

@@ -16,6 +16,7 @@ from sparsegnep.games.inputs import (
     as_matrix,
     as_vector,
 )
+from sparsegnep.kernels.products import product
 from sparsegnep.problem.states import States
 from sparsegnep.problem.tallies import Tallies
 
@@ -120,7 +121,7 @@ class Game(ABC):
         return self._tallies.size if self._tallies else int(self._aggregate.shape[0])
 
     def _aggregates(self, x: Vector) -> Vector:
-        return np.asarray((self._tallies or self._aggregate) @ x)
+        return np.asarray(self._tallies @ x) if self._tallies else product(self._aggregate, x)
 
     def _aggregate_jacobian(self, x: Vector, y: Vector | None = None) -> Sparse:
         """B. Where it reads other aggregates, it takes them from y if that is given."""

@@ -10,8 +10,15 @@ from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.games.constraints import Constraint
 from sparsegnep.games.game import Game
 from sparsegnep.games.inputs import as_integers, as_matrix, as_vector
+from sparsegnep.kernels.fusion import EACH, fused
+from sparsegnep.kernels.operands import times
 from sparsegnep.problem.own_hessian import OwnHessian
 from sparsegnep.problem.players import Players
+
+
+@fused(EACH)
+def _total(by_x: Vector, by_y: Vector, constant: Vector) -> Any:
+    return by_x + by_y + constant
 
 
 class QuadraticGame(Game):
@@ -49,7 +56,7 @@ class QuadraticGame(Game):
         self.B: Sparse = self._aggregate
 
     def gradient(self, x: Vector, y: Vector) -> Any:
-        return self.Q @ x + self.U @ y + self.c
+        return _total(times(self.Q, x), times(self.U, y), self.c)
 
     def jacobian(self, x: Vector, y: Vector) -> Any:
         return self.Q, self.U

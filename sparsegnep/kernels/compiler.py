@@ -12,6 +12,8 @@ from typing import Any, ParamSpec, TypeVar, cast
 
 import numpy as np
 
+from sparsegnep.annotations import Vector
+
 log = logging.getLogger(__name__)
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
@@ -29,6 +31,18 @@ def kernel(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
     It may call kernels that allocate nothing, and of its own file only: the cache watches no other.
     """
     return cast(Callable[Arguments, Value], _Kernel(cast(FunctionType, function)))
+
+
+def uniform(vector: Vector) -> Vector:
+    """A kernel's input, always of one kind. Every other kind would be compiled for anew."""
+    view = np.ascontiguousarray(vector).view()
+    view.flags.writeable = False
+    return view
+
+
+def unsigned(indices: Vector) -> Vector:
+    """The same for indices, which Numba need then not test for counting from the end."""
+    return uniform(indices).view(f"u{indices.itemsize}")
 
 
 class _Kernel:

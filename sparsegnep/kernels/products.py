@@ -1,12 +1,64 @@
 """Sparse products: those of SciPy and NumPy for a small game, and on threads for a large one."""
 
+from copy import copy
+
 import numpy as np
 
-from sparsegnep.annotations import Vector
-from sparsegnep.kernels.compiler import kernel
-from sparsegnep.kernels.workers import CHUNK, in_parallel, is_game_large
+from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.kernels.compiler import kernel, uniform, unsigned
+from sparsegnep.kernels.workers import CHUNK, in_parallel, is_game_large, over_ranges
 
+Arrays = tuple[Vector, ...]
 TERMS_PER_SUM = 16  # in each piece of work, so that adding up the pieces costs little
+
+
+def product(matrix: Sparse, vector: Vector, *, absolute: bool = False) -> Vector:
+    """`matrix @ vector` for CSR or CSC, perhaps with the `absolute` values of the matrix."""
+    if not len(matrix.data):
+        return np.zeros(matrix.shape[0])
+    if not is_game_large():
+        if absolute:
+            matrix = copy(matrix)
+            matrix.data = np.abs(matrix.data)
+        return np.asarray(matrix @ vector)
+    arrays = arrays_of_product(matrix, vector)
+    loop, result = _by_rows if matrix.format == "csr" else _by_columns, np.empty(matrix.shape[0])
+    over_ranges(lambda start, stop: loop(start, stop, arrays, absolute, result), len(result))
+    return result
+
+
+def arrays_of_product(matrix: Sparse, vector: Vector) -> Arrays:
+    """What a compiled loop needs. That checks no index, so the vector must fit."""
+    if np.shape(vector) != matrix.shape[1:]:
+        raise ValueError(f"a vector of shape {np.shape(vector)} does not fit {matrix.shape}")
+    return *arrays_of(matrix), uniform(vector)
+
+
+def arrays_of(matrix: Sparse) -> Arrays:
+    """Where each line starts, the entries' places in their lines, and their values."""
+    return unsigned(matrix.indptr), unsigned(matrix.indices), uniform(matrix.data)
+
+
+@kernel
+def _by_rows(start: int, stop: int, arrays: Arrays, absolute: bool, result: Vector) -> None:
+    starts, columns, values, vector = arrays
+    for row in range(np.uint64(start), np.uint64(stop)):
+        total = 0.0
+        for entry in range(starts[row], starts[row + np.uint64(1)]):
+            total += (abs(values[entry]) if absolute else values[entry]) * vector[columns[entry]]
+        result[row] = total
+
+
+@kernel
+def _by_columns(start: int, stop: int, arrays: Arrays, absolute: bool, result: Vector) -> None:
+    """Each thread looks through all entries for its own rows, so that sums keep their order."""
+    starts, rows, values, vector = arrays
+    result[start:stop] = 0.0
+    for column in range(len(vector)):
+        factor = vector[column]
+        for entry in range(starts[column], starts[column + 1]):
+            if start <= rows[entry] < stop:
+                result[rows[entry]] += (abs(values[entry]) if absolute else values[entry]) * factor
 
 
 def sums_by(labels: Vector, values: Vector, size: int) -> Vector:

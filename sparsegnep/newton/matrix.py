@@ -2,16 +2,30 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from sparsegnep.annotations import TINY, Sparse, Vector
+from sparsegnep.kernels.fusion import EACH, fused
+from sparsegnep.kernels.operands import times
+from sparsegnep.kernels.products import product
 from sparsegnep.problem.assembly import Assembly
-from sparsegnep.problem.patterns import GrowingPattern, entry_rows, scaled, squares
+from sparsegnep.problem.patterns import GrowingPattern, entry_rows, scaled, squares, transposed
 from sparsegnep.problem.states import States
 
 ASSEMBLY_BYTES = 36  # per entry of a sparse product, with its copies
 REDUNDANT_PIVOT = 2e-15  # of a diagonal: a redundant row leaves a pivot of pure rounding error
+
+
+@fused(EACH)
+def _of_variables(by_x: Vector, barrier: Vector, dx: Vector, by_v: Vector, by_y: Vector) -> Any:
+    return by_x + barrier * dx + by_v + by_y
+
+
+@fused(EACH)
+def _of_rows(by_x: Vector, slack: Vector, dv: Vector, by_y: Vector) -> Any:
+    return by_x - slack * dv + by_y
 
 
 @dataclass(frozen=True)
@@ -44,23 +58,17 @@ class NewtonMatrix:
     @cached_property
     def E(self) -> Sparse:
         """The rows' forces on the variables."""
-        return self.Et.T
+        return transposed(self.Et)
 
     def apply(self, step: Vector) -> Vector:
         """The first two block rows times (dx, dv), with dy = B dx."""
-        n, rows, k = self.shape
+        n, image = len(self.barrier), np.empty(len(step))
         dx, dv = step[:n], step[n:]
-        top = self.S @ dx
-        top += self.barrier * dx
-        middle = self.G @ dx - self.slack * dv
-        if rows:
-            top += self.E @ dv
-        if k:
-            dy = self.B @ dx
-            top += self.U @ dy
-        if self.Gy.nnz:
-            middle += self.Gy @ dy
-        return np.concatenate([top, middle])
+        dy = product(self.B, dx)
+        by_x, by_v, by_y = times(self.S, dx), times(self.E, dv), times(self.U, dy)
+        _of_variables(by_x, self.barrier, dx, by_v, by_y, out=(image[:n],))
+        _of_rows(times(self.G, dx), self.slack, dv, times(self.Gy, dy), out=(image[n:],))
+        return image
 
     def aggregate_roots(self, weight: Vector) -> Vector:
         """√κ of the best weighted fit U[:, a] ≈ κ B[a], which makes U B nearly symmetric."""

@@ -11,6 +11,7 @@ from sparsegnep.newton.backends.cholmod import cholmod_problem
 from sparsegnep.newton.backends.factorization import DENSE_ROWS, Context, Kind
 from sparsegnep.newton.backends.fill import predict_fill
 from sparsegnep.newton.eliminations.augmented import PRECONDITIONED_STEPS, Augmented, Elimination
+from sparsegnep.newton.eliminations.condensed import CACHED_ROWS, Condensed
 from sparsegnep.newton.eliminations.primal import Primal, added_entries
 from sparsegnep.newton.eliminations.reduced import ReducedDirect
 from sparsegnep.newton.eliminations.reduced_krylov import ReducedKrylov
@@ -127,6 +128,25 @@ def _forming_flops(matrix: NewtonMatrix, structure: Structure) -> float:
     return float(forming + predict_fill((rows.T @ columns).tocsc()).flops)
 
 
+def _whole_flops(matrix: NewtonMatrix, structure: Structure, symmetric: bool) -> float:
+    """The predicted cost of factoring the whole matrix."""
+    if symmetric and (condensation := structure.condensation(matrix)):
+        return condensation.fill.flops
+    return predict_fill(FullAssembly(matrix).pattern).flops * (1 if symmetric else LU_PENALTY)
+
+
+def _is_cheap_when_condensed(matrix: NewtonMatrix, structure: Structure) -> bool:
+    """With many coupling rows M is hardly smaller, so that its cost need not be predicted."""
+    size = sum(matrix.shape)
+    if not structure.diagonal or size > UNKNOWNS_PER_COUPLING_ROW * structure.n_coupling:
+        return False
+    if size <= CACHED_ROWS or structure.network or _lacks_reduced_system(matrix, structure):
+        return False
+    if not (is_nearly_symmetric(matrix, structure) and structure.condensation(matrix)):
+        return False
+    return _whole_flops(matrix, structure, True) <= KRYLOV_FLOPS_PER_UNKNOWN * size
+
+
 def _has_narrow_factor(structure: Structure) -> bool:
     """Whether players and coupling rows are so small that no column of a factor can be long."""
     largest = int(np.bincount(structure.player).max())
@@ -151,7 +171,7 @@ def _definite_form(matrix: NewtonMatrix, structure: Structure) -> Rung | None:
         applies = applies and not structure.has_singular_blocks(matrix)
     else:
         applies = added_entries(matrix) <= 2 * matrix.S.nnz
-    if not applies or (whole := predict_fill(FullAssembly(matrix).pattern).flops) < DEAR:
+    if not applies or (whole := _whole_flops(matrix, structure, True)) < DEAR:
         return None
     if structure.diagonal and _forming_flops(matrix, structure) > whole:
         return None
@@ -177,7 +197,7 @@ def _best_direct(
     reduced = _reduced_flops(matrix, structure) if reduced_flops is None else reduced_flops
     if reduced <= KRYLOV_FLOPS_PER_UNKNOWN * size and size > REDUCED_FROM:
         return rungs["reduced"], reduced
-    whole = predict_fill(FullAssembly(matrix).pattern).flops * (1 if symmetric else LU_PENALTY)
+    whole = _whole_flops(matrix, structure, symmetric)
     margin = FOREST_OVERESTIMATE if structure.own_rows.size else 1
     if margin * reduced < whole and size > REDUCED_FROM:
         return rungs["reduced"], reduced
@@ -238,6 +258,8 @@ def plan(matrix: NewtonMatrix, structure: Structure, mode: str, elimination: str
         return [*_krylov_rungs(matrix, structure, elimination), Rung.DIRECT]
     if mode == "direct":
         return direct_rungs(matrix, structure, elimination)
+    if elimination == "auto" and _is_cheap_when_condensed(matrix, structure):
+        return _with_fallbacks(Rung.AUGMENTED_SYMMETRIC)
     affordable = KRYLOV_FLOPS_PER_UNKNOWN * size + KRYLOV_FLOPS_OVERHEAD
     krylov = [*_krylov_rungs(matrix, structure, elimination), Rung.DIRECT]
     reduced = None
@@ -315,5 +337,9 @@ def build(rung: Rung, matrix: NewtonMatrix, structure: Structure, context: Conte
         return SharedOperator(matrix, structure.player, context, partial(_direct, pivot, context))
     if rung is Rung.DIAGONAL:
         return DiagonalCurvature(matrix, structure, context)
+    if rung in (Rung.AUGMENTED_SYMMETRIC, Rung.STIFFENED) and (
+        condensation := structure.condensation(matrix)
+    ):
+        return Condensed(condensation, context)
     kinds: dict[Rung, Kind] = {Rung.AUGMENTED_GENERAL: "general", Rung.PIVOTED: "pivoted"}
     return Augmented(matrix, kinds.get(rung, "quasidefinite"), context)

@@ -1,12 +1,15 @@
 """Factoring a regularised matrix, and refining against the true one."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from sparsegnep.annotations import Vector
+from sparsegnep.kernels.arithmetic import moved
+from sparsegnep.kernels.fusion import EACH, SUM, fused
 from sparsegnep.newton.eliminations.augmented import Elimination
-from sparsegnep.newton.krylov.iterations import HEADROOM, Gmres, norm
+from sparsegnep.newton.krylov.iterations import HEADROOM, Gmres
 from sparsegnep.newton.matrix import NewtonMatrix
 from sparsegnep.newton.resources import Resources
 
@@ -25,9 +28,15 @@ class Regularization:
         """The matrix with each level raised to `least`, then multiplied by `boost`."""
         return replace(
             matrix,
-            barrier=matrix.barrier + boost * max(self.primal, least) * self.primal_unit,
-            slack=matrix.slack + boost * max(self.dual, least) * self.dual_unit,
+            barrier=moved(matrix.barrier, boost * max(self.primal, least), self.primal_unit),
+            slack=moved(matrix.slack, boost * max(self.dual, least), self.dual_unit),
         )
+
+
+@fused(EACH, SUM)
+def _difference(rhs: Vector, image: Vector, weights: Vector) -> Any:
+    residual = rhs - image
+    return residual, (residual * weights) ** 2
 
 
 class Refinement:
@@ -45,13 +54,16 @@ class Refinement:
         """Krylov products, here and inside the elimination."""
         return self._gmres.iterations + self._elimination.iterations
 
+    def _residual(self, rhs: Vector, step: Vector) -> tuple[Vector, float]:
+        image = self._matrix.apply(step)
+        squares = _difference(rhs, image, self._weights, out=(image,))[1]
+        return image, float(np.sqrt(squares.sum()))
+
     def solve(self, rhs: Vector, target: float, first: Vector | None) -> tuple[Vector, float]:
         """A step, improved from `first` if that is given, and its true weighted residual."""
         elimination = self._elimination
         step = elimination.solve(rhs, target) if first is None else first
-        residual = self._matrix.apply(step)
-        np.subtract(rhs, residual, out=residual)
-        size = norm(residual * self._weights)
+        residual, size = self._residual(rhs, step)
         self.was_needed = not size <= target
         if not np.isfinite(size):
             return step, np.inf
@@ -63,6 +75,6 @@ class Refinement:
                 residual, HEADROOM * target, elimination.patience, elimination.solve
             )[0]
         )
-        refined_size = norm((rhs - self._matrix.apply(refined)) * self._weights)
+        refined_size = self._residual(rhs, refined)[1]
         # On a singular system GMRES buys the last few per cent with a huge step.
         return (refined, refined_size) if refined_size < max(0.5 * size, target) else (step, size)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.newton.eliminations.condensed import Condensation, find_leaves
 from sparsegnep.newton.matrix import NewtonMatrix
 from sparsegnep.newton.network import Network, find_network
 from sparsegnep.problem.patterns import (
@@ -22,6 +23,7 @@ class Structure:
 
     def __init__(self, matrix: NewtonMatrix, player: Vector) -> None:
         self.player = player
+        self._condensations: list[Condensation | None] = []
         self._G, self._S = matrix.G, matrix.S
         G, lengths = matrix.G, np.diff(matrix.G.indptr)
         self.is_own = (lengths > 0) & (lengths == np.diff(matrix.Et.indptr))
@@ -61,6 +63,13 @@ class Structure:
         """Labels the independent blocks of K."""
         own = self._G if self.is_own.all() else self._G[self.own_rows]
         return column_components(own, None if self.diagonal else self._S)
+
+    def condensation(self, matrix: NewtonMatrix) -> Condensation | None:
+        """What is left without the leaves, if there are enough. The first matrix decides."""
+        if not self._condensations:
+            leaves = find_leaves(matrix)
+            self._condensations.append(None if leaves is None else Condensation(matrix, leaves))
+        return self._condensations[0]
 
     def transposed_rows(self, matrix: NewtonMatrix) -> Sparse:
         """The coupling rows' part of (G; B), transposed."""

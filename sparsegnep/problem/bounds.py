@@ -1,13 +1,22 @@
 """The bounds on x, as the first inequalities of g."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.kernels.operands import placed
 from sparsegnep.problem.patterns import diagonal_matrix, stack_rows
 
 GENERIC = 0.1, 0.9  # the part of a box from which generic points are drawn
+
+
+def _per_variable(values: Vector, places: Vector | None) -> Any:
+    if places is not None:
+        return placed(values, places)
+    return values if len(values) else 0.0
 
 
 class Bounds:
@@ -42,16 +51,37 @@ class Bounds:
             return per_variable[self.lower]
         return np.concatenate([per_variable[self.lower], per_variable[self.upper]])
 
-    def add_terms(self, total: Vector, per_bound: Vector, lower: int, upper: int = 1) -> None:
-        """Add each bound's term to its variable, with the sign of its side."""
-        for side, sign, terms in (
-            (self.lower, lower, per_bound[: self.n_lower]),
-            (self.upper, upper, per_bound[self.n_lower : self.count]),
-        ):
-            if sign > 0:
-                total[side] += terms
-            else:
-                total[side] -= terms
+    def each_side(self) -> Iterator[tuple[Vector | slice, slice, float]]:
+        """The variables with such a bound, where those bounds are, and how w changes with x."""
+        if self.n_lower:
+            yield self.lower, slice(self.n_lower), 1.0
+        if self.count > self.n_lower:
+            yield self.upper, slice(self.n_lower, self.count), -1.0
+
+    def sides(self, per_bound: Vector) -> tuple[Any, Any]:
+        """For a fused formula: each variable's values at its lower and upper bound, or 0."""
+        lower, upper = self._places
+        return (
+            _per_variable(per_bound[: self.n_lower], lower),
+            _per_variable(per_bound[self.n_lower : self.count], upper),
+        )
+
+    @cached_property
+    def _places(self) -> list[Vector | None]:
+        """For each side, where each variable comes among its bounds; None if all or none do."""
+        places: list[Vector | None] = []
+        for side in (self.lower, self.upper):
+            place = None
+            if not isinstance(side, slice) and side.size:
+                place = np.full(len(self.lb), -1, dtype=np.int32)
+                place[side] = np.arange(len(side))
+            places.append(place)
+        return places
+
+    def add_terms(self, total: Vector, per_bound: Vector) -> None:
+        """Add each bound's term to its variable, with the sign of its gradient."""
+        total[self.lower] -= per_bound[: self.n_lower]
+        total[self.upper] += per_bound[self.n_lower : self.count]
 
     def keep_inside(self, x: Vector) -> Vector:
         """Move x, in place, to the nearest numbers strictly between its bounds."""

@@ -9,8 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.kernels.products import product
 from sparsegnep.problem.network_rows import NetworkRows
-from sparsegnep.problem.patterns import magnitudes
+from sparsegnep.problem.patterns import transposed
 
 Pair = tuple[Sparse, Sparse]  # derivatives by x and by y
 Value = TypeVar("Value")
@@ -53,7 +54,7 @@ class Aggregates:
     @classmethod
     def linear(cls, B: Sparse, offset: Vector | float = 0.0) -> "Aggregates":
         """y = B x + offset."""
-        return cls(B.shape[0], lambda x: B @ x + offset, lambda x: B)
+        return cls(B.shape[0], lambda x: product(B, x) + offset, lambda x: B)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +75,7 @@ class RowDerivatives:
     @cached_property
     def forces(self) -> Sparse:
         """The paper's E."""
-        return self.own.T
+        return transposed(self.own)
 
     def whole(self) -> Sparse:
         """The rows' derivative by x, through y too."""
@@ -88,10 +89,12 @@ class RowDerivatives:
 
     def terms(self, sizes: Vector) -> Vector:
         """The magnitude of each row's terms, for variables of these sizes."""
-        terms = magnitudes(self.by_x) @ sizes
+        terms = product(self.by_x, sizes, absolute=True)
         if self.by_y.nnz:
-            terms += magnitudes(self.by_y) @ (magnitudes(self.aggregate) @ sizes)
-        return np.asarray(terms)
+            terms += product(
+                self.by_y, product(self.aggregate, sizes, absolute=True), absolute=True
+            )
+        return terms
 
     def are_empty(self) -> Vector:
         """Marks the rows without an entry."""

@@ -45,6 +45,13 @@ def with_values(matrix: Sparse, values: Vector) -> Sparse:
     return result
 
 
+def transposed(matrix: Sparse) -> Sparse:
+    """CSR as CSC, or the reverse, without the checks that make `.T` slow."""
+    result = object.__new__(sparse.csc_array if matrix.format == "csr" else sparse.csr_array)
+    vars(result).update(vars(matrix), _shape=matrix.shape[::-1])
+    return result
+
+
 def magnitudes(matrix: Sparse) -> Sparse:
     """Absolute values, with no copy of the pattern, nor of values that have no sign."""
     signed = not matrix.data.min(initial=0) >= 0

@@ -2,11 +2,12 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sparsegnep.annotations import Vector
+from sparsegnep.kernels.fusion import MAX, fused
 from sparsegnep.problem.layout import pack, shown
 from sparsegnep.problem.problem import Iterate
 from sparsegnep.problem.transforms.equilibration import Equilibration
@@ -30,12 +31,22 @@ class Totals(NamedTuple):
     largest: float
 
 
+@fused(MAX)
+def _size_of_x(x: Vector, unit: Vector) -> Any:
+    return np.abs(x * unit)
+
+
+@fused(MAX)
+def _size_of_dual(dual: Vector, unit: Vector) -> Any:
+    return np.abs(dual / unit)
+
+
 def describe(point: Point, options: Options, reached_as: Record | None = None) -> Record:
     """A point's entry, with the move of another entry if one is given."""
     metric, across = Metric(point.problem), point.problem.across
     positive, units = metric.positive_rows(point.H), point.problem.find(Equilibration)
     smallest = across.min(positive)
-    x, dual, _ = units.back(point.iterate) if units else point.iterate
+    x_unit, dual_unit = (units.x_unit, units.bound_and_row_units) if units else (1.0, 1.0)
     totals = Totals(
         residual=metric.norm(point.H),
         inequalities=metric.m,
@@ -43,7 +54,10 @@ def describe(point: Point, options: Options, reached_as: Record | None = None) -
         positive_sum=metric.total(positive),
         logarithms=metric.total(np.log(positive)) if smallest > 0 else np.nan,
         smallest=across.min(point.H.pairs) if point.strict else smallest,
-        largest=max(across.magnitude(x), across.magnitude(dual)),
+        largest=max(
+            across.max(_size_of_x(point.x, x_unit)),
+            across.max(_size_of_dual(point.dual, dual_unit)),
+        ),
     )
     return record_of(totals, options, reached_as)
 

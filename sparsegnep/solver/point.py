@@ -2,10 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from sparsegnep.annotations import ROUNDING, Vector
+from sparsegnep.kernels.arithmetic import added, moved, multiplied
+from sparsegnep.kernels.fusion import EACH, SUM, fused, where
+from sparsegnep.kernels.operands import times
 from sparsegnep.newton.matrix import NewtonMatrix
 from sparsegnep.problem.functions import RowDerivatives
 from sparsegnep.problem.patterns import keep_entries, read_only
@@ -85,11 +89,31 @@ class Point:
 
     def moved(self, direction: Direction, length: float) -> "Point":
         """z + t d."""
-        x = self.x + length * direction.x
-        if self.strict:
-            self.problem.bounds.keep_inside(x)
-        dual, slack = self.dual + length * direction.dual, self.slack + length * direction.slack
-        return evaluate(self.problem, Iterate(x, dual, slack), self.strict)
+        problem, bounds = self.problem, self.problem.bounds
+        x, outside = _moved_between(self.x, length, direction.x, bounds.lb, bounds.ub)
+        if self.strict and problem.across.sum(outside):
+            bounds.keep_inside(x)
+        dual = moved(self.dual, length, direction.dual)
+        slack = moved(self.slack, length, direction.slack)
+        return evaluate(problem, Iterate(x, dual, slack), self.strict)
+
+
+@fused(EACH, SUM)
+def _moved_between(start: Vector, length: float, change: Vector, lb: Vector, ub: Vector) -> Any:
+    x = start + length * change
+    return x, (x <= lb) | (x >= ub)
+
+
+@fused(EACH)
+def _stationarity(of_rows: Vector, gradient: Vector, lower: Vector, upper: Vector) -> Any:
+    return of_rows + gradient - lower + upper
+
+
+@fused(EACH)
+def _gap(g: Vector, slack: Vector, noise: float) -> Any:
+    """Under a very loose limit g + w is all rounding error, and would swamp ‖H‖."""
+    gap = g + slack
+    return where(np.abs(gap) < noise * slack, 0.0, gap)
 
 
 def evaluate(
@@ -101,16 +125,12 @@ def evaluate(
     y = problem.aggregates.values(x) if y is None else y
     gradient, rows = problem.costs.gradient(x, y), problem.rows.values(x, y)
     derivatives = problem.rows.derivatives(x, y)
-    stationarity = derivatives.forces @ dual[bounds.count :]
-    stationarity += gradient
-    bounds.add_terms(stationarity, dual, -1)
+    of_rows = times(derivatives.forces, dual[bounds.count :])
+    stationarity = _stationarity(of_rows, gradient, *bounds.sides(dual))
     primal = rows.copy()
-    primal[g] += slack[bounds.count :]
-    if strict:
-        # Under a very loose limit g + w is all rounding error, and would swamp ‖H‖.
-        primal[g][np.abs(primal[g]) < ROUNDING * slack[bounds.count :]] = 0.0
+    _gap(rows[g], slack[bounds.count :], ROUNDING * strict, out=(primal[g],))
     gaps = None if strict else bounds.values(x) + slack[: bounds.count]
-    H = Blocks(stationarity, gaps, primal, dual[: problem.m] * slack)
+    H = Blocks(stationarity, gaps, primal, multiplied(dual[: problem.m], slack))
     return Point(problem, x, dual, slack, y, gradient, rows, derivatives, H)
 
 
@@ -131,11 +151,11 @@ def newton_matrix(point: Point, ratio: Vector | None = None) -> NewtonMatrix:
     problem, rows = point.problem, point.derivatives
     ratio = np.ones(problem.m) if ratio is None else ratio
     S, U = problem.curvature(point.x, point.y, point.row_multipliers)
-    barrier, slack = np.zeros(problem.n), np.zeros(problem.n_rows)
-    problem.bounds.add_terms(barrier, ratio, +1)
+    barrier = added(*problem.bounds.sides(ratio)) if problem.bounds.count else np.zeros(problem.n)
+    slack = np.zeros(problem.n_rows)
     slack[: problem.rows.n_inequalities] = 1 / ratio[problem.bounds.count :]
     G, Gy = rows.by_x, rows.by_y
-    if rows.symmetric:
+    if rows.symmetric and (Gy.nnz or G is not rows.own):
         G, Gy = rows.own, keep_entries(Gy, np.zeros(Gy.nnz, dtype=bool))
     units = problem.find(Equilibration)
     x_unit = units.x_unit if units else None

@@ -1,12 +1,20 @@
 """‖H‖, μ and the potential ψ, in the user's units or in scaled ones."""
 
+from typing import Any
+
 import numpy as np
 
 from sparsegnep.annotations import Vector
+from sparsegnep.kernels.fusion import SUM, fused
 from sparsegnep.problem.problem import Problem
 from sparsegnep.problem.transforms.equilibration import Equilibration
 from sparsegnep.solver.point import Blocks, Point
 from sparsegnep.solver.worth import Worth
+
+
+@fused(SUM)
+def _products(first: Vector, second: Vector, unit: Vector) -> Any:
+    return (first / unit) * (second / unit)
 
 
 class Metric:
@@ -19,36 +27,36 @@ class Metric:
     def __init__(self, problem: Problem, worth: Worth | None = None) -> None:
         self.problem, self._worth, self._across = problem, worth, problem.across
         self._units = problem.find(Equilibration) if worth is None else None
-        self._holders = problem.holders if worth is None else np.ones(problem.n_rows)
+        self._holders = problem.holders if worth is None else worth.weights[problem.n :]
         self._of_g = self._holders[: problem.rows.n_inequalities]
         self.m = problem.counted_inequalities if worth is None else problem.m
 
     def weights(self) -> Vector:
         """The weights of the rows F, g + w and h in the norm."""
-        ones = self._scaled(
-            Blocks(np.ones(self.problem.n), None, np.sqrt(self._holders), np.ones(1))
-        )
-        return np.concatenate([ones.stationarity, ones.rows])
-
-    def _scaled(self, H: Blocks) -> Blocks:
-        if worth := self._worth:
-            return Blocks(H.stationarity / worth.variable, H.bounds, H.rows, H.pairs / worth.pair)
+        if self._worth is not None:
+            return self._worth.weights
+        of_F, of_rows = np.ones(self.problem.n), np.sqrt(self._holders)
         if units := self._units:
-            return Blocks(H.stationarity / units.x_unit, H.bounds, H.rows * units.row_unit, H.pairs)
-        return H
+            of_F, of_rows = 1 / units.x_unit, of_rows * units.row_unit
+        return np.concatenate([of_F, of_rows])
 
     def inner(self, first: Blocks, second: Blocks) -> float:
         """The scalar product."""
-        a = self._scaled(first)
-        b = a if second is first else self._scaled(second)
-        dot, g = self._across.dot, slice(self.problem.bounds.count, None)
-        total = dot(a.stationarity, b.stationarity) + dot(a.pairs, b.pairs)
-        if a.bounds is not None and b.bounds is not None:
-            total += dot(a.bounds, b.bounds)
-        if self._worth is not None:
-            return total + dot(a.rows, b.rows)
-        repeated = dot(a.pairs[g], (self._of_g - 1) * b.pairs[g])
-        return total + dot(a.rows, self._holders * b.rows) + repeated
+        total, dot, g = self._across.sum, self._across.dot, slice(self.problem.bounds.count, None)
+        of_F: Vector | float = 1.0
+        of_pairs, rows = of_F, (first.rows, second.rows)
+        if worth := self._worth:
+            of_F, of_pairs = worth.variable, worth.pair
+        elif units := self._units:
+            of_F, rows = units.x_unit, (rows[0] * units.row_unit, rows[1] * units.row_unit)
+        value = total(_products(first.stationarity, second.stationarity, of_F))
+        value += total(_products(first.pairs, second.pairs, of_pairs))
+        if first.bounds is not None and second.bounds is not None:
+            value += dot(first.bounds, second.bounds)
+        if worth:
+            return value + dot(*rows)
+        repeated = dot(first.pairs[g], (self._of_g - 1) * second.pairs[g])
+        return value + dot(rows[0], self._holders * rows[1]) + repeated
 
     def norm(self, H: Blocks) -> float:
         """‖H‖."""
@@ -56,13 +64,13 @@ class Metric:
 
     def positive_rows(self, H: Blocks) -> Vector:
         """The rows H_{n+j} that are positive in Z_I. Strict bounds have no row g + w."""
-        H, bounds = self._scaled(H), self.problem.bounds.count
+        g, bounds = slice(len(self._of_g)), self.problem.bounds.count
+        pairs = H.pairs / self._worth.pair if self._worth else H.pairs
+        rows = H.rows[g] * self._units.row_unit[g] if self._units else H.rows[g]
         if H.bounds is None and not len(self._of_g):
-            return H.pairs
+            return pairs
         gaps = [] if H.bounds is None else [H.bounds]
-        return np.concatenate(
-            [H.rows[: len(self._of_g)], H.pairs[bounds:], H.pairs[:bounds], *gaps]
-        )
+        return np.concatenate([rows, pairs[bounds:], pairs[:bounds], *gaps])
 
     def total(self, values: Vector) -> float:
         """The sum of a value per positive row, each counted by its multiplicity."""

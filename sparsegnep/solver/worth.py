@@ -25,6 +25,11 @@ class Worth:
         g = slice(self.problem.rows.n_inequalities)
         return np.append(of_bounds, self.row[g]) if g.stop else of_bounds
 
+    @cached_property
+    def weights(self) -> Vector:
+        """Those of the rows F, g + w and h in the norm."""
+        return np.concatenate([1 / self.variable, np.ones(self.problem.n_rows)])
+
     @property
     def unscaled(self) -> Problem:
         """The problem before it was equilibrated."""

@@ -5,7 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from sparsegnep.annotations import Sparse, Vector
-from sparsegnep.kernels.fusion import EACH, fused, taken
+from sparsegnep.kernels.fusion import EACH, fused
+from sparsegnep.kernels.operands import taken
 from sparsegnep.networks.roads.delays import LinkCosts
 from sparsegnep.problem.patterns import diagonal_matrix, with_values
 from sparsegnep.problem.tallies import Tallies

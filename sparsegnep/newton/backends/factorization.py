@@ -3,16 +3,19 @@
 import threading
 from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.kernels.workers import CHUNK, is_game_large
 from sparsegnep.newton.backends.cholmod import Cholmod, cholmod_problem
-from sparsegnep.newton.backends.dense_rows import Bordered, Condensed, find_leaves
+from sparsegnep.newton.backends.dense_rows import Bordered
 from sparsegnep.newton.backends.fill import Fill, dense_threshold, predict_fill
 from sparsegnep.newton.backends.libraries import Backend, Lapack, Qdldl, SuperLU
+from sparsegnep.newton.backends.subtrees import Subtrees
 from sparsegnep.newton.backends.threads import limited_threads
 from sparsegnep.newton.resources import Resources
 from sparsegnep.problem.patterns import GrowingPattern, compact, entry_rows, keep_entries
@@ -27,8 +30,6 @@ SURELY_LONG_COLUMN = 300  # the same, allowing for a prediction five times too h
 FLOPS_PER_SECOND = 1e9  # of a slow core; a factorisation of a second is worth BLAS's threads
 FULL = {True: 0.1, False: 0.2}  # the density of a triangle, or a square, that fills in anyway
 ENTRY_BYTES = {"definite": 16, "quasidefinite": 16, "general": 28, "pivoted": 80}  # measured
-LEAF_SHARE, FEW_DENSE_ROWS = 0.25, 3  # beyond both, qdldl's visits to the leaves dominate
-CACHED_ROWS = 10_000  # up to which the order of memory accesses does not matter
 UNGUARDED = 3000  # rows up to which even a full factor is harmless
 UNGUARDED_DEFINITE = 1000  # and up to which CHOLMOD cannot win, so that no prediction is needed
 
@@ -71,9 +72,11 @@ class Factorization:
         *,
         single_use: bool = False,
         largest_block: int | None = None,
+        fill: Fill | None = None,
     ) -> None:
         self.kind, self._context, self._single_use = kind, context, single_use
         self._largest_block = largest_block  # rows, if the matrix is known to be block diagonal
+        self._fill = fill  # if that has been predicted already
         self._pattern, self._analysed = GrowingPattern(), 0
         self.name = ""
 
@@ -98,7 +101,7 @@ class Factorization:
         size, wanted = matrix.shape[0], self._context.backend
         symmetric = self.kind in ("definite", "quasidefinite")
         unguarded = UNGUARDED_DEFINITE if self.kind == "definite" else UNGUARDED
-        fill = (
+        fill = self._fill or (
             predict_fill(matrix)
             if (self._largest_block or size) > unguarded
             else Fill(matrix.nnz, 0)
@@ -115,9 +118,11 @@ class Factorization:
             backend = self._unsymmetric(mirrored(matrix) if symmetric else matrix)
         elif wanted == "cholmod" or (wanted == "auto" and self._wants_supernodes(matrix, fill)):
             backend = Cholmod(self.kind == "definite", fill.entries)
+        elif wanted == "auto" and is_game_large() and size > CHUNK:
+            backend = Subtrees(partial(self._context.resources.require_memory, what=what))
         else:
-            backend = self._simplicial(matrix)
-        self._mirror = symmetric and not isinstance(backend, Qdldl | Cholmod | Condensed)
+            backend = Qdldl()
+        self._mirror = symmetric and not isinstance(backend, Qdldl | Cholmod | Subtrees)
         self._backend, self._flops, self.name = backend, fill.flops, backend.name
 
     def _wants_supernodes(self, matrix: Sparse, fill: Fill) -> bool:
@@ -131,13 +136,6 @@ class Factorization:
         trial.factor(matrix)
         lengths = trial.column_lengths().astype(float)
         return _has_long_columns(Fill(lengths.sum(), lengths @ lengths))
-
-    def _simplicial(self, matrix: Sparse) -> Backend:
-        if self.kind == "quasidefinite" and matrix.shape[0] > CACHED_ROWS:
-            leaves, dense = find_leaves(matrix)
-            if leaves.mean() > LEAF_SHARE and dense.sum() > FEW_DENSE_ROWS:
-                return Condensed(Qdldl(), matrix, leaves, dense)
-        return Qdldl()
 
     def _unsymmetric(self, matrix: Sparse) -> Backend:
         size = matrix.shape[0]

@@ -68,7 +68,7 @@ def _separators(graph: Sparse) -> tuple[Vector, Vector]:
     roots[component] = np.arange(len(component))
     order, _ = _search(graph, roots)
     roots[component[order]] = order  # the last vertex reached lies on the periphery
-    level = _levels(_search(graph, roots)[1])
+    level = _levels(*_search(graph, roots))
     depth = np.zeros(count, dtype=int)
     np.maximum.at(depth, component, level)
     first = np.cumsum(depth) - depth
@@ -89,14 +89,17 @@ def _search(graph: Sparse, roots: Vector) -> tuple[Vector, Vector]:
     indptr = np.append(graph.indptr, len(indices)).astype(np.int32)
     joined = sparse.csr_array((np.ones(len(indices)), indices, indptr), shape=(size + 1, size + 1))
     order, parent = csgraph.breadth_first_order(joined, size)
-    parent[size] = size
     return order[1:], parent
 
 
-def _levels(parent: Vector) -> Vector:
-    """Each vertex's distance from the last, by pointer doubling."""
-    root = len(parent) - 1
-    level = (np.arange(len(parent)) != root).astype(int)
-    while (parent != root).any():
-        level, parent = level + level[parent], parent[parent]
-    return np.asarray(level[:-1])
+def _levels(order: Vector, parent: Vector) -> Vector:
+    """Each vertex's distance from the extra one. A level ends with the children of the last."""
+    size = len(order)
+    children = np.bincount(parent[:-1], minlength=size + 1)
+    next_end = np.cumsum(np.append(children[-1], children[order]), dtype=np.int32)
+    steps = np.arange(size + 2, dtype=np.int32)
+    chain = sparse.csr_array((np.ones(size + 1), next_end, steps), shape=(size + 1, size + 1))
+    ends = csgraph.breadth_first_order(chain, 0, return_predecessors=False)
+    level = np.empty(size, dtype=int)
+    level[order] = np.repeat(np.arange(1, len(ends)), np.diff(ends))
+    return level

@@ -48,6 +48,13 @@ class Qdldl:
     def solve(self, rhs: Vector) -> Vector:
         return np.asarray(self._solver.solve(rhs))
 
+    @classmethod
+    def minimum_degree_order(cls, matrix: Sparse) -> Vector:
+        """That of AMD, which the library gives only with a factor."""
+        backend = cls()
+        backend.factor(matrix)
+        return np.asarray(backend._solver.factors()[2])
+
     def column_lengths(self) -> Vector:
         """The entries in each column of L."""
         return np.asarray(np.diff(self._solver.factors()[0].indptr))

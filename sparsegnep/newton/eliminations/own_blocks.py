@@ -10,7 +10,7 @@ from sparsegnep.newton.backends.factorization import Context, Factorization, Kin
 from sparsegnep.newton.backends.gram import Gram
 from sparsegnep.newton.eliminations.augmented import Augmented
 from sparsegnep.newton.matrix import NewtonMatrix
-from sparsegnep.problem.patterns import with_values
+from sparsegnep.problem.patterns import transposed
 
 WIDE = 1e15  # a spread of Θ at which A Θ Aᵀ loses the digits that active coupling rows need
 ROWS_PER_VARIABLE = 8  # from which A Θ Aᵀ is much denser than A
@@ -48,8 +48,8 @@ class DiagonalBlocks:
         if not self._has_rows:
             return
         if A is not self._A:
-            self._A, self._At = A, with_values(A.T, A.data)  # .T copies a view
-            self._gram = Gram(self._At)
+            self._A, self._At = A, transposed(A)
+            self._gram = Gram(A)
         self._factorization.factor(self._gram.with_diagonal(self._theta, slack))
 
     def solve(self, top: Vector, bottom: Vector | None) -> tuple[Vector, Vector]:

@@ -136,7 +136,7 @@ class ReducedDirect(Reduced):
     def _upper_gram(self) -> Sparse:
         """A symmetric M of diagonal blocks is G Θ Gᵀ, whose pattern need be found only once."""
         if self._gram is None or self._gram[0] is not self._columns:
-            self._gram = self._columns, Gram(self._columns)
+            self._gram = self._columns, Gram(self._columns.T.tocsr())
         return self._gram[1].with_diagonal(1 / self._pivots, self._diagonal)
 
     def _multiply_by_slots(self, rows: Sparse) -> Sparse:

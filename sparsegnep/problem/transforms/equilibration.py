@@ -1,10 +1,12 @@
 """Measuring variables and rows in units in which they are about 1."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from sparsegnep.annotations import LEAST, Sparse, Vector
+from sparsegnep.kernels.arithmetic import multiplied
 from sparsegnep.problem.bounds import Bounds
 from sparsegnep.problem.functions import Aggregates, Costs, Pair, RowDerivatives, computed_once
 from sparsegnep.problem.patterns import read_only, scaled
@@ -25,19 +27,27 @@ class Equilibration(Transform):
     def __init__(self, source: Problem, x_unit: Vector, row_unit: Vector) -> None:
         super().__init__(source)
         self.x_unit, self.row_unit = _power_of_two(x_unit), _power_of_two(row_unit)
+        self._last = np.empty(0), np.empty(0)
 
-    def _units(self) -> Vector:
+    @cached_property
+    def bound_and_row_units(self) -> Vector:
+        """Those of the slacks, and the inverse of those of the multipliers."""
         return np.append(self.source.bounds.spread(self.x_unit), self.row_unit)
 
     def x_back(self, x: Vector) -> Vector:
-        return read_only(x * self.x_unit)
+        given, converted = self._last
+        if x is not given:
+            converted = read_only(multiplied(x, self.x_unit))
+            if not x.flags.writeable:  # each of a point's functions asks for the same
+                self._last = x, converted
+        return converted
 
     def back(self, iterate: Iterate) -> Iterate:
-        (x, dual, slack), units = iterate, self._units()
+        (x, dual, slack), units = iterate, self.bound_and_row_units
         return Iterate(self.x_back(x), dual / units, slack * units[: len(slack)])
 
     def forth(self, iterate: Iterate) -> Iterate:
-        (x, dual, slack), units = iterate, self._units()
+        (x, dual, slack), units = iterate, self.bound_and_row_units
         return Iterate(x / self.x_unit, dual * units, slack / units[: len(slack)])
 
 
@@ -50,7 +60,7 @@ def equilibrated(problem: Problem, x_unit: Vector, row_unit: Vector) -> Problem:
 
     def gradient(x: Vector, y: Vector) -> Vector:
         values = costs.gradient(x_back(x), y)
-        values *= unit
+        multiplied(values, unit, out=(values,))
         return values
 
     def of_gradient(pair: Pair) -> Pair:

@@ -2,18 +2,21 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from sparsegnep.annotations import MANY_ROUNDINGS, Vector
+from sparsegnep.kernels.fusion import EACH, SUM, fused, where
+from sparsegnep.kernels.operands import times
+from sparsegnep.kernels.products import product
 from sparsegnep.newton.inertia import Inertia, Restraints
 from sparsegnep.newton.matrix import NewtonMatrix
 from sparsegnep.newton.refinement import Regularization
 from sparsegnep.newton.resources import Resources
 from sparsegnep.problem.own_hessian import OwnHessian
 from sparsegnep.problem.ownership import SHARED
-from sparsegnep.problem.patterns import magnitudes
 from sparsegnep.problem.problem import Problem
 from sparsegnep.solver.point import Point
 from sparsegnep.solver.worth import Worth
@@ -26,6 +29,28 @@ PROBE = 1e-2  # in units of x: long enough for a bend to show above rounding
 _IS_CONVEX: WeakKeyDictionary[Problem, bool] = WeakKeyDictionary()
 
 
+@fused(EACH)
+def _size(x: Vector, lb: Vector, ub: Vector, floor: float) -> Any:
+    return np.minimum(np.abs(x), np.minimum(x - lb, ub - x)) + floor
+
+
+@fused(EACH, SUM)
+def _force(gradient: Vector, by_x: Vector, by_y: Vector, worth: Vector) -> Any:
+    force = np.abs(gradient) + by_x + by_y
+    return force, (force > 0) & (OVERRATED * force < worth)
+
+
+@fused(EACH)
+def _price(multipliers: Vector, floor: float, worth: Vector) -> Any:
+    return np.abs(multipliers) + floor * worth
+
+
+@fused(EACH)
+def _per_unit(terms: Vector, more: Vector, otherwise: Vector, size: Vector) -> Any:
+    total = terms + more
+    return where(total > 0, total, otherwise) / size
+
+
 class Diagonals:
     """Each is in proportion to the terms of its equation at the point, whatever the units."""
 
@@ -36,18 +61,18 @@ class Diagonals:
         """The terms of each entry of F, and of each row, over the size of its own unknown."""
         point, worth, matrix = self._point, self._worth, self.matrix
         x, bounds, across = point.x, point.problem.bounds, point.problem.across
-        size = np.minimum(np.abs(x), np.minimum(x - bounds.lb, bounds.ub - x)) + floor
-        force = np.abs(point.gradient) + magnitudes(matrix.S) @ size
-        if matrix.U.nnz:
-            force += magnitudes(matrix.U) @ (magnitudes(matrix.B) @ size)
-        # An unused penalty makes the start overrate the money at stake.
-        believed, share = 1.0, force / worth.variable
-        if across.count(share < 1 / OVERRATED) > across.count(share == 0):
+        size = _size(x, bounds.lb, bounds.ub, floor)
+        totals = product(matrix.B, size, absolute=True)
+        by_x, by_y = times(matrix.S, size, absolute=True), times(matrix.U, totals, absolute=True)
+        force, overrated = _force(point.gradient, by_x, by_y, worth.variable)
+        believed = 1.0
+        if across.sum(overrated):  # an unused penalty makes the start overrate the money at stake
+            share = force / worth.variable
             believed = min(1.0, OVERRATED * across.median(share[share > 0]))
-        price = np.abs(point.row_multipliers) + floor * believed * worth.row
-        force += magnitudes(matrix.Et).T @ price
-        force, terms = np.where(force > 0, force, worth.variable), point.derivatives.terms(size)
-        return force / size, np.where(terms > 0, terms, 1) / price
+        price = _price(point.row_multipliers, floor * believed, worth.row)
+        prices = times(matrix.E, price, absolute=True)
+        of_rows = _per_unit(point.derivatives.terms(size), 0.0, 1.0, price)
+        return _per_unit(force, prices, worth.variable, size), of_rows
 
     def regularization(self, primal: float, dual: float, proximal: bool = False) -> Regularization:
         """It changes each equation by these shares of its terms."""

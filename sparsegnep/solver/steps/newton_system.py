@@ -1,10 +1,16 @@
 """The Newton system (2) at one point: from rows of H to the linear solver and back."""
 
+import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from sparsegnep.annotations import MANY_ROUNDINGS, ROUNDING, Vector
+from sparsegnep.kernels.arithmetic import divided, weighted_squares
+from sparsegnep.kernels.fusion import EACH, fused
+from sparsegnep.kernels.operands import taken
+from sparsegnep.kernels.products import product
 from sparsegnep.newton.krylov.iterations import HEADROOM
 from sparsegnep.newton.linear_solver import LinearSolver
 from sparsegnep.newton.refinement import Regularization
@@ -27,12 +33,37 @@ class Accuracy:
     reached: float = 0.0
 
 
+@fused(EACH)
+def _pulled(stationarity: Vector, lower: Vector, upper: Vector) -> Any:
+    return stationarity + lower - upper
+
+
+@fused(EACH)
+def _less_ratio(rows: Vector, pull: Vector, ratio: Vector) -> Any:
+    return rows - pull / ratio
+
+
+@fused(EACH, EACH)
+def _of_bounds(dx: Vector, sign: float, ratio: Vector, pull: Vector) -> Any:
+    """The steps of w and λ."""
+    slack = sign * dx
+    return slack, pull - ratio * slack
+
+
+@fused(EACH)
+def _of_rows(pull: Vector, dual: Vector, ratio: Vector) -> Any:
+    """The step of w from (5), so that ρ₃ is zero and any inexactness lands in ρ₁ and ρ₂."""
+    return (pull - dual) / ratio
+
+
 class NewtonSystem:
     """JH at a point, factored once for any number of right-hand sides."""
 
     def __init__(self, point: Point, linear: LinearSolver, ratio: Vector | None = None) -> None:
         self.point, self._linear, self._problem = point, linear, point.problem
-        self._ratio = point.dual[: point.problem.m] / point.slack if ratio is None else ratio
+        self._ratio = (
+            divided(point.dual[: point.problem.m], point.slack) if ratio is None else ratio
+        )
         self.matrix = newton_matrix(point, self._ratio)
 
     def factor(
@@ -53,7 +84,8 @@ class NewtonSystem:
         self._linear.factor(matrix, regularization, weights)
 
     def _times_curvature(self, dx: Vector) -> Vector:
-        return np.asarray(self.matrix.S @ dx + self.matrix.U @ (self.matrix.B @ dx))
+        matrix = self.matrix
+        return product(matrix.S, dx) + product(matrix.U, product(matrix.B, dx))
 
     def curvature(self, dx: Vector) -> float:
         """dxᵀ JxF dx, with the proximal term."""
@@ -73,28 +105,26 @@ class NewtonSystem:
 
     def _condense(self, target: Blocks) -> tuple[Vector, Vector]:
         problem, point, bounds = self._problem, self.point, self._problem.bounds.count
-        pull = target.pairs / point.slack
-        rhs = np.concatenate([target.stationarity, target.rows])
+        pull, rhs = divided(target.pairs, point.slack), np.empty(problem.n + problem.n_rows)
+        top, rows, g = rhs[: problem.n], rhs[problem.n :], slice(problem.rows.n_inequalities)
         if target.bounds is not None:
             pull[:bounds] -= self._ratio[:bounds] * target.bounds
-        problem.bounds.add_terms(rhs[: problem.n], pull, +1, -1)
-        rhs[problem.n : problem.n + problem.rows.n_inequalities] -= (
-            pull[bounds:] / self._ratio[bounds:]
-        )
+        _pulled(target.stationarity, *problem.bounds.sides(pull), out=(top,))
+        _less_ratio(target.rows[g], pull[bounds:], self._ratio[bounds:], out=(rows[g],))
+        rows[g.stop :] = target.rows[g.stop :]
         return rhs, pull
 
     def _expand(self, step: Vector, pull: Vector, target: Blocks) -> Direction:
-        problem, bounds = self._problem, self._problem.bounds.count
+        problem, bounds, ratio = self._problem, self._problem.bounds.count, self._ratio
         dx, slack, dual = step[: problem.n], np.empty(problem.m), np.empty(bounds + problem.n_rows)
-        slack[: problem.bounds.n_lower] = dx[problem.bounds.lower]
-        slack[problem.bounds.n_lower : bounds] = -dx[problem.bounds.upper]
-        np.multiply(self._ratio[:bounds], slack[:bounds], out=dual[:bounds])
-        np.subtract(pull[:bounds], dual[:bounds], out=dual[:bounds])
+        for variables, side, sign in problem.bounds.each_side():
+            outputs = slack[side], dual[side]
+            _of_bounds(taken(dx, variables), sign, ratio[side], pull[side], out=outputs)
         dual[bounds:] = step[problem.n :]
         if target.bounds is not None:
             slack[:bounds] += target.bounds
-        # From (5), so that ρ₃ is zero and any inexactness lands in ρ₁ and ρ₂.
-        slack[bounds:] = (pull[bounds:] - dual[bounds : problem.m]) / self._ratio[bounds:]
+        g = slice(bounds, problem.m)
+        _of_rows(pull[g], dual[g], ratio[g], out=(slack[g],))
         return Direction(dx, dual, slack)
 
     def solve(self, target: Blocks, aim: float, required: float) -> tuple[Direction, float]:
@@ -106,7 +136,7 @@ class NewtonSystem:
     ) -> tuple[Direction, float]:
         """Like `solve`, but beginning from an estimate, which is returned if it is good."""
         rhs, pull = self._condense(target)
-        size = self._problem.across.norm(rhs * self._weights)
+        size = math.sqrt(self._problem.across.sum(weighted_squares(rhs, self._weights)))
         first = None
         if estimate is not None:
             first = np.concatenate([estimate.x, estimate.dual[self._problem.bounds.count :]])
@@ -133,7 +163,7 @@ class NewtonSystem:
         )
         dx, dy = direction.x, matrix.B @ direction.x
         stationarity = matrix.S @ dx + matrix.U @ dy + matrix.Et.T @ direction.dual[bounds:]
-        problem.bounds.add_terms(stationarity, direction.dual, -1)
+        problem.bounds.add_terms(stationarity, direction.dual)
         rows = matrix.G @ dx + matrix.Gy @ dy
         rows[: problem.rows.n_inequalities] += direction.slack[bounds:]
         gaps = None

@@ -1,10 +1,13 @@
 """Mehrotra's predictor-corrector direction, with Gondzio's centrality correctors."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from sparsegnep.annotations import TINY, Vector
+from sparsegnep.annotations import LEAST, TINY, Vector
+from sparsegnep.kernels.arithmetic import divided
+from sparsegnep.kernels.fusion import EACH, MIN, fused
 from sparsegnep.solver.point import Blocks, Direction, Point
 from sparsegnep.solver.steps.lanes import Lanes
 from sparsegnep.solver.steps.newton_system import NewtonSystem
@@ -28,34 +31,71 @@ class Prediction:
     sigma: float
 
 
+def _rate(w: Vector, dw: Vector, dual: Vector, change: Vector) -> Any:
+    return np.minimum(dw / w, change / dual)
+
+
+_each_rate, _least_rate = fused(EACH)(_rate), fused(MIN)(_rate)
+
+
 def longest_steps(point: Point, direction: Direction, lanes: Lanes) -> tuple[Vector, Vector]:
     """Per lane, the steps at which some w, and some λ, reaches zero."""
     m = point.problem.m
-    primal = lanes.pairs.longest_step(point.slack, direction.slack)
-    dual = lanes.pairs.longest_step(point.dual[:m], direction.dual[:m])
     if lanes.count == 1:  # F couples x and λ, so only lanes, which are checked, may differ
-        primal = dual = np.minimum(primal, dual)
-    return primal, dual
+        rates = _least_rate(*_pairs_and_steps(point, direction))
+        longest = np.array([-1 / point.problem.across.min(rates, -LEAST)])
+        return longest, longest
+    primal = lanes.pairs.longest_step(point.slack, direction.slack)
+    return primal, lanes.pairs.longest_step(point.dual[:m], direction.dual[:m])
 
 
 def _affine_steps(point: Point, affine: Direction, lanes: Lanes) -> tuple[Vector, Vector]:
     if not lanes.outliers:
         primal, dual = longest_steps(point, affine, lanes)
         return np.minimum(primal, 1), np.minimum(dual, 1)
-    m = point.problem.m
-    rates = np.minimum(affine.slack / point.slack, affine.dual[:m] / point.dual[:m])
+    rates = _each_rate(*_pairs_and_steps(point, affine))
     length = np.array([1 / max(-point.problem.across.ranked(rates, lanes.outliers), 1)])
     return length, length
 
 
-def _pairs_after(point: Point, direction: Direction, primal: Vector, dual: Vector) -> Vector:
+def _pairs_and_steps(point: Point, direction: Direction) -> tuple[Vector, ...]:
     m = point.problem.m
-    pairs = primal * direction.slack
-    pairs += point.slack
-    multipliers = dual * direction.dual[:m]
-    multipliers += point.dual[:m]
-    pairs *= multipliers
-    return pairs
+    return point.slack, direction.slack, point.dual[:m], direction.dual[:m]
+
+
+@fused(EACH)
+def _scaled_pairs_after(
+    w: Vector, dw: Vector, dual: Vector, change: Vector, of_w: Vector, of_dual: Vector, unit: Vector
+) -> Any:
+    return (of_w * dw + w) * (of_dual * change + dual) / unit
+
+
+@fused(EACH, EACH)
+def _corrected(
+    w: Vector,
+    dw: Vector,
+    dual: Vector,
+    change: Vector,
+    length: Vector,
+    clips: float,
+    aimed: Vector,
+    unit: Vector,
+) -> Any:
+    """The centre, and the target for λ ∘ w. Outliers count as if they stopped at the boundary."""
+    dw = np.maximum(dw, -clips * w / length)
+    change = np.maximum(change, -clips * dual / length)
+    # After a short affine step its second-order term says little about the real one.
+    centre = aimed * unit
+    return centre, -(dual * w) - (dw * change * length - centre)
+
+
+@fused(EACH)
+def _within_band(
+    w: Vector, dw: Vector, dual: Vector, change: Vector, length: float, centre: Vector, old: Vector
+) -> Any:
+    trial = (length * dw + w) * (length * change + dual)
+    banded = np.minimum(np.maximum(trial, centre / BAND), BAND * centre)
+    return old + np.maximum(banded - trial, -BAND * centre)
 
 
 def predict(
@@ -77,20 +117,16 @@ def predict(
     if not m:
         return Prediction(affine, target, 0.0)
     primal, dual = _affine_steps(point, affine, lanes)
-    mu = np.maximum(lanes.pairs.mean(point.H.pairs / pair), TINY)
-    reached = lanes.pairs.mean(_pairs_after(point, affine, spread(primal), spread(dual)) / pair)
+    pairs = _pairs_and_steps(point, affine)
+    mu = np.maximum(lanes.pairs.mean(divided(point.H.pairs, pair)), TINY)
+    reached = lanes.pairs.mean(_scaled_pairs_after(*pairs, spread(primal), spread(dual), pair))
     aimed = np.clip((reached / mu) ** 3, least_sigma, 1.0) * mu
     mean_aim = point.problem.across.dot(aimed, lanes.pairs.sizes) / m
-    centre = spread(np.maximum(aimed, LAG * mean_aim)) * pair
-    # After a short affine step its second-order term says little about the real one.
-    second_order = affine.slack * affine.dual[:m]
-    if lanes.outliers:
-        second_order = np.maximum(affine.slack, -point.slack / primal)
-        second_order *= np.maximum(affine.dual[:m], -point.dual[:m] / dual)
-    second_order *= spread(np.minimum(primal, dual))
-    del affine
-    second_order -= centre
-    target = replace(target, pairs=np.subtract(target.pairs, second_order, out=second_order))
+    aimed, length = spread(np.maximum(aimed, LAG * mean_aim)), spread(np.minimum(primal, dual))
+    clips = 1.0 if lanes.outliers else np.inf
+    centre, corrected = _corrected(*pairs, length, clips, aimed, pair)
+    target = replace(target, pairs=corrected)
+    del affine, pairs, aimed, length
     sigma = mean_aim / (point.problem.across.dot(mu, lanes.pairs.sizes) / m)
     best = Prediction(system.estimate(target, aim * size, FORCING * size), target, sigma)
     # Lanes gain little from further correctors, each of which costs a Krylov solve.
@@ -111,9 +147,8 @@ def _recentred(
         if longest[0] >= LONG_ENOUGH:
             break
         wished = np.minimum(WISHED[0] * longest + WISHED[1], 1.0)
-        trial = _pairs_after(point, best.direction, wished, wished)
-        change = np.maximum(np.clip(trial, centre / BAND, BAND * centre) - trial, -BAND * centre)
-        target = replace(best.target, pairs=best.target.pairs + change)
+        pairs = _pairs_and_steps(point, best.direction)
+        target = replace(best.target, pairs=_within_band(*pairs, wished, centre, best.target.pairs))
         direction = system.estimate(target, *limits)
         previous, longest = longest, longest_steps(point, direction, lanes)[0]
         if longest[0] > previous[0]:

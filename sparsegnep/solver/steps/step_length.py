@@ -2,10 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from sparsegnep.annotations import LEAST, Vector
+from sparsegnep.kernels.arithmetic import multiplied
+from sparsegnep.kernels.fusion import EACH, fused, where
+from sparsegnep.kernels.operands import taken
 from sparsegnep.solver.point import Direction, Point
 from sparsegnep.solver.steps.lanes import Lanes
 from sparsegnep.solver.steps.predictor_corrector import GAIN, LONG_ENOUGH, longest_steps
@@ -34,19 +38,26 @@ def open_way(point: Point, direction: Direction, merit: float) -> float:
 def clipped(point: Point, direction: Direction, share: float) -> Direction:
     """The direction with no λ or w falling by more than `share` of itself per unit step."""
     problem, bounds = point.problem, point.problem.bounds.count
-    dx = direction.x.copy()
-    dx[problem.bounds.lower] = np.maximum(
-        dx[problem.bounds.lower], -share * point.slack[: problem.bounds.n_lower]
-    )
-    dx[problem.bounds.upper] = np.minimum(
-        dx[problem.bounds.upper], share * point.slack[problem.bounds.n_lower : bounds]
-    )
-    dual = direction.dual.copy()
-    dual[: problem.m] = np.maximum(dual[: problem.m], -share * point.dual[: problem.m])
-    of_rows = np.maximum(direction.slack[bounds:], -share * point.slack[bounds:])
-    return Direction(
-        dx, dual, np.concatenate([dx[problem.bounds.lower], -dx[problem.bounds.upper], of_rows])
-    )
+    dx = _clipped_x(direction.x, share, *problem.bounds.sides(point.slack))
+    slack, dual, m = np.empty(problem.m), np.empty(len(direction.dual)), problem.m
+    for variables, side, sign in problem.bounds.each_side():
+        multiplied(taken(dx, variables), sign, out=(slack[side],))
+    _clipped(direction.slack[bounds:], share, point.slack[bounds:], out=(slack[bounds:],))
+    _clipped(direction.dual[:m], share, point.dual[:m], out=(dual[:m],))
+    dual[m:] = direction.dual[m:]
+    return Direction(dx, dual, slack)
+
+
+@fused(EACH)
+def _clipped(change: Vector, share: float, value: Vector) -> Any:
+    return np.maximum(change, -share * value)
+
+
+@fused(EACH)
+def _clipped_x(dx: Vector, share: float, below: Vector, above: Vector) -> Any:
+    """A slack of 0 stands for no bound."""
+    dx = where(below > 0, np.maximum(dx, -share * below), dx)
+    return where(above > 0, np.minimum(dx, share * above), dx)
 
 
 def with_true_slacks(point: Point) -> Point:
