@@ -1,8 +1,14 @@
 """What the benchmarks share: their inputs, and what is measured of a solve."""
 
 import os
+import tempfile
 import time
+from dataclasses import replace
 from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
 
 import sparsegnep as sg
 from sparsegnep.networks import read_matpower, read_tntp
@@ -26,6 +32,27 @@ def public_roads(name):
     folder = public_data("tntp")
     weights = {"toll_weight": 0.02, "distance_weight": 0.04} if name == "ChicagoSketch" else {}
     return read_tntp(folder / f"{name}_net.tntp", folder / f"{name}_trips.tntp", **weights)
+
+
+def chicago_regional(every=1):
+    """Its trips are not public. These fall off with the free-flow cost, from `every` n-th zone."""
+    zones, trips, decay = 1790, 1_360_427, 0.1
+    with tempfile.TemporaryDirectory() as folder:
+        one_trip = Path(folder) / "trips.tntp"
+        one_trip.write_text(f"<NUMBER OF ZONES> {zones}\n<END OF METADATA>\nOrigin 1\n2 : 1;\n")
+        net = public_data("large") / "ChicagoRegional_net.tntp"
+        roads = read_tntp(net, one_trip, toll_weight=0.1, distance_weight=0.25)
+    # Links into a zone end at a copy of it, so that no path passes through.
+    nodes = int(max(roads.tail.max(), roads.head.max())) + 1
+    head = np.where(roads.head <= zones, roads.head + nodes, roads.head)
+    cost, size = roads.free_flow_time + roads.fixed_cost + 1e-12, nodes + zones + 1
+    origins = np.arange(1, zones + 1, every)
+    graph = sparse.csr_array((cost, (roads.tail, head)), (size, size))
+    share = np.exp(-decay * csgraph.dijkstra(graph, indices=origins)[:, nodes + 1 :])
+    share[np.arange(len(origins)), origins - 1] = 0.0
+    row, column = np.nonzero(share)
+    demand = trips * share[row, column] / share.sum()
+    return replace(roads, origin=origins[row], destination=column + 1, demand=demand)
 
 
 def public_grid(case):

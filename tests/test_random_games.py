@@ -50,7 +50,7 @@ PLANNED = SPARSE | {
 }
 NO_FACTOR = {plans: PLANNED[plans] | {"KRYLOV_FLOPS_PER_UNKNOWN": 0, "KRYLOV_FLOPS_OVERHEAD": 0}}
 ALL_DENSE = {fill: {"AMD_LEAST_DENSE": 5, "AMD_DENSE": 0}}
-LEAVES = {factorization: SPARSE[factorization] | {"CACHED_ROWS": 0, "LEAF_SHARE": 0}}
+LEAVES = {condensed: {"CACHED_ROWS": 0, "LEAF_SHARE": 0}}
 KRYLOV, PRIMAL = {"linear_solver": "krylov"}, {"options": sg.Options(elimination="primal")}
 
 
@@ -111,10 +111,10 @@ PATHS = {
         KRYLOV | PRIMAL,
         (multigrid, "_Level"),
     ),
-    "a border on x": ({primal: {"LONG_ROW": 2}}, planted, PRIMAL, (dense_rows.Bordered, "solve")),
+    "a border on x": ({primal: {"LONG_ROW": 2}}, planted, PRIMAL, (dense_rows.Border, "solve")),
     "a border in LU": (SPARSE | ALL_DENSE, planted, {}, (dense_rows.Bordered, "solve")),
     "condensed leaves": (
-        SPARSE | ALL_DENSE | {factorization: LEAVES[factorization] | {"FEW_DENSE_ROWS": 0}},
+        SPARSE | ALL_DENSE | LEAVES,
         separable,
         {},
         (condensed.Condensed, "solve"),

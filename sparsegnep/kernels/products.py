@@ -61,6 +61,30 @@ def _by_columns(start: int, stop: int, arrays: Arrays, absolute: bool, result: V
                 result[rows[entry]] += (abs(values[entry]) if absolute else values[entry]) * factor
 
 
+def scaled_entries(matrix: Sparse, rows: Vector | None, columns: Vector | None) -> Vector:
+    """Those of diag(rows) @ matrix @ diag(columns), for CSR."""
+    for factors, size in zip((rows, columns), matrix.shape, strict=True):
+        assert factors is None or factors.shape == (size,)
+    by_row, by_column = (uniform(np.empty(0) if part is None else part) for part in (rows, columns))
+    arrays, result = arrays_of(matrix), np.empty(len(matrix.data))
+    over_ranges(
+        lambda start, stop: _scale(start, stop, arrays, by_row, by_column, result), matrix.shape[0]
+    )
+    return result
+
+
+@kernel
+def _scale(
+    start: int, stop: int, matrix: Arrays, by_row: Vector, by_column: Vector, result: Vector
+) -> None:
+    starts, columns, values = matrix
+    for row in range(np.uint64(start), np.uint64(stop)):
+        factor = by_row[row] if len(by_row) else 1.0
+        for entry in range(starts[row], starts[row + np.uint64(1)]):
+            value = values[entry] * factor
+            result[entry] = value * by_column[columns[entry]] if len(by_column) else value
+
+
 def sums_by(labels: Vector, values: Vector, size: int) -> Vector:
     """The sum of the values for each label below `size`."""
     if not is_game_large():

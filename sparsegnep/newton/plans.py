@@ -19,7 +19,13 @@ from sparsegnep.newton.eliminations.shared_operator import SharedOperator
 from sparsegnep.newton.krylov.multigrid import is_laplacian_like
 from sparsegnep.newton.matrix import FullAssembly, NewtonMatrix
 from sparsegnep.newton.structure import Structure
-from sparsegnep.problem.patterns import diagonal_matrix, magnitudes, squares, with_values
+from sparsegnep.problem.patterns import (
+    diagonal_matrix,
+    magnitudes,
+    same_arrays,
+    squares,
+    with_values,
+)
 
 
 class Rung(StrEnum):
@@ -300,13 +306,15 @@ class DiagonalCurvature:
     name = "krylov, augmented, gmres with diagonal curvature"
 
     def __init__(self, matrix: NewtonMatrix, structure: Structure, context: Context) -> None:
+        self._read: tuple[Vector, ...] = ()
         self._inner = _direct(False, context, self._simplified(matrix), structure.player)
 
-    @staticmethod
-    def _simplified(matrix: NewtonMatrix) -> NewtonMatrix:
-        diagonal = np.abs(matrix.S.diagonal())
-        others = magnitudes(matrix.S) @ np.ones(len(diagonal))
-        return replace(matrix, S=diagonal_matrix(np.where(diagonal > 0, diagonal, others)))
+    def _simplified(self, matrix: NewtonMatrix) -> NewtonMatrix:
+        if not same_arrays(self._read, (matrix.S.data,)):
+            self._read, diagonal = (matrix.S.data,), np.abs(matrix.S.diagonal())
+            others = magnitudes(matrix.S) @ np.ones(len(diagonal))
+            self._S = diagonal_matrix(np.where(diagonal > 0, diagonal, others))
+        return replace(matrix, S=self._S)
 
     def factor(self, matrix: NewtonMatrix, weights: Vector) -> None:
         self._inner.factor(self._simplified(matrix), weights)

@@ -4,7 +4,8 @@ import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
-from sparsegnep.problem.patterns import compact, with_values
+from sparsegnep.kernels.arithmetic import gathered
+from sparsegnep.problem.patterns import compact, same_pattern, transposed, with_values
 
 
 class Assembly:
@@ -41,3 +42,16 @@ class Assembly:
         if self._position is not None:
             data = np.bincount(self._position, data, self.pattern.nnz)
         return with_values(self.pattern, data)
+
+
+class Transposition:
+    """The CSR transposes of a sequence of CSR arrays, sorted anew only for a new pattern."""
+
+    def __init__(self) -> None:
+        self._given: Sparse = None
+
+    def __call__(self, matrix: Sparse) -> Sparse:
+        if self._given is None or not same_pattern(matrix, self._given):
+            self._given = with_values(matrix, np.arange(matrix.nnz, dtype=matrix.indptr.dtype))
+            self._numbered = transposed(self._given).tocsr()
+        return with_values(self._numbered, gathered(matrix.data, self._numbered.data))

@@ -7,6 +7,8 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.kernels.products import scaled_entries
+from sparsegnep.kernels.workers import is_game_large
 
 
 def read_only(vector: Vector) -> Vector:
@@ -65,6 +67,8 @@ def squares(matrix: Sparse) -> Sparse:
 
 def scaled(matrix: Sparse, rows: Vector | None = None, columns: Vector | None = None) -> Sparse:
     """diag(rows) @ matrix @ diag(columns) for CSR; unlike SciPy's product it keeps zeros."""
+    if is_game_large() and matrix.data.dtype == float:
+        return with_values(matrix, scaled_entries(matrix, rows, columns))
     values = matrix.data
     if rows is not None:
         values = values * np.repeat(rows, np.diff(matrix.indptr))

@@ -21,8 +21,21 @@ RESTARTS = 3  # after which a saddle is reported, not left
 WORTH_JUDGING = 100  # how far the merit may overstate the judge's residuals, which cost half a step
 HOPE = 10  # and how much faster than the merit those may fall in the last steps
 UNCONVERGED = 1e-3  # a residual of the judge's that shows a small merit to mean nothing
+CROWD = 10_000  # variables up to which the judge is cheap, and is asked as soon as it may agree
 EXTRA_STEPS = 12  # past the tolerance, where polishing fails and steps are cheap
 WARM_CENTRE = 0.1, 1e-8  # μ of a warm start, as a share of its merit, and at least
+
+
+def _breaks_rows(state: State, tol: float) -> bool:
+    """Whether that is so plain that the judge need not be asked."""
+    problem = state.point.problem
+    worst = problem.across.max(problem.rows.violations(state.point.rows))
+    return problem.n > CROWD and worst > WORTH_JUDGING * tol
+
+
+def _outlying(state: State) -> float:
+    """The merit is a mean and the judge takes the worst, which in a large game is far above it."""
+    return float(np.clip(state.point.problem.n / CROWD, 1, WORTH_JUDGING))
 
 
 class AcceleratedRule(Rule):
@@ -50,7 +63,8 @@ class AcceleratedRule(Rule):
         watch, settings = state.watch, self.task.settings
         if watch.idle or len(state.history) > settings.max_iter:
             return watch.current <= math.sqrt(WORTH_JUDGING * settings.tol)
-        return watch.current <= min(settings.tol, watch.judge_below)
+        outlying = _outlying(state) if state.history else 1.0
+        return watch.current <= min(settings.tol / outlying, watch.judge_below)
 
     def _passes(self, state: State) -> bool:
         tol = self.task.settings.tol
@@ -76,7 +90,7 @@ class AcceleratedRule(Rule):
             return None
 
         def accepted(move: Move | None, steps: int) -> Move | None:
-            if move is None:
+            if move is None or _breaks_rows(move.state, tol):
                 return None
             reached = replace(move.state, watch=replace(move.state.watch, extra_steps=steps))
             return (

@@ -1,17 +1,29 @@
 """The elimination onto x: JxF + E W⁻¹ Λ Jg, for games whose M would be dense."""
 
+from functools import partial
+
 import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
-from sparsegnep.newton.backends.dense_rows import Bordered
+from sparsegnep.kernels.products import product
+from sparsegnep.newton.backends.dense_rows import Border
 from sparsegnep.newton.backends.factorization import Context, Factorization, upper_symmetric_part
 from sparsegnep.newton.backends.libraries import Backend
 from sparsegnep.newton.eliminations.augmented import PRECONDITIONED_STEPS, REFINEMENTS
 from sparsegnep.newton.krylov.iterations import HEADROOM, conjugate_gradients
 from sparsegnep.newton.krylov.multigrid import Multigrid
-from sparsegnep.newton.matrix import ASSEMBLY_BYTES, FullAssembly, NewtonMatrix
-from sparsegnep.problem.patterns import compact, diagonal_matrix
+from sparsegnep.newton.matrix import ASSEMBLY_BYTES, NewtonMatrix
+from sparsegnep.problem.patterns import (
+    GrowingPattern,
+    compact,
+    diagonal_matrix,
+    entry_rows,
+    same_arrays,
+    stack_rows,
+    transposed,
+    with_values,
+)
 
 LONG_ROW = 40  # entries; eliminating a longer row would leave a large dense block
 BORDER_ROWS = 50  # each costs a solve per factorisation
@@ -64,13 +76,17 @@ class Primal:
         self, matrix: NewtonMatrix, context: Context, *, iterative: bool, symmetric: bool
     ) -> None:
         context.resources.require_memory(ASSEMBLY_BYTES * added_entries(matrix), "the matrix on x")
-        n, _, k = matrix.shape
-        self._resources, self._assemble = context.resources, FullAssembly(matrix)
-        kept = np.concatenate([np.ones(n, dtype=bool), border_rows(matrix)])
-        self._kept, self._gone = np.flatnonzero(kept), np.flatnonzero(~kept)
-        self._aggregates = np.zeros(k)
+        self._resources, border = context.resources, border_rows(matrix)
+        self._kept, self._gone = np.flatnonzero(border), np.flatnonzero(~border)
+        self._aggregates = np.zeros(matrix.shape[2])
+        self._read: tuple[Vector, ...] = ()
+        # S with a full diagonal, so that the barrier can be added in place.
+        self._pattern = GrowingPattern()
+        full = self._pattern.fit(matrix.S)
+        if np.count_nonzero(entry_rows(full) == full.indices) < len(matrix.barrier):
+            full = self._pattern.fit(diagonal_matrix(matrix.barrier))
+        self._diagonal = np.flatnonzero(entry_rows(full) == full.indices)
         self._iterative = iterative
-        self.patience = PRECONDITIONED_STEPS if self._iterative else REFINEMENTS
         self._inner: Backend = (
             Multigrid()
             if self._iterative
@@ -78,14 +94,13 @@ class Primal:
             if symmetric
             else Factorization("general", context)
         )
-        bordered = len(self._kept) > n
-        self._solver = Bordered(self._inner, self._kept >= n) if bordered else self._inner
         self._use_cg = (
             self._iterative
-            and not (bordered or k)
+            and not (self._kept.size or matrix.shape[2])
             and matrix.G is matrix.Et
             and not (matrix.S != matrix.S.T).nnz
         )
+        self.patience = PRECONDITIONED_STEPS if iterative and not self._use_cg else REFINEMENTS
 
     @property
     def name(self) -> str:
@@ -93,40 +108,70 @@ class Primal:
             return f"krylov, primal, {'cg' if self._use_cg else 'gmres'} with pyamg"
         return f"direct, primal, {self._inner.name}"
 
+    def _take_rows(self, matrix: NewtonMatrix) -> None:
+        values, n = (matrix.G.data, matrix.B.data, matrix.Et.data, matrix.U.data), matrix.shape[0]
+        if not same_arrays(self._read, values):
+            rows = stack_rows([matrix.G, matrix.B], n)
+            columns = stack_rows([matrix.Et, transposed(matrix.U).tocsr()], n)
+            self._read, sides = values, (self._kept, self._gone)
+            self._kept_rows, self._gone_rows = (rows[side] for side in sides)
+            self._kept_columns, self._gone_columns = (transposed(columns[side]) for side in sides)
+
     def factor(self, matrix: NewtonMatrix, weights: Vector) -> None:
-        condensed = self._assemble(matrix)
-        if self._gone.size:
-            left, right = condensed[:, self._kept], condensed[:, self._gone]
+        self._take_rows(matrix)
+        (n, _, k), kept, gone = matrix.shape, self._kept, self._gone
+        S = self._pattern.fit(matrix.S)
+        condensed = with_values(S, S.data.copy())
+        condensed.data[self._diagonal] += matrix.barrier
+        corner = diagonal_matrix(np.append(-matrix.slack, np.full(k, -1.0)))
+        if matrix.Gy.nnz:
+            Gy, rows = matrix.Gy.tocoo(), len(matrix.slack)
+            corner = corner + sparse.csr_array((Gy.data, (Gy.row, Gy.col + rows)), corner.shape)
+        border = [self._kept_columns, self._kept_rows, corner[kept][:, kept]]
+        if gone.size:
             # The eliminated block is triangular with one level, so its inverse is explicit.
-            block = right[self._gone]
+            block = corner[gone][:, gone]
             inverse = diagonal_matrix(1 / block.diagonal())
-            self._inverse = inverse - inverse @ sparse.triu(block, 1) @ inverse
-            self._beside, self._below = right[self._kept], left[self._gone]
-            condensed = left[self._kept] - self._beside @ self._inverse @ self._below
-            condensed = compact(condensed.tocsc())
+            self._inverse = inverse = inverse - inverse @ sparse.triu(block, 1) @ inverse
+            self._of_gone, self._of_kept = corner[kept][:, gone], corner[gone][:, kept]
+            rows, beside = inverse @ self._gone_rows, inverse @ self._of_kept
+            condensed = compact((condensed - self._gone_columns @ rows).tocsr().sorted_indices())
+            terms = self._gone_columns @ beside, self._of_gone @ rows, self._of_gone @ beside
+            border = [part - term for part, term in zip(border, terms, strict=True)]
         if isinstance(self._inner, Multigrid):
-            unit = matrix.x_unit
-            self._inner.x_unit = np.ones(matrix.shape[0]) if unit is None else unit
-        self._solver.factor(condensed)
+            self._inner.x_unit = np.ones(n) if matrix.x_unit is None else matrix.x_unit
+        self._inner.factor(
+            condensed.tocsc() if isinstance(self._inner, Factorization) else condensed
+        )
+        self._border = Border(self._inner, *border) if kept.size else None
         self._condensed = condensed if self._use_cg else None
-        self._weights, self.iterations, self.exhausted = weights[: matrix.shape[0]], 0, False
+        self._weights, self.iterations, self.exhausted = weights[:n], 0, False
 
     def solve(self, rhs: Vector, tolerance: float) -> Vector:
-        whole = np.concatenate([rhs, self._aggregates])
-        kept, gone = whole[self._kept], whole[self._gone]
+        top, others = (
+            rhs[: len(self._weights)],
+            np.append(rhs[len(self._weights) :], self._aggregates),
+        )
+        kept, gone = others[self._kept], others[self._gone]
         if gone.size:
-            kept -= self._beside @ (self._inverse @ gone)
-        whole[self._kept] = solved = self._solve_kept(kept, tolerance)
+            alone = self._inverse @ gone
+            top, kept = top - self._gone_columns @ alone, kept - self._of_gone @ alone
+        dx, kept = (
+            self._border.solve(top, kept) if self._border else (self._solve_x(top, tolerance), kept)
+        )
+        others[self._kept] = kept
         if gone.size:
-            whole[self._gone] = self._inverse @ (gone - self._below @ solved)
-        return whole[: len(rhs)]
+            others[self._gone] = self._inverse @ (
+                gone - self._gone_rows @ dx - self._of_kept @ kept
+            )
+        return np.append(dx, others[: len(rhs) - len(dx)])
 
-    def _solve_kept(self, rhs: Vector, tolerance: float) -> Vector:
+    def _solve_x(self, rhs: Vector, tolerance: float) -> Vector:
         if self._condensed is None:
-            return self._solver.solve(rhs)
+            return self._inner.solve(rhs)
         solution, products, converged = conjugate_gradients(
-            *(self._condensed.dot, self._solver.solve, rhs, self._weights),
-            *(HEADROOM * tolerance, self.patience, self._resources),
+            *(partial(product, self._condensed), self._inner.solve, rhs, self._weights),
+            *(HEADROOM * tolerance, PRECONDITIONED_STEPS, self._resources),
         )
         self.iterations += products
         self.exhausted = not converged

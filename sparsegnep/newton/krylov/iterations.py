@@ -1,11 +1,14 @@
 """Krylov iterations that measure the true, weighted residual."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from sparsegnep.annotations import FEW_ROUNDINGS, Vector
+from sparsegnep.kernels.arithmetic import moved, multiplied
+from sparsegnep.kernels.fusion import EACH, fused
 from sparsegnep.newton.resources import Resources
 
 Operator = Callable[[Vector], Vector]
@@ -21,6 +24,11 @@ def norm(vector: Vector) -> float:
     return float(np.sqrt(vector @ vector))
 
 
+@fused(EACH)
+def _unweighted(vector: Vector, length: float, weights: Vector) -> Any:
+    return vector / (length * weights)
+
+
 class Gmres:
     """Flexible GMRES that keeps its subspace from one right-hand side to the next.
 
@@ -33,6 +41,7 @@ class Gmres:
         self._operator, self._weights, self._resources = operator, weights, resources
         self._capacity = int(np.clip(BASIS_FLOATS / max(len(weights), 1), *BASIS_VECTORS))
         self._directions = self._images = np.empty((0, len(weights)))
+        self._mixtures = np.empty((0, 0))  # of the directions, which give each of the images
         self._used = 0
         self.iterations = 0
 
@@ -47,37 +56,45 @@ class Gmres:
 
         `precondition` also gets the weighted residual that it should aim at.
         """
-        residual = rhs * self._weights
-        share = self._images[: self._used] @ residual
-        solution = share @ self._directions[: self._used]
-        residual -= share @ self._images[: self._used]
+        residual = multiplied(rhs, self._weights)
+        before_restarts: list[Vector] = []
+        lengths = np.zeros(self._capacity)  # along each image
+        if self._used:
+            lengths[: self._used] = self._images[: self._used] @ residual
+            residual -= lengths[: self._used] @ self._images[: self._used]
         size, progressing = norm(residual), True
         for _ in range(limit):
             if not size > tolerance:
                 break
             self._resources.check_time()
             # After a stagnating step the residual adds nothing new to the subspace.
-            seed = residual / size if progressing else self._images[self._used - 1]
-            if not self._extend(precondition(seed / self._weights, tolerance / size)):
+            seed, length = (residual, size) if progressing else (self._images[self._used - 1], 1.0)
+            direction = precondition(_unweighted(seed, length, self._weights), tolerance / size)
+            if self._used == self._capacity:
+                before_restarts = [sum(before_restarts, self._step(lengths))]
+                self._used, lengths[:] = 0, 0.0
+            if not self._extend(direction):
                 break
             image = self._images[self._used - 1]
-            length = image @ residual
-            solution += length * self._directions[self._used - 1]
-            residual -= length * image
-            previous, size = size, norm(residual)
+            lengths[self._used - 1] = length = image @ residual
+            previous, size = size, norm(moved(residual, -length, image, out=(residual,)))
             progressing = size < PROGRESS * previous
-        return solution, size
+        return sum(before_restarts, self._step(lengths)), size
+
+    def _step(self, lengths: Vector) -> Vector:
+        used = self._used
+        return np.asarray(lengths[:used] @ self._mixtures[:used, :used] @ self._directions[:used])
 
     def _extend(self, direction: Vector) -> bool:
         self.iterations += 1
-        image = self._operator(direction) * self._weights
-        if self._used == self._capacity:
-            self._used = 0
+        used, capacity = self._used, self._capacity
         if not len(self._images):
-            self._directions, self._images = np.empty((2, self._capacity, len(image)))
-        images, original = self._images[: self._used], norm(image)
-        share, length = np.zeros(self._used), original
-        for _ in range(2):
+            self._directions, self._images = np.empty((2, capacity, len(direction)))
+            self._mixtures = np.zeros((capacity, capacity))
+        images, image = self._images[:used], self._images[used]
+        multiplied(self._operator(direction), self._weights, out=(image,))
+        share, length = np.zeros(used), (original := norm(image))
+        for _ in range(2 if used else 0):
             overlap = images @ image
             image -= overlap @ images
             share += overlap
@@ -86,8 +103,10 @@ class Gmres:
                 break
         if not length > FEW_ROUNDINGS * original:
             return False
-        self._images[self._used] = image / length
-        self._directions[self._used] = (direction - share @ self._directions[: self._used]) / length
+        image /= length
+        self._directions[used] = direction
+        self._mixtures[used, :used] = -(share @ self._mixtures[:used, :used]) / length
+        self._mixtures[used, used] = 1 / length
         self._used += 1
         return True
 

@@ -79,4 +79,5 @@ def has_diverged(point: Point, distance: float = DIVERGED) -> bool:
     if across.magnitude(point.x) <= distance:
         return False
     offset = np.abs(np.clip(0.0, bounds.lb, bounds.ub))
-    return not across.all(np.abs(point.x) <= distance * (1 + offset))
+    is_held = np.abs(np.where(point.x > 0, bounds.ub, bounds.lb)) <= DIVERGED
+    return not across.all(is_held | (np.abs(point.x) <= distance * (1 + offset)))

@@ -19,6 +19,7 @@ NOISE = 1e-8  # of the sizes beside it: what the projection leaves of a 0
 SHARE = 0.3  # of a distance that a variable may have to go: the start is best nearer than half
 ANSWER = 1e-2  # of what the others do to a state: the least that a player may do in return
 MANY_BOXES = 300  # fewer cross their boxes in a few steps from any start
+SOFT = 100  # times less resistance to a common move than to single ones; steps make up for less
 HEAVIEST = 30  # the weight depends on units, so it must stay small
 
 
@@ -107,6 +108,15 @@ def _across_boxes(size: Vector, width: Vector, wanted: Vector, G: Sparse) -> Vec
     balanced = _column_limits(G, largest_terms, np.minimum, np.inf)
     real = width < RATIO * np.where(np.isfinite(balanced), balanced, size)
     return np.where(real, np.maximum(size, SHARE * np.minimum(width, wanted)), size)
+
+
+def moves_together(point: Point, matrix: NewtonMatrix, units: Vector) -> bool:
+    """Whether neighbours pull at each other so much that single variables say little of the way."""
+    problem, dot = point.problem, point.problem.across.dot
+    if matrix.S.nnz <= problem.n or problem.n_rows > problem.rows.n_inequalities:
+        return False
+    together = dot(units, matrix.S @ units + matrix.U @ (matrix.B @ units))
+    return 0 < SOFT * together < dot(units**2, matrix.S.diagonal())
 
 
 def near_guess(size: Vector, guess: Point) -> Vector:

@@ -14,7 +14,12 @@ from sparsegnep.problem.ownership import SHARED
 from sparsegnep.problem.patterns import column_components, keep_entries, squares, with_values
 from sparsegnep.problem.problem import Iterate, Problem
 from sparsegnep.solver.point import Point, evaluate, functions_at, newton_matrix
-from sparsegnep.solver.start.magnitudes import column_units, near_guess, variable_magnitudes
+from sparsegnep.solver.start.magnitudes import (
+    column_units,
+    moves_together,
+    near_guess,
+    variable_magnitudes,
+)
 from sparsegnep.solver.start.scaling import estimate_worth
 from sparsegnep.solver.worth import Worth
 
@@ -100,6 +105,26 @@ def _least_norm_move(
     return move if across.norm(move / units) < farthest else np.zeros(n)
 
 
+def _common_size(point: Point, matrix: NewtonMatrix, units: Vector, linear: LinearSolver) -> Vector:
+    """The typical way to where F vanishes, as far as the bounds and the inequalities allow."""
+    problem, across, (level, accuracy) = point.problem, point.problem.across, PROJECTION
+    stiffness = np.abs(matrix.S.diagonal()) + LEAST
+    slack = IGNORED / level * (squares(matrix.G) @ (1 / stiffness) + 1)
+    rhs, weights = np.append(-point.gradient, 0 * slack), np.append(units, 1 / np.sqrt(slack))
+    try:
+        free = replace(matrix, barrier=level * stiffness, slack=slack)
+        linear.factor(free, Regularization(stiffness, slack, 0.0, 0.0), weights)
+        move = linear.solve(rhs, accuracy * across.norm(rhs * weights), np.inf)[0][: problem.n]
+    except Singular:
+        move = np.zeros(problem.n)
+    linear.release()
+    move = np.clip(point.x + move, problem.bounds.lb, problem.bounds.ub) - point.x
+    rise, room = matrix.G @ move, np.maximum(-point.rows, 0)
+    share = across.min(room[rise > room] / rise[rise > room], 1.0)
+    size = share * units * across.norm(move / units) / np.sqrt(problem.n)
+    return np.asarray(np.minimum(size, problem.bounds.ub - problem.bounds.lb))
+
+
 def _tied_variables(problem: Problem, G: Sparse) -> Vector:
     """Labels the blocks that own rows tie together. Shared rows tie those that have none."""
     own = np.repeat(problem.rows.owner != SHARED, np.diff(G.indptr))
@@ -119,6 +144,8 @@ def centred_start(
     rows = problem.row_values(base) if problem.rows.linear else reference.rows
     move = _least_norm_move(problem, rows, matrix, units, linear)
     size, weight = variable_magnitudes(reference, matrix, base, move, units, group)
+    if moves_together(reference, matrix, units):
+        size = np.fmax(size, _common_size(reference, matrix, units, linear))
     if guess is not None and not (problem.affine or problem.convex):
         size = near_guess(size, reference)
     del matrix, units  # for millions of variables, the start would set the peak memory

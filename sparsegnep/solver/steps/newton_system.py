@@ -64,6 +64,7 @@ class NewtonSystem:
         self._ratio = (
             divided(point.dual[: point.problem.m], point.slack) if ratio is None else ratio
         )
+        self._checked: tuple[Direction, float] | None = None  # the last estimate, if it was
         self.matrix = newton_matrix(point, self._ratio)
 
     def factor(
@@ -135,6 +136,9 @@ class NewtonSystem:
         self, estimate: Direction | None, target: Blocks, aim: float, required: float
     ) -> tuple[Direction, float]:
         """Like `solve`, but beginning from an estimate, which is returned if it is good."""
+        known, self._checked = self._checked, None
+        if known and known[0] is estimate:
+            return known
         rhs, pull = self._condense(target)
         size = math.sqrt(self._problem.across.sum(weighted_squares(rhs, self._weights)))
         first = None
@@ -149,7 +153,8 @@ class NewtonSystem:
     def estimate(self, target: Blocks, aim: float, required: float) -> Direction:
         """Like `solve`, but unchecked if the last solve with this factor needed no refinement."""
         if self._linear.needs_refinement:
-            return self.solve(target, aim, required)[0]
+            self._checked = self.solve(target, aim, required)
+            return self._checked[0]
         rhs, pull = self._condense(target)
         return self._expand(self._linear.estimate(rhs, aim), pull, target)
 
