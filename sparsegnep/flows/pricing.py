@@ -22,9 +22,21 @@ Value = TypeVar("Value")
 class ArcCosts:
     """The gradient at x, with the tolls. Separable costs are evaluated graph by graph."""
 
-    def __init__(self, flows: Flows, x: Vector, tolls: Vector, tolls_alone: bool = False) -> None:
+    def __init__(
+        self,
+        flows: Flows,
+        x: Vector,
+        tolls: Vector,
+        y: Vector | None = None,
+        *,
+        tolls_alone: bool = False,
+    ) -> None:
         problem, self.x = flows.problem, read_only(x)
-        self.flows, self.tolls, self.y = flows, tolls, problem.aggregates.values(self.x)
+        self.flows, self.tolls, self.y = (
+            flows,
+            tolls,
+            problem.aggregates.values(self.x) if y is None else y,
+        )
         self._separate = None if tolls_alone else flows.separate_costs
         self._whole = flows.limits.G.T @ tolls if len(tolls) else None
         if not (self._separate or tolls_alone):
@@ -186,17 +198,19 @@ def _searchable(cost: Vector, extremes: tuple[float, float]) -> Vector:
     return np.maximum(np.nan_to_num(cost, posinf=0.0), 0)
 
 
+def price_graph(costs: ArcCosts, graph: FlowGraph) -> tuple[PricedGraph, Vector]:
+    """Its cheapest paths, and its costs. Any that paths cannot handle count as 0, flagged."""
+    cost = costs.of(graph)
+    searched = _searchable(cost, extremes := (cost.min(), cost.max()))
+    distance, reaches_all = graph.distances(searched)
+    excess, paid, wasted, volume = paths.excesses(
+        graph.graph, searched, distance, costs.x[graph.variables]
+    )
+    tree = graph.tree(excess, distance)
+    return PricedGraph(graph, distance, tree, paid, wasted, volume, reaches_all, extremes), cost
+
+
 def price(costs: ArcCosts) -> Prices:
-    """Search all cheapest paths. Costs that they cannot handle count as 0, and are flagged."""
-
-    def priced(graph: FlowGraph) -> PricedGraph:
-        cost = costs.of(graph)
-        cost = _searchable(cost, extremes := (cost.min(), cost.max()))
-        distance, reaches_all = graph.distances(cost)
-        excess, paid, wasted, volume = paths.excesses(
-            graph.graph, cost, distance, costs.x[graph.variables]
-        )
-        tree = graph.tree(excess, distance)
-        return PricedGraph(graph, distance, tree, paid, wasted, volume, reaches_all, extremes)
-
-    return Prices(costs, tuple(in_parallel(priced, costs.flows.graphs)), costs.x)
+    """Search all cheapest paths."""
+    parts = in_parallel(lambda graph: price_graph(costs, graph)[0], costs.flows.graphs)
+    return Prices(costs, tuple(parts), costs.x)

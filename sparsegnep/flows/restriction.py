@@ -6,14 +6,15 @@ import numpy as np
 
 from sparsegnep.annotations import Vector
 from sparsegnep.flows.graph import conserving
+from sparsegnep.flows.parts import aggregate_columns, costs_of_part, with_part
 from sparsegnep.flows.pricing import UNUSED, ArcCosts, price
 from sparsegnep.flows.recognition import Flows
 from sparsegnep.flows.schedule import Round
 from sparsegnep.problem.bounds import Bounds
-from sparsegnep.problem.functions import Aggregates, Costs, Pair, RowDerivatives, Rows
+from sparsegnep.problem.functions import Aggregates, RowDerivatives, Rows
 from sparsegnep.problem.network_rows import incidence
 from sparsegnep.problem.ownership import SHARED
-from sparsegnep.problem.patterns import compact, read_only, stack_rows
+from sparsegnep.problem.patterns import compact, stack_rows
 from sparsegnep.problem.players import Players
 from sparsegnep.problem.problem import Iterate, Problem, Transform
 from sparsegnep.problem.transforms.elastic import elastic
@@ -42,9 +43,7 @@ class Restriction(Transform):
         self.flows, self.working_set, self.round = flows, working_set, chosen
 
     def x_back(self, x: Vector) -> Vector:
-        whole = self.working_set.held.copy()
-        whole[self.working_set.kept] = np.maximum(x, UNUSED)
-        return read_only(whole)
+        return with_part(self.working_set.held, self.working_set.kept, x)
 
     @property
     def n_inequalities(self) -> int:
@@ -87,11 +86,7 @@ def restricted(flows: Flows, working_set: WorkingSet, chosen: Round) -> Problem:
     if A.indices.max(initial=0) >= A.shape[0]:  # SciPy would convert it unchecked
         raise ValueError("an arc of the working set ends in no row")
     held_totals = whole.aggregates.values(working_set.held)
-    if whole.aggregates.columns:
-        B = compact(whole.aggregates.columns(kept).tocsr())
-    else:
-        B = compact(whole.rows.derivatives(working_set.held, held_totals).aggregate[:, kept])
-        B.sort_indices()
+    B = compact(aggregate_columns(whole, kept, working_set.held, held_totals).tocsr())
     A, limits, split = (
         compact(A.tocsr()),
         flows.limits.G[working_set.limits],
@@ -107,7 +102,7 @@ def restricted(flows: Flows, working_set: WorkingSet, chosen: Round) -> Problem:
     problem = Problem(
         players,
         Bounds(np.broadcast_to(0.0, len(kept)), np.broadcast_to(np.inf, len(kept))),
-        whole.costs.of(kept) if whole.costs.of else _kept_costs(restriction, held_totals),
+        costs_of_part(whole, kept, working_set.held, held_totals),
         Aggregates.linear(B, held_totals),
         Rows(owner, split, lambda x, y: G @ x - bound, lambda x, y: derivatives),
         whole.convex,
@@ -115,23 +110,3 @@ def restricted(flows: Flows, working_set: WorkingSet, chosen: Round) -> Problem:
         whole.across,
     )
     return elastic(problem, G, restriction.limit_rows, working_set.penalty)
-
-
-def _kept_costs(restriction: Restriction, held_totals: Vector) -> Costs:
-    """From the whole problem's, which are evaluated only once if they are affine."""
-    costs, kept = restriction.source.costs, restriction.working_set.kept
-
-    def gradient(x: Vector, y: Vector) -> Vector:
-        return costs.gradient(restriction.x_back(x), y).take(kept)
-
-    def jacobian(x: Vector, y: Vector) -> Pair:
-        by_x, by_y = costs.jacobian(restriction.x_back(x), y)
-        return by_x[kept][:, kept].sorted_indices(), by_y[kept]
-
-    if not costs.affine:
-        return Costs(gradient, jacobian)
-    zero = np.zeros(len(kept))
-    at_zero, (S, U) = gradient(zero, held_totals), jacobian(zero, held_totals)
-    return Costs(
-        lambda x, y: at_zero + S @ x + U @ (y - held_totals), lambda x, y: (S, U), affine=True
-    )

@@ -115,7 +115,7 @@ class _Rounds:
 
     def _begin(self) -> bool:
         guess = self._task.guess
-        prices = first_flows(self._flows, guess, self._earlier_tolls())
+        prices = first_flows(self._flows, guess, self._earlier_tolls(), self._task.resources)
         if not prices.valid:
             return False
         missed = 0.0 if guess is None else prices.imbalance()

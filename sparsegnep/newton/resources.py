@@ -34,9 +34,13 @@ class Resources:
         self._phase: str | None = None
         self._since = self.started
 
+    def is_out_of_time(self) -> bool:
+        """Whether the deadline has passed."""
+        return time.perf_counter() > self.deadline
+
     def check_time(self) -> None:
         """Raise OutOfTime once the deadline has passed."""
-        if time.perf_counter() > self.deadline:
+        if self.is_out_of_time():
             raise OutOfTime
 
     def require_memory(self, size: float, what: str) -> None:
