@@ -154,7 +154,10 @@ def test_cycles_conserve_flow_in_any_units():
     tail, head = rng.integers(-1, 12, (2, 60))
     unit, A = 2.0 ** rng.integers(-5, 5, 60), incidence(tail, head, 12).toarray()
     network = find_network(sparse.csr_array(2.0 ** rng.integers(-5, 5, (12, 1)) * A * unit), unit)
-    basis = network.cycles(rng.uniform(1, 9, 60), unit).toarray()
+    resistance = rng.uniform(1, 9, 60)
+    (found,) = network.cycles(resistance, unit, sparse.eye_array(60, format="csr"))
+    basis = found.crossings.toarray()
+    np.testing.assert_allclose(found.mobility * (basis**2 @ resistance), 1)
     assert_array_equal(basis * unit @ A.T, 0)
     assert np.linalg.matrix_rank(basis) + network.is_loop.sum() == 60 - np.linalg.matrix_rank(A)
     assert find_network(sparse.csr_array([[1.0, 2.0]]), None) is None

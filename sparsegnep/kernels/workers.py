@@ -82,3 +82,9 @@ def over_ranges(function: Callable[[int, int], Value], size: int) -> list[Value]
     parts = max(min(_WORKERS.get().threads, chunks), 1)
     cuts = [min(chunks * part // parts * CHUNK, size) for part in range(parts + 1)]
     return in_parallel(lambda ends: function(*ends), list(pairwise(cuts)))
+
+
+def on_each_thread(function: Callable[[int, int], Value]) -> list[Value]:
+    """Call `function(part, parts)`. What it computes must not depend on the number of parts."""
+    parts = _WORKERS.get().threads
+    return in_parallel(lambda part: function(part, parts), range(parts))

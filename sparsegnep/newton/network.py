@@ -1,85 +1,69 @@
 """Own equalities that conserve flows, and the cycles that leave them unchanged."""
 
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from sparsegnep.annotations import TINY, Sparse, Vector
+from sparsegnep.kernels import cycles, graphs
+from sparsegnep.kernels.compiler import uniform
+from sparsegnep.kernels.products import arrays_of
+from sparsegnep.kernels.workers import in_parallel
 from sparsegnep.problem.patterns import compact, entry_rows, row_reduce, scaled, with_values
+
+PIECE_ARCS = 20_000  # enough to hide Python's overhead, few enough for the cache
+
+
+class Cycles(NamedTuple):
+    """With Z a basis of cycles: Zᵀ times some columns, and 1 over the diagonal of Zᵀ D Z."""
+
+    crossings: Sparse
+    mobility: Vector
+
+
+class _Piece(NamedTuple):
+    variables: slice
+    ends: tuple[Vector, Vector]
+    nodes: int
 
 
 class Network:
-    """Each variable is an arc between two rows. The last node stands for any missing end."""
+    """Each variable is an arc between two rows, where -1 stands for a missing end."""
 
-    def __init__(self, tail: Vector, head: Vector, nodes: int) -> None:
-        self._ground = nodes - 1
-        links = sparse.csr_array((np.ones(len(tail)), (tail, head)), (nodes, nodes))
-        label = csgraph.connected_components(links, connection="weak")[1]
-        # Where no row was left out, one is redundant, and can stand for the missing end.
-        renamed = np.arange(nodes, dtype=np.int32)
-        last = np.zeros(label.max() + 1, dtype=int)
-        last[label] = renamed
-        renamed[last] = self._ground
-        self._tail, self._head = renamed[tail], renamed[head]
-        self.is_loop = self._tail == self._head
-        self._by_tail = np.argsort(self._tail, kind="stable")
-        starts = np.append(0, np.cumsum(np.bincount(self._tail, minlength=nodes)))
-        self._pattern = self._head[self._by_tail], starts.astype(np.int32)
+    def __init__(self, tail: Vector, head: Vector, rows: int) -> None:
+        self._tail, self._head, self._rows = tail, head, rows
+        self.is_loop = tail == head
 
-    def cycles(self, resistance: Vector, x_unit: Vector | None) -> Sparse:
-        """A row for each arc off the spanning tree of least resistance: the cycle that it closes.
+    @cached_property
+    def _pieces(self) -> list[_Piece]:
+        cuts = graphs.independent_ranges(self._tail, self._head, self._rows, PIECE_ARCS)
+        met = np.full(self._rows, -1, dtype=np.int32)
+
+        def piece(arcs: slice) -> _Piece:
+            tail, head, row, _ = graphs.commodities(self._tail[arcs], self._head[arcs], met)
+            return _Piece(arcs, (tail, head), len(row))
+
+        return in_parallel(piece, [slice(*ends) for ends in pairwise(cuts.tolist())])
+
+    def cycles(self, resistance: Vector, x_unit: Vector | None, columns: Sparse) -> list[Cycles]:
+        """In pieces: those that arcs close with the spanning forest of least resistance.
 
         No arc of a cycle resists more than that one, so the cycles hardly feel each other.
         """
-        x_unit = np.ones(len(resistance)) if x_unit is None else x_unit
-        parent, arc, sign, rank = self._tree(resistance / x_unit**2)
-        is_chord = np.ones(len(resistance) + 1, dtype=bool)
-        is_chord[arc] = False
-        chords = np.flatnonzero(is_chord[:-1] & ~self.is_loop)
-        node, other = rank[self._tail[chords]], rank[self._head[chords]]
-        cycle: Vector = np.arange(len(chords))
-        sense: Vector = np.ones(len(chords))
-        entries = [(sense, cycle, chords)]
-        while cycle.size:  # all cycles at once, each climbing from whichever end is deeper
-            sense = np.where(node < other, -sense, sense)
-            node, other = np.maximum(node, other), np.minimum(node, other)
-            entries.append((sense * sign.take(node), cycle, arc.take(node)))
-            node = parent.take(node)
-            is_open = node != other
-            cycle, sense, node, other = (
-                cycle[is_open],
-                sense[is_open],
-                node[is_open],
-                other[is_open],
-            )
-        values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
-        # Turning a row for each entry into a column for each cycle sorts by counting.
-        steps = np.arange(len(rows) + 1)
-        grouped = sparse.csr_array((steps[:-1], rows, steps), (len(rows), len(chords))).tocsc()
-        parts = (values / x_unit.take(columns))[grouped.data], columns[grouped.data], grouped.indptr
-        return compact(sparse.csr_array(parts, (len(chords), len(resistance))))
+        (starts, *entries), width = arrays_of(columns), columns.shape[1]
 
-    def _tree(self, resistance: Vector) -> tuple[Vector, Vector, Vector, Vector]:
-        """In breadth-first order: each node's parent, its arc to it and that arc's sense.
+        def of_piece(piece: _Piece) -> Cycles:
+            arcs = piece.variables
+            flow = np.ones(arcs.stop - arcs.start) if x_unit is None else 1 / x_unit[arcs]
+            of_flow, rows = resistance[arcs] * flow**2, (uniform(starts[arcs.start :]), *entries)
+            forest = cycles.spanning_forest(*piece.ends, piece.nodes, np.argsort(of_flow))
+            *parts, total = cycles.crossings(piece.ends, forest, of_flow, flow, rows, width)
+            return Cycles(sparse.csr_array(tuple(parts), (len(total), width)), 1 / total)
 
-        Also each node's place in that order.
-        """
-        order = np.argsort(resistance)
-        weight = np.empty(len(order))
-        weight[order] = np.arange(1, len(order) + 1)
-        size = self._ground + 1
-        graph = sparse.csr_array((weight[self._by_tail], *self._pattern), (size, size))
-        tree = csgraph.minimum_spanning_tree(graph)
-        arcs = order[tree.data.astype(int) - 1]
-        nodes, parent = csgraph.breadth_first_order(tree, self._ground, directed=False)
-        rank = np.zeros(size, dtype=int)
-        rank[nodes] = np.arange(len(nodes))
-        tail, head = rank[self._tail[arcs]], rank[self._head[arcs]]
-        below = np.maximum(tail, head)
-        parent, arc = np.zeros(len(nodes), dtype=int), np.full(len(nodes), -1)
-        sign = np.zeros(len(nodes))
-        parent[below], arc[below], sign[below] = np.minimum(tail, head), arcs, np.sign(head - tail)
-        return parent, arc, sign, rank
+        return in_parallel(of_piece, self._pieces)
 
 
 def arc_ends(A: Sparse) -> Vector | None:
@@ -98,5 +82,4 @@ def find_network(A: Sparse, x_unit: Vector | None) -> Network | None:
     ends = arc_ends(with_values(A, A.data / np.maximum(largest, TINY)))
     if ends is None or not A.nnz:
         return None
-    ends[ends < 0] = A.shape[0]
-    return Network(ends[0], ends[1], A.shape[0] + 1)
+    return Network(ends[0], ends[1], A.shape[0])

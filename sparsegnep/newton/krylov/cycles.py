@@ -3,9 +3,13 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import blas, lapack
 
 from sparsegnep.annotations import LEAST, ROUNDING, Sparse, Vector
+from sparsegnep.kernels import cycles
+from sparsegnep.kernels.products import arrays_of
+from sparsegnep.kernels.workers import in_parallel, on_each_thread
 from sparsegnep.newton.backends.factorization import (
     FULL,
     Context,
@@ -14,11 +18,33 @@ from sparsegnep.newton.backends.factorization import (
 )
 from sparsegnep.newton.backends.libraries import Singular
 from sparsegnep.newton.matrix import ASSEMBLY_BYTES, NewtonMatrix
+from sparsegnep.newton.network import Cycles
 from sparsegnep.newton.structure import Structure
-from sparsegnep.problem.patterns import diagonal_matrix, same_arrays, scaled, squares
+from sparsegnep.problem.patterns import diagonal_matrix, same_arrays, squares, stack_rows
 
 WEAK = 0.1  # of its entry of W: a row to which M adds less needs only its diagonal
 PARALLEL = 1e-11  # how far rounding may move the ratio by which parallel rows are known
+DENSE_FLOPS = 2e4  # per variable: a dense factor then costs no more than the rest of a step
+MILD = 1e3  # times its entry of W: Krylov products make up for a row to which M adds less
+
+
+def _column_sums(numbered: tuple[int, Cycles]) -> Vector:
+    seed, (crossings, mobility) = numbered
+    mixtures = np.random.default_rng(seed).uniform(1, 2, (len(mobility), 2))
+    return cycles.column_sums(arrays_of(crossings), mobility, mixtures, crossings.shape[1])
+
+
+def _strongest(strength: Vector, affordable: int) -> Vector:
+    """The rows that are not weak, and no more than are affordable unless they are needed."""
+    least = WEAK
+    if len(strength) > affordable:
+        least = float(np.clip(np.partition(strength, -affordable - 1)[-affordable - 1], WEAK, MILD))
+    return np.flatnonzero(strength > least)
+
+
+def _root(piece: Cycles, renamed: Vector, width: int) -> Sparse:
+    parts = cycles.chosen_columns(arrays_of(piece.crossings), piece.mobility, renamed)
+    return sparse.csr_array(parts, (len(piece.mobility), width))
 
 
 class CyclePreconditioner:
@@ -46,23 +72,26 @@ class CyclePreconditioner:
         if not same_arrays(self._in_rows, (matrix.G.data, matrix.B.data)):
             self._in_rows = matrix.G.data, matrix.B.data
             self._columns = structure.transposed_rows(matrix)
-        cycles, columns = network.cycles(resistance, matrix.x_unit), self._columns
+        pieces = network.cycles(resistance, matrix.x_unit, self._columns)
         self._slope = np.maximum(matrix.aggregate_roots(1 / resistance), LEAST) ** 2
         self._diagonal = np.append(matrix.slack[structure.coupling_rows], 1 / self._slope)
-        self._diagonal += squares(columns).T @ (network.is_loop / resistance)
-        crossings, mobility = cycles @ columns, 1 / (squares(cycles) @ resistance)
-        leaders = self._bundle_rows(crossings)
-        self._alone = (squares(crossings).T @ mobility)[leaders]
-        self._strong = strong = np.flatnonzero(self._alone > WEAK * self._give)
-        self._solve_strong = self._factored(
-            scaled(crossings[:, leaders[strong]], np.sqrt(mobility)),
-            self._give[strong] + ROUNDING * self._alone[strong],
-        )
+        loops = np.flatnonzero(network.is_loop)
+        self._diagonal += squares(self._columns[loops]).T @ (1 / resistance[loops])
+        alone, *mixed = np.transpose(sum(in_parallel(_column_sums, list(enumerate(pieces)))))
+        leaders = self._bundle_rows(*mixed)
+        self._alone, affordable = alone[leaders], int((3 * DENSE_FLOPS * len(pivots)) ** (1 / 3))
+        self._strong = strong = _strongest(self._alone / self._give, affordable)
+        renamed = np.full(len(alone), -1, dtype=np.int32)
+        renamed[leaders[strong]] = np.arange(len(strong))
+        roots = in_parallel(lambda piece: _root(piece, renamed, len(strong)), pieces)
+        added = self._give[strong] + ROUNDING * self._alone[strong]
+        self._solve_strong = self._factored(roots, added, len(strong) <= affordable)
 
-    def _bundle_rows(self, crossings: Sparse) -> Vector:
-        """Parallel rows, like links in series or a link and its limit, act as their leader."""
-        mixtures = np.random.default_rng(0).uniform(1, 2, (crossings.shape[0], 2))
-        first, second = (crossings.T @ mixtures).T
+    def _bundle_rows(self, first: Vector, second: Vector) -> Vector:
+        """Parallel rows, like links in series or a link and its limit, act as their leader.
+
+        They are known by the ratio of their products with two generic vectors.
+        """
         rows = np.flatnonzero(second)
         self._rows = rows = rows[np.argsort(first[rows] / second[rows])]
         ratio = first[rows] / second[rows]
@@ -72,24 +101,30 @@ class CyclePreconditioner:
         self._give = 1 / np.bincount(self._bundle, self._share**2 / self._diagonal[rows])
         return np.asarray(rows[leads])
 
-    def _factored(self, root: Sparse, added: Vector) -> Callable[[Vector], Vector]:
-        """The inverse of rootᵀ root + diag(added)."""
-        if not len(added):
+    def _factored(
+        self, roots: list[Sparse], added: Vector, is_small: bool
+    ) -> Callable[[Vector], Vector]:
+        """The inverse of diag(added) plus each rootᵀ root."""
+        size, reserve = len(added), self._context.resources.require_memory
+        if not size:
             return lambda rhs: rhs
-        lengths = np.diff(root.indptr).astype(float)
-        entries = min(lengths @ lengths, len(added) ** 2)
-        self._context.resources.require_memory(ASSEMBLY_BYTES * entries, "the reduced matrix M")
-        M = root.T.tocsr() @ root
-        if 2 * M.nnz < FULL[True] * len(added) ** 2:
-            factorization = Factorization("definite", self._context, single_use=True)
-            factorization.factor(upper_symmetric_part(M + diagonal_matrix(added)))
-            return factorization.solve
-        dense = M.toarray().T
-        dense[np.diag_indices(len(added))] += added
-        factor, failed = lapack.dpotrf(dense, lower=True, overwrite_a=True, clean=False)
+        terms = sum(np.sum(np.diff(root.indptr).astype(float) ** 2) for root in roots)
+        if not is_small or 2 * terms < FULL[True] * size**2:
+            reserve(ASSEMBLY_BYTES * min(terms, size**2), "the reduced matrix M")
+            root = stack_rows(roots, size)
+            M = root.T.tocsr() @ root
+            if 2 * M.nnz < FULL[True] * size**2:
+                factorization = Factorization("definite", self._context, single_use=True)
+                factorization.factor(upper_symmetric_part(M + diagonal_matrix(added)))
+                return factorization.solve
+        reserve(added.itemsize * size**2, "the reduced matrix M")
+        dense, arrays = np.zeros((size, size)), [arrays_of(root) for root in roots]
+        on_each_thread(lambda k, parts: [cycles.add_gram(A, k, parts, dense) for A in arrays])
+        dense[np.diag_indices(size)] += added
+        factor, failed = lapack.dpotrf(dense.T, overwrite_a=True, clean=False)
         if failed:
             raise Singular("M is not definite")
-        return lambda rhs: blas.dtrsv(factor, blas.dtrsv(factor, rhs, lower=1), lower=1, trans=1)
+        return lambda rhs: blas.dtrsv(factor, blas.dtrsv(factor, rhs, trans=1))
 
     def solve(self, rhs: Vector) -> Vector:
         """An approximate solution of the reduced system."""
