@@ -1,8 +1,11 @@
 """A rough equilibrium without linear algebra: flow moves from used paths to the cheapest ones."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from sparsegnep.annotations import Vector
+from sparsegnep.flows.graph import FlowGraph
 from sparsegnep.flows.pricing import UNUSED, ArcCosts, Prices, price
 from sparsegnep.flows.recognition import Flows
 from sparsegnep.flows.stage import Stage
@@ -18,31 +21,40 @@ STAGES, STAGE_GRAPHS = 8, 64  # the fewest stages in a pass, and the most graphs
 def first_flows(flows: Flows, guess: Vector | None, tolls: Vector, resources: Resources) -> Prices:
     """The priced flows after a few passes over all commodities."""
     x = np.full(flows.problem.n, UNUSED) if guess is None else np.maximum(guess, UNUSED)
-    prices = price(ArcCosts(flows, x, tolls))
-    if not prices.valid:
-        return prices
-    if guess is None or prices.imbalance() > NEARLY_CONSERVED:
-        x = prices.cheapest_flows()
-    elif prices.gap <= ROUGH:
-        return prices
-    del prices
+    is_loaded = False
+    if guess is not None:
+        prices = price(ArcCosts(flows, x, tolls))
+        is_loaded = prices.imbalance() <= NEARLY_CONSERVED
+        if not prices.valid or (is_loaded and prices.gap <= ROUGH):
+            return prices
+        del prices
+    for graphs in () if is_loaded else _stages(flows):
+        prices = price(ArcCosts(flows, x, tolls), graphs)
+        if not prices.valid:
+            return prices
+        prices.load(x)
     _equilibrate(flows, x, tolls, resources)
     return price(ArcCosts(flows, x, tolls))
 
 
-def _equilibrate(flows: Flows, x: Vector, tolls: Vector, resources: Resources) -> None:
+def _stages(flows: Flows) -> list[Sequence[FlowGraph]]:
     """Each stage of a pass meets the costs that those before it have left."""
-    graphs, problem = flows.graphs, flows.problem
-    stages = min(len(graphs), max(STAGES, len(graphs) // STAGE_GRAPHS))
+    graphs = flows.graphs
     if not flows.separate_costs:  # every stage would evaluate the whole game
-        stages = 1
+        return [graphs]
+    count = min(len(graphs), max(STAGES, len(graphs) // STAGE_GRAPHS))
+    return [graphs[index::count] for index in range(count)]
+
+
+def _equilibrate(flows: Flows, x: Vector, tolls: Vector, resources: Resources) -> None:
+    stages, problem = _stages(flows), flows.problem
     y, before = problem.aggregates.values(x), np.inf
     for _ in range(PASSES):
-        totals = np.zeros((3, stages))
-        for index in range(stages):
+        totals = np.zeros((3, len(stages)))
+        for index, graphs in enumerate(stages):
             if resources.is_out_of_time():
                 return
-            stage = Stage(ArcCosts(flows, x, tolls, y), graphs[index::stages])
+            stage = Stage(ArcCosts(flows, x, tolls, y), graphs)
             x[stage.variables], y = stage.shifted()
             totals[:, index] = stage.paid, stage.wasted, len(stage.variables)
         paid, wasted, moving = map(problem.across.sum, totals)

@@ -17,9 +17,9 @@ from sparsegnep.solver.start.scaling import fill_gaps, group_mean
 from sparsegnep.solver.state import State, Watch
 from sparsegnep.solver.worth import Worth
 
-# A block's μ is its own gap, but at least these shares of the mean gap, since it feels the
-# others' moves, and of the demand that x misses.
-OTHERS_GAP, MISSED_DEMAND, LEAST_MU = 0.3, 0.1, 1e-10
+# A block's μ is its own gap, but at least the mean gap, since it feels the others' moves, and
+# this share of the demand that x misses.
+MISSED_DEMAND, LEAST_MU = 0.1, 1e-10
 
 
 class Opening:
@@ -45,7 +45,7 @@ class Opening:
             mu = max((across.dot(self._x, arcs.excess) + at_limits) / across.sum(worth), least)
             return self._with_limits(change, mu, *self._continued(mu, earlier.at(arcs.variable)))
         gap = group_mean(arcs.block, self._x * arcs.excess) / worth
-        x, z = self._centred(np.maximum(gap, max(OTHERS_GAP * across.sum(gap) / len(gap), least)))
+        x, z = self._centred(np.maximum(gap, max(across.sum(gap) / len(gap), least)))
         iterate = Iterate(x, np.append(z, self._selection.potential), x)
         return self._scaled(
             iterate, (self._size, self._size[self._member]), (worth, worth[self._member])

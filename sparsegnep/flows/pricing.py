@@ -1,6 +1,6 @@
 """Comparing flows with the cheapest paths under the costs that they cause."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeVar
@@ -146,11 +146,9 @@ class Prices:
         demand = self.each(lambda part: np.maximum(part.graph.graph.demand, 0).sum())
         return self._total(errors) / max(self._total(demand), TINY)
 
-    def cheapest_flows(self) -> Vector:
-        """The x that sends all demand along the trees."""
-        x = np.empty(len(self.x))
+    def load(self, x: Vector) -> None:
+        """Write to x the flows that send the parts' demand along the trees."""
         self.each(lambda p: paths.load(p.graph.graph, p.tree, x[p.graph.variables], UNUSED))
-        return x
 
     def multipliers(self) -> Vector:
         """The tolls and those of the conservation rows, each in its place; all others are 0."""
@@ -210,7 +208,7 @@ def price_graph(costs: ArcCosts, graph: FlowGraph) -> tuple[PricedGraph, Vector]
     return PricedGraph(graph, distance, tree, paid, wasted, volume, reaches_all, extremes), cost
 
 
-def price(costs: ArcCosts) -> Prices:
-    """Search all cheapest paths."""
-    parts = in_parallel(lambda graph: price_graph(costs, graph)[0], costs.flows.graphs)
+def price(costs: ArcCosts, graphs: Sequence[FlowGraph] = ()) -> Prices:
+    """Search the cheapest paths in these graphs, by default in all."""
+    parts = in_parallel(lambda graph: price_graph(costs, graph)[0], graphs or costs.flows.graphs)
     return Prices(costs, tuple(parts), costs.x)

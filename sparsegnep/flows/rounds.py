@@ -13,7 +13,7 @@ from sparsegnep.certify.optimality import assess
 from sparsegnep.certify.status import Stop
 from sparsegnep.certify.verdicts import refuse_empty_rows, verdict
 from sparsegnep.flows.first_flows import first_flows
-from sparsegnep.flows.opening import Opening
+from sparsegnep.flows.opening import MISSED_DEMAND, Opening
 from sparsegnep.flows.penalties import Penalties
 from sparsegnep.flows.pricing import ArcCosts, Prices, price
 from sparsegnep.flows.recognition import Flows, find_flows, is_large
@@ -103,10 +103,8 @@ class _Rounds:
             steps, stalled = len(run.state.history), False
             if opening is not None or run.state.worth is not None:
                 stalled = not run.iterate(self._rule, self._needs_prices, opening)
-            # Under limits the whole game is so much slower that a recentred round comes first.
-            if stalled and not (
-                _is_limited(run.state) and (opening is None or len(run.state.history) > steps)
-            ):
+            # The whole game is so much slower that a recentred round comes first.
+            if stalled and opening is not None and len(run.state.history) == steps:
                 return
             with phase(PHASE):
                 opening = self._way_on(stalled)
@@ -179,6 +177,8 @@ class _Rounds:
         else:
             penalties.refuse_if_too_tight()
             chosen, missed = last.round.followed_by(gap, prices.paid), 0.0
+            if stalled and not _is_limited(state):  # μ had run ahead of the other residuals
+                missed = state.watch.current / MISSED_DEMAND
             if chosen.is_futile():
                 return None
         opening = self._opening(prices, penalties, chosen, missed)

@@ -63,7 +63,8 @@ class Selection:
 
     def working_set(self, prices: Prices, limits: Vector, penalty: Vector) -> WorkingSet:
         """All other arcs are held at their flow on the trees."""
-        arcs, held = self.arcs, prices.cheapest_flows()
+        arcs, held = self.arcs, np.empty(len(prices.x))
+        prices.load(held)
         held[arcs.variable] = 0.0
         return WorkingSet(
             arcs.variable, held, arcs.tail_row, arcs.head_row, self.demand, limits, penalty

@@ -84,7 +84,8 @@ def make_groups(
     A = matrix.G if structure.is_own.all() else matrix.G[own]
     if not (structure.diagonal and kind == "quasidefinite" and suits_normal_equations(A)):
         return [Group(slice(0, n), own, GeneralBlocks(kind, context))]
-    count = max(1, round(n / max(GROUP_VARIABLES, VARIABLES_PER_ROW * structure.n_coupling)))
+    wanted = n / max(GROUP_VARIABLES, VARIABLES_PER_ROW * structure.n_coupling)
+    count = 2 ** round(np.log2(max(wanted, 1)))  # so that threads get equal shares
     player = structure.player
     largest = int(np.bincount(player[structure.anchor]).max(initial=0))
     cuts = np.unique(np.append(np.searchsorted(player, player[np.arange(count) * n // count]), n))
