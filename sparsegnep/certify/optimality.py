@@ -6,6 +6,7 @@ import numpy as np
 
 from sparsegnep.annotations import MANY_ROUNDINGS, ROUNDING, TINY, Vector
 from sparsegnep.certify.stakes import FLOOR, Stakes
+from sparsegnep.problem.patterns import transposed
 from sparsegnep.problem.problem import Problem
 
 EMPTY_ROW = MANY_ROUNDINGS  # of the data beside it: what arithmetic may leave of a limit of 0
@@ -131,7 +132,7 @@ def _by_holder(stakes: Stakes, products: Vector) -> Vector:
         return np.zeros(len(stakes.problem.players))
     own, sizes = stakes.own_sizes, stakes.amount + FLOOR * stakes.length
     per_term = products / np.maximum(own @ sizes, TINY)
-    return stakes.problem.players.each(np.add, sizes * (own.T @ per_term))
+    return stakes.problem.players.each(np.add, sizes * (transposed(own) @ per_term))
 
 
 def _binding(stakes: Stakes, force_sizes: Vector) -> Vector:

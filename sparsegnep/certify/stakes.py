@@ -11,7 +11,7 @@ import numpy as np
 
 from sparsegnep.annotations import FEW_ROUNDINGS, LEAST, ROUNDING, TINY, Vector
 from sparsegnep.problem.ownership import SHARED
-from sparsegnep.problem.patterns import magnitudes, read_only
+from sparsegnep.problem.patterns import magnitudes, read_only, transposed
 from sparsegnep.problem.problem import Problem
 
 FLOOR = 1e-2  # the share of what could be used or paid that counts where nothing is
@@ -98,7 +98,7 @@ class Stakes:
     @cached_property
     def prices(self) -> Vector:
         """The magnitude of the multipliers' terms in F."""
-        return np.asarray(self.own_sizes.T @ np.abs(self.v))
+        return np.asarray(transposed(self.own_sizes) @ np.abs(self.v))
 
     @cached_property
     def net_force(self) -> Vector:
@@ -118,7 +118,9 @@ class Stakes:
         """How fast each entry of F changes with its own variable."""
         diagonal = self.S.diagonal()
         if self.U.nnz:
-            diagonal = diagonal + self.U.multiply(self.rows.aggregate.T) @ np.ones(len(self.y))
+            diagonal = diagonal + self.U.multiply(transposed(self.rows.aggregate)) @ np.ones(
+                len(self.y)
+            )
         return _finite(np.abs(diagonal))
 
     @cached_property
@@ -127,7 +129,7 @@ class Stakes:
         room = np.maximum(self.row_terms + np.abs(self.values), TINY)
         room += FLOOR * self._widest_rows * self.homogeneous
         bounds = self.problem.bounds
-        inverse = self.own_sizes.T @ (1 / room) + 1 / (bounds.ub - bounds.lb)
+        inverse = transposed(self.own_sizes) @ (1 / room) + 1 / (bounds.ub - bounds.lb)
         return np.asarray(np.maximum(1 / inverse, self.amount))
 
     @cached_property
@@ -191,7 +193,7 @@ class Stakes:
         stakes = np.where(self.own > 0, self.own, self.total / len(players))
         if not self.across.any(shared):
             return stakes
-        prices = self.own_sizes.T @ (np.abs(self.v) * shared)
+        prices = transposed(self.own_sizes) @ (np.abs(self.v) * shared)
         fees = players.each(np.add, prices * self.amount * np.where(self.from_bound, 1, ORIGIN))
         return np.asarray(stakes + np.minimum(fees, self.total))
 

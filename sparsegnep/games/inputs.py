@@ -90,6 +90,13 @@ def as_flag(value: Any, name: str) -> bool:
     return bool(value)
 
 
+def _of_dense(value: Vector) -> Sparse:
+    """SciPy's own conversion goes through COO, and takes four times as long."""
+    rows, columns = np.nonzero(value)
+    starts = np.searchsorted(rows, np.arange(len(value) + 1))
+    return sparse.csr_array((value[rows, columns], columns, starts), value.shape)
+
+
 def as_matrix(value: Any, name: str, shape: tuple[int | None, int | None] = (None, None)) -> Sparse:
     """Return a finite CSR copy with sorted indices and neither duplicates nor zeros."""
     if not sparse.issparse(value):
@@ -102,7 +109,11 @@ def as_matrix(value: Any, name: str, shape: tuple[int | None, int | None] = (Non
         wanted = ", ".join("any" if size is None else str(size) for size in shape)
         raise ValueError(f"{name} must have shape ({wanted}), but has shape {value.shape}")
     # Convert before summing: duplicates of a narrow integer type would overflow.
-    matrix = sparse.csr_array(value.copy().astype(float, copy=False))
+    matrix = (
+        _of_dense(value)
+        if isinstance(value, np.ndarray)
+        else sparse.csr_array(value.copy().astype(float, copy=False))
+    )
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     bad = ~np.isfinite(matrix.data)

@@ -1,7 +1,5 @@
 """Sparse products: those of SciPy and NumPy for a small game, and on threads for a large one."""
 
-from copy import copy
-
 import numpy as np
 
 from sparsegnep.annotations import Sparse, Vector
@@ -18,8 +16,8 @@ def product(matrix: Sparse, vector: Vector, *, absolute: bool = False) -> Vector
         return np.zeros(matrix.shape[0])
     if not is_game_large():
         if absolute:
-            matrix = copy(matrix)
-            matrix.data = np.abs(matrix.data)
+            signed, matrix = matrix, object.__new__(type(matrix))
+            matrix.__dict__ = {**vars(signed), "data": np.abs(signed.data)}
         return np.asarray(matrix @ vector)
     arrays = arrays_of_product(matrix, vector)
     loop, result = _by_rows if matrix.format == "csr" else _by_columns, np.empty(matrix.shape[0])

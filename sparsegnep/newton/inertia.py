@@ -19,6 +19,7 @@ from sparsegnep.problem.patterns import (
     scaled,
     squares,
     stack_rows,
+    transposed,
     with_values,
 )
 
@@ -56,7 +57,7 @@ class Inertia:
         self._unit = np.maximum(hessian.magnitude(length) / length + least, np.sqrt(TINY))
         self._root = 1 / np.sqrt(self._unit)
         self._direct = scaled(hessian.direct, self._root, self._root)
-        left = scaled(hessian.left.T.tocsr(), None, self._root)
+        left = scaled(transposed(hessian.left).tocsr(), None, self._root)
         right = scaled(hessian.right, None, self._root)
         balance = np.sqrt(_lengths(left) / _lengths(right))
         left, right = scaled(left, 0.5 / balance), scaled(right, 0.5 * balance)
@@ -69,7 +70,9 @@ class Inertia:
         ones, diagonal = np.ones(len(self._player)), self._direct.diagonal()
         minus, doubtful = magnitudes(self._minus), ~self._exempt
         for v in (ones, 1 / self._root):  # dominance in scaled or in the user's units will do
-            others = (magnitudes(self._direct) @ v + minus.T @ (minus @ v)) / v - np.abs(diagonal)
+            others = (magnitudes(self._direct) @ v + transposed(minus) @ (minus @ v)) / v - np.abs(
+                diagonal
+            )
             doubtful &= np.bincount(self._player, diagonal - others < -FLAT) > 0
         return np.asarray(doubtful)
 

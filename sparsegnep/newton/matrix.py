@@ -72,7 +72,7 @@ class NewtonMatrix:
 
     def aggregate_roots(self, weight: Vector) -> Vector:
         """√κ of the best weighted fit U[:, a] ≈ κ B[a], which makes U B nearly symmetric."""
-        overlap = self.B.multiply(self.U.T) @ weight
+        overlap = self.B.multiply(transposed(self.U)) @ weight
         return np.asarray(
             np.sqrt(np.maximum(overlap, 0) / np.maximum(squares(self.B) @ weight, TINY))
         )

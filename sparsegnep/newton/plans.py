@@ -24,6 +24,7 @@ from sparsegnep.problem.patterns import (
     magnitudes,
     same_arrays,
     squares,
+    transposed,
     with_values,
 )
 
@@ -87,7 +88,7 @@ def has_symmetric_curvature(matrix: NewtonMatrix, structure: Structure, skew: fl
         return True
     ones = np.ones(matrix.shape[0])
     allowed = 2 * skew * np.abs(matrix.S.diagonal()) + MANY_ROUNDINGS * magnitudes(matrix.S) @ ones
-    return bool((magnitudes(matrix.S - matrix.S.T) @ ones <= allowed).all())
+    return bool((magnitudes(matrix.S - transposed(matrix.S)) @ ones <= allowed).all())
 
 
 def is_nearly_symmetric(matrix: NewtonMatrix, structure: Structure) -> bool:
@@ -99,9 +100,9 @@ def is_nearly_symmetric(matrix: NewtonMatrix, structure: Structure) -> bool:
     if not matrix.shape[2]:
         return True
     ones = np.ones(matrix.shape[0])
-    overlap = matrix.B.multiply(matrix.U.T) @ ones
+    overlap = matrix.B.multiply(transposed(matrix.U)) @ ones
     B, U = squares(matrix.B), squares(matrix.U)
-    return bool((overlap >= NEARLY_PARALLEL * np.sqrt((B @ ones) * (U.T @ ones))).all())
+    return bool((overlap >= NEARLY_PARALLEL * np.sqrt((B @ ones) * (transposed(U) @ ones))).all())
 
 
 def _lacks_reduced_system(matrix: NewtonMatrix, structure: Structure) -> bool:
@@ -131,7 +132,7 @@ def _forming_flops(matrix: NewtonMatrix, structure: Structure) -> float:
     if forming > SURELY_DEARER * KRYLOV_FLOPS_PER_UNKNOWN * size:
         return float(forming + float(structure.n_coupling) ** 3 / 3)
     rows = structure.incidence(structure.transposed_rows(matrix))
-    return float(forming + predict_fill((rows.T @ columns).tocsc()).flops)
+    return float(forming + predict_fill((transposed(rows) @ columns).tocsc()).flops)
 
 
 def _whole_flops(matrix: NewtonMatrix, structure: Structure, symmetric: bool) -> float:

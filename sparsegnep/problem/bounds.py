@@ -1,7 +1,7 @@
 """The bounds on x, as the first inequalities of g."""
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,17 @@ from sparsegnep.kernels.operands import placed
 from sparsegnep.problem.patterns import diagonal_matrix, stack_rows
 
 GENERIC = 0.1, 0.9  # the part of a box from which generic points are drawn
+FEW = 10_000  # random numbers take as long as seeding their generator
+
+
+def _shares(seed: int, size: int) -> Vector:
+    # RandomState's stream is frozen across NumPy versions, so stored fingerprints stay valid.
+    return np.random.RandomState(seed).uniform(*GENERIC, size)
+
+
+@cache
+def _few_shares(seed: int) -> Vector:
+    return _shares(seed, FEW)
 
 
 def _per_variable(values: Vector, places: Vector | None) -> Any:
@@ -93,8 +104,8 @@ class Bounds:
 
     def generic_point(self, seed: int) -> tuple[Vector, Vector]:
         """A point where nothing vanishes or agrees by accident, and its shares of a unit box."""
-        # RandomState's stream is frozen across NumPy versions, so stored fingerprints stay valid.
-        share = np.random.RandomState(seed).uniform(*GENERIC, len(self.lb))
+        n = len(self.lb)
+        share = _few_shares(seed)[:n].copy() if n <= FEW else _shares(seed, n)
         width = np.minimum(self.ub - self.lb, 1.0)
         return np.clip(0.0, self.lb, self.ub - width) + share * width, share
 

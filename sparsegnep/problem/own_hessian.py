@@ -12,6 +12,7 @@ from sparsegnep.problem.patterns import (
     keep_entries,
     magnitudes,
     same_pattern,
+    transposed,
     with_values,
 )
 from sparsegnep.problem.players import Players
@@ -73,6 +74,7 @@ class OwnHessian:
         """Marks the players whose block is the Hessian of no cost."""
         # A generic vector tells a block from its transpose without forming it.
         probe = np.random.default_rng(0).uniform(1, 2, len(self.player))
-        transposed = self.direct.T @ probe + self.right.T @ (self.left.T @ probe)
-        differs = np.abs(self.apply(probe) - transposed) > SYMMETRIC * self.magnitude(probe)
+        back = transposed(self.direct) @ probe
+        back += transposed(self.right) @ (transposed(self.left) @ probe)
+        differs = np.abs(self.apply(probe) - back) > SYMMETRIC * self.magnitude(probe)
         return np.bincount(self.player, differs) > 0

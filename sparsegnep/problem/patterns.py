@@ -36,8 +36,8 @@ def stack_rows(blocks: Sequence[Sparse], columns: int) -> Sparse:
 
 def entry_rows(matrix: Sparse) -> Vector:
     """The row of each stored entry of a CSR array (for CSC: the column)."""
-    lines = np.arange(len(matrix.indptr) - 1, dtype=matrix.indices.dtype)
-    return np.repeat(lines, np.diff(matrix.indptr))
+    starts = matrix.indptr
+    return np.arange(len(starts) - 1, dtype=matrix.indices.dtype).repeat(starts[1:] - starts[:-1])
 
 
 def with_values(matrix: Sparse, values: Vector) -> Sparse:

@@ -35,7 +35,7 @@ def _breaks_rows(state: State, tol: float) -> bool:
 
 def _outlying(state: State) -> float:
     """The merit is a mean and the judge takes the worst, which in a large game is far above it."""
-    return float(np.clip(state.point.problem.n / CROWD, 1, WORTH_JUDGING))
+    return min(max(state.point.problem.n / CROWD, 1), WORTH_JUDGING)
 
 
 class AcceleratedRule(Rule):

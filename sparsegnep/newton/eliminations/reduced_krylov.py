@@ -14,7 +14,7 @@ from sparsegnep.newton.krylov.cycles import CyclePreconditioner
 from sparsegnep.newton.krylov.iterations import HEADROOM, Gmres, conjugate_gradients
 from sparsegnep.newton.matrix import NewtonMatrix
 from sparsegnep.newton.structure import Structure
-from sparsegnep.problem.patterns import squares
+from sparsegnep.problem.patterns import squares, transposed
 
 # With more coupling rows than both, GMRES would spend its time on orthogonalisation.
 CG_ROWS, CG_ROWS_PER_VARIABLE = 1000, 0.05
@@ -58,8 +58,8 @@ class ReducedKrylov(Reduced):
         n, rows = matrix.shape[0], self._structure.coupling_rows
         # An error in an aggregate's row shows in the rows that read the aggregate.
         U, Gy = matrix.U, matrix.Gy
-        effect = squares(U).T @ weights[:n] ** 2
-        effect = np.sqrt(effect + squares(Gy).T @ weights[n:] ** 2)
+        effect = transposed(squares(U)) @ weights[:n] ** 2
+        effect = np.sqrt(effect + transposed(squares(Gy)) @ weights[n:] ** 2)
         effect = np.maximum(effect, LEAST_WEIGHT * effect.max(initial=0.0) or 1.0)
         self._weights = np.concatenate([weights[n:][rows], effect])
         # A method here would be a cycle, and keep old factors until the garbage collector ran.
@@ -75,7 +75,7 @@ class ReducedKrylov(Reduced):
         if rows.size:
             estimate[: len(rows)] = matrix.G[rows].multiply(matrix.Et[rows]) @ theta
         if not self._structure.own_rows.size:  # own rows would make this far too large
-            estimate[len(rows) :] = matrix.B.multiply(U.T) @ theta
+            estimate[len(rows) :] = matrix.B.multiply(transposed(U)) @ theta
         self._jacobi = 1 / (self._diagonal + np.abs(estimate))
 
     def _precondition(self, residual: Vector, tolerance: float = 0.0) -> Vector:

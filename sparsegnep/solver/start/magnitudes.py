@@ -4,7 +4,7 @@ import numpy as np
 
 from sparsegnep.annotations import TINY, Sparse, Vector
 from sparsegnep.newton.matrix import NewtonMatrix
-from sparsegnep.problem.patterns import magnitudes, row_reduce, stack_rows, with_values
+from sparsegnep.problem.patterns import magnitudes, row_reduce, stack_rows, transposed, with_values
 from sparsegnep.problem.players import Across
 from sparsegnep.solver.point import Point
 from sparsegnep.solver.start.scaling import fill_gaps, group_mean
@@ -35,11 +35,14 @@ def column_units(matrix: NewtonMatrix, across: Across) -> Vector:
     present = with_values(rows, (rows.data != 0).astype(float))
     logs = with_values(rows, np.log(np.where(rows.data != 0, np.abs(rows.data), 1.0)))
     ones = np.ones(rows.shape[0])
-    in_row, in_column = np.maximum(present @ np.ones(n), 1), np.maximum(present.T @ ones, 1)
-    row_sum, column_sum, columns = logs @ np.ones(n), logs.T @ ones, np.zeros(n)
+    in_row, in_column = (
+        np.maximum(present @ np.ones(n), 1),
+        np.maximum(transposed(present) @ ones, 1),
+    )
+    row_sum, column_sum, columns = logs @ np.ones(n), transposed(logs) @ ones, np.zeros(n)
     for done in range(MOST_PASSES):
         row_logs = -(row_sum + present @ columns) / in_row
-        previous, columns = columns, -(column_sum + present.T @ row_logs) / in_column
+        previous, columns = columns, -(column_sum + transposed(present) @ row_logs) / in_column
         if done + 1 >= PASSES and across.magnitude(columns - previous) < SETTLED:
             break
     return np.exp(columns)
@@ -47,7 +50,7 @@ def column_units(matrix: NewtonMatrix, across: Across) -> Vector:
 
 def _column_limits(G: Sparse, per_row: Vector, operation: np.ufunc, empty: float) -> Vector:
     """Reduce per_row[j] / |G[j, i]| over each column i."""
-    columns = G.T.tocsr()
+    columns = transposed(G).tocsr()
     ratios = per_row[columns.indices] / np.abs(columns.data)
     return row_reduce(operation, columns, np.where(columns.data != 0, ratios, empty), empty)
 
@@ -56,7 +59,9 @@ def _wanted(point: Point, matrix: NewtonMatrix) -> Vector:
     """The distance to each variable's own minimum; infinite where its cost is linear."""
     curvature = np.abs(matrix.S.diagonal())
     if point.problem.aggregates.size:
-        curvature += np.abs(matrix.U.multiply(matrix.B.T) @ np.ones(point.problem.aggregates.size))
+        curvature += np.abs(
+            matrix.U.multiply(transposed(matrix.B)) @ np.ones(point.problem.aggregates.size)
+        )
     return np.where(curvature > 0, np.abs(point.gradient) / curvature, np.inf)
 
 

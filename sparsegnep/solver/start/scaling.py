@@ -40,7 +40,7 @@ def estimate_worth(
     # Blocks that meet in a row pay each other's prices, so none may count as much cheaper.
     G, labels = matrix.G, group[matrix.G.indices]
     spanning = row_reduce(np.minimum, G, labels, 0) != row_reduce(np.maximum, G, labels, 0)
-    in_rows = np.isin(group, group[G[spanning].indices])
+    in_rows = np.bincount(labels, np.repeat(spanning, np.diff(G.indptr)), len(group))[group] > 0
     # Nor may those that feel each other's moves, or they would settle long before the others.
     in_costs = (np.diff(matrix.S.indptr) > 1) | (np.diff(matrix.U.indptr) > 0)
     for tied, share in ((in_rows, 1.0), (in_costs, CHEAPEST)):
