@@ -4,6 +4,8 @@ from pathlib import Path
 import pytest
 
 from sparsegnep.flows import recognition
+from sparsegnep.kernels import products, workers
+from sparsegnep.newton.backends import factorization, subtrees
 from sparsegnep.newton.backends.cholmod import cholmod_problem
 
 
@@ -32,6 +34,14 @@ def small_games_too(monkeypatch):
     """Working sets for games of any size."""
     monkeypatch.setattr(recognition, "FEWEST_VARIABLES", 0)
     monkeypatch.setattr(recognition, "GRAPH_ARCS", 500)
+
+
+@pytest.fixture
+def kernels_for_all(monkeypatch):
+    """Compiled loops, in several chunks, for games of any size."""
+    monkeypatch.setattr(workers, "COMPILED_FROM", 0)
+    for module in (workers, products, subtrees, factorization):
+        monkeypatch.setattr(module, "CHUNK", 256)
 
 
 @pytest.fixture(params=["auto", "qdldl", "superlu", "cholmod"])

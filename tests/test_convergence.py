@@ -157,3 +157,15 @@ def test_a_run_that_recovers_resumes_exactly(tmp_path):
     for limit in range(1, whole.iterations + 1):
         part = sg.solve(model, [-2, 3, 1], max_iter=limit, checkpoint=tmp_path / "run.npz")
     assert np.array_equal(part.z, whole.z)
+
+
+def test_a_membrane_over_an_obstacle():
+    """Each node's own minimum is near, but all together sag by thousands of times as much."""
+    side = 60
+    line = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
+    Q, load = sparse.kronsum(line, line).tocsr(), np.full(side**2, 240 / side**2)
+    result = sg.solve(sg.QuadraticGame([1] * side**2, Q, -load, lb=0, ub=8))
+    assert result.success
+    assert result.iterations <= 20
+    assert_allclose(result.x, np.clip(result.x - (Q @ result.x - load), 0, 8), atol=1e-6)
+    assert 0 < np.count_nonzero(result.x > 8 - 1e-6) < side**2

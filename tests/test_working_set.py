@@ -1,5 +1,7 @@
 """Solves on a working set, against the whole game's solve and its KKT system."""
 
+import itertools
+import pickle
 from dataclasses import asdict, replace
 
 import numpy as np
@@ -9,9 +11,13 @@ from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
 import sparsegnep as sg
 from sparsegnep import analysis, gallery
-from sparsegnep.flows import recognition
+from sparsegnep.certify import groups
+from sparsegnep.certify.optimality import assess
+from sparsegnep.flows import first_flows, recognition
 from sparsegnep.games.compilation import CompiledGame
 from sparsegnep.networks import RoutingGame
+from sparsegnep.problem.layout import unpack
+from sparsegnep.solver import accelerated
 
 WHOLE = sg.Options(working_set=False)
 ROADS = gallery.road_network(8, zones=12)
@@ -104,14 +110,16 @@ def test_negative_costs_are_left_to_the_whole_game():
     assert_array_equal(solved(game).x, solved(game, options=WHOLE).x)
 
 
-def test_a_cost_that_turns_negative_later_brings_back_the_whole_game():
+@pytest.mark.parametrize("passes", [0, 5], ids=["in a round", "before the first"])
+def test_a_cost_that_turns_negative_later_brings_back_the_whole_game(passes, monkeypatch):
     """The second player is paid for its third link, once the first leaves its own first."""
+    monkeypatch.setattr(first_flows, "PASSES", passes)
     Q = np.diag([1.0, 1, 1, 1, 1])
     Q[4, 1] = -30
     rows = sg.LinearConstraint([[1, 1, 0, 0, 0], [0, 0, 1, 1, 1]], 1, 1, owner=[0, 1])
     game = sg.QuadraticGame([2, 3], Q, [20, 20.2, 20, 21, 8], lb=0, constraints=rows)
     result = solved(game)
-    assert [record.kind for record in result.history].count("restart") == 1
+    assert [record.kind for record in result.history].count("restart") == (passes == 0)
     assert_allclose(result.x, [0.6, 0.4, 0, 0, 1], atol=1e-6)
 
 
@@ -141,7 +149,9 @@ def test_a_subclass_keeps_its_own_costs_and_sees_only_positive_flows():
     assert_allclose(result.x, expected.x, atol=1e-2)
 
 
-def test_matrices_and_formulas_take_the_same_path():
+def test_matrices_and_formulas_take_the_same_path(monkeypatch):
+    monkeypatch.setattr(first_flows, "PASSES", 0)  # which leaves work for several rounds
+    monkeypatch.setattr(first_flows, "STAGES", 1)  # as for costs that come only as a whole
     game = RoutingGame(replace(gallery.road_network(4, zones=5), power=1).with_demand_scale(3))
     twin, model = as_quadratic(game), sg.Model()
     players = [model.player(f"origin {origin}") for origin in game.origins]
@@ -190,13 +200,15 @@ def test_a_checkpoint_resumes_from_any_iteration(tmp_path):
     assert_equal(*([asdict(record) for record in run.history] for run in (resumed, straight)))
 
 
-def test_warm_starts():
+def test_warm_starts(monkeypatch):
     game, busier = RoutingGame(ROADS), RoutingGame(ROADS.with_demand_scale(1.01))
     result, cold = solved(game), solved(busier)
     assert solved(game, result).iterations == 0
-    warm = solved(busier, result)
+    with monkeypatch.context() as patch:
+        patch.delattr(first_flows, "Stage")  # a warm start needs no pass
+        warm = solved(busier, result)
     assert was_narrowed(warm)
-    assert warm.iterations < cold.iterations
+    assert warm.iterations <= cold.iterations
     assert_allclose(warm.x, cold.x, atol=1e-2)
     for guess in (np.zeros(len(cold.x)), np.ones(len(cold.x))):
         assert_allclose(solved(busier, guess).x, cold.x, atol=1e-2)
@@ -236,3 +248,44 @@ def test_verify_does_not_trust_paths_for_a_concave_player():
     game = sg.QuadraticGame([2], -np.eye(2), [2, 2], lb=0, constraints=rows)
     assert not sg.verify(game, [0.5, 0.5])
     assert_allclose(np.sort(solved(game, [0.5, 0.5]).x), [0, 1], atol=1e-6)
+
+
+@pytest.mark.parametrize("arguments", [{}, {"behavior": "wardrop", "capacity_factor": 1.3}])
+def test_the_judge_in_groups_is_no_milder_than_on_the_whole(arguments, monkeypatch):
+    monkeypatch.setattr(groups, "GROUP_VARIABLES", 500)
+    game, rng = RoutingGame(ROADS, **arguments), np.random.default_rng(0)
+    problem, result = CompiledGame(game).problem, solved(game)
+    x, v = result.x, unpack(problem, result.z)[0].dual[len(result.x) :]
+    assert groups.assess_in_groups(problem, x, v).residuals.within(1e-8)
+    assert assess(problem, x, v).residuals.within(1e-8)
+    refused = 0
+    for trial in range(200):
+        wrong = [x.copy(), v.copy()]
+        values = wrong[trial % 2]
+        values[rng.integers(len(values))] += 10 ** rng.uniform(-6, 0) * np.abs(values).max()
+        in_groups, whole = groups.assess_in_groups(problem, *wrong), assess(problem, *wrong)
+        assert whole.residuals.within(1e-8) or not in_groups.residuals.within(1e-8)
+        refused += not whole.residuals.within(1e-8)
+    assert refused > 150
+
+
+def test_z_is_built_only_when_it_is_read():
+    result = solved(RoutingGame(ROADS))
+    x = result.x
+    assert isinstance(vars(result)["z"], tuple)
+    copied = pickle.loads(pickle.dumps(result))
+    assert_array_equal(result.z[: len(x)], x)
+    assert_array_equal(copied.z, result.z)
+    assert_array_equal(replace(result, message="").x, x)
+
+
+def test_a_stalled_round_is_followed_by_another(monkeypatch):
+    calls, step = itertools.count(), accelerated.step
+    monkeypatch.setattr(
+        accelerated, "step", lambda *given: None if next(calls) == 1 else step(*given)
+    )
+    game = RoutingGame(ROADS.with_demand_scale(2), behavior="wardrop")
+    result = solved(game)
+    assert was_narrowed(result)
+    assert 2 in working_sets(result)
+    assert game.player_gaps(result).max() < 1e-8

@@ -19,7 +19,7 @@ from sparsegnep.problem.bounds import Bounds
 from sparsegnep.problem.functions import Aggregates, Costs, Pair, RowDerivatives, Rows
 from sparsegnep.problem.network_rows import NetworkRows, incidence
 from sparsegnep.problem.ownership import SHARED
-from sparsegnep.problem.patterns import compact, read_only, stack_rows
+from sparsegnep.problem.patterns import compact, magnitudes, read_only, row_reduce, stack_rows
 from sparsegnep.problem.players import Players
 from sparsegnep.problem.problem import Problem
 
@@ -36,9 +36,11 @@ def assess_in_groups(problem: Problem, x: Vector, row_multipliers: Vector) -> Fi
         return None
     v = row_multipliers[network.others]
     v[: problem.rows.n_inequalities] = np.maximum(v[: problem.rows.n_inequalities], 0)
+    sizes, extent = magnitudes(network.G), across.max(x)
+    is_unused = sizes @ x <= NO_FLOW * extent * row_reduce(np.add, sizes, sizes.data, 0.0)
     point = _Point(
-        *(problem, network, read_only(x), problem.aggregates.values(x), across.max(x)),
-        *(row_multipliers[network.first :], v, network.G @ x),
+        *(problem, network, read_only(x), problem.aggregates.values(x), extent),
+        *(row_multipliers[network.first :], v, network.G @ x, is_unused & (v != 0)),
         network.G.T.tocsr() if v.size else None,
     )
     players = problem.players
@@ -70,6 +72,7 @@ class _Point:
     of_balances: Vector  # multipliers
     of_shared: Vector
     shared_terms: Vector  # G x
+    is_idle: Vector  # marks the shared rows that have a multiplier, but no flow
     by_variable: Sparse  # the transpose of G, if that has rows
 
     def judge(self, players: slice) -> tuple[float, ...]:
@@ -111,11 +114,13 @@ class _Point:
         x, v = self.x[variables], np.append(self.of_balances[rows], 0.0)
         gradient = self.problem.costs.of(variables).gradient(x, self.y)
         tolls: tuple[Vector | float, ...] = 0.0, 0.0
+        is_needed: Vector | bool = False
         if self.of_shared.size:
             G = self.by_variable[variables]
+            is_needed = abs(G) @ self.is_idle > 0  # or nobody would answer for that multiplier
             tolls = G @ self.of_shared, abs(G) @ np.abs(self.of_shared)
         pressure = _pressure(gradient, *tolls, taken(v, head % len(v)), taken(v, tail % len(v)))
-        at_rest = (pressure >= 0) & (x <= NO_FLOW * self.extent)
+        at_rest = (pressure >= 0) & (x <= NO_FLOW * self.extent) & np.logical_not(is_needed)
         # A demand must keep the arcs that could meet it, and a problem needs a variable.
         at_rest &= np.append(self.network.demand[rows] == 0, True)[head]
         at_rest[0] = False

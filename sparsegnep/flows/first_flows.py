@@ -13,7 +13,7 @@ from sparsegnep.newton.resources import Resources
 
 NEARLY_CONSERVED = 0.3  # a guess that misses more of its demand says only what arcs cost
 ROUGH, ENOUGH = 1e-2, 1e-4  # gaps between which passes go on while they empty enough arcs
-EMPTIED_ARCS = 4e-3  # of all: so many fewer in a working set save the time of a pass
+EMPTIED_ARCS = 2e-3  # of all: so many fewer in a working set save the time of a pass
 PASSES = 20  # only heavy congestion takes that many, and gains little later
 STAGES, STAGE_GRAPHS = 8, 64  # the fewest stages in a pass, and the most graphs in a stage
 

@@ -209,10 +209,10 @@ class _Rounds:
         tolled = self._flows.problem.across.any(prices.tolls != 0)
         margin, before = chosen.margin(tolled), len(earlier.variables)
         if not chosen.setbacks:
-            selection = select(prices, earlier, margin)
+            selection = select(prices, earlier, margin, sparing=not len(self._flows.limits))
             if not (tolled and before) or len(selection.arcs.variable) < WORTH_DROPPING * before:
                 return selection
-        return select(prices, Earlier(earlier.variables, np.zeros(before)), margin)
+        return select(prices, Earlier(earlier.variables, np.zeros(before)), margin, sparing=False)
 
     def _opening(self, prices: Prices, penalties: Penalties, chosen: Round, missed: float) -> State:
         earlier = _earlier(self._run.last)

@@ -14,6 +14,7 @@ from sparsegnep.problem.players import Players
 from sparsegnep.solver.start.scaling import group_mean
 
 USED = 0.05  # an arc that brings this share of its head's inflow stays, whatever it costs
+NEWCOMERS, FEW_NEWCOMERS = 0.5, 30  # unused chords per used one, and per graph
 
 
 class Earlier(NamedTuple):
@@ -71,10 +72,11 @@ class Selection:
         )
 
 
-def select(prices: Prices, earlier: Earlier, margin: float) -> Selection:
+def select(prices: Prices, earlier: Earlier, margin: float, sparing: bool) -> Selection:
     """Keep the arcs that are used or within `margin` of a cheapest path, if they are on a cycle.
 
-    Any other arc is either unused, or carries exactly the demand beyond it.
+    Any other arc is either unused, or carries exactly the demand beyond it. If `sparing`, the
+    margin narrows where it would let in many more arcs than are used, as in a grid of streets.
     """
     carrying = next(part for part in prices.parts if part.graph.graph.demand.any())
 
@@ -83,10 +85,12 @@ def select(prices: Prices, earlier: Earlier, margin: float) -> Selection:
         x, (cost, excess) = prices.x[variables], prices.cost_and_excess(part)
         inflow, unit = kernels.inflows_and_units(graph, cost, x, prices.mean_cost)
         place = kernels.places_in(graph, tree)
-        chords = kernels.promising_chords(
+        chords, is_used = kernels.promising_chords(
             *(graph, tree, place, part.distance, excess, earlier.within(variables)),
             *(x, inflow, unit, (2 * UNUSED, USED, margin)),
         )
+        if sparing:
+            chords = _nearest(chords, is_used, excess[chords] / unit[graph.head[chords]])
         # An arc to a dead end would leave the game no interior.
         chords = chords[kernels.leading_to_demand(graph, tree, place, chords)[graph.head[chords]]]
         top = kernels.block_tops(graph, tree, place, chords)
@@ -96,6 +100,14 @@ def select(prices: Prices, earlier: Earlier, margin: float) -> Selection:
         return _blocks(part, chords, place, top, excess, unit)
 
     return _joined(prices.each(selected), prices.flows.problem.players)
+
+
+def _nearest(chords: Vector, is_used: Vector, excess: Vector) -> Vector:
+    """The used chords, and a share as many of the cheapest others."""
+    others, most = excess[~is_used], int(NEWCOMERS * np.count_nonzero(is_used)) + FEW_NEWCOMERS
+    if len(others) <= most:
+        return chords
+    return chords[is_used | (excess <= np.partition(others, most)[most])]
 
 
 def _blocks(

@@ -47,14 +47,14 @@ def promising_chords(
     inflow: Vector,
     unit: Vector,
     limits: tuple[float, float, float],
-) -> Vector:
-    """The arcs off the tree that are used, or nearly as cheap.
+) -> tuple[Vector, Vector]:
+    """The arcs off the tree that are used or nearly as cheap, and which of them are used.
 
     The limits are the most that counts as no flow, the share of its head's inflow that keeps
     any arc, and the excess up to which an unused arc may enter.
     """
     (no_flow, used, margin), tail, head = limits, graph.tail, graph.head
-    chords, count = np.empty(len(x) + 1, np.uint32), 0
+    chords, is_used, count = np.empty(len(x) + 1, np.uint32), np.empty(len(x) + 1, np.bool_), 0
     off_tree = np.ones(len(x), np.bool_)
     for arc in tree:
         off_tree[arc] = False
@@ -65,9 +65,9 @@ def promising_chords(
         stays = flows & (x[arc] * unit[end] > price * inflow[end])
         near = (excess[arc] < margin * unit[end]) & (flows | (distance[start] <= distance[end]))
         # An arc from a node out of reach would leave the game no interior.
-        chords[count] = arc
+        chords[count], is_used[count] = arc, stays
         count += (stays | near) & (place[start] > -2) & (start != end) & off_tree[arc]
-    return chords[:count]
+    return chords[:count], is_used[:count]
 
 
 @kernel

@@ -1,0 +1,130 @@
+"""Compiled loops against SciPy, dense algebra, and the path that small games take."""
+
+import numpy as np
+import pytest
+from flow_games import random_flow_parts
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from scipy.sparse import csgraph
+
+import sparsegnep as sg
+from sparsegnep import gallery
+from sparsegnep.flows import first_flows
+from sparsegnep.flows.pricing import ArcCosts, price
+from sparsegnep.flows.recognition import find_flows
+from sparsegnep.games.compilation import CompiledGame
+from sparsegnep.kernels import paths, workers
+from sparsegnep.kernels.matrix_products import MatrixProduct
+from sparsegnep.kernels.products import product, sums_by
+from sparsegnep.networks import RoutingGame
+from sparsegnep.newton.backends import subtrees
+from sparsegnep.newton.eliminations import condensed
+from sparsegnep.newton.resources import Resources
+
+
+def random_matrix(rows, columns, seed):
+    rng = np.random.default_rng(seed)
+    places = rng.integers(rows, size=3 * rows), rng.integers(columns, size=3 * rows)
+    return sparse.csr_array((rng.normal(size=3 * rows), places), (rows, columns))
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_products(threads, kernels_for_all):
+    A, B, rng = random_matrix(900, 700, 0), random_matrix(700, 800, 1), np.random.default_rng(2)
+    v, labels = rng.normal(size=700), rng.integers(5, size=700, dtype=np.int32)
+    with workers.working(threads, 0):
+        for matrix in (A, A.tocsc()):
+            assert_allclose(product(matrix, v), A.toarray() @ v, atol=1e-13)
+            assert_allclose(product(matrix, v, absolute=True), abs(A.toarray()) @ v, atol=1e-13)
+        assert_allclose(sums_by(labels, v, 6), np.bincount(labels, v, 6))
+        for right, keep in ((B, np.asarray), (A.T.tocsr(), np.tril)):
+            multiply = MatrixProduct(A, right, lower=keep is np.tril)
+            found = multiply.pattern.astype(float)
+            found.data = multiply(A, v, right)
+            assert_allclose(found.toarray(), keep(A.toarray() * v @ right.toarray()), atol=1e-13)
+        with pytest.raises(ValueError, match="does not fit"):
+            product(A, v[1:])
+
+
+@pytest.mark.parametrize("shape", ["tree", "random", "dense rows"])
+def test_ldl_against_a_dense_solve(shape, kernels_for_all, monkeypatch):
+    monkeypatch.setattr(subtrees, "CORNER", 8)
+    rng, A = np.random.default_rng(0), random_matrix(500, 900, 3).toarray()
+    if shape == "tree":
+        A = np.eye(500)[:, rng.integers(500, size=900)]
+    if shape == "dense rows":
+        A[:3] = rng.normal(size=(3, 900))
+    backend, rhs, solutions = subtrees.Subtrees(lambda size: None), rng.normal(size=1400), []
+    for threads, scale in ((1, 2.0), (1, 1.0), (3, 1.0)):
+        matrix = np.block([[scale * np.eye(900), A.T], [A, -0.1 * np.eye(500)]])
+        with workers.working(threads, 0):
+            backend.factor(sparse.csc_array(np.triu(matrix)))
+            solutions.append(backend.solve(rhs))
+        assert_allclose(solutions[-1], np.linalg.solve(matrix, rhs), atol=1e-8)
+    assert_array_equal(solutions[1], solutions[2])
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_cheapest_paths_from_any_earlier_tree(seed):
+    """Whole costs, many of them 0, make ties and free cycles."""
+    rng, parts = np.random.default_rng(seed), random_flow_parts(seed, nodes=40, links=150)
+    (flow_graph,) = find_flows(CompiledGame(sg.QuadraticGame(**parts)).problem).graphs
+    graph, size = flow_graph.graph, len(flow_graph.graph.demand)
+    for _ in range(5):
+        cost, dense = 1.0 * rng.integers(4, size=len(graph.tail)), np.full((size, size), np.inf)
+        np.minimum.at(dense, (graph.tail, graph.head), cost)
+        links = csgraph.csgraph_from_dense(dense, null_value=np.inf)
+        expected = csgraph.dijkstra(links, indices=graph.sources, min_only=True)
+        distance, _ = flow_graph.distances(cost)
+        reached = np.isfinite(expected)
+        assert_array_equal(distance[reached], expected[reached])
+        x = np.zeros(len(cost))
+        paths.load(
+            graph, flow_graph.tree(paths.excesses(graph, cost, distance, x)[0], distance), x, 0.0
+        )
+        assert_allclose(paths.surpluses(graph, x), 0, atol=1e-12)
+        assert cost @ x == pytest.approx(graph.demand[reached] @ expected[reached])
+
+
+@pytest.mark.parametrize("arguments", [{}, {"behavior": "wardrop", "fleets": [0.3]}])
+def test_shifts_conserve_flow_and_approach_the_equilibrium(arguments, small_games_too, monkeypatch):
+    game = RoutingGame(gallery.road_network(7, zones=10).with_demand_scale(2), **arguments)
+    flows, none = find_flows(CompiledGame(game).problem), np.zeros(0)
+    for name, value in {"ROUGH": 1e-6, "ENOUGH": 1e-6, "PASSES": 200}.items():
+        monkeypatch.setattr(first_flows, name, value)
+    x = first_flows.first_flows(flows, None, none, Resources()).x
+    (balances,) = game.constraints
+    assert x.min() > 0
+    assert_allclose(balances.A @ x, balances.lb, atol=1e-6)
+    assert price(ArcCosts(flows, x, none)).gap < 1e-4
+    whole = sg.solve(game, options=sg.Options(working_set=False))
+    assert_allclose(game._aggregates(x), game._aggregates(whole.x), atol=0.01 * x.max())
+
+
+LARGE_ONES = {
+    "markets": lambda: gallery.cournot_markets(300),
+    "rates": lambda: gallery.rate_allocation(1500),
+    "planted": lambda: gallery.planted_game(300).game,
+    "lattice": lambda: gallery.lattice_game((40, 40)),
+    "roads": lambda: RoutingGame(gallery.road_network(7, zones=10), capacity_factor=1.3),
+}
+
+
+@pytest.mark.parametrize("name", LARGE_ONES)
+def test_kernels_give_the_small_games_answer_on_any_threads(
+    name, request, small_games_too, monkeypatch
+):
+    monkeypatch.setattr(condensed, "CACHED_ROWS", 0)
+    game, mode = LARGE_ONES[name](), "krylov" if name in ("lattice", "roads") else "auto"
+    plain = sg.solve(game, linear_solver=mode)
+    request.getfixturevalue("kernels_for_all")
+    one, three = (sg.solve(game, linear_solver=mode, options=sg.Options(threads=k)) for k in (1, 3))
+    assert plain.success
+    assert one.success
+    assert_allclose(one.x, plain.x, atol=1e-4 * plain.x.max())
+    assert_array_equal(one.z, three.z)
+
+
+def test_an_error_on_another_thread_reaches_the_caller():
+    with workers.working(3, 0), pytest.raises(ZeroDivisionError):
+        workers.in_parallel(lambda item: 1 / item, [1] * 50 + [0])
