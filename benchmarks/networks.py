@@ -1,8 +1,11 @@
 """Routing games, markets and sweeps."""
 
 import os
+import resource
 import tempfile
+import time
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -11,7 +14,17 @@ from sparsegnep import gallery
 from sparsegnep.batch import run_sweep
 from sparsegnep.networks import MarketGame, RoutingGame
 
-from .measures import ONE_CORE, _Solves, public_grid, public_roads, seconds, sizes, solved
+from .limits import tight_limits
+from .measures import (
+    ONE_CORE,
+    _Solves,
+    chicago_regional,
+    public_grid,
+    public_roads,
+    seconds,
+    sizes,
+    solved,
+)
 
 
 class GeneratedRoads(_Solves):
@@ -39,6 +52,29 @@ class Berlin(_Solves):
         if "SPARSEGNEP_SMALLEST" in os.environ:
             raise NotImplementedError("it has no small size")
         self.game = RoutingGame(public_roads("berlin-center"))
+
+
+class ChicagoRegional:
+    """67 million variables. One solve gives all figures."""
+
+    timeout = 3600
+
+    def setup_cache(self):
+        if "SPARSEGNEP_SMALLEST" in os.environ:
+            raise NotImplementedError("it has no small size")
+        roads, started = chicago_regional(), time.perf_counter()
+        result = solved(game := RoutingGame(roads), tol=1e-6)
+        elapsed, peak = time.perf_counter() - started, resource.getrusage(resource.RUSAGE_SELF)
+        return elapsed, 1024 * peak.ru_maxrss, game.relative_gap(result)
+
+    def track_seconds(self, figures):
+        return figures[0]
+
+    def track_peak_bytes(self, figures):
+        return figures[1]
+
+    def track_relative_gap(self, figures):
+        return figures[2]
 
 
 class WorkingSets:
@@ -98,8 +134,28 @@ class TwoCores:
 
         return seconds(lambda: sweep(1)) / seconds(lambda: sweep(2))
 
-    def track_solve_speed_up(self):
-        game = RoutingGame(public_roads("ChicagoSketch"))
-        return seconds(lambda: solved(game)) / seconds(
-            lambda: solved(game, options=sg.Options(threads=2))
+
+def _tightly_limited(name):
+    roads = public_roads(name)
+    return partial(RoutingGame, roads, link_limits=tight_limits(roads, "nash"))
+
+
+class TwoThreads:
+    """One thread's time over that of two, building included."""
+
+    MAKERS = {
+        "Berlin-Center": lambda: partial(RoutingGame, public_roads("berlin-center")),
+        "Chicago Sketch, tight limits": lambda: _tightly_limited("ChicagoSketch"),
+        "cournot_markets": lambda: partial(gallery.cournot_markets, 200_000),
+    }
+    params, param_names, timeout, unit = [list(MAKERS)], ["game"], 1200, "ratio"
+
+    def setup(self, game):
+        self.make = self.MAKERS[game]()
+
+    def track_speed_up(self, game):
+        one, two = (
+            seconds(lambda k=k: solved(self.make(), options=sg.Options(threads=k)), 2)
+            for k in (1, 2)
         )
+        return one / two

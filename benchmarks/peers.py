@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from sparsegnep import gallery
 from sparsegnep.networks import MarketGame, RoutingGame
 from sparsegnep.runtime.environment import thread_variables
 
@@ -44,12 +45,13 @@ GAMES = {
         QP,
     ),
     "case30000_goc, Cournot, 20 firms": (public_grid, "30000_goc", MarketGame, {"firms": 20}, QP),
+    "cournot_markets, 1,000,000 variables": (int, 200_000, gallery.cournot_markets, {}, QP),
 }
 
 
-def _measure(title, solver, pipe):
+def _measure(case, solver, pipe):
     """Our time includes building the game; a peer's excludes building its matrices."""
-    read, name, kind, arguments, _ = GAMES[title]
+    read, name, kind, arguments, _ = case
     data = read(name)
 
     def ours():
@@ -58,19 +60,19 @@ def _measure(title, solver, pipe):
 
     run = ours if solver == "sparsegnep" else getattr(peer_models, solver)(kind(data, **arguments))
     pipe.send("ready")
-    spent = 0.0
-    while spent < 2:  # quick solvers get several tries
+    spent = tries = 0
+    while spent < 2 or (tries < 2 and spent < 20):  # the first may include loading code
         started = time.perf_counter()
         totals = run()
         pipe.send((elapsed := time.perf_counter() - started, totals))
-        spent += elapsed
+        spent, tries = spent + elapsed, tries + 1
 
 
-def measure(title, solver, cap):
+def measure(case, solver, cap):
     """The best time and the totals; `cap` and None if the solver takes longer."""
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe()
-    process = context.Process(target=_measure, args=(title, solver, theirs))
+    process = context.Process(target=_measure, args=(case, solver, theirs))
     process.start()
     theirs.close()
     runs = []
@@ -80,7 +82,7 @@ def measure(title, solver, cap):
             runs.append(ours.recv())
     except EOFError:
         if not runs:
-            raise RuntimeError(f"{solver} failed on {title}") from None
+            raise RuntimeError(f"{solver} failed on {case[1]}") from None
     finally:
         process.kill()
     return min(runs, key=lambda run: run[0], default=(cap, None))
@@ -98,9 +100,9 @@ def main():
         + "|"
     )
     for title in (title for title in GAMES if flags.only in title):
-        our_time, our_totals = measure(title, "sparsegnep", 3600)
+        our_time, our_totals = measure(GAMES[title], "sparsegnep", 3600)
         for peer in GAMES[title][-1]:
-            elapsed, totals = measure(title, peer, flags.cap)
+            elapsed, totals = measure(GAMES[title], peer, flags.cap)
             over, differs = "over ", "stopped"
             if totals is not None:
                 difference = np.linalg.norm(totals - our_totals) / np.linalg.norm(our_totals)

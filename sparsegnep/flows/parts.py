@@ -9,7 +9,7 @@ from sparsegnep.problem.patterns import compact, read_only
 from sparsegnep.problem.problem import Problem
 
 
-def with_part(x: Vector, kept: Vector, part: Vector) -> Vector:
+def _with_part(x: Vector, kept: Vector, part: Vector) -> Vector:
     """A copy of x with other values for the kept variables."""
     whole = x.copy()
     whole[kept] = np.maximum(part, UNUSED)
@@ -30,10 +30,10 @@ def costs_of_part(problem: Problem, kept: Vector, x: Vector, y: Vector) -> Costs
         return costs.of(kept)
 
     def gradient(part: Vector, totals: Vector) -> Vector:
-        return costs.gradient(with_part(x, kept, part), totals).take(kept)
+        return costs.gradient(_with_part(x, kept, part), totals).take(kept)
 
     def jacobian(part: Vector, totals: Vector) -> Pair:
-        by_x, by_y = costs.jacobian(with_part(x, kept, part), totals)
+        by_x, by_y = costs.jacobian(_with_part(x, kept, part), totals)
         return by_x[kept][:, kept].sorted_indices(), by_y[kept]
 
     if not costs.affine:

@@ -6,7 +6,7 @@ import numpy as np
 
 from sparsegnep.annotations import Vector
 from sparsegnep.flows.graph import conserving
-from sparsegnep.flows.parts import aggregate_columns, costs_of_part, with_part
+from sparsegnep.flows.parts import aggregate_columns, costs_of_part
 from sparsegnep.flows.pricing import UNUSED, ArcCosts, price
 from sparsegnep.flows.recognition import Flows
 from sparsegnep.flows.schedule import Round
@@ -14,10 +14,25 @@ from sparsegnep.problem.bounds import Bounds
 from sparsegnep.problem.functions import Aggregates, RowDerivatives, Rows
 from sparsegnep.problem.network_rows import incidence
 from sparsegnep.problem.ownership import SHARED
-from sparsegnep.problem.patterns import compact, stack_rows
+from sparsegnep.problem.patterns import compact, read_only, stack_rows
 from sparsegnep.problem.players import Players
 from sparsegnep.problem.problem import Iterate, Problem, Transform
 from sparsegnep.problem.transforms.elastic import elastic
+
+
+class Held:
+    """The flows outside a working set. Most are unused, and are not stored."""
+
+    def __init__(self, x: Vector) -> None:
+        self._is_used = x > UNUSED
+        self._flows = x[self._is_used]
+
+    def with_kept(self, kept: Vector, values: Vector | float) -> Vector:
+        """The whole x."""
+        x = np.full(len(self._is_used), UNUSED)
+        x[self._is_used] = self._flows
+        x[kept] = values
+        return read_only(x)
 
 
 @dataclass(frozen=True)
@@ -25,7 +40,7 @@ class WorkingSet:
     """The variables that may move, and the conservation rows that are left among them."""
 
     kept: Vector  # indices into x, player by player
-    held: Vector  # the whole x, with 0 in their places
+    held: Held
     tail_row: Vector  # per kept variable; -1 where the row follows from the others
     head_row: Vector
     demand: Vector  # per row
@@ -43,7 +58,7 @@ class Restriction(Transform):
         self.flows, self.working_set, self.round = flows, working_set, chosen
 
     def x_back(self, x: Vector) -> Vector:
-        return with_part(self.working_set.held, self.working_set.kept, x)
+        return self.working_set.held.with_kept(self.working_set.kept, np.maximum(x, UNUSED))
 
     @property
     def n_inequalities(self) -> int:
@@ -85,14 +100,15 @@ def restricted(flows: Flows, working_set: WorkingSet, chosen: Round) -> Problem:
     A = incidence(working_set.tail_row, working_set.head_row, len(demand))
     if A.indices.max(initial=0) >= A.shape[0]:  # SciPy would convert it unchecked
         raise ValueError("an arc of the working set ends in no row")
-    held_totals = whole.aggregates.values(working_set.held)
-    B = compact(aggregate_columns(whole, kept, working_set.held, held_totals).tocsr())
+    held = working_set.held.with_kept(kept, 0.0)
+    held_totals = whole.aggregates.values(held)
+    B = compact(aggregate_columns(whole, kept, held, held_totals).tocsr())
     A, limits, split = (
         compact(A.tocsr()),
         flows.limits.G[working_set.limits],
         restriction.n_inequalities,
     )
-    room = flows.limits.bound[working_set.limits] - limits @ working_set.held
+    room = flows.limits.bound[working_set.limits] - limits @ held
     G = A
     if len(room):
         limits = limits[:, kept].sorted_indices()
@@ -102,7 +118,7 @@ def restricted(flows: Flows, working_set: WorkingSet, chosen: Round) -> Problem:
     problem = Problem(
         players,
         Bounds(np.broadcast_to(0.0, len(kept)), np.broadcast_to(np.inf, len(kept))),
-        costs_of_part(whole, kept, working_set.held, held_totals),
+        costs_of_part(whole, kept, held, held_totals),
         Aggregates.linear(B, held_totals),
         Rows(owner, split, lambda x, y: G @ x - bound, lambda x, y: derivatives),
         whole.convex,

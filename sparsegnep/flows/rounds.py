@@ -5,11 +5,12 @@ Only the whole problem is ever judged solved.
 
 from contextlib import suppress
 from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from sparsegnep.annotations import Vector
-from sparsegnep.certify.optimality import assess
+from sparsegnep.certify.optimality import Residuals, assess
 from sparsegnep.certify.status import Stop
 from sparsegnep.certify.verdicts import refuse_empty_rows, verdict
 from sparsegnep.flows.first_flows import first_flows
@@ -22,9 +23,10 @@ from sparsegnep.flows.schedule import Round
 from sparsegnep.flows.selection import Earlier, Selection, select
 from sparsegnep.flows.whole_state import whole_state
 from sparsegnep.problem.transforms.elastic import Elasticity
-from sparsegnep.solver.accelerated import WORTH_JUDGING, AcceleratedRule
+from sparsegnep.solver.accelerated import WORTH_JUDGING, AcceleratedRule, outlying
 from sparsegnep.solver.history import begin
 from sparsegnep.solver.loop import Run
+from sparsegnep.solver.point import Point
 from sparsegnep.solver.rule import Task
 from sparsegnep.solver.state import State
 
@@ -89,6 +91,7 @@ class _Rounds:
     def __init__(self, run: Run, flows: Flows) -> None:
         self._run, self._flows, self._task = run, flows, run.task
         self._rule, self._tol = AcceleratedRule(run.task), run.task.settings.tol
+        self._residuals: WeakKeyDictionary[Point, Residuals] = WeakKeyDictionary()
 
     def solve(self) -> None:
         """Return if costs cannot be priced, the steps stall, or the gap stays open."""
@@ -146,9 +149,11 @@ class _Rounds:
         """Whether the working set's own problem is."""
         slowing = state.watch.idle or len(state.history) > self._task.settings.max_iter
         tol, point = self._tol * (1.0 if slowing else SHARPER), state.point
-        if state.watch.current > WORTH_JUDGING * tol and not state.watch.idle:
+        if state.watch.current > WORTH_JUDGING * tol / outlying(state) and not state.watch.idle:
             return False
-        return assess(point.problem, point.x, point.row_multipliers).residuals.within(tol)
+        if point not in self._residuals:
+            self._residuals[point] = assess(point.problem, point.x, point.row_multipliers).residuals
+        return self._residuals[point].within(tol)
 
     def _penalties(self, prices: Prices, last: Restriction | None) -> Penalties:
         unknown = np.full(len(self._flows.limits), np.inf)

@@ -7,7 +7,7 @@ import numpy as np
 
 from sparsegnep.annotations import Vector
 from sparsegnep.flows.pricing import UNUSED, PricedGraph, Prices
-from sparsegnep.flows.restriction import WorkingSet
+from sparsegnep.flows.restriction import Held, WorkingSet
 from sparsegnep.kernels import selection as kernels
 from sparsegnep.kernels.graphs import sorted_by_label
 from sparsegnep.problem.players import Players
@@ -66,9 +66,8 @@ class Selection:
         """All other arcs are held at their flow on the trees."""
         arcs, held = self.arcs, np.empty(len(prices.x))
         prices.load(held)
-        held[arcs.variable] = 0.0
         return WorkingSet(
-            arcs.variable, held, arcs.tail_row, arcs.head_row, self.demand, limits, penalty
+            arcs.variable, Held(held), arcs.tail_row, arcs.head_row, self.demand, limits, penalty
         )
 
 

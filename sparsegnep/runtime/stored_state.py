@@ -13,7 +13,7 @@ import numpy as np
 from sparsegnep.annotations import Vector
 from sparsegnep.flows.pricing import UNUSED, ArcCosts, price
 from sparsegnep.flows.recognition import Flows, find_flows
-from sparsegnep.flows.restriction import Restriction, WorkingSet, restricted
+from sparsegnep.flows.restriction import Held, Restriction, WorkingSet, restricted
 from sparsegnep.flows.rounds import flows_and_tolls, is_on_working_sets
 from sparsegnep.flows.schedule import Round
 from sparsegnep.flows.whole_state import whole_state
@@ -106,8 +106,7 @@ def decoded(task: Task, header: Header, arrays: Arrays) -> State:
 def _with_insides(task: Task, header: Header, arrays: Arrays) -> State:
     insides, problem = header["insides"], presolved(task.problem)
     if header["working_set"]:
-        held, parts = arrays["x"].copy(), {name: arrays[f"insides.{name}"] for name in _ARCS}
-        held[parts["kept"]] = 0.0
+        held, parts = Held(arrays["x"]), {name: arrays[f"insides.{name}"] for name in _ARCS}
         flows = _flows(task)
         problem = restricted(flows, WorkingSet(held=held, **parts), Round(**insides["round"]))
     elif "insides.copies" in arrays:

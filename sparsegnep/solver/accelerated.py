@@ -33,7 +33,7 @@ def _breaks_rows(state: State, tol: float) -> bool:
     return problem.n > CROWD and worst > WORTH_JUDGING * tol
 
 
-def _outlying(state: State) -> float:
+def outlying(state: State) -> float:
     """The merit is a mean and the judge takes the worst, which in a large game is far above it."""
     return min(max(state.point.problem.n / CROWD, 1), WORTH_JUDGING)
 
@@ -63,8 +63,8 @@ class AcceleratedRule(Rule):
         watch, settings = state.watch, self.task.settings
         if watch.idle or len(state.history) > settings.max_iter:
             return watch.current <= math.sqrt(WORTH_JUDGING * settings.tol)
-        outlying = _outlying(state) if state.history else 1.0
-        return watch.current <= min(settings.tol / outlying, watch.judge_below)
+        stricter = outlying(state) if state.history else 1.0
+        return watch.current <= min(settings.tol / stricter, watch.judge_below)
 
     def _passes(self, state: State) -> bool:
         tol = self.task.settings.tol

@@ -47,7 +47,7 @@ class Blocks:
         )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Point:
     """z = (x, λ, w) with everything that was evaluated there. The aggregates equal B x."""
 
