@@ -1,6 +1,6 @@
 """The problem of a working set: all other variables are held where they are."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from sparsegnep.flows.pricing import UNUSED, ArcCosts, price
 from sparsegnep.flows.recognition import Flows
 from sparsegnep.flows.schedule import Round
 from sparsegnep.problem.bounds import Bounds
-from sparsegnep.problem.functions import Aggregates, RowDerivatives, Rows
+from sparsegnep.problem.functions import Aggregates, Costs, RowDerivatives, Rows
 from sparsegnep.problem.network_rows import incidence
 from sparsegnep.problem.ownership import SHARED
 from sparsegnep.problem.patterns import compact, read_only, stack_rows
@@ -41,6 +41,7 @@ class WorkingSet:
 
     kept: Vector  # indices into x, player by player
     held: Held
+    surcharge: Vector  # on the cost of each kept variable
     tail_row: Vector  # per kept variable; -1 where the row follows from the others
     head_row: Vector
     demand: Vector  # per row
@@ -118,7 +119,7 @@ def restricted(flows: Flows, working_set: WorkingSet, chosen: Round) -> Problem:
     problem = Problem(
         players,
         Bounds(np.broadcast_to(0.0, len(kept)), np.broadcast_to(np.inf, len(kept))),
-        costs_of_part(whole, kept, held, held_totals),
+        _surcharged(costs_of_part(whole, kept, held, held_totals), working_set.surcharge),
         Aggregates.linear(B, held_totals),
         Rows(owner, split, lambda x, y: G @ x - bound, lambda x, y: derivatives),
         whole.convex,
@@ -126,3 +127,9 @@ def restricted(flows: Flows, working_set: WorkingSet, chosen: Round) -> Problem:
         whole.across,
     )
     return elastic(problem, G, restriction.limit_rows, working_set.penalty)
+
+
+def _surcharged(costs: Costs, surcharge: Vector) -> Costs:
+    if not surcharge.any():
+        return costs
+    return replace(costs, gradient=lambda x, y: costs.gradient(x, y) + surcharge, of=None)

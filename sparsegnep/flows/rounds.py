@@ -22,6 +22,7 @@ from sparsegnep.flows.restriction import Restriction, restricted
 from sparsegnep.flows.schedule import Round
 from sparsegnep.flows.selection import Earlier, Selection, select
 from sparsegnep.flows.whole_state import whole_state
+from sparsegnep.newton.plans import ITERATIVE
 from sparsegnep.problem.transforms.elastic import Elasticity
 from sparsegnep.solver.accelerated import WORTH_JUDGING, AcceleratedRule, outlying
 from sparsegnep.solver.history import begin
@@ -34,6 +35,7 @@ SHARPER = 0.03  # of the tolerance: the last steps are cheap, and x gains digits
 # Arcs that are left out no longer hold the tolls, so under limits a set must shrink this far.
 WORTH_DROPPING = 0.75
 TOLLS_SETTLED = 1e-3  # the gap from which a negative cost is taken to stay so
+OUTGROWN_FACTOR = 1.2  # times the variables for which a direct solve was chosen
 PHASE = "working set"
 
 
@@ -225,10 +227,13 @@ class _Rounds:
         limits = np.zeros(0, dtype=int)
         if len(self._flows.limits):
             limits = penalties.within_reach(selection.arcs.variable, selection.sizes(prices.x))
-        working_set = selection.working_set(prices, limits, penalties.penalty[limits])
+        working_set = selection.working_set(prices, chosen.gap, limits, penalties.penalty[limits])
         problem = restricted(self._flows, working_set, chosen)
-        # A preconditioner that was needed stays so.
-        self._rule.renew_linear_solver(problem, self._run.last)
+        # A preconditioner that was needed stays so, but a factorisation may have been outgrown.
+        last = self._run.last
+        has_grown = last and problem.n > OUTGROWN_FACTOR * last.point.problem.n
+        outgrown = last and has_grown and last.ladder and last.ladder[0] not in ITERATIVE
+        self._rule.renew_linear_solver(problem, None if outgrown else last)
         return Opening(problem, selection, prices).state(earlier, missed, penalties.wasted)
 
 

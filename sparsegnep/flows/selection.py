@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from sparsegnep.annotations import Vector
 from sparsegnep.flows.pricing import UNUSED, PricedGraph, Prices
@@ -15,6 +17,7 @@ from sparsegnep.solver.start.scaling import group_mean
 
 USED = 0.05  # an arc that brings this share of its head's inflow stays, whatever it costs
 NEWCOMERS, FEW_NEWCOMERS = 0.5, 30  # unused chords per used one, and per graph
+SURCHARGE = 0.03  # of the gap, in mean costs of an arc: less than a round leaves anyway
 
 
 class Earlier(NamedTuple):
@@ -44,6 +47,7 @@ class KeptArcs(NamedTuple):
     tail_row: Vector
     head_row: Vector
     block: Vector  # numbers the sets of variables that the kept rows tie together
+    cost: Vector
     excess: Vector
     on_tree: Vector
     cheapest: Vector  # the flow on the trees
@@ -62,13 +66,29 @@ class Selection:
         """Per kept arc, the mean flow in its block."""
         return group_mean(self.arcs.block, np.maximum(self.arcs.cheapest, x[self.arcs.variable]))
 
-    def working_set(self, prices: Prices, limits: Vector, penalty: Vector) -> WorkingSet:
+    def _surcharge(self, gap: float) -> Vector:
+        """Flow round a cycle that costs nothing would grow without bound on the central path."""
+        arcs, rows = self.arcs, len(self.demand)
+        charge = SURCHARGE * min(gap, 1) * arcs.unit
+        free, surcharge = np.flatnonzero(arcs.cost < charge), np.zeros(len(charge))
+        if free.size:
+            tops = rows + arcs.block[free]
+            tail, head = (
+                np.where(e[free] < 0, tops, e[free]) for e in (arcs.tail_row, arcs.head_row)
+            )
+            graph = sparse.csr_array((np.ones(len(free)), (tail, head)), (tops.max() + 1,) * 2)
+            label = csgraph.connected_components(graph, connection="strong")[1]
+            surcharge[free] = charge[free] * (label[tail] == label[head])
+        return surcharge
+
+    def working_set(
+        self, prices: Prices, gap: float, limits: Vector, penalty: Vector
+    ) -> WorkingSet:
         """All other arcs are held at their flow on the trees."""
         arcs, held = self.arcs, np.empty(len(prices.x))
         prices.load(held)
-        return WorkingSet(
-            arcs.variable, Held(held), arcs.tail_row, arcs.head_row, self.demand, limits, penalty
-        )
+        rows = arcs.tail_row, arcs.head_row, self.demand
+        return WorkingSet(arcs.variable, Held(held), self._surcharge(gap), *rows, limits, penalty)
 
 
 def select(prices: Prices, earlier: Earlier, margin: float, sparing: bool) -> Selection:
@@ -96,7 +116,7 @@ def select(prices: Prices, earlier: Earlier, margin: float, sparing: bool) -> Se
         if part is carrying and not chords.size:  # a game needs a variable, so one arc stays
             arc = tree[np.argmax(graph.demand[graph.head[tree]])]
             top[graph.head[arc]] = graph.tail[arc]
-        return _blocks(part, chords, place, top, excess, unit)
+        return _blocks(part, chords, place, top, (cost, excess), unit)
 
     return _joined(prices.each(selected), prices.flows.problem.players)
 
@@ -110,10 +130,15 @@ def _nearest(chords: Vector, is_used: Vector, excess: Vector) -> Vector:
 
 
 def _blocks(
-    part: PricedGraph, chords: Vector, place: Vector, top: Vector, excess: Vector, unit: Vector
+    part: PricedGraph,
+    chords: Vector,
+    place: Vector,
+    top: Vector,
+    costs: tuple[Vector, Vector],
+    unit: Vector,
 ) -> Selection:
     """The chords and the tree's arcs on their cycles. Each block hangs from its `top` node."""
-    graph, size = part.graph.graph, len(top)
+    graph, size, (cost, excess) = part.graph.graph, len(top), costs
     nodes = np.flatnonzero(top != np.arange(size, dtype=top.dtype))
     arcs = np.append(chords, part.tree[place[nodes]])
     order = sorted_by_label(top[graph.head[arcs]], size)[0]
@@ -127,6 +152,7 @@ def _blocks(
         tail_row=row[graph.tail[arcs]],
         head_row=row[head],
         block=np.cumsum(np.diff(top[head].astype(np.int32), prepend=-1) != 0) - 1,
+        cost=cost[arcs],
         excess=excess[arcs],
         on_tree=on_tree,
         cheapest=np.where(on_tree, beyond[head], 0.0),

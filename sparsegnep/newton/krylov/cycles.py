@@ -24,8 +24,11 @@ from sparsegnep.problem.patterns import diagonal_matrix, same_arrays, squares, s
 
 WEAK = 0.1  # of its entry of W: a row to which M adds less needs only its diagonal
 PARALLEL = 1e-11  # how far rounding may move the ratio by which parallel rows are known
-DENSE_FLOPS = 2e4  # per variable: a dense factor then costs no more than the rest of a step
-MILD = 1e3  # times its entry of W: Krylov products make up for a row to which M adds less
+# Rows left out, to which M adds s times W, cost about √s Krylov products. One product takes as
+# long as this many operations of a dense factorisation, per variable, and Python's overhead as
+# long as so many variables.
+PRODUCT_FLOPS, OVERHEAD = 4000, 30_000
+SMALL_FACTOR = 30  # products: the cost up to which a sparse factor is not worth looking for
 
 
 def _column_sums(numbered: tuple[int, Cycles]) -> Vector:
@@ -34,12 +37,12 @@ def _column_sums(numbered: tuple[int, Cycles]) -> Vector:
     return cycles.column_sums(arrays_of(crossings), mobility, mixtures, crossings.shape[1])
 
 
-def _strongest(strength: Vector, affordable: int) -> Vector:
-    """The rows that are not weak, and no more than are affordable unless they are needed."""
-    least = WEAK
-    if len(strength) > affordable:
-        least = float(np.clip(np.partition(strength, -affordable - 1)[-affordable - 1], WEAK, MILD))
-    return np.flatnonzero(strength > least)
+def _strongest(strength: Vector, product_flops: float) -> Vector:
+    """The rows that are not weak, and that save more in products than they cost in the factor."""
+    order = np.argsort(-strength)[: np.count_nonzero(strength > WEAK)]
+    products = np.sqrt(np.append(strength[order], WEAK))
+    flops = np.arange(len(products), dtype=float) ** 3 / 3 + product_flops * products
+    return np.sort(order[: np.argmin(flops)])
 
 
 def _root(piece: Cycles, renamed: Vector, width: int) -> Sparse:
@@ -79,13 +82,14 @@ class CyclePreconditioner:
         self._diagonal += squares(self._columns[loops]).T @ (1 / resistance[loops])
         alone, *mixed = np.transpose(sum(in_parallel(_column_sums, list(enumerate(pieces)))))
         leaders = self._bundle_rows(*mixed)
-        self._alone, affordable = alone[leaders], int((3 * DENSE_FLOPS * len(pivots)) ** (1 / 3))
-        self._strong = strong = _strongest(self._alone / self._give, affordable)
+        self._alone, product_flops = alone[leaders], PRODUCT_FLOPS * (len(pivots) + OVERHEAD)
+        self._strong = strong = _strongest(self._alone / self._give, product_flops)
         renamed = np.full(len(alone), -1, dtype=np.int32)
         renamed[leaders[strong]] = np.arange(len(strong))
         roots = in_parallel(lambda piece: _root(piece, renamed, len(strong)), pieces)
         added = self._give[strong] + ROUNDING * self._alone[strong]
-        self._solve_strong = self._factored(roots, added, len(strong) <= affordable)
+        is_small = len(strong) ** 3 / 3 <= SMALL_FACTOR * product_flops
+        self._solve_strong = self._factored(roots, added, is_small)
 
     def _bundle_rows(self, first: Vector, second: Vector) -> Vector:
         """Parallel rows, like links in series or a link and its limit, act as their leader.
