@@ -289,3 +289,15 @@ def test_a_stalled_round_is_followed_by_another(monkeypatch):
     assert was_narrowed(result)
     assert 2 in working_sets(result)
     assert game.player_gaps(result).max() < 1e-8
+
+
+@pytest.mark.parametrize("behavior", ["nash", "wardrop"])
+@pytest.mark.parametrize("power", [4, 16])
+def test_cycles_that_cost_nothing(behavior, power):
+    two_way = np.tile(np.random.default_rng(0).random(len(ROADS.tail) // 2) < 0.25, 2)
+    roads = replace(ROADS, free_flow_time=ROADS.free_flow_time * ~two_way, power=power)
+    game = RoutingGame(roads.with_demand_scale(2), behavior=behavior)
+    result = solved(game)
+    assert was_narrowed(result)
+    assert game.player_gaps(result).max() < 1e-8
+    assert game.link_flows(result).max() < 10 * roads.demand.sum()

@@ -18,6 +18,7 @@ from sparsegnep.solver.start.scaling import group_mean
 USED = 0.05  # an arc that brings this share of its head's inflow stays, whatever it costs
 NEWCOMERS, FEW_NEWCOMERS = 0.5, 30  # unused chords per used one, and per graph
 SURCHARGE = 0.03  # of the gap, in mean costs of an arc: less than a round leaves anyway
+CHARGED_GAP = 1e-3  # below it regularisation holds such flow, and a charge only shortens steps
 
 
 class Earlier(NamedTuple):
@@ -69,7 +70,7 @@ class Selection:
     def _surcharge(self, gap: float) -> Vector:
         """Flow round a cycle that costs nothing would grow without bound on the central path."""
         arcs, rows = self.arcs, len(self.demand)
-        charge = SURCHARGE * min(gap, 1) * arcs.unit
+        charge = SURCHARGE * min(gap, 1) * (gap > CHARGED_GAP) * arcs.unit
         free, surcharge = np.flatnonzero(arcs.cost < charge), np.zeros(len(charge))
         if free.size:
             tops = rows + arcs.block[free]
