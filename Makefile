@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 CHOLMOD_VERSION ?= 'scikit-sparse<0.5'
 PIP := $(BIN)/python -m pip install --quiet
 
-.PHONY: demo test mutations lint bench bench-smoke peers suites clean
+.PHONY: demo test mutations lint bench bench-smoke peers growth suites clean
 
 demo: $(VENV)/installed
 	$(BIN)/sparsegnep demo --capacity-factor 1.3
@@ -30,6 +30,9 @@ bench-smoke:
 
 peers: $(VENV)/installed-peers
 	$(BIN)/python -m benchmarks.peers $(PEERS_FLAGS)
+
+growth: $(VENV)/installed-peers
+	$(BIN)/python -m benchmarks.growth docs/growth.png
 
 suites: $(VENV)/installed-peers
 	$(BIN)/python -m benchmarks.suites $(SUITES_FLAGS)

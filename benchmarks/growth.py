@@ -41,7 +41,7 @@ def _curve(read, kind, sizes, solver, cap):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file")
-    parser.add_argument("--cap", type=float, default=60, help="seconds, at which a curve ends")
+    parser.add_argument("--cap", type=float, default=20, help="seconds, at which a curve ends")
     flags, figure = parser.parse_args(), Figure((9, 3.4), layout="constrained")
     os.environ.update(thread_variables(1))
     for axes, title in zip(figure.subplots(1, 2, sharey=True), FAMILIES, strict=True):

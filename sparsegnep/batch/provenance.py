@@ -28,7 +28,7 @@ def file_hash(path: str) -> str | None:
 def versions() -> dict[str, str]:
     """Of this package, Python and the numerical libraries that are installed."""
     found = {"sparsegnep": __version__, "python": platform.python_version()}
-    for name in ("numpy", "scipy", "qdldl", "pyamg", "casadi", "scikit-sparse"):
+    for name in ("numpy", "scipy", "numba", "qdldl", "pyamg", "casadi", "scikit-sparse"):
         with suppress(metadata.PackageNotFoundError):
             found[name] = metadata.version(name)
     return found
