@@ -1,6 +1,7 @@
 """Stored games and results. The samples stand for users' files: never regenerate them."""
 
 import json
+import pickle
 import shutil
 import zipfile
 from dataclasses import asdict
@@ -168,3 +169,14 @@ def test_damaged_archives_are_refused_or_unharmed(samples, tmp_path):
         except ValueError:
             refused += 1
     assert refused > 150
+
+
+def test_pickles_of_the_first_release(samples):
+    """Each game comes with the result that it had then."""
+    games = pickle.loads((samples / "games_v1.pickle").read_bytes())
+    assert len(games) == 5
+    for game, then in games:
+        result = sg.solve(pickle.loads(pickle.dumps(game)))
+        assert result.success
+        assert_allclose(result.costs, then.costs, rtol=1e-5, atol=1e-6)
+        assert sg.verify(game, then.x)

@@ -54,6 +54,10 @@ class Game(ABC):
     _has_nested_aggregates = False
     _given_constraints: int | None = None  # the number that the user wrote, if more follow
     _tallies: Tallies | None = None  # B, where it is given in that form
+    # Defaults here also serve games that were pickled before there were such attributes.
+    _terms_of: Callable[[Vector | slice], Terms] | None = None
+    _variable_names: Sequence[str] | None = None
+    _affine = False
 
     def __init__(
         self,
@@ -97,7 +101,6 @@ class Game(ABC):
             None if player_names is None else tuple(map(str, player_names))
         )
         self._parameters = np.empty(0)
-        self._terms_of: Callable[[Vector | slice], Terms] | None = None
 
     @abstractmethod
     def gradient(self, x: Vector, y: Vector) -> Any:

@@ -28,6 +28,8 @@ class QuadraticGame(Game):
     counted from its own variables being zero, and is NaN if its own block is unsymmetric.
     """
 
+    _affine = True  # for games that an earlier release pickled
+
     def __init__(
         self,
         sizes: Any,

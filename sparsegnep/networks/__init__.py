@@ -1,5 +1,6 @@
 """Routing games on road networks, and power markets on DC grids."""
 
+from sparsegnep.networks import former_modules
 from sparsegnep.networks.grids.market import MarketGame
 from sparsegnep.networks.grids.matpower import read_matpower, read_ownership
 from sparsegnep.networks.pictures import plot_market, plot_roads
@@ -8,6 +9,8 @@ from sparsegnep.networks.roads.network import RoadNetwork
 from sparsegnep.networks.roads.routing import RoutingGame
 from sparsegnep.networks.roads.tables import read_link_limits, read_road_tables
 from sparsegnep.networks.roads.tntp import read_tntp
+
+former_modules.register()
 
 __all__ = [
     "MarketGame",

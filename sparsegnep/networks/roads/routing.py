@@ -90,11 +90,21 @@ class RoutingGame(Game):
         if not isinstance(roads, RoadNetwork):
             raise ValueError(f"roads must be a RoadNetwork, not {type(roads).__name__}")
         self.roads, self.behavior = roads, as_choice(behavior, "behavior", ("nash", "wardrop"))
-        self._link_costs, self._links = LinkCosts(roads), len(roads.tail)
+        self._links = len(roads.tail)
         self._classes = _trips_by_class(roads, () if fleets is None else fleets)
-        self._fleets = len(self._classes) - 1
         self.link_limits = self._limits(capacity_factor, link_limits)
         self.link_constraints = as_link_constraints(link_constraints, self._links)
+        self._build()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "link_constraints" not in state:  # pickled by a release with other insides
+            self.link_constraints = ()
+            self._build()
+
+    def _build(self) -> None:
+        roads, behavior = self.roads, self.behavior
+        self._link_costs, self._fleets = LinkCosts(roads), len(self._classes) - 1
         starts = [np.flatnonzero(np.diff(trips.indptr)) for trips in self._classes]
         self.origins = roads.nodes[starts[-1]]
         self._commodities = commodities = build_commodities(
