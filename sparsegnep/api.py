@@ -3,7 +3,9 @@
 import logging
 import os
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack, nullcontext
+from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,13 +14,16 @@ from sparsegnep.annotations import Vector
 from sparsegnep.certify.status import Status, Stop
 from sparsegnep.flows.rounds import solve_in_rounds, widened
 from sparsegnep.games.compilation import CompiledGame
-from sparsegnep.games.game import Game, as_game
+from sparsegnep.games.game import Game, as_game, communicator, has_players, parameter_values
 from sparsegnep.kernels.workers import working
 from sparsegnep.newton.backends.cholmod import cholmod_problem
 from sparsegnep.newton.backends.threads import limited_threads
 from sparsegnep.newton.resources import OutOfTime, Resources
 from sparsegnep.problem.layout import packed_size, unpack
 from sparsegnep.problem.problem import Iterate
+from sparsegnep.ranks.across import ALONE, Across
+from sparsegnep.ranks.across_ranks import AcrossRanks
+from sparsegnep.ranks.team import as_communicator, team_of
 from sparsegnep.runtime.checkpoint import Checkpoint
 from sparsegnep.runtime.environment import default_threads
 from sparsegnep.runtime.signals import StopSignals
@@ -32,6 +37,7 @@ from sparsegnep.solver.result import Result
 from sparsegnep.solver.rule import Task
 
 log = logging.getLogger("sparsegnep")
+_EACH_RANKS_OWN = ("options", "time_limit", "threads", "memory_limit", "checkpoint_interval")
 
 
 def solve(
@@ -48,6 +54,7 @@ def solve(
     weights: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
     options: Options | None = None,
+    comm: Any = None,
 ) -> Result:
     """Find an equilibrium of a Game or Model.
 
@@ -55,11 +62,13 @@ def solve(
     "linear" or "superlinear"; `linear_solver` is "auto", "direct" or "krylov". `weights`
     are Rosen's, one per player. `callback(step)` runs before each move, and stops the solve
     by returning True. With `checkpoint`, the state is saved to that file and resumed from it.
+    With `comm`, an mpi4py communicator, each rank passes a game of its own players.
 
     Bad input raises ValueError. Every numerical outcome is a `Result.status`.
     """
     options = Options() if options is None else options
-    settings = Settings(
+    settings = partial(
+        Settings,
         method=method,
         linear_solver=linear_solver,
         tol=tol,
@@ -67,51 +76,112 @@ def solve(
         time_limit=time_limit,
         options=options,
     )
-    if callback is not None and not callable(callback):
-        raise ValueError(f"callback must be callable, not {type(callback).__name__}")
-    if options.backend == "cholmod" and cholmod_problem():
-        raise ValueError(f"backend 'cholmod' cannot be used: {cholmod_problem()}")
-    resources = Resources(options.threads or default_threads(), options.memory_limit, time_limit)
-
-    def observe(step: Step) -> Any:
-        if verbose or log.isEnabledFor(logging.DEBUG):
-            show(table_row(step.iteration, step.record))
-        return callback(step) if callback else None
-
-    def show(line: str) -> None:
-        log.debug(line)
-        if verbose:
-            say(line)
-
-    if not isinstance(game, Game):
-        with resources.phase("model set-up"):
-            game = as_game(game, paced(show))
-    compiled = CompiledGame(game, weights)
-    task = Task(compiled.problem, settings, resources, *_starting_values(compiled, x0))
-    show(TABLE_HEADER)
-    with ExitStack() as stack:
-        stack.enter_context(working(resources.threads, task.problem.n))
-        # Our own threads do the work; only a large factorisation gets those of BLAS.
-        stack.enter_context(limited_threads(1))
-        signals = stack.enter_context(StopSignals(scheduler=checkpoint is not None))
-        stack.enter_context(np.errstate(all="ignore"))  # trial points may overflow
-        store = None if checkpoint is None else Checkpoint(checkpoint, compiled, task, signals)
-        run = Run(task, observe, store.offer if store else None)
-        stop = _outcome(run, store, signals)
-        if store and run.last:
-            store.save(run.last)
-            stop.args = (f"{stop} {store.file.failure}".rstrip(),)
-        result = report(compiled, task, run.last and widened(task, run.last), stop)
-    if result.history:
-        show(table_row(result.iterations, result.history[-1]))
-    show(f"{result.status}: {result.message}")
-    return result
+    request = _Request(game, x0, settings, callback, verbose, weights, checkpoint)
+    comm = as_communicator(communicator(game) if comm is None else comm)
+    if comm is None:
+        signals = StopSignals(scheduler=checkpoint is not None)
+        return request.solved(ALONE, default_threads(), signals, signals, signals.armed)
+    # A rank that a signal killed would leave the others waiting.
+    with StopSignals(scheduler=True) as signals, team_of(comm, has_players(game)) as team:
+        team.signal = lambda: signals.number
+        across, threads = AcrossRanks(team), default_threads(team.neighbours)
+        result = team.outcome(
+            lambda: request.solved(across, threads, signals, nullcontext(), team.armed),
+            request.for_idle_ranks,
+        )
+    return result if team.is_busy else replace(result, parameters=parameter_values(game))
 
 
-def _outcome(run: Run, store: Checkpoint | None, signals: StopSignals) -> Stop:
+@dataclass
+class _Request:
+    """The arguments of `solve`. They are checked only where all ranks can hear of a mistake."""
+
+    game: Any
+    x0: Any
+    settings: Callable[[], Settings]
+    callback: Callable[[Step], Any] | None
+    verbose: bool
+    weights: Any
+    checkpoint: str | os.PathLike[str] | None
+
+    def _checked_settings(self, across: Across) -> Settings:
+        settings = self.settings()
+        options = settings.options
+        if self.callback is not None and not callable(self.callback):
+            raise ValueError(f"callback must be callable, not {type(self.callback).__name__}")
+        if options.backend == "cholmod" and cholmod_problem():
+            raise ValueError(f"backend 'cholmod' cannot be used: {cholmod_problem()}")
+        if across.is_split:
+            if options.elimination not in ("auto", "reduced"):
+                raise ValueError("on several ranks, elimination must be 'auto' or 'reduced'")
+            given = asdict(settings) | asdict(options) | {"x0": isinstance(self.x0, Result)}
+            given["checkpoint"] = self.checkpoint and os.fspath(self.checkpoint)
+            first = across.gathered(given)[0]
+            if names := [k for k in given if k not in _EACH_RANKS_OWN and given[k] != first[k]]:
+                raise ValueError(f"the ranks disagree on {', '.join(names)}")
+        return settings
+
+    def solved(
+        self,
+        across: Across,
+        threads: int,
+        signals: StopSignals,
+        catching: AbstractContextManager[Any],
+        armed: Callable[[], AbstractContextManager[Any]],
+    ) -> Result:
+        """Signals wait inside `catching`, and interrupt inside `armed`."""
+        settings, game = self._checked_settings(across), self.game
+        options, verbose = settings.options, self.verbose and not across.rank
+        resources = Resources(options.threads or threads, options.memory_limit, settings.time_limit)
+
+        def observe(step: Step) -> Any:
+            if verbose or log.isEnabledFor(logging.DEBUG):
+                show(table_row(step.iteration, step.record))
+            return self.callback(step) if self.callback else None
+
+        def show(line: str) -> None:
+            log.debug(line)
+            if verbose:
+                say(line)
+
+        if not isinstance(game, Game):
+            with resources.phase("model set-up"):
+                game = as_game(game, paced(show))
+        self._compiled = compiled = CompiledGame(game, self.weights, across)
+        task = Task(compiled.problem, settings, resources, *_starting_values(compiled, self.x0))
+        show(TABLE_HEADER)
+        with ExitStack() as stack:
+            stack.enter_context(working(resources.threads, task.problem.whole_n))
+            # Our own threads do the work; only a large factorisation gets those of BLAS.
+            stack.enter_context(limited_threads(1))
+            stack.enter_context(catching)
+            stack.enter_context(np.errstate(all="ignore"))  # trial points may overflow
+            path = self.checkpoint
+            store = None if path is None else Checkpoint(path, compiled, task, signals)
+            run = Run(task, observe, store.offer if store else None)
+            stop = _outcome(run, store, armed)
+            if store and run.last:
+                store.save(run.last)
+                stop.args = (f"{stop} {store.file.failure}".rstrip(),)
+            result = report(compiled, task, run.last and widened(task, run.last), stop)
+        if result.history:
+            show(table_row(result.iterations, result.history[-1]))
+        show(f"{result.status}: {result.message}")
+        return result
+
+    def for_idle_ranks(self, result: Result) -> Result:
+        """What is common in a result."""
+        none, multipliers = np.empty(0), self._compiled.of_shared_rows(result.multipliers)
+        own: dict[str, Any] = dict.fromkeys(("z", "costs", "bound_multipliers"), none)
+        return replace(result, **own, sizes=none.astype(int), weights=None, multipliers=multipliers)
+
+
+def _outcome(
+    run: Run, store: Checkpoint | None, armed: Callable[[], AbstractContextManager[Any]]
+) -> Stop:
     """Solve while signals may interrupt, and say why that ended."""
     try:
-        with signals.armed():
+        with run.task.problem.across.together(), armed():
             with run.task.resources.phase("set-up"):
                 if store and (state := store.load()):
                     run.reach(state)
@@ -130,11 +200,12 @@ def _outcome(run: Run, store: Checkpoint | None, signals: StopSignals) -> Stop:
 
 def _starting_values(game: CompiledGame, x0: Any) -> tuple[Vector | None, Iterate | None]:
     """A guess for x and, from an earlier result with the same constraints, its whole iterate."""
-    if x0 is None:
-        return game.start, None
+    problem, across = game.problem, game.problem.across
     if not isinstance(x0, Result):
-        return game.as_x(x0, "x0"), None
+        guess = game.start if x0 is None else game.as_x(x0, "x0")
+        others_have_one = across.anywhere(guess is not None) and guess is None
+        return np.zeros(problem.n) if others_have_one else guess, None
     if not x0.history:  # it was stopped before its first iterate
-        return game.start, None
-    guess, problem = game.as_x(x0.x, "x0.x"), game.problem
-    return guess, unpack(problem, x0.z)[0] if len(x0.z) == packed_size(problem) else None
+        return _starting_values(game, None)
+    guess, fits = game.as_x(x0.x, "x0.x"), across.everywhere(len(x0.z) == packed_size(problem))
+    return guess, unpack(problem, x0.z)[0] if fits else None

@@ -102,7 +102,8 @@ def _result_contents(result: Result) -> Contents:
     }
     arrays = {name: getattr(result, name) for name in _RESULT_ARRAYS}
     arrays |= {f"multipliers{index}": values for index, values in enumerate(result.multipliers)}
-    return header, arrays if result.weights is None else arrays | {"weights": result.weights}
+    optional = {"weights": result.weights, "totals": result.totals}
+    return header, arrays | {name: item for name, item in optional.items() if item is not None}
 
 
 def _result(header: dict[str, Any], arrays: dict[str, Vector]) -> Result:
@@ -117,5 +118,6 @@ def _result(header: dict[str, Any], arrays: dict[str, Vector]) -> Result:
         history=tuple(Record(**record) for record in header["history"]),
         multipliers=tuple(arrays[f"multipliers{index}"] for index in range(header["constraints"])),
         weights=arrays.get("weights"),
+        totals=arrays.get("totals"),
         **plain,
     )

@@ -10,7 +10,17 @@ import sparsegnep as sg
 
 # Each may import only those before it.
 LAYERS = [
-    *("annotations", "storage", "kernels", "problem", "games", "newton", "certify", "solver"),
+    *(
+        "annotations",
+        "storage",
+        "kernels",
+        "ranks",
+        "problem",
+        "games",
+        "newton",
+        "certify",
+        "solver",
+    ),
     *("flows", "runtime", "api", "saving", "analysis", "networks", "gallery", "batch", "cli"),
     *("__main__", "__init__"),
 ]

@@ -26,8 +26,9 @@ from sparsegnep.problem.patterns import (
     scaled,
     stack_rows,
 )
-from sparsegnep.problem.players import Players
+from sparsegnep.problem.players import NOBODY, Players
 from sparsegnep.problem.problem import Problem
+from sparsegnep.ranks.across import NONE
 
 RADIUS = 10  # lengths; without a box, rounding error in a linear cost would be an infinite gain
 PULL = 1e-3  # of the stakes: enough to bound a step, too little to show in the forces
@@ -56,15 +57,16 @@ class ModelDeviation:
 
 
 def model_deviation(
-    found: Assessment, hessian: OwnHessian, shift: Vector, coalition: Vector | None
+    found: Assessment, hessian: OwnHessian, shift: Vector, is_joint: Vector | None
 ) -> ModelDeviation:
-    """Each coalition has its own copy of a shared row, and stays within a box.
+    """Each player has its own copy of a shared row, and stays within a box.
 
-    Without coalitions all move together and freely, which is as easy as the game itself.
+    The players marked `is_joint` have one copy between them. Without marks, all
+    move together and freely, which is as easy as the game itself.
     The model is exact for quadratic games. Price takers keep their gradient fixed.
     """
     whole, x = found.problem, found.x
-    y, owner = whole.aggregates.values(x), whole.players.owner
+    y = whole.aggregates.values(x)
     strategic = whole.players.spread(~whole.players.price_takers).astype(float)
     S, U = (
         scaled(hessian.direct, strategic) + diagonal_matrix(shift),
@@ -73,6 +75,8 @@ def model_deviation(
     U.eliminate_zeros()
     used = np.unique(U.indices)
     U, B, at_x = U[:, used], hessian.right[used], whole.costs.gradient(x, y)
+    if whole.across.is_split:  # where aggregates are common, but these belong to single players
+        S, U, B = (S + U @ B).sorted_indices(), U[:, :0], B[:0]
     terms = magnitudes(S) @ np.abs(x) + magnitudes(U) @ (magnitudes(B) @ np.abs(x))
     at_zero = _without_noise(at_x - S @ x - U @ (B @ x), terms)
 
@@ -85,48 +89,62 @@ def model_deviation(
         return whole.players.each(np.add, change + rounding)
 
     A = whole.rows.derivatives(x, y).own[: whole.n_rows - len(whole.bounds.fixed)]
-    source = np.arange(A.shape[0])
+    source, common = np.arange(A.shape[0]), whole.rows.common
     lb, ub, room = whole.bounds.lb, whole.bounds.ub, -whole.row_values(x)
-    if coalition is not None:
+    if is_joint is not None:
         room = _room(found)
         radius = RADIUS * np.maximum(found.length, np.nan_to_num(found.reach, posinf=0.0))
         if whole.across.max(found.length) < (least := VISIBLE * whole.across.magnitude(x)):
             radius = np.maximum(radius, least)
         lb, ub = np.maximum(lb, x - radius), np.minimum(ub, x + radius)
-        keys = entry_rows(A).astype(np.int64) * len(coalition) + coalition[owner[A.indices]]
-        keys, copy = np.unique(keys, return_inverse=True)
-        A = sparse.csr_array((A.data, (copy, A.indices)), shape=(len(keys), len(x)))
-        A, source = _without_single_entries(found, A, keys // len(coalition), lb, ub)
+        A, source, common = _copies(whole, A, is_joint)
+        is_single = np.diff(A.indptr) == 1
+        is_single[common] = False
+        _tighten(found, A[is_single], source[is_single], lb, ub)
+        A, source = A[~is_single], source[~is_single]
+        common = (np.cumsum(~is_single) - 1)[common]
     bounds = Bounds(lb, ub)
     A = stack_rows([A, diagonal_matrix(np.ones(len(x)))[bounds.fixed]], len(x))
-    limit = A @ x + np.append(room[source], (lb - x)[bounds.fixed])
-    limit = _without_noise(limit, magnitudes(A) @ np.abs(x))
+    completed = whole.across.sharing(common).completed
+    limit = completed(A @ x) + np.append(room[source], (lb - x)[bounds.fixed])
+    limit = _without_noise(limit, completed(magnitudes(A) @ np.abs(x)))
     derivatives = RowDerivatives.plain(A, B)
     rows = Rows(
         np.full(len(limit), SHARED),
         int(np.searchsorted(source, whole.rows.n_inequalities)),
-        lambda other, y: A @ other - limit,
+        lambda other, y: completed(A @ other) - limit,
         lambda other, y: derivatives,
+        common=common,
     )
     costs = Costs(gradient, lambda other, y: (S, U), values, affine=True)
     return ModelDeviation(
-        Problem(whole.players, bounds, costs, Aggregates.linear(B), rows, True), source
+        Problem(
+            whole.players, bounds, costs, Aggregates.linear(B), rows, True, across=whole.across
+        ),
+        source,
     )
 
 
-def _without_single_entries(
-    found: Assessment, A: Sparse, source: Vector, lb: Vector, ub: Vector
-) -> tuple[Sparse, Vector]:
-    """Turn such rows into bounds. Most copies are, and as rows they would leave no interior."""
-    single = np.diff(A.indptr) == 1
-    variable, entry = A.indices[A.indptr[:-1][single]], A.data[A.indptr[:-1][single]]
-    limit = found.x[variable] + _room(found)[source[single]] / entry
-    equal = source[single] >= found.problem.rows.n_inequalities
-    np.minimum.at(ub, variable, np.where((entry > 0) | equal, limit, np.inf))
-    np.maximum.at(lb, variable, np.where((entry < 0) | equal, limit, -np.inf))
+def _copies(whole: Problem, A: Sparse, is_joint: Vector) -> tuple[Sparse, Vector, Vector]:
+    """The rows' copies, the row of each, and those in which the joint players of all ranks meet."""
+    joint, stride = len(is_joint), np.int64(len(is_joint) + 1)
+    coalition = np.where(is_joint, joint, np.arange(joint))[whole.players.owner[A.indices]]
+    common = whole.rows.common * stride + joint if whole.across.any(is_joint) else NONE
+    keys, copy = np.unique(
+        np.append(common, entry_rows(A) * stride + coalition), return_inverse=True
+    )
+    copies = sparse.csr_array((A.data, (copy[len(common) :], A.indices)), (len(keys), whole.n))
+    return copies, keys // stride, copy[: len(common)]
+
+
+def _tighten(found: Assessment, A: Sparse, source: Vector, lb: Vector, ub: Vector) -> None:
+    """Turn rows of one entry into bounds. Most copies are, and would leave no interior."""
+    limit = found.x[A.indices] + _room(found)[source] / A.data
+    equal = source >= found.problem.rows.n_inequalities
+    np.minimum.at(ub, A.indices, np.where((A.data > 0) | equal, limit, np.inf))
+    np.maximum.at(lb, A.indices, np.where((A.data < 0) | equal, limit, -np.inf))
     shut = ub - lb <= ROUNDING * (np.abs(found.x) + found.length)
     lb[shut] = ub[shut] = found.x[shut]
-    return A[~single], source[~single]
 
 
 def frozen_game(found: Assessment) -> Problem:
@@ -146,34 +164,49 @@ def frozen_game(found: Assessment) -> Problem:
 
 
 def exact_deviation(found: Assessment, player: int) -> Problem:
-    """One player's own nonlinear problem, with the others fixed."""
+    """One player's own nonlinear problem, with the others fixed.
+
+    Other ranks must join in each evaluation. They get an idle variable, whose solution is 0.
+    """
     whole, own = found.problem, found.problem.players.block(player)
+    idle = int(player == NOBODY)
     y = whole.aggregates.values(found.x)
     holds = np.diff(whole.rows.derivatives(found.x, y).own[:, own].indptr) > 0
-    held, curvature = np.flatnonzero((whole.rows.owner == player) | holds), whole.rows.curvature
+    held, curvature = (
+        np.flatnonzero(((whole.rows.owner == player) | holds) & (not idle)),
+        whole.rows.curvature,
+    )
     limit = (whole.rows.values(found.x, y) + _room(found))[held]
 
     def at(x: Vector) -> Vector:
-        return read_only(np.concatenate([found.x[: own.start], x, found.x[own.stop :]]))
+        return read_only(np.concatenate([found.x[: own.start], x[idle:], found.x[own.stop :]]))
 
     def own_part(pair: Pair) -> Pair:
+        if idle:
+            return diagonal_matrix(np.ones(1)), sparse.csr_array((1, len(y)))
         return pair[0][own, own], pair[1][own]
+
+    def columns(matrix: Sparse) -> Sparse:
+        return sparse.csr_array((matrix.shape[0], 1)) if idle else matrix[:, own]
 
     def derivatives(x: Vector, y: Vector) -> RowDerivatives:
         rows = whole.rows.derivatives(at(x), y)
-        return RowDerivatives.plain(rows.own[held][:, own], rows.aggregate[:, own])
+        return RowDerivatives.plain(columns(rows.own[held]), columns(rows.aggregate))
 
     return Problem(
-        Players(whole.players.sizes[[player]], np.zeros(1, dtype=bool)),
-        Bounds(whole.bounds.lb[own], whole.bounds.ub[own]),
+        Players(np.array([own.stop - own.start + idle]), np.zeros(1, dtype=bool)),
+        Bounds(
+            np.append(whole.bounds.lb[own], [-np.inf] * idle),
+            np.append(whole.bounds.ub[own], [np.inf] * idle),
+        ),
         Costs(
-            lambda x, y: whole.costs.gradient(at(x), y)[own],
+            lambda x, y: np.append(whole.costs.gradient(at(x), y)[own], x[:idle]),
             lambda x, y: own_part(whole.costs.jacobian(at(x), y)),
         ),
         replace(
             whole.aggregates,
             values=lambda x: whole.aggregates.values(at(x)),
-            jacobian=lambda x: whole.aggregates.jacobian(at(x))[:, own],
+            jacobian=lambda x: columns(whole.aggregates.jacobian(at(x))),
         ),
         Rows(
             np.zeros(len(held), dtype=int),
@@ -183,4 +216,5 @@ def exact_deviation(found: Assessment, player: int) -> Problem:
             curvature
             and (lambda x, y, v: own_part(curvature(at(x), y, np.bincount(held, v, whole.n_rows)))),
         ),
+        across=whole.across,
     )

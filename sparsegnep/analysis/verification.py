@@ -15,18 +15,32 @@ from sparsegnep.analysis.deviations import (
     model_deviation,
 )
 from sparsegnep.annotations import Vector
-from sparsegnep.certify.minimality import better_deviation, cost_saved, inertia, own_hessian
+from sparsegnep.certify.minimality import (
+    better_deviation,
+    cost_saved,
+    in_turn,
+    inertia,
+    name_of,
+    of_player,
+    own_hessian,
+)
 from sparsegnep.certify.optimality import Assessment, assess
 from sparsegnep.flows.pricing import ArcCosts, price
 from sparsegnep.flows.recognition import find_flows, is_large
 from sparsegnep.flows.rounds import equilibrium_tolls
 from sparsegnep.games.compilation import CompiledGame
+from sparsegnep.games.game import communicator, has_players
 from sparsegnep.games.inputs import as_number
 from sparsegnep.newton.backends.threads import limited_threads
 from sparsegnep.newton.inertia import Restraints
 from sparsegnep.newton.resources import OutOfTime, Resources
 from sparsegnep.problem.ownership import SHARED
+from sparsegnep.problem.players import NOBODY
 from sparsegnep.problem.problem import Problem
+from sparsegnep.ranks.across import ALONE, Across
+from sparsegnep.ranks.across_ranks import AcrossRanks
+from sparsegnep.ranks.team import as_communicator, team_of
+from sparsegnep.runtime.signals import StopSignals
 from sparsegnep.solver.accelerated import WORTH_JUDGING
 from sparsegnep.solver.loop import solve_auxiliary
 from sparsegnep.solver.options import Settings
@@ -64,6 +78,7 @@ def verify(
     tol: float = 1e-6,
     variational: bool = False,
     time_limit: float | None = None,
+    comm: Any = None,
 ) -> Verification:
     """Check feasibility, and how much each player could gain by its best response.
 
@@ -71,8 +86,25 @@ def verify(
     constraints. With `variational`, all players deviate jointly within the shared
     constraints, which accepts only the equilibrium with common multipliers.
     After `time_limit` seconds the point is left undecided, which counts as not verified.
+    With `comm`, each rank passes its own game and x, and gets its own players' gains.
     """
-    compiled, tol = CompiledGame(game), as_number(tol, "tol")
+    if (comm := as_communicator(communicator(game) if comm is None else comm)) is None:
+        return _verified(game, x, tol, variational, time_limit, ALONE)
+    with StopSignals(scheduler=False) as signals, team_of(comm, has_players(game)) as team:
+        team.signal = lambda: signals.number
+
+        def verified() -> Verification:
+            with team.armed():
+                return _verified(game, x, tol, variational, time_limit, AcrossRanks(team))
+
+        none = np.empty(0)
+        return team.outcome(verified, lambda found: replace(found, gains=none, relative_gains=none))
+
+
+def _verified(
+    game: Any, x: Any, tol: float, variational: bool, time_limit: float | None, across: Across
+) -> Verification:
+    compiled, tol = CompiledGame(game, across=across), as_number(tol, "tol")
     problem, x = compiled.problem, compiled.as_x(x.x if isinstance(x, Result) else x, "x")
     settings = Settings(tol=SHARPER * tol, max_iter=MOST_ITERATIONS, time_limit=time_limit)
     task = Task(problem, settings, Resources(time_limit=time_limit))
@@ -84,11 +116,12 @@ def verify(
         if found.residuals.primal > tol and problem.across.max(found.length) > tol:
             return _infeasibility(found)
         try:
-            if (by_paths := _path_multipliers(task, found.x)) is not None:
-                found = assess(problem, x, by_paths)
-            elif problem.players.unowned:
-                found = _with_equilibrium_multipliers(task, found, tol)
-            return _Responses(task, found, tol, variational).verification()
+            with across.together():
+                if (by_paths := _path_multipliers(task, found.x)) is not None:
+                    found = assess(problem, x, by_paths)
+                elif problem.players.unowned:
+                    found = _with_equilibrium_multipliers(task, found, tol)
+                return _Responses(task, found, tol, variational).verification()
         except OutOfTime:
             message = "Undecided: stopped at the time limit."
             return _refusal(problem, found.residuals.primal, message)
@@ -96,8 +129,11 @@ def verify(
 
 def _infeasibility(found: Assessment) -> Verification:
     problem, violation, worst = found.problem, found.residuals.primal, found.most_violated
-    bound = worst < 0 and f"a bound of {problem.bounds.variable_name(-1 - worst)}"
-    message = f"x violates {bound or problem.rows.name(worst)}, by {violation:.1e} of its size."
+    names = []
+    if worst is not None:
+        bound = worst < 0 and f"a bound of {problem.bounds.variable_name(-1 - worst)}"
+        names.append(bound or problem.rows.name(worst))
+    message = f"x violates {problem.across.named(names)[0]}, by {violation:.1e} of its size."
     return _refusal(problem, violation, message)
 
 
@@ -147,7 +183,7 @@ class _Responses:
         problem, players = task.problem, task.problem.players
         self._shares = problem.across.any(problem.rows.owner == SHARED)
         self._joint = (players.price_takers | variational) & self._shares
-        self._coalition = np.where(self._joint, np.argmax(self._joint), np.arange(len(players)))
+        self._across = problem.across
         self._shift = np.zeros(problem.n)  # the diagonal that makes the players convex here
         self._hessian = None
         if not problem.convex:
@@ -161,7 +197,7 @@ class _Responses:
             )
 
     def _pooled(self, values: Vector) -> Vector:
-        return np.asarray(np.bincount(self._coalition, values)[self._coalition])
+        return np.where(self._joint, self._across.sum(values[self._joint]), values)
 
     def _is_proven(self, model: ModelDeviation, response: State) -> bool:
         """Whether the response's multipliers leave x too little to gain, by weak duality."""
@@ -171,18 +207,18 @@ class _Responses:
         self._priced = assess(problem, self._found.x, v)
         return _proves(self._priced, self._tol)
 
-    def _solve_model(self, coalition: Vector | None) -> tuple[Assessment, Vector]:
+    def _solve_model(self, is_joint: Vector | None) -> tuple[Assessment, Vector]:
         """The responses as the judge finds them, and the gains that they show."""
         found = self._found
         self._hessian = self._hessian or own_hessian(found, found.x, np.zeros(len(found.v)))
-        model = model_deviation(found, self._hessian, self._shift, coalition)
+        model = model_deviation(found, self._hessian, self._shift, is_joint)
 
         def suffices(state: State) -> bool:
-            near = coalition is None and state.watch.current < self._tol / WORTH_JUDGING**0.5
+            near = is_joint is None and state.watch.current < self._tol / WORTH_JUDGING**0.5
             return has_diverged(state.point) or (near and self._is_proven(model, state))
 
         response = solve_auxiliary(replace(self._task, problem=model.problem), suffices)
-        if coalition is None and self._is_proven(model, response):
+        if is_joint is None and self._is_proven(model, response):
             return self._priced, self._priced.gains
         assert model.problem.costs.values is not None
         return response.assessment, -model.problem.costs.values(response.assessment.x)
@@ -197,12 +233,15 @@ class _Responses:
             return gains
         apart = self._shares and not self._task.problem.across.all(self._joint)
         if apart or not response.residuals.within(self._tol):
-            response, gains = self._solve_model(self._coalition)
+            response, gains = self._solve_model(self._joint)
         gains = np.where(self._joint, gains, np.maximum(gains, 0.0))
         if not self._task.problem.affine:
             self._refine(gains)
         # An inexact response that is feasible still refutes.
-        refutes = response.residuals.primal <= self._tol and self._relative(gains).max() > self._tol
+        refutes = (
+            response.residuals.primal <= self._tol
+            and self._across.max(self._relative(gains)) > self._tol
+        )
         return (
             gains + self._priced.overdrafts
             if refutes or response.residuals.within(self._tol)
@@ -221,20 +260,23 @@ class _Responses:
             ~self._joint & ~problem.players.price_takers & (doubt > self._tol)
         )
         confirmed = False
-        for count, player in enumerate(map(int, suspects[np.argsort(-doubt[suspects])])):
+        for count, player in enumerate(in_turn(problem, suspects[np.argsort(-doubt[suspects])])):
             if confirmed and count >= EXACT_RESPONSES:
                 break
             own, other = problem.players.block(player), found.x.copy()
-            task = replace(self._task, problem=exact_deviation(found, player), guess=other[own])
+            guess = np.ones(1) if player == NOBODY else other[own]
+            task = replace(self._task, problem=exact_deviation(found, player), guess=guess)
             response = solve_auxiliary(task).assessment
-            other[own] = response.x
+            other[own] = response.x[: len(other[own])]
             gain = cost_saved(problem, player, found.x, other)
             # A response that is worse than x found another local minimum, and proves nothing.
-            if response.residuals.within(self._tol) and gain >= -allowed[player]:
-                gains[player] = max(gain, 0.0)
+            estimate, noise = (of_player(problem, player, each) for each in (gains, allowed))
+            if response.residuals.within(self._tol) and gain >= -noise:
+                estimate = max(gain, 0.0)
             elif response.residuals.primal <= self._tol:
-                gains[player] = max(gain, gains[player])
-            confirmed |= gains[player] > allowed[player]
+                estimate = max(gain, estimate)
+            gains[np.arange(len(gains)) == player] = estimate
+            confirmed |= estimate > noise
 
     def verification(self) -> Verification:
         """Solve for the responses, and judge them."""
@@ -246,18 +288,23 @@ class _Responses:
         if gains is None:
             return _refusal(problem, violation, "Undecided: the best responses were not found.")
         is_local = not (problem.convex or (problem.affine and convex_here))
-        passes = is_local and self._relative(gains).max() <= self._tol
+        passes = is_local and self._across.max(self._relative(gains)) <= self._tol
         better = better_deviation(self._priced, self._tol, self._task.resources) if passes else None
         if better:
-            self._coalition = np.arange(len(gains))
-            gains = np.where(self._coalition == better.player, better.gain, gains)
+            self._joint = np.zeros(len(gains), dtype=bool)
+            gains = np.where(np.arange(len(gains)) == better.player, better.gain, gains)
         relative = self._relative(gains)
-        worst = better.player if better else int(np.argmax(relative))
-        message = f"An equilibrium: no relative gain exceeds {relative[worst]:.1e}."
-        if not (passed := bool(relative[worst] <= self._tol and not better)):
-            together = np.count_nonzero(self._coalition == self._coalition[worst]) > 1
-            who = "the players together" if together else problem.players.name(worst)
-            message = f"No equilibrium: {who} can gain {self._pooled(gains)[worst]:.3g}."
+        largest = self._across.max(relative)
+        message = f"An equilibrium: no relative gain exceeds {largest:.1e}."
+        if not (passed := bool(largest <= self._tol and not better)):
+            culprits = np.flatnonzero((relative == largest) | np.isnan(relative))[:1]
+            worst = better.player if better else next(in_turn(problem, culprits))
+            together = (
+                of_player(problem, worst, self._joint) and self._across.count(self._joint) > 1
+            )
+            who = "the players together" if together else name_of(problem, worst)
+            gain = of_player(problem, worst, self._pooled(gains))
+            message = f"No equilibrium: {who} can gain {gain:.3g}."
             if worst >= problem.players.real.stop and not together:
                 message = f"No equilibrium: the price {who} does not clear its market."
         if is_local:

@@ -1,5 +1,6 @@
 """Checking that a combination of constraints can hold nowhere within the bounds."""
 
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -31,23 +32,26 @@ def conflict(problem: Problem, x: Vector, weights: Vector) -> tuple[str, ...]:
     y = problem.aggregates.values(x)
     values, rows = problem.rows.values(x, y), problem.rows.derivatives(x, y)
     B, size = rows.aggregate, np.abs(weights)
-    slope = rows.by_x.T @ weights + B.T @ (rows.by_y.T @ weights)
-    terms = magnitudes(rows.by_x).T @ size + magnitudes(B).T @ (magnitudes(rows.by_y).T @ size)
+    across_rows, row_terms = problem.across_rows, partial(problem.row_terms, rows)
+    slope = rows.by_x.T @ weights + B.T @ across.total(rows.by_y.T @ across_rows.once(weights))
+    by_y = across.total(magnitudes(rows.by_y).T @ across_rows.once(size))
+    terms = magnitudes(rows.by_x).T @ size + magnitudes(B).T @ by_y
     room = np.where(slope > 0, x - bounds.lb, bounds.ub - x)
     room[np.abs(slope) <= CANCELLED * terms] = 0.0
     if problem.rows.curvature is not None:
         bend = problem.rows.curvature(x, y, weights)[0].diagonal()
         room = np.where(bend > 0, np.minimum(room, np.abs(slope) / (CURVED * bend)), room)
     drops = np.abs(slope) * room
-    shares = size * (np.abs(values) + rows.terms(np.abs(x)))
-    least = across.dot(weights, values) - across.sum(drops)
+    shares = size * (np.abs(values) + row_terms(np.abs(x)))
+    least = across_rows.dot(weights, values) - across.sum(drops)
     # Rows whose terms all vanish carry the rounding error of the game's other numbers.
-    noise = ROUNDING * across.dot(size, rows.terms(np.full(len(x), across.magnitude(x))))
+    noise = ROUNDING * across_rows.dot(size, row_terms(np.full(len(x), across.magnitude(x))))
     if not (
-        least > MARGIN * across.sum(shares) + noise and _lies_above_tangents(problem, x, weights)
+        least > MARGIN * across_rows.sum(shares) + noise
+        and _lies_above_tangents(problem, x, weights)
     ):
         return ()
-    weight = size * rows.terms(np.ones(len(x))) / np.maximum(np.diff(rows.by_x.indptr), 1)
+    weight = size * row_terms(np.ones(len(x))) / np.maximum(problem.row_lengths(rows.by_x), 1)
     named = np.flatnonzero(weight >= MINOR * across.max(weight))
     rank = -np.round(np.log2(weight[named]), RANK_DIGITS)
     named = named[np.lexsort((rank, problem.rows.owner[named] != SHARED))][:LISTED]
@@ -57,9 +61,11 @@ def conflict(problem: Problem, x: Vector, weights: Vector) -> tuple[str, ...]:
     # A bound of 0 under a flow says less than one that limits something.
     limiting = np.append(bounds.lb[bounds.lower], bounds.ub[bounds.upper]) != 0
     of_bounds = np.flatnonzero(pressed)[np.argsort(~limiting[pressed], kind="stable")]
-    names = [problem.rows.name(int(row)) for row in named]
-    names += [bounds.name(int(bound)) for bound in of_bounds[:LISTED_BOUNDS]]
-    return tuple(names[:LISTED])
+    names = across.named(problem.rows.name(int(row)) for row in named)
+    names += across.named(bounds.name(int(bound)) for bound in of_bounds[:LISTED_BOUNDS])[
+        :LISTED_BOUNDS
+    ]
+    return names[:LISTED]
 
 
 def _lies_above_tangents(problem: Problem, x: Vector, weights: Vector) -> bool:
@@ -68,7 +74,9 @@ def _lies_above_tangents(problem: Problem, x: Vector, weights: Vector) -> bool:
         return True
     y, rng = problem.aggregates.values(x), np.random.default_rng(0)
     values, rows = problem.rows.values(x, y), problem.rows.derivatives(x, y)
-    level = weights * (rows.terms(np.ones(len(x))) == 0)  # as where a row has underflowed
+    level = weights * (
+        problem.row_terms(rows, np.ones(len(x))) == 0
+    )  # as where a row has underflowed
     bend = problem.rows.curvature(x, y, level)[0].diagonal()
     if problem.across.any(level * values > 0) and not problem.across.any(bend > 0):
         return False
@@ -78,8 +86,10 @@ def _lies_above_tangents(problem: Problem, x: Vector, weights: Vector) -> bool:
         move = distance * size * rng.uniform(-1, 1, len(x))
         for other in (read_only(problem.bounds.keep_inside(x + sign * move)) for sign in (1, -1)):
             step, reached = other - x, problem.row_values(other)
-            tangent = values + rows.by_x @ step + rows.by_y @ (rows.aggregate @ step)
-            rounding = MARGIN * (np.abs(reached) + rows.terms(np.abs(x) + np.abs(step)))
+            tangent = values + problem.row_changes(rows, step)
+            rounding = MARGIN * (
+                np.abs(reached) + problem.row_terms(rows, np.abs(x) + np.abs(step))
+            )
             if problem.across.any(np.sign(weights) * (reached - tangent) < -rounding):
                 return False
     return True
@@ -93,7 +103,8 @@ def violated_empty_rows(problem: Problem, violations: Vector | None = None) -> t
     bounds, across, (x, _) = problem.bounds, problem.across, problem.bounds.generic_point(0)
     y = problem.aggregates.values(x)
     if not (
-        problem.rows.linear and across.any(empty := problem.rows.derivatives(x, y).are_empty())
+        problem.rows.linear
+        and across.any(empty := problem.empty_rows(problem.rows.derivatives(x, y)))
     ):
         return ()
     if violations is None:
@@ -102,4 +113,4 @@ def violated_empty_rows(problem: Problem, violations: Vector | None = None) -> t
         largest = max(across.magnitude(part[np.isfinite(part)]) for part in data)
         violations = problem.rows.violations(values) - EMPTY_ROW * largest
     violated = np.flatnonzero(empty & (violations > 0))
-    return tuple(problem.rows.name(int(row)) for row in violated[:LISTED])
+    return across.named(problem.rows.name(int(row)) for row in violated[:LISTED])[:LISTED]

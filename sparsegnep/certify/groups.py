@@ -30,17 +30,24 @@ NO_FLOW = ROUNDING**2  # of the largest: it stays below the rounding error of a 
 def assess_in_groups(problem: Problem, x: Vector, row_multipliers: Vector) -> Findings | None:
     """None unless the game is convex and offers its parts, and x is above its only bounds, 0."""
     network, across, bounds = problem.rows.network, problem.across, problem.bounds
-    if not (network and problem.convex and problem.costs.of and problem.aggregates.columns):
+    offers_parts = network and problem.costs.of and problem.aggregates.columns
+    if not (across.everywhere(offers_parts) and network and problem.convex):
         return None
-    if bounds.count != problem.n or across.any(bounds.lb != 0) or not across.min(x) > 0:
+    if (
+        problem.whole_bounds != problem.whole_n
+        or across.any(bounds.lb != 0)
+        or not across.min(x) > 0
+    ):
         return None
     v = row_multipliers[network.others]
     v[: problem.rows.n_inequalities] = np.maximum(v[: problem.rows.n_inequalities], 0)
     sizes, extent = magnitudes(network.G), across.max(x)
-    is_unused = sizes @ x <= NO_FLOW * extent * row_reduce(np.add, sizes, sizes.data, 0.0)
+    completed = problem.across_rows.among(network.others).completed
+    entries = completed(row_reduce(np.add, sizes, sizes.data, 0.0))
+    is_unused = completed(sizes @ x) <= NO_FLOW * extent * entries
     point = _Point(
         *(problem, network, read_only(x), problem.aggregates.values(x), extent),
-        *(row_multipliers[network.first :], v, network.G @ x, is_unused & (v != 0)),
+        *(row_multipliers[network.first :], v, completed(network.G @ x), is_unused & (v != 0)),
         network.G.T.tocsr() if v.size else None,
     )
     players = problem.players

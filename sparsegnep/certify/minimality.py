@@ -6,6 +6,7 @@ lowers its cost, so neither rounding nor odd multipliers can reject a true minim
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 from scipy.sparse.linalg import lsmr
@@ -16,6 +17,7 @@ from sparsegnep.newton.inertia import Inertia, Restraints
 from sparsegnep.newton.resources import Resources
 from sparsegnep.problem.own_hessian import OwnHessian
 from sparsegnep.problem.patterns import read_only, scaled
+from sparsegnep.problem.players import NOBODY
 from sparsegnep.problem.problem import Problem
 
 NEARBY = 1e-2  # of its length: how far each variable is moved to see past a flat Hessian
@@ -41,39 +43,58 @@ class Deviation:
     gain: float
 
 
+def in_turn(problem: Problem, players: Vector) -> Iterator[int]:
+    """These players of every rank, one after the other. To the other ranks each is NOBODY."""
+    for rank, count in enumerate(problem.across.gathered(len(players))):
+        yield from players.tolist() if rank == problem.across.rank else [NOBODY] * count
+
+
+def of_player(problem: Problem, player: int, per_player: Vector) -> float:
+    """One player's value, on all ranks."""
+    return problem.across.sum(per_player[[] if player == NOBODY else [player]])
+
+
+def name_of(problem: Problem, player: int) -> str:
+    """The same for its name."""
+    return problem.across.named([] if player == NOBODY else [problem.players.name(player)])[0]
+
+
 def _given_aggregates(problem: Problem, player: int, x: Vector) -> Vector | None:
     """Those that a price taker expects to stay as they are when it deviates."""
-    return problem.aggregates.values(read_only(x)) if problem.players.price_takers[player] else None
+    takes_prices = of_player(problem, player, problem.players.price_takers)
+    return problem.aggregates.values(read_only(x)) if takes_prices else None
 
 
 def cost_saved(problem: Problem, player: int, x: Vector, other: Vector) -> float:
     """By the real costs; without those, or within their rounding, by integrating the gradient."""
     given = _given_aggregates(problem, player, x)
     if (values := problem.costs.values) and given is None:
-        before, after = (values(read_only(point))[player] for point in (x, other))
+        before, after = (
+            of_player(problem, player, values(read_only(point))) for point in (x, other)
+        )
         if abs(before - after) > MANY_ROUNDINGS * abs(before) or np.isnan(after) > np.isnan(before):
             return float(before - after)
     points = (read_only(x + 0.5 * (1 + node) * (other - x)) for node in NODES)
     totals = problem.aggregates.values if given is None else lambda at: given
     slopes = [problem.costs.gradient(at, totals(at)) for at in points]
-    return float(0.5 * WEIGHTS @ slopes @ (x - other))
+    return problem.across.dot(0.5 * WEIGHTS @ slopes, x - other)
 
 
 def better_deviation(found: Assessment, tol: float, resources: Resources) -> Deviation | None:
     """A deviation near a KKT point that gains more than the point's errors explain, if any."""
     if found.problem.convex:
         return None
-    players = found.problem.players
+    problem, players = found.problem, found.problem.players
     allowed = np.minimum(tol * found.stakes, EXPLAINED * found.gains + SLIGHT * tol * found.stakes)
     with np.errstate(all="ignore"):
         for direction in _suspect_directions(found, resources):
             size = players.each(np.maximum, np.abs(direction) / found.length)
-            for player in map(int, np.flatnonzero(size)[:MOST_PLAYERS]):
+            for player in islice(in_turn(problem, np.flatnonzero(size)), MOST_PLAYERS):
                 resources.check_time()
                 step = direction[players.block(player)] / size[player]
                 for share in (sign * share for share in PROBES for sign in (1, -1)):
                     deviation = _probe(found, player, share * step)
-                    if deviation and deviation.gain > allowed[player]:
+                    if deviation and deviation.gain > of_player(problem, player, allowed):
                         return _extended(found, deviation, share * step)
     return None
 
@@ -128,13 +149,13 @@ def _suspect_directions(found: Assessment, resources: Resources) -> Iterator[Vec
 
 def _downward(found: Assessment, hessian: OwnHessian, resources: Resources) -> Iterator[Vector]:
     """Constraints without a multiplier may block either sense, so they are tried free and held."""
-    if hessian.is_dominant():
+    if found.problem.across.everywhere(hessian.is_dominant()):
         return
     problem, x, test = found.problem, found.x, inertia(found, hessian, resources)
     y = problem.aggregates.values(x)
     rows, margin = problem.rows.derivatives(x, y), TOUCHING * found.length
     touched = np.minimum(x - problem.bounds.lb, problem.bounds.ub - x) <= margin
-    tight = problem.rows.values(x, y) >= -rows.terms(margin)
+    tight = problem.rows.values(x, y) >= -problem.row_terms(rows, margin)
     for pinned, held in ((found.on_bound, found.binding), (touched, tight)):
         pinned, own = pinned | found.on_bound, rows.own[(held | found.binding) & ~problem.followed]
         restraints = Restraints(np.where(pinned, np.inf, 0.0), own, np.zeros(own.shape[0]))
@@ -158,17 +179,22 @@ def _probe(found: Assessment, player: int, step: Vector) -> Deviation | None:
         at = read_only(problem.bounds.keep_inside(x))
         y = problem.aggregates.values(at)
         values, rows = problem.rows.values(at, y), problem.rows.derivatives(at, y)
+        is_own = (problem.rows.owner == player) & (player != NOBODY)
         if given is not None:
-            values = np.where(problem.rows.owner == player, problem.rows.values(at, given), values)
+            values = np.where(is_own, problem.rows.values(at, given), values)
         G = rows.own[:, own]
-        held = (np.diff(G.indptr) > 0) | (problem.rows.owner == player)
+        held = (np.diff(G.indptr) > 0) | is_own
         excess = np.where(held, np.maximum(problem.rows.violations(values) - allowed, 0), 0.0)
-        if not np.isfinite(excess).all():
+        if not problem.across.all(np.isfinite(excess)):
             return None
         terms = np.maximum(abs(G) @ found.length[own], TINY)
-        if (excess <= FEASIBLE * (abs(G) @ np.abs(step)) + ROUNDING * rows.terms(abs(at))).all():
-            saved = cost_saved(problem, player, found.x, at) - np.abs(found.v) @ excess
+        rounding = ROUNDING * problem.row_terms(rows, abs(at))
+        if problem.across.all(~held | (excess <= FEASIBLE * (abs(G) @ np.abs(step)) + rounding)):
+            saved = cost_saved(problem, player, found.x, at)
+            saved -= problem.across.dot(np.abs(found.v), excess)
             return Deviation(player, x, saved)
+        if player == NOBODY:
+            continue
         kept = np.flatnonzero(held & (found.binding | (excess > 0) | (np.arange(len(held)) >= g)))
         missed = values - np.where(found.binding, before, 0.0)
         system = scaled(G[kept], 1 / terms[kept], length)

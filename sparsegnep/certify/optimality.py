@@ -40,7 +40,7 @@ class Assessment(Findings):
 
     x: Vector  # within the bounds
     v: Vector  # the multipliers of the rows, with their signs enforced
-    most_violated: int  # a row, or -1 - i for a bound of variable i
+    most_violated: int | None  # a row, or -1 - i for a bound of variable i; None on another rank
     violations: Vector  # per row, beyond rounding
     gains: Vector  # per player: what the errors are worth to it
     overdrafts: Vector  # of that, violations times their multipliers
@@ -87,13 +87,14 @@ def assess(problem: Problem, x: Vector, row_multipliers: Vector) -> Assessment:
         residuals = Residuals(primal, across.max(imbalance), gap)
         if not np.isfinite(across.sum(stakes.force) + across.sum(stakes.values)):
             residuals = Residuals(np.nan, np.nan, np.nan)
-        worst = np.argmax(np.append(of_rows, outside[::-1]))
+        worst = int(np.argmax(excess := np.append(of_rows, outside[::-1])))
+        place = worst if worst < len(v) else worst - len(v) - len(x)
         return Assessment(
             problem,
             residuals,
             x=stakes.x,
             v=stakes.v,
-            most_violated=int(worst if worst < len(v) else worst - len(v) - len(x)),
+            most_violated=None if excess[worst] < primal else place,
             violations=violations,
             gains=gains,
             overdrafts=overdrafts,
@@ -109,7 +110,7 @@ def assess(problem: Problem, x: Vector, row_multipliers: Vector) -> Assessment:
 
 def _row_rounding(stakes: Stakes) -> Vector:
     """A row without variables has no terms, so it goes by the data beside it."""
-    empty, across = stakes.rows.are_empty(), stakes.across
+    empty, across = stakes.problem.empty_rows(stakes.rows), stakes.across
     if not across.any(empty):
         return np.asarray(stakes.row_rounding)
     limits = np.abs(stakes.values[~empty]) + stakes.row_rounding[~empty] / ROUNDING
@@ -131,14 +132,15 @@ def _by_holder(stakes: Stakes, products: Vector) -> Vector:
     if not stakes.across.any(products != 0):
         return np.zeros(len(stakes.problem.players))
     own, sizes = stakes.own_sizes, stakes.amount + FLOOR * stakes.length
-    per_term = products / np.maximum(own @ sizes, TINY)
+    per_term = products / np.maximum(stakes.problem.across_rows.completed(own @ sizes), TINY)
     return stakes.problem.players.each(np.add, sizes * (transposed(own) @ per_term))
 
 
 def _binding(stakes: Stakes, force_sizes: Vector) -> Vector:
     own, g = stakes.own_sizes, slice(stakes.problem.rows.n_inequalities)
     binding = np.ones(len(stakes.v), dtype=bool)
-    if g.stop:
-        influence = np.minimum(stakes.v * (own @ (1 / force_sizes)), 1)
-        binding[g] = (influence * (own @ stakes.length) > np.abs(stakes.values))[g]
+    if stakes.across.anywhere(g.stop):
+        completed = stakes.problem.across_rows.completed
+        influence = np.minimum(stakes.v * completed(own @ (1 / force_sizes)), 1)
+        binding[g] = (influence * completed(own @ stakes.length) > np.abs(stakes.values))[g]
     return binding

@@ -54,11 +54,11 @@ class Stakes:
         self.from_bound = np.abs(offset) <= np.abs(x)
         self.offset = np.where(self.from_bound, offset, x)
         self.amount = np.maximum(np.abs(self.offset) - ROUNDING * np.abs(x), 0)
-        self.row_terms = self.rows.terms(self.amount)
+        self.row_terms = self._row_terms(self.amount)
         self.gradient_terms = self._terms(self.amount)
         rounded = self.row_terms, self.gradient_terms
         if not self.across.all(self.offset == x):
-            rounded = self.rows.terms(np.abs(x)), self._terms(np.abs(x))
+            rounded = self._row_terms(np.abs(x)), self._terms(np.abs(x))
         self.row_rounding = ROUNDING * (rounded[0] + np.abs(self.values))
         self._gradient_rounding = ROUNDING * rounded[1]
 
@@ -80,15 +80,18 @@ class Stakes:
             if self.across.all(self.vanishes | balanced | self.presses(force)):
                 self.extent = 1.0
         self.extent = max(self.extent, ROUNDING * self.across.magnitude(self.x), LEAST)
-        self._widest_rows = self.extent * self.rows.terms(np.ones(problem.n))
+        self._widest_rows = self.extent * self._row_terms(np.ones(problem.n))
         self._limits = np.abs(values - NEAR * self.values)  # of linear rows
         self.homogeneous = np.abs(values) <= slack + ROUNDING * self._widest_rows
+
+    def _row_terms(self, sizes: Vector) -> Vector:
+        return self.problem.row_terms(self.rows, sizes)
 
     def _terms(self, sizes: Vector) -> Vector:
         """The magnitude of what variables of these sizes add to each entry of F."""
         terms = magnitudes(self.S) @ sizes
-        if self.U.nnz:
-            terms += magnitudes(self.U) @ (magnitudes(self.rows.aggregate) @ sizes)
+        if self.y.size:
+            terms += magnitudes(self.U) @ self.across.total(magnitudes(self.rows.aggregate) @ sizes)
         return _finite(terms)
 
     def presses(self, force: Vector) -> Vector:
@@ -104,8 +107,8 @@ class Stakes:
     def net_force(self) -> Vector:
         """The gradient, and its change since the anchors. Terms that cancel do not count."""
         change = self.S @ self.offset
-        if self.U.nnz:
-            change += self.U @ (self.rows.aggregate @ self.offset)
+        if self.y.size:
+            change += self.U @ self.across.total(self.rows.aggregate @ self.offset)
         return np.asarray(self.slope + _finite(np.abs(change)))
 
     @cached_property
@@ -190,7 +193,7 @@ class Stakes:
     def of_players(self) -> Vector:
         """With what each pays for shared rows. One without any cost gets the mean stake."""
         players, shared = self.problem.players, self.problem.rows.owner == SHARED
-        stakes = np.where(self.own > 0, self.own, self.total / len(players))
+        stakes = np.where(self.own > 0, self.own, self.total / self.across.size(len(players)))
         if not self.across.any(shared):
             return stakes
         prices = transposed(self.own_sizes) @ (np.abs(self.v) * shared)
@@ -201,7 +204,7 @@ class Stakes:
         """The size of each row: its terms or, if those may all vanish, what is negligible."""
         affordable = self.problem.players.spread(self.of_players) / np.abs(self.force)
         negligible = FLOOR * np.fmin(affordable, self.extent)
-        floor = self.rows.terms(negligible)
+        floor = self._row_terms(negligible)
         # Large numbers elsewhere should not hide what the user would call a violation.
         floor = self.homogeneous * np.clip(1.0, FLOOR**2 * floor, floor)
         # Nor should running off, until the terms dwarf the limit that the row misses.

@@ -1,6 +1,7 @@
 """How a solve ends."""
 
 from enum import StrEnum
+from typing import Any
 
 
 class Status(StrEnum):
@@ -37,3 +38,6 @@ class Stop(Exception):
     def __init__(self, status: Status, reason: str, conflict: tuple[str, ...] = ()) -> None:
         super().__init__(f"{reason} {ADVICE[status]}".strip())
         self.status, self.conflict = status, conflict
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.status, "", self.conflict), {"args": self.args}

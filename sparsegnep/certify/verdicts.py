@@ -2,7 +2,7 @@
 
 from sparsegnep.annotations import Vector
 from sparsegnep.certify.farkas import conflict, violated_empty_rows
-from sparsegnep.certify.minimality import Deviation, better_deviation
+from sparsegnep.certify.minimality import Deviation, better_deviation, name_of
 from sparsegnep.certify.optimality import Assessment, Findings
 from sparsegnep.certify.status import Status, Stop
 from sparsegnep.newton.resources import Resources
@@ -22,7 +22,7 @@ def verdict(found: Findings, tol: float, resources: Resources) -> tuple[Stop, De
         return Stop(Status.SOLVED, "The KKT conditions of all players hold to the tolerance."), None
     reason = (
         f"The KKT conditions hold, but this is no equilibrium: "
-        f"{found.problem.players.name(deviation.player)} is not at a minimum, "
+        f"{name_of(found.problem, deviation.player)} is not at a minimum, "
         f"and gains {deviation.gain:.3g} by moving."
     )
     return Stop(Status.NOT_EQUILIBRIUM, reason), deviation

@@ -8,7 +8,8 @@ from typing import Any
 from sparsegnep.batch import run_sweep
 from sparsegnep.cli.exit_codes import NOT_SOLVED, RESUMABLE, SOLVED
 from sparsegnep.cli.progress import progress_display
-from sparsegnep.runtime.environment import started_by_mpi
+from sparsegnep.ranks.launch import started_by_mpi
+from sparsegnep.ranks.world import world
 from sparsegnep.runtime.signals import StopSignals
 from sparsegnep.runtime.terminal import say
 from sparsegnep.storage.extras import import_extra
@@ -21,6 +22,7 @@ def run(flags: dict[str, Any], signals: StopSignals, started: float) -> int:
     }
     with ExitStack() as stack:
         if flags.get("engine", "mpi" if started_by_mpi() else "local") == "mpi":
+            world()
             signals.restore()  # a waiting rank cannot stop cleanly, and has nothing to save
             arguments["executor"] = stack.enter_context(
                 import_extra("mpi4py.futures", "mpi").MPICommExecutor()

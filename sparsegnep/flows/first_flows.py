@@ -39,10 +39,11 @@ def first_flows(flows: Flows, guess: Vector | None, tolls: Vector, resources: Re
 
 def _stages(flows: Flows) -> list[Sequence[FlowGraph]]:
     """Each stage of a pass meets the costs that those before it have left."""
-    graphs = flows.graphs
-    if not flows.separate_costs:  # every stage would evaluate the whole game
+    graphs, across = flows.graphs, flows.problem.across
+    if not across.everywhere(flows.separate_costs):  # every stage would evaluate the whole game
         return [graphs]
-    count = min(len(graphs), max(STAGES, len(graphs) // STAGE_GRAPHS))
+    count = max(STAGES, across.added(len(graphs)) // STAGE_GRAPHS)
+    count = int(across.min(np.array(len(graphs)), count))
     return [graphs[index::count] for index in range(count)]
 
 
@@ -52,13 +53,13 @@ def _equilibrate(flows: Flows, x: Vector, tolls: Vector, resources: Resources) -
     for _ in range(PASSES):
         totals = np.zeros((3, len(stages)))
         for index, graphs in enumerate(stages):
-            if resources.is_out_of_time():
+            if problem.across.anywhere(resources.is_out_of_time()):
                 return
             stage = Stage(ArcCosts(flows, x, tolls, y), graphs)
             x[stage.variables], y = stage.shifted()
             totals[:, index] = stage.paid, stage.wasted, len(stage.variables)
         paid, wasted, moving = map(problem.across.sum, totals)
-        shrinks = before - moving > EMPTIED_ARCS * problem.n
+        shrinks = before - moving > EMPTIED_ARCS * problem.whole_n
         if not wasted > (ENOUGH if shrinks else ROUGH) * paid:
             return
         before = moving

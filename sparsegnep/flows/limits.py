@@ -10,6 +10,7 @@ from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.problem.network_rows import NetworkRows
 from sparsegnep.problem.patterns import compact, magnitudes, row_reduce, stack_rows
 from sparsegnep.problem.problem import Problem
+from sparsegnep.ranks.across import Across
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,8 @@ class Limits:
     bound: Vector
     n_inequalities: int
     place: Vector  # among the problem's multipliers
+    across: Across
+    exist: bool  # on any rank
 
     def __len__(self) -> int:
         return len(self.bound)
@@ -32,12 +35,21 @@ class Limits:
     @cached_property
     def mean_entry(self) -> Vector:
         """Of each row of |G|; 1 for an empty one."""
-        total = row_reduce(np.add, self.G, self.sizes.data, 0.0)
-        return np.where(total > 0, total / np.maximum(np.diff(self.G.indptr), 1), 1.0)
+        total = self.across.completed(row_reduce(np.add, self.G, self.sizes.data, 0.0))
+        return np.where(total > 0, total / np.maximum(self.lengths, 1), 1.0)
+
+    @property
+    def lengths(self) -> Vector:
+        """Each row's number of entries."""
+        return self.across.completed(np.diff(self.G.indptr))
+
+    def terms(self, x: Vector) -> Vector:
+        """|G| x."""
+        return self.across.completed(self.sizes @ x)
 
     def values(self, x: Vector) -> Vector:
         """G x - bound."""
-        return np.asarray(self.G @ x - self.bound)
+        return np.asarray(self.across.completed(self.G @ x) - self.bound)
 
 
 def limits_of(problem: Problem, network: NetworkRows) -> Limits:
@@ -47,9 +59,12 @@ def limits_of(problem: Problem, network: NetworkRows) -> Limits:
     caps = sparse.csr_array(
         (np.ones(len(capped)), capped, np.arange(len(capped) + 1)), (len(capped), problem.n)
     )
+    place = np.append(np.arange(bounds.n_lower, bounds.count), bounds.count + network.others)
     return Limits(
         compact(stack_rows([caps, network.G], problem.n)),
         np.append(bounds.ub[capped], network.bound),
         len(capped) + problem.rows.n_inequalities,
-        np.append(np.arange(bounds.n_lower, bounds.count), bounds.count + network.others),
+        place,
+        problem.across_pairs.among(place),
+        problem.across.anywhere(len(place)),
     )

@@ -45,7 +45,7 @@ class Opening:
             mu = max((across.dot(self._x, arcs.excess) + at_limits) / across.sum(worth), least)
             return self._with_limits(change, mu, *self._continued(mu, earlier.at(arcs.variable)))
         gap = group_mean(arcs.block, self._x * arcs.excess) / worth
-        x, z = self._centred(np.maximum(gap, max(across.sum(gap) / len(gap), least)))
+        x, z = self._centred(np.maximum(gap, max(across.sum(gap) / self._problem.whole_n, least)))
         iterate = Iterate(x, np.append(z, self._selection.potential), x)
         return self._scaled(
             iterate, (self._size, self._size[self._member]), (worth, worth[self._member])
@@ -78,10 +78,12 @@ class Opening:
         rows, split = restriction.limit_rows, restriction.n_inequalities
         penalty, g = restriction.working_set.penalty, slice(split)
         G = magnitudes(self._of_arcs.rows.derivatives(x, x).by_x[rows])
-        count = np.maximum(np.diff(G.indptr), 1) ** 0.5  # its terms move independently
-        worth = with_values(G, np.ones(G.nnz)) @ self._worth / count
+        completed = self._problem.across_rows.among(rows).completed
+        lengths = completed(np.diff(G.indptr))
+        count = np.maximum(lengths, 1) ** 0.5  # its terms move independently
+        worth = completed(with_values(G, np.ones(G.nnz)) @ self._worth) / count
         worth = np.where(worth > 0, worth, self._problem.across.median(self._worth))
-        size = np.where(np.diff(G.indptr) > 0, G @ self._size / count, worth / penalty)
+        size = np.where(lengths > 0, completed(G @ self._size) / count, worth / penalty)
 
         pair, values = mu * worth, self._of_arcs.row_values(x)[rows]
         toll = self._prices.tolls[restriction.working_set.limits]

@@ -17,32 +17,34 @@ class Penalties:
 
     def __init__(self, prices: Prices, earlier: Vector) -> None:
         self._prices, limits, tolls = prices, prices.flows.limits, np.abs(prices.tolls)
-        self._sizes, self._values = limits.sizes, limits.values(prices.x)
+        self._limits, self._values = limits, limits.values(prices.x)
         self._unit = prices.mean_cost / limits.mean_entry
         self._saturated = tolls > SATURATED * earlier
         self.penalty = np.where(self._saturated, RAISED, HEADROOM) * tolls + self._unit
         worth = HEADROOM * tolls + self._unit
         # The limits' part of the duality gap, in money.
         violated = violations(self._values, limits.n_inequalities)
-        self.wasted = float(worth @ violated - prices.tolls @ self._values)
+        self.wasted = limits.across.dot(worth, violated) - limits.across.dot(
+            prices.tolls, self._values
+        )
         self.gap = prices.gap + self.wasted / prices.paid
 
     def within_reach(self, kept: Vector, size: Vector) -> Vector:
         """The limits that may bind if all flows double, and the kept ones grow by `size`."""
         growth = self._prices.x.copy()
         growth[kept] += size
-        return np.flatnonzero(self._values >= -(self._sizes @ growth))
+        return np.flatnonzero(self._values >= -self._limits.terms(growth))
 
     def refuse_if_too_tight(self) -> None:
         """Raise Stop if the cheapest paths under the tolls alone pay more than limits allow."""
         flows, x, tolls = self._prices.flows, self._prices.x, self._prices.tolls
-        weight, problem = np.abs(tolls) / self._unit, flows.problem
+        weight, problem, across = np.abs(tolls) / self._unit, flows.problem, flows.limits.across
         # Until tolls outweigh the costs, on some link or in all, cheapest paths prove nothing.
-        in_all = np.abs(tolls) @ (self._sizes @ x) > 0.5 * self._prices.paid
-        if not (self._saturated & (in_all | (weight > HEADROOM))).any():
+        in_all = across.dot(np.abs(tolls), flows.limits.terms(x)) > 0.5 * self._prices.paid
+        if not across.any(self._saturated & (in_all | (weight > HEADROOM))):
             return
         for minor in MINOR_TOLLS:
-            major = np.where(weight >= minor * weight.max(), tolls, 0.0)
+            major = np.where(weight >= minor * across.max(weight), tolls, 0.0)
             proof = price(ArcCosts(flows, x, major, tolls_alone=True))
-            if proof.least > major @ flows.limits.bound:
+            if proof.least > across.dot(major, flows.limits.bound):
                 refuse_if_proven(problem, x, proof.multipliers()[problem.bounds.count :])

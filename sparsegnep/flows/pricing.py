@@ -38,7 +38,7 @@ class ArcCosts:
             problem.aggregates.values(self.x) if y is None else y,
         )
         self._separate = None if tolls_alone else flows.separate_costs
-        self._whole = flows.limits.G.T @ tolls if len(tolls) else None
+        self._whole = flows.limits.G.T @ tolls if flows.limits.exist else None
         if not (self._separate or tolls_alone):
             cost = problem.costs.gradient(self.x, self.y)
             self._whole = cost if self._whole is None else cost + self._whole
@@ -168,7 +168,8 @@ class Prices:
         """That of the flows' problem, with those multipliers."""
         problem, limits, dual = self.flows.problem, self.flows.limits, self.multipliers()
         x, bounds, g = read_only(self.x), problem.bounds, slice(limits.n_inequalities)
-        if bounds.fixed.size:  # the graphs do not know the rows of these
+        has_fixed = problem.across.anywhere(bounds.fixed.size)
+        if has_fixed:  # the graphs do not know the rows of these
             force = problem.rows.derivatives(x, self.costs.y).forces @ dual[bounds.count :]
             force += problem.costs.gradient(x, problem.aggregates.values(x))
             force[bounds.upper] += dual[bounds.n_lower : bounds.count]
@@ -179,7 +180,7 @@ class Prices:
                 lambda part: np.copyto(dual[part.graph.variables], self.cost_and_excess(part)[1])
             )
         np.maximum(dual[: problem.m], UNUSED, out=dual[: problem.m])
-        if not g.stop:
+        if not limits.exist:
             return Iterate(x, dual, x[bounds.lower])
         return Iterate(
             x, dual, np.append(x[bounds.lower], np.maximum(-limits.values(x)[g], UNUSED))

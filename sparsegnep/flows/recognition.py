@@ -42,8 +42,10 @@ class Flows:
 def is_large(problem: Problem) -> bool:
     """Whether looking for flows can pay."""
     # Without aggregates it may be any linear program with a few rows of +1 and -1.
-    limited = problem.m > problem.bounds.n_lower and problem.aggregates.size
-    return problem.n * (LIMITED if limited else 1) >= FEWEST_VARIABLES
+    limited = (
+        problem.across.anywhere(problem.m > problem.bounds.n_lower) and problem.aggregates.size
+    )
+    return problem.whole_n * (LIMITED if limited else 1) >= FEWEST_VARIABLES
 
 
 def find_flows(problem: Problem, merge_copies: bool = True) -> Flows | None:
@@ -52,15 +54,20 @@ def find_flows(problem: Problem, merge_copies: bool = True) -> Flows | None:
     A variable that is fixed at 0 or in no balance is taken for a loop, which no path uses.
     """
     lb, fixed = problem.bounds.lb, problem.bounds.fixed
-    if not (problem.rows.linear and problem.rows.n_inequalities < problem.n_rows - len(fixed)):
+    across, has_equalities = (
+        problem.across,
+        problem.rows.n_inequalities < problem.n_rows - len(fixed),
+    )
+    if not (problem.rows.linear and across.everywhere(has_equalities)) or across.any(lb != 0):
         return None
-    if problem.across.any(lb != 0):
-        return None
-    if merge_copies and not problem.rows.network:
-        problem = merged(problem, find_copies(problem))
-    network = problem.rows.network or _as_network(problem)
+    network = problem.rows.network
+    if not across.everywhere(network):
+        problem = merged(problem, find_copies(problem)) if merge_copies else problem
+        network = _as_network(problem)
     found = _graphs(network) if network and network.demand.any() else None
-    return Flows(problem, found, limits_of(problem, network)) if network and found else None
+    if not (across.everywhere(found) and network and found):
+        return None
+    return Flows(problem, found, limits_of(problem, network))
 
 
 def _as_network(problem: Problem) -> NetworkRows | None:
@@ -68,7 +75,9 @@ def _as_network(problem: Problem) -> NetworkRows | None:
     lb, fixed = problem.bounds.lb, problem.bounds.fixed
     size, totals = problem.n_rows - len(fixed), problem.aggregates.values(lb)
     rows, at_zero = problem.rows.derivatives(lb, totals), problem.rows.values(lb, totals)[:size]
-    if not rows.symmetric and (rows.is_dense_when_whole() or rows.whole().nnz != rows.own.nnz):
+    if not rows.symmetric and (
+        problem.across.is_split or rows.is_dense_when_whole() or rows.whole().nnz != rows.own.nnz
+    ):
         return None
     G = rows.own[:size] if fixed.size else rows.own
     balances = _are_balances(G, problem)
@@ -87,6 +96,7 @@ def _are_balances(G: Sparse, problem: Problem) -> Vector:
     first, last = G.indices[G.indptr[filled]], G.indices[G.indptr[filled + 1] - 1]
     balances = np.arange(G.shape[0]) >= problem.rows.n_inequalities
     balances[filled] &= owner[first] == owner[last]
+    balances[problem.rows.common] = False
     other = np.flatnonzero(np.abs(G.data) != 1)
     balances[np.searchsorted(G.indptr, other, side="right") - 1] = False
     return np.asarray(balances)

@@ -109,7 +109,10 @@ def restricted(flows: Flows, working_set: WorkingSet, chosen: Round) -> Problem:
         flows.limits.G[working_set.limits],
         restriction.n_inequalities,
     )
-    room = flows.limits.bound[working_set.limits] - limits @ held
+    of_limits = flows.limits.across.among(working_set.limits)
+    room = flows.limits.bound[working_set.limits] - of_limits.completed(limits @ held)
+    common = restriction.limit_rows[of_limits.common]
+    completed = whole.across.sharing(common).completed
     G = A
     if len(room):
         limits = limits[:, kept].sorted_indices()
@@ -120,8 +123,14 @@ def restricted(flows: Flows, working_set: WorkingSet, chosen: Round) -> Problem:
         players,
         Bounds(np.broadcast_to(0.0, len(kept)), np.broadcast_to(np.inf, len(kept))),
         _surcharged(costs_of_part(whole, kept, held, held_totals), working_set.surcharge),
-        Aggregates.linear(B, held_totals),
-        Rows(owner, split, lambda x, y: G @ x - bound, lambda x, y: derivatives),
+        Aggregates.linear(B, held_totals, whole.across),
+        Rows(
+            owner,
+            split,
+            lambda x, y: completed(G @ x) - bound,
+            lambda x, y: derivatives,
+            common=common,
+        ),
         whole.convex,
         restriction,
         whole.across,

@@ -83,7 +83,7 @@ def flows_and_tolls(flows: Flows, state: State) -> tuple[Vector, Vector]:
 def equilibrium_tolls(task: Task, flows: Flows) -> Vector:
     """Those at which the rounds end, on behalf of another problem."""
     run = Run(task)
-    if len(flows.limits):
+    if flows.limits.exist:
         with suppress(Stop):
             _Rounds(run, flows).solve()
     return flows_and_tolls(flows, run.last)[1] if run.last else np.zeros(len(flows.limits))
@@ -130,7 +130,7 @@ class _Rounds:
             state = self._opening(prices, penalties, Round(gap, prices.paid, gap), missed)
             state = begin(state, self._rule)
         self._run.reach(state)
-        if not np.diff(self._flows.limits.G.indptr).all():
+        if self._flows.limits.across.any(self._flows.limits.lengths == 0):
             refuse_empty_rows(self._task.problem)
         return True
 
@@ -189,7 +189,9 @@ class _Rounds:
             if chosen.is_futile():
                 return None
         opening = self._opening(prices, penalties, chosen, missed)
-        self._rule.linear.notes.append(f"working set of {opening.point.problem.n:,} variables")
+        self._rule.linear.notes.append(
+            f"working set of {opening.point.problem.whole_n:,} variables"
+        )
         return replace(opening, history=state.history)
 
     def _conclude_if_solved(self, prices: Prices, gap: float) -> bool:
@@ -213,25 +215,27 @@ class _Rounds:
 
     def _selection(self, prices: Prices, earlier: Earlier, chosen: Round) -> Selection:
         """After a setback the working set only grows, so that the rounds cannot cycle."""
-        tolled = self._flows.problem.across.any(prices.tolls != 0)
-        margin, before = chosen.margin(tolled), len(earlier.variables)
+        across, kept = self._flows.problem.across, earlier.variables
+        tolled = across.any(prices.tolls != 0)
+        margin, before = chosen.margin(tolled), across.size(len(kept))
         if not chosen.setbacks:
-            selection = select(prices, earlier, margin, sparing=not len(self._flows.limits))
-            if not (tolled and before) or len(selection.arcs.variable) < WORTH_DROPPING * before:
+            selection = select(prices, earlier, margin, sparing=not self._flows.limits.exist)
+            size = across.size(len(selection.arcs.variable))
+            if not (tolled and before) or size < WORTH_DROPPING * before:
                 return selection
-        return select(prices, Earlier(earlier.variables, np.zeros(before)), margin, sparing=False)
+        return select(prices, Earlier(kept, np.zeros(len(kept))), margin, sparing=False)
 
     def _opening(self, prices: Prices, penalties: Penalties, chosen: Round, missed: float) -> State:
         earlier = _earlier(self._run.last)
         selection = self._selection(prices, earlier, chosen)
         limits = np.zeros(0, dtype=int)
-        if len(self._flows.limits):
+        if self._flows.limits.exist:
             limits = penalties.within_reach(selection.arcs.variable, selection.sizes(prices.x))
         working_set = selection.working_set(prices, chosen.gap, limits, penalties.penalty[limits])
         problem = restricted(self._flows, working_set, chosen)
         # A preconditioner that was needed stays so, but a factorisation may have been outgrown.
         last = self._run.last
-        has_grown = last and problem.n > OUTGROWN_FACTOR * last.point.problem.n
+        has_grown = last and problem.whole_n > OUTGROWN_FACTOR * last.point.problem.whole_n
         outgrown = last and has_grown and last.ladder and last.ladder[0] not in ITERATIVE
         self._rule.renew_linear_solver(problem, None if outgrown else last)
         return Opening(problem, selection, prices).state(earlier, missed, penalties.wasted)

@@ -46,7 +46,7 @@ class Round:
 
     def own_gap(self, state: State) -> float:
         """That of the working set's problem."""
-        return state.point.problem.across.sum(state.point.H.pairs) / self.paid
+        return state.point.problem.across_pairs.sum(state.point.H.pairs) / self.paid
 
     def is_outgrown(self, state: State, gap: float) -> bool:
         """Whether the working set's own errors cannot explain the whole game's gap."""
@@ -54,7 +54,7 @@ class Round:
         assert worth is not None
         g = slice(point.problem.rows.n_inequalities)
         unbalanced = across.dot(np.abs(point.H.stationarity), point.x)
-        unbalanced += across.dot(
+        unbalanced += point.problem.across_rows.dot(
             np.abs(point.H.rows[g]), HEADROOM * point.row_multipliers[g] + worth.row[g]
         )
         return gap > OUTGROWN * self.own_gap(state) + unbalanced / self.paid

@@ -100,10 +100,12 @@ def select(prices: Prices, earlier: Earlier, margin: float, sparing: bool) -> Se
     """
     carrying = next(part for part in prices.parts if part.graph.graph.demand.any())
 
+    mean_cost = prices.mean_cost  # which is collective, and so not for the threads to ask
+
     def selected(part: PricedGraph) -> Selection:
         graph, variables, tree = part.graph.graph, part.graph.variables, part.tree
         x, (cost, excess) = prices.x[variables], prices.cost_and_excess(part)
-        inflow, unit = kernels.inflows_and_units(graph, cost, x, prices.mean_cost)
+        inflow, unit = kernels.inflows_and_units(graph, cost, x, mean_cost)
         place = kernels.places_in(graph, tree)
         chords, is_used = kernels.promising_chords(
             *(graph, tree, place, part.distance, excess, earlier.within(variables)),

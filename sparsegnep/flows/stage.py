@@ -35,14 +35,15 @@ class Stage:
     def shifted(self) -> tuple[Vector, Vector]:
         """The new flows of the variables, and the aggregates."""
         x, y, cost = self._x, self._y, self._cost
-        if not len(x):
-            return x, y
         problem, point = self._whole.flows.problem, (self.variables, self._whole.x, y)
+        if not problem.across.anywhere(len(x)):
+            return x, y
         costs, B = costs_of_part(problem, *point), arrays_of(aggregate_columns(problem, *point))
         toll = cost - costs.gradient(x, y) if self._whole.tolls.any() else 0.0
         for _ in range(SWEEPS):
             S, U = costs.jacobian(x, y)
             dx, dy = shifts.sweep(self._cycles, x, cost, S.diagonal(), arrays_of(U), B, len(y))
+            dy = problem.across.total(dy)
             allowed = -OVERSHOT * problem.across.dot(cost, dx)
             for length in LENGTHS:
                 trial = np.maximum(x + length * dx, UNUSED), y + length * dy

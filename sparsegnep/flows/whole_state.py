@@ -44,7 +44,8 @@ def whole_state(prices: Prices, options: Options, last: State | None = None) -> 
     problem = prices.flows.problem.original
     point = _Unevaluated(problem, prices.original())
     reached_as = last.history[-1] if last else None
-    if problem.rows.network and prices.exact and not len(prices.flows.limits):
+    is_plain = problem.across.everywhere(problem.rows.network) and not prices.flows.limits.exist
+    if is_plain and prices.exact:
         record: Record = record_of(_totals(prices, point), options, reached_as)
     else:
         record = describe(point, options, reached_as)
@@ -63,7 +64,7 @@ def _totals(prices: Prices, point: Point) -> Totals:
         return pairs @ pairs + errors @ errors, pairs.sum(), np.log(pairs).sum(), pairs.min()
 
     squares, sums, logarithms, least = np.transpose(prices.each(of_part))
-    across, n = point.problem.across, point.problem.n
+    across, n = point.problem.across, point.problem.whole_n
     return Totals(
         residual=across.sum(squares) ** 0.5,
         inequalities=n,

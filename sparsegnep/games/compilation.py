@@ -1,11 +1,14 @@
 """From a game as users write it to the Problem that the solver and the judge see."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from sparsegnep.annotations import Vector
+from sparsegnep.games.addition import require_same_count
 from sparsegnep.games.game import Game, Terms, as_game, player_name, shown_sizes
 from sparsegnep.games.inputs import as_vector, returned_derivative, returned_vector
 from sparsegnep.games.sides import Sides
@@ -18,16 +21,22 @@ from sparsegnep.problem.functions import (
     computed_once,
 )
 from sparsegnep.problem.layout import from_shown, shown, shown_size
+from sparsegnep.problem.ownership import SHARED
 from sparsegnep.problem.players import Players
 from sparsegnep.problem.problem import Problem
 from sparsegnep.problem.transforms.weights import unweighted_multipliers, weighted
+from sparsegnep.ranks.across import ALONE, Across
 
 
 class CompiledGame:
     """A game's Problem, under Rosen's weights, and the way back to its constraints as given."""
 
-    def __init__(self, game: Any, weights: Any = None) -> None:
+    def __init__(self, game: Any, weights: Any = None, across: Across = ALONE) -> None:
         game = as_game(game)
+        self.common_totals = partial(game._common_totals, across=across)
+        self.share = game._share if weights is None else lambda: None
+        if across.is_split:
+            _require_splittable(game, across)
         self.constraints, self.parameters = game._rows, game._parameters
         self.sizes, self.start, self.advice = shown_sizes(game), game._start, game._advice
         self.has_nested_aggregates = game._has_nested_aggregates
@@ -38,33 +47,49 @@ class CompiledGame:
             if (self.weights <= 0).any():
                 raise ValueError("weights must be positive")
             self._factors = np.append(self.weights, np.ones(unowned))
-        name = partial(player_name, game)
+        placed = partial(_placed, "" if game._comm else across.label)
+        name = placed(partial(player_name, game))
         players = Players(game.sizes, game._price_takers, name, unowned, game._takers_minimise)
-        bounds = Bounds(game.lb, game.ub, game._variable_name)
-        tallies = game._tallies
+        bounds = Bounds(game.lb, game.ub, placed(game._variable_name))
+        tallies, (aggregates, B) = game._tallies, game._aggregates_on(across)
         totals = Aggregates(
             game._n_aggregates,
-            game._aggregates,
-            game._aggregate_jacobian,
+            aggregates,
+            B,
             tallies and (lambda variables: tallies.of(variables).matrix()),
         )
-        self._sides = sides = Sides(game, players, bounds)
+        self._sides = sides = Sides(game, players, bounds, B, across)
+        linear, affine, convex = (
+            across.everywhere(trait) for trait in (game._rows.linear, game._affine, game._convex)
+        )
+        own_name = placed(sides.name)
         rows = Rows(
             sides.owner,
             sides.n_inequalities,
             sides.values,
-            computed_once(sides.derivatives, game._rows.linear),
-            None if game._rows.linear else sides.curvature,
-            sides.name,
+            computed_once(sides.derivatives, linear),
+            None if linear else sides.curvature,
+            lambda row: (sides.name if row in sides.common else own_name)(row),
+            sides.common,
         ).stored_as(sides.network())
+        costs = replace(
+            _costs(game, game),
+            values=lambda x: returned_vector(game.costs(x, aggregates(x)), len(players), "costs"),
+            affine=affine,
+        )
         self.unweighted = Problem(
-            players, bounds, _costs(game, game), totals, rows, game._convex, states=game._states
+            players, bounds, costs, totals, rows, convex, across=across, states=game._states
         )
         self.problem = weighted(self.unweighted, self._factors)
 
     def as_x(self, value: Any, name: str) -> Vector:
         """The problem's x for a checked copy of the user's."""
         return from_shown(self.problem, np.array(as_vector(value, shown_size(self.problem), name)))
+
+    def of_shared_rows(self, multipliers: tuple[Vector, ...]) -> tuple[Vector, ...]:
+        """Each constraint's multipliers without those of own rows."""
+        owners = np.split(self.constraints.owner, self.constraints.offsets[1:])
+        return tuple(v[owner == SHARED] for v, owner in zip(multipliers, owners, strict=False))
 
     def multipliers(self, dual: Vector) -> tuple[tuple[Vector, ...], Vector]:
         """Those of each constraint and of each variable's bounds, as a Result holds them."""
@@ -82,20 +107,33 @@ class CompiledGame:
         return tuple(each[: self._given]), shown(self.problem, of_bounds)
 
 
+def _require_splittable(game: Game, across: Across) -> None:
+    if game._states or game._prices:
+        raise ValueError(
+            "a model with states or prices cannot be split over ranks, since those couple the "
+            "players other than through aggregates"
+        )
+    require_same_count(across, game._n_aggregates, "aggregates")
+    share = game._share()
+    if len(set(across.gathered(share.digest if share and game._comm else None))) > 1:
+        raise ValueError("the ranks disagree on the network, its trips or its limits")
+
+
+def _placed(label: str, name: Callable[[int], str]) -> Callable[[int], str]:
+    """Each rank counts its own players, variables and rows from 0."""
+    return (lambda index: f"{name(index)} on {label}") if label else name
+
+
 def _costs(game: Game, terms: Terms) -> Costs:
     """The callbacks of the game, or of a part of it, with what they return checked."""
 
     def jacobian(x: Vector, y: Vector) -> Pair:
         return returned_derivative(terms.jacobian(x, y), len(x), len(x), len(y), "jacobian")
 
-    def values(x: Vector) -> Vector:
-        return returned_vector(game.costs(x, game._aggregates(x)), len(game.sizes), "costs")
-
     part = game._terms_of
     return Costs(
         lambda x, y: returned_vector(terms.gradient(x, y), len(x), "gradient"),
         computed_once(jacobian, game._affine),
-        values if terms is game else None,
-        game._affine,
-        part and (lambda variables: _costs(game, part(variables))),
+        affine=game._affine,
+        of=part and (lambda variables: _costs(game, part(variables))),
     )

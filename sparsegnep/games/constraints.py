@@ -111,6 +111,8 @@ def row_owners(constraint: Constraint) -> Vector:
 class ConstraintRows:
     """All of a game's constraints as one vector function of x (n) and y (k)."""
 
+    holds_limits = False  # whether the values include their limits, and so are no mere terms
+
     def __init__(self, constraints: Sequence[Constraint], n: int, k: int, players: int) -> None:
         for index, constraint in enumerate(constraints):
             where = f"constraints[{index}]"

@@ -142,9 +142,9 @@ class Draft:
         members, size = party.members if party else None, shape[0] * shape[1]
         if not is_symbolic(value):
             numbers = _spread(as_floats(value, name), shape, members, name)
-            return as_vector(numbers, size * (members or 1), name, infinite=infinite)
+            return as_vector(numbers, size * (party.count if party else 1), name, infinite=infinite)
         given = as_expression(value, name)
-        if party and members and not _fits(given.shape, shape) and given.size1() == members:
+        if party and members is not None and not _fits(given.shape, shape) and given.size1() == members:
             own = (given.size2(), 1)
             given = self.take(party, name, given, np.arange(given.numel()), own)
         if not _fits(given.shape, shape):
@@ -174,9 +174,10 @@ def _described(shape: Shape, members: int | None) -> str:
 def _spread(numbers: Vector, shape: Shape, members: int | None, name: str) -> Vector:
     """The numbers of all members in a row; a scalar stays one."""
     if _fits(numbers.shape, shape) and numbers.shape != (members, 1):
-        return np.tile(numbers.ravel(), members or 1) if numbers.size > 1 else numbers.reshape(())
-    if members and len(numbers) == members and _fits(numbers.shape[1:], shape):
-        return np.broadcast_to(numbers.reshape(members, -1), (members, prod(shape))).ravel()
+        copies = 1 if members is None else members
+        return np.tile(numbers.ravel(), copies) if numbers.size > 1 else numbers.reshape(())
+    if members is not None and len(numbers) == members and _fits(numbers.shape[1:], shape):
+        return np.broadcast_to(numbers.reshape(members, prod(numbers.shape[1:])), (members, prod(shape))).ravel()
     raise ValueError(
         f"{name} must have {_described(shape, members)}, but has shape {numbers.shape}"
     )

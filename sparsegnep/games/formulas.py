@@ -53,7 +53,7 @@ class Party:
     @property
     def count(self) -> int:
         """The number of players."""
-        return self.members or 1
+        return 1 if self.members is None else self.members
 
     def own(self) -> Expression:
         """One player's variables."""

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -19,6 +19,8 @@ from sparsegnep.games.inputs import (
 from sparsegnep.kernels.products import product
 from sparsegnep.problem.states import States
 from sparsegnep.problem.tallies import Tallies
+from sparsegnep.ranks.across import Across
+from sparsegnep.ranks.launch import started_by_mpi
 
 Progress = Callable[[str], None]  # told what a long set-up is doing
 
@@ -33,6 +35,13 @@ class Terms(Protocol):
     def gradient(self, x: Vector, y: Vector) -> Any: ...
 
     def jacobian(self, x: Vector, y: Vector) -> Any: ...
+
+
+class Share(NamedTuple):
+    """A digest of the whole game, and the place of this rank's first variable in it."""
+
+    digest: str
+    first: int
 
 
 class Game(ABC):
@@ -58,6 +67,7 @@ class Game(ABC):
     _terms_of: Callable[[Vector | slice], Terms] | None = None
     _variable_names: Sequence[str] | None = None
     _affine = False
+    _comm: Any = None  # of a game that has split itself, and whose names are those of the whole
 
     def __init__(
         self,
@@ -74,7 +84,8 @@ class Game(ABC):
         variable_names: Sequence[str] | None = None,
     ) -> None:
         self.sizes = as_integers(sizes, "sizes")
-        if self.sizes.ndim != 1 or not self.sizes.size or (self.sizes < 1).any():
+        has_players = self.sizes.size or started_by_mpi() or self._comm
+        if self.sizes.ndim != 1 or not has_players or (self.sizes < 1).any():
             raise ValueError("sizes must list each player's number of variables, at least 1 each")
         n, players = int(self.sizes.sum()), len(self.sizes)
         self.lb, self.ub = as_bounds(lb, ub, n)
@@ -130,6 +141,18 @@ class Game(ABC):
         """B. Where it reads other aggregates, it takes them from y if that is given."""
         return self._aggregate
 
+    def _aggregates_on(self, across: Across) -> tuple[Callable[..., Vector], Callable[..., Sparse]]:
+        """The last two functions for all ranks together."""
+        return (lambda x: across.total(self._aggregates(x))), self._aggregate_jacobian
+
+    def _common_totals(self, x: Vector, across: Across) -> Vector:
+        """What the game needs to read a rank's result without asking the others."""
+        return np.empty(0)
+
+    def _share(self) -> Share | None:
+        """For a game that can be split in any way."""
+        return None
+
     def _named_results(self, result: Any) -> dict[str, dict[str, Any]]:
         return {}
 
@@ -175,6 +198,23 @@ def as_game(game: Any, progress: Progress = silently) -> Game:
     if not hasattr(game, "_rows"):
         raise ValueError(f"{type(game).__name__}.__init__ must call super().__init__(sizes, ...)")
     return game
+
+
+def has_players(game: Any) -> bool:
+    """A rank may have none, and then may pass None. What is no game is refused later."""
+    if hasattr(game, "_draft"):
+        return any(party.count for party in game._draft.formulas.parties.values())
+    return bool(len(game.sizes)) if hasattr(game, "_rows") else game is not None
+
+
+def parameter_values(game: Any) -> Vector:
+    """Those of a Model, which need not have players."""
+    return game._draft.formulas.parameter_values() if hasattr(game, "_draft") else np.empty(0)
+
+
+def communicator(game: Any) -> Any:
+    """That over which a game has split itself, if any."""
+    return getattr(game, "_comm", None)
 
 
 def shown_sizes(game: Game) -> Vector:

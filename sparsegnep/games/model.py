@@ -16,6 +16,7 @@ from sparsegnep.games.model_players import Family, Player
 from sparsegnep.games.symbolic.derivatives import Derivatives
 from sparsegnep.games.symbolic.model_game import ModelGame
 from sparsegnep.games.symbolic.readings import Readings, unknown_name
+from sparsegnep.ranks.launch import started_by_mpi
 
 Entry = TypeVar("Entry", Parameter, Variable)
 
@@ -39,7 +40,8 @@ class Model:
     def players(self, count: int, name: str | None = None, *, price_taker: bool = False) -> Family:
         """Add a family of `count` players, who differ only in their data."""
         name = f"family {len(self._draft.formulas.parties)}" if name is None else str(name)
-        count, price_taker = as_count(count, "count"), as_flag(price_taker, "price_taker")
+        fewest = 0 if started_by_mpi() else 1  # a rank may have none
+        count, price_taker = as_count(count, "count", fewest), as_flag(price_taker, "price_taker")
         return Family(self._draft, self._draft.party(name, count, price_taker))
 
     def aggregate(self, total: Expression, *, name: str | None = None) -> Expression:

@@ -120,19 +120,19 @@ class Family(Player):
         else:
             shape = None if size is None else as_shape(size)
             at = self._entries(at, prod(shape) if shape else np.inf, f"{label}: at")
-            if at[0].size != term.numel():
+            if prod(at.shape[1:]) != term.numel():
                 raise ValueError(
                     f"{label}: at must have shape ({len(self)}, {term.numel()}), members x "
                     f"entries of the term, but has shape {at.shape}"
                 )
-            shape, at = shape or (int(at.max()) + 1, 1), at.reshape(len(self), -1)
+            shape, at = shape or (int(at.max(initial=0)) + 1, 1), at.reshape(len(self), term.numel())
         symbol = self._draft.symbol(label, shape)
         formulas.aggregates.append(Aggregate(label, symbol, flat(term), self._party, at))
         return symbol
 
     def _shape(self, array: Vector, name: str) -> Shape:
         """That of one member's part."""
-        if array.ndim not in (1, 2, 3) or len(array) != len(self) or not array.size:
+        if array.ndim not in (1, 2, 3) or len(array) != len(self) or 0 in array.shape[1:]:
             raise ValueError(
                 f"{name} must have a first axis of {len(self)} members and at most two more, "
                 f"but has shape {array.shape}"

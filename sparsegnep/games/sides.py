@@ -1,9 +1,12 @@
 """A game's constraints as the paper's rows g <= 0 and h = 0."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.games.addition import Addition, probes, require_same, require_same_count
 from sparsegnep.games.constraints import Balances, LinearConstraint
 from sparsegnep.games.game import Game
 from sparsegnep.problem.bounds import Bounds
@@ -12,13 +15,22 @@ from sparsegnep.problem.network_rows import NetworkRows
 from sparsegnep.problem.ownership import SHARED, own_gradients
 from sparsegnep.problem.patterns import compact, entry_rows, keep_entries, scaled, stack_rows
 from sparsegnep.problem.players import Players
+from sparsegnep.ranks.across import ALONE, NONE, Across
 
 
 class Sides:
     """Each constraint's lower sides and upper sides, then all equalities and fixed variables."""
 
-    def __init__(self, game: Game, players: Players, bounds: Bounds) -> None:
+    def __init__(
+        self,
+        game: Game,
+        players: Players,
+        bounds: Bounds,
+        B: Callable[..., Sparse],
+        across: Across = ALONE,
+    ) -> None:
         self._game, self._players, self._fixed = game, players, bounds.fixed
+        self._B, self._across = B, across
         rows, fixed_at = game._rows, game.lb[bounds.fixed]
         lb, ub, owner = rows.lb, rows.ub, rows.owner
         if bounds.fixed.size:
@@ -39,6 +51,31 @@ class Sides:
         if self._lower.size:
             self._limit = self._limit.copy()
             self._limit[self._lower] = lb[sides[order][self._lower]]
+        self.common, self._shared, self._addition = NONE, NONE, None
+        if across.is_split:
+            self.common, self._shared = (
+                np.flatnonzero(owners == SHARED) for owners in (self.owner, rows.owner)
+            )
+            self._addition = self._agreed_addition(bounds)
+
+    def _agreed_addition(self, bounds: Bounds) -> Addition | None:
+        """None if the shared rows are plain matrices."""
+        rows, shared, across = self._game._rows, self._shared, self._across
+
+        def name(index: int) -> str:
+            return rows.name(int(shared[index]))
+
+        require_same_count(across, len(shared), "shared rows")
+        for side in (rows.lb, rows.ub):
+            require_same(across, side[shared], np.zeros(1), lambda i: f"the limits of {name(i)}")
+        order = np.searchsorted(shared, self._sources(self.common))
+        require_same(across, order, np.zeros(1), lambda i: "which shared rows form a constraint")
+        if across.everywhere(rows.linear and not rows.holds_limits):
+            return None
+        points = probes(bounds, self._game._n_aggregates)
+        slopes = [tuple(part[shared] for part in rows.jacobian(*point)) for point in points]
+        values, is_sum = rows.values(*points[0])[shared], np.zeros(len(shared), dtype=bool)
+        return Addition(across, points[0][0], values, slopes, is_sum, not rows.holds_limits, name)
 
     def _signs(self) -> Vector:
         signs = np.ones(len(self.owner))
@@ -47,6 +84,9 @@ class Sides:
 
     def values(self, x: Vector, y: Vector) -> Vector:
         values = self._game._rows.values(x, y)
+        if self._shared.size:
+            own, add = values[self._shared], self._addition
+            values[self._shared] = add.total(own, x) if add else self._across.total(own)
         if self._fixed.size:
             values = np.append(values, x[self._fixed])
         values = values[self._source] - self._limit
@@ -82,14 +122,13 @@ class Sides:
             by_x, by_y = by_x[self._source], by_y[self._source]
         if self._lower.size:
             by_x, by_y = scaled(by_x, self._signs()), scaled(by_y, self._signs())
-        B = self._game._aggregate_jacobian(x, y)
+        B = self._B(x, y)
         seen = self._players.reading(by_y, self.owner)
         own = own_gradients(compact(by_x), seen, B, self.owner, self._players.owner)
         held = self._held(own) if self._players.unowned else own
         foreign = RowDerivatives(by_x, by_y, held, B, False).involve_others()
-        return RowDerivatives(
-            by_x, by_y, held, B, held is own and not foreign[self.owner != SHARED].any()
-        )
+        symmetric = held is own and not foreign[self.owner != SHARED].any()
+        return RowDerivatives(by_x, by_y, held, B, self._across.everywhere(symmetric))
 
     def _held(self, own: Sparse) -> Sparse:
         """Prices hold no shared row, and only price takers the common equation of the states."""
@@ -103,6 +142,8 @@ class Sides:
 
     def curvature(self, x: Vector, y: Vector, multipliers: Vector) -> Pair:
         rows = self._game._rows
+        if rows.linear:  # but not on all ranks
+            return sparse.csr_array((len(x), len(x))), sparse.csr_array((len(x), len(y)))
         by_x, by_y = zip(*rows.curvature(x, y, self.net(multipliers)[: len(rows.lb)]), strict=True)
         return sum(by_x[1:], by_x[0]), sum(by_y[1:], by_y[0])
 

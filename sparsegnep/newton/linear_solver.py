@@ -74,7 +74,7 @@ class LinearSolver:
     def analyse(self, matrix: NewtonMatrix) -> NewtonMatrix:
         """Put a matrix on the known patterns, and plan for it if they are new."""
         matrix, versions = self._patterns.fit(matrix), self._patterns.version
-        if versions != self._analysed:
+        if matrix.across.anywhere(versions != self._analysed):
             self.structure, self._elimination = Structure(matrix, self._player), None
             if self._analysed or not self.ladder:
                 self.ladder = plans.plan(matrix, self.structure, self._mode, self._wanted)
@@ -101,7 +101,10 @@ class LinearSolver:
         assert self._request is not None
         while True:
             try:
-                with self._context.resources.phase("factorization"):
+                with (
+                    self._context.resources.phase("factorization"),
+                    self.structure.across.together(),
+                ):
                     self._factor(self._request)
                 return
             except Singular as error:
@@ -181,13 +184,14 @@ class LinearSolver:
         request, elimination, rung = self._request, self._elimination, self.ladder[0]
         assert request is not None
         assert elimination is not None
+        across = request.matrix.across_unknowns
         if rung == Rung.STIFFENED:
             # If the factor is accurate, the miss is the regularisation: a proximal step.
             regularized = request.regularization.added_to(
                 request.matrix, STIFF[self._softened], BOOSTS[self._boost]
             )
             error = (rhs - regularized.apply(elimination.solve(rhs, required))) * request.weights
-            if np.linalg.norm(error) <= required:
+            if across.norm(error) <= required:
                 if self._boost or self._softened + 1 == len(STIFF):
                     return not request.regularization.proximal and self._climb("is too stiff")
                 self._softened += 1
@@ -195,12 +199,12 @@ class LinearSolver:
             if self._softened:  # the step before that will do
                 return False
             return self._raise_regularization() or self._climb("is unstable")
-        unstable = not (elimination.exhausted or residual < np.linalg.norm(rhs * request.weights))
+        unstable = not (elimination.exhausted or residual < across.norm(rhs * request.weights))
         if unstable and self.ladder[1:2] != [Rung.STIFFENED] and self._raise_regularization():
             return True
         # Rounding error in a large game is no reason for a factorisation that takes hours.
         rounding = not elimination.exhausted or self._is_on_shared_cycles
-        if rung in (Rung.KRYLOV, Rung.CORE) and rounding and len(rhs) > LARGE:
+        if rung in (Rung.KRYLOV, Rung.CORE) and rounding and across.size(len(rhs)) > LARGE:
             return False
         if self._is_on_shared_cycles and not unstable:  # the miss is then a proximal step
             return False

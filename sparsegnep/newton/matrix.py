@@ -13,6 +13,7 @@ from sparsegnep.kernels.products import product
 from sparsegnep.problem.assembly import Assembly
 from sparsegnep.problem.patterns import GrowingPattern, entry_rows, scaled, squares, transposed
 from sparsegnep.problem.states import States
+from sparsegnep.ranks.across import ALONE, Across
 
 ASSEMBLY_BYTES = 36  # per entry of a sparse product, with its copies
 REDUNDANT_PIVOT = 2e-15  # of a diagonal: a redundant row leaves a pivot of pure rounding error
@@ -49,6 +50,7 @@ class NewtonMatrix:
     slack: Vector
     x_unit: Vector | None = None  # in the user's units, where x is equilibrated
     states: States | None = None
+    across: Across = ALONE  # for vectors over the rows
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -60,22 +62,29 @@ class NewtonMatrix:
         """The rows' forces on the variables."""
         return transposed(self.Et)
 
+    @property
+    def across_unknowns(self) -> Across:
+        """For vectors over (dx, dv)."""
+        return self.across.sharing(len(self.barrier) + self.across.common)
+
     def apply(self, step: Vector) -> Vector:
         """The first two block rows times (dx, dv), with dy = B dx."""
         n, image = len(self.barrier), np.empty(len(step))
         dx, dv = step[:n], step[n:]
-        dy = product(self.B, dx)
+        dy = self.across.total(product(self.B, dx))
         by_x, by_v, by_y = times(self.S, dx), times(self.E, dv), times(self.U, dy)
         _of_variables(by_x, self.barrier, dx, by_v, by_y, out=(image[:n],))
-        _of_rows(times(self.G, dx), self.slack, dv, times(self.Gy, dy), out=(image[n:],))
+        of_rows: Any = times(self.G, dx)
+        if self.across.common.size:
+            of_rows = self.across.completed(product(self.G, dx))
+        _of_rows(of_rows, self.slack, dv, times(self.Gy, dy), out=(image[n:],))
         return image
 
     def aggregate_roots(self, weight: Vector) -> Vector:
         """√κ of the best weighted fit U[:, a] ≈ κ B[a], which makes U B nearly symmetric."""
-        overlap = self.B.multiply(transposed(self.U)) @ weight
-        return np.asarray(
-            np.sqrt(np.maximum(overlap, 0) / np.maximum(squares(self.B) @ weight, TINY))
-        )
+        overlap = self.across.total(self.B.multiply(transposed(self.U)) @ weight)
+        lengths = self.across.total(squares(self.B) @ weight)
+        return np.asarray(np.sqrt(np.maximum(overlap, 0) / np.maximum(lengths, TINY)))
 
 
 class MatrixPatterns:

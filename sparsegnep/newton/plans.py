@@ -43,6 +43,7 @@ class Rung(StrEnum):
     MULTIGRID = "primal/multigrid"
     REDUCED_SYMMETRIC = "reduced/symmetric"
     REDUCED_GENERAL = "reduced/general"
+    REDUCED_PIVOTED = "reduced/pivoted"
     KRYLOV = "reduced/krylov"
     CORE = "reduced/core"
     SHARED_OPERATOR = "pooled/planned"
@@ -56,6 +57,7 @@ _FACTORIZATIONS = {  # by elimination: for a general matrix, and for a nearly sy
     "primal": (Rung.PRIMAL_GENERAL, Rung.PRIMAL_SYMMETRIC),
     "reduced": (Rung.REDUCED_GENERAL, Rung.REDUCED_SYMMETRIC),
 }
+_ON_RANKS = (Rung.REDUCED_GENERAL, Rung.REDUCED_PIVOTED)
 _SAFER = {
     Rung.PRIMAL_SYMMETRIC: Rung.PRIMAL_GENERAL,
     Rung.REDUCED_SYMMETRIC: Rung.AUGMENTED_SYMMETRIC,
@@ -255,8 +257,29 @@ def _suits_pooling(matrix: NewtonMatrix) -> bool:
     return holders <= states.size or not has_price
 
 
+def _plan_on_ranks(matrix: NewtonMatrix, structure: Structure, mode: str) -> list[Rung]:
+    """Only the reduced system leaves each rank's blocks where they are."""
+    across = structure.across
+    if mode == "direct" or not structure.n_coupling:
+        return [*_ON_RANKS]
+    krylov = [Rung.KRYLOV] * (not structure.has_shared_flows) + [Rung.CORE] * bool(
+        structure.network
+    )
+    if mode == "auto":
+        size = matrix.across_unknowns.size(sum(matrix.shape[:2]))
+        flops = across.added(int(_forming_flops(matrix, structure)))
+        suits_krylov = bool(structure.network) or (
+            structure.separable and size > UNKNOWNS_PER_COUPLING_ROW * structure.n_coupling
+        )
+        if flops <= KRYLOV_FLOPS_PER_UNKNOWN * size + KRYLOV_FLOPS_OVERHEAD or not suits_krylov:
+            return [*_ON_RANKS]
+    return [*krylov, Rung.DIRECT]
+
+
 def plan(matrix: NewtonMatrix, structure: Structure, mode: str, elimination: str) -> list[Rung]:
     """The ladder for `mode`: "auto", "direct" or "krylov"."""
+    if structure.across.is_split:
+        return _plan_on_ranks(matrix, structure, mode)
     size = sum(matrix.shape)
     asked = mode == "krylov" or (mode == "auto" and size > UNPLANNED)
     if asked and elimination == "auto" and _suits_pooling(matrix):
@@ -293,6 +316,8 @@ def plan(matrix: NewtonMatrix, structure: Structure, mode: str, elimination: str
 
 def direct_rungs(matrix: NewtonMatrix, structure: Structure, elimination: str) -> list[Rung]:
     """The best factorisation, followed by safer ones."""
+    if structure.across.is_split:
+        return [*_ON_RANKS]
     return _with_fallbacks(_best_direct(matrix, structure, elimination)[0])
 
 
@@ -341,6 +366,8 @@ def build(rung: Rung, matrix: NewtonMatrix, structure: Structure, context: Conte
         if rung in ITERATIVE:
             return ReducedKrylov(matrix, structure, blocks, context, core=rung is Rung.CORE)
         return ReducedDirect(matrix, structure, blocks, context)
+    if rung is Rung.REDUCED_PIVOTED:
+        return ReducedDirect(matrix, structure, "pivoted", context)
     if rung in _POOLED:
         pivot = rung is Rung.SHARED_PIVOTED
         return SharedOperator(matrix, structure.player, context, partial(_direct, pivot, context))

@@ -12,6 +12,7 @@ from sparsegnep.newton.eliminations.augmented import Elimination
 from sparsegnep.newton.krylov.iterations import HEADROOM, Gmres
 from sparsegnep.newton.matrix import NewtonMatrix
 from sparsegnep.newton.resources import Resources
+from sparsegnep.ranks.across import NONE
 
 
 @dataclass(frozen=True)
@@ -45,8 +46,9 @@ class Refinement:
     def __init__(
         self, matrix: NewtonMatrix, elimination: Elimination, weights: Vector, resources: Resources
     ) -> None:
-        self._matrix, self._elimination, self._weights = matrix, elimination, weights
-        self._gmres = Gmres(matrix.apply, weights, resources)
+        self._matrix, self._elimination, self._across = matrix, elimination, matrix.across_unknowns
+        self._weights = self._across.once(weights)
+        self._gmres = Gmres(matrix.apply, weights, resources, self._across)
         self.was_needed = False
 
     @property
@@ -57,7 +59,7 @@ class Refinement:
     def _residual(self, rhs: Vector, step: Vector) -> tuple[Vector, float]:
         image = self._matrix.apply(step)
         squares = _difference(rhs, image, self._weights, out=(image,))[1]
-        return image, float(np.sqrt(squares.sum()))
+        return image, float(np.sqrt(self._across.sharing(NONE).sum(squares)))
 
     def solve(self, rhs: Vector, target: float, first: Vector | None) -> tuple[Vector, float]:
         """A step, improved from `first` if that is given, and its true weighted residual."""

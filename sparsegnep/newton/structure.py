@@ -32,26 +32,40 @@ class Structure:
         # Indices are sorted, so a row's ends show whether it stays within one player.
         first, last = G.indices[G.indptr[rows]], G.indices[G.indptr[rows + 1] - 1]
         self.is_own[rows] = player[first] == player[last]
+        # Only common rows may couple ranks. Any other then *tangles* the blocks of its own rank.
+        self.across, self.is_tangled = matrix.across, False
+        if self.across.is_split:
+            is_plain, self.is_own = self.is_own, np.ones(len(lengths), dtype=bool)
+            self.is_own[self.across.common] = False
+            if not is_plain[self.is_own].all():
+                self.is_tangled = True
+                G = self._G = sum(with_values(A, np.ones(A.nnz)) for A in (G, matrix.Et))
         self.own_rows = np.flatnonzero(self.is_own)
         self.coupling_rows = np.flatnonzero(~self.is_own)
-        self.anchor = G.indices[G.indptr[self.own_rows]]  # one variable of each own row
+        entries = np.append(G.indices, 0) if self.is_tangled else G.indices
+        self.anchor = entries[G.indptr[self.own_rows]]  # one variable of each own row
         is_equality, self._x_unit = matrix.slack[self.own_rows] == 0, matrix.x_unit
-        self.has_own_equalities = bool(is_equality.any())
+        self.has_own_equalities = self.across.anywhere(is_equality.any())
         self._own_equalities = self.own_rows[is_equality]
         self.own_inequalities = self.own_rows[~is_equality]
         self.n_coupling = len(self.coupling_rows) + matrix.shape[2]
         curved = entry_rows(matrix.S)
         self.diagonal = bool((curved == matrix.S.indices).all())
-        self.separable = self.diagonal or bool((player[curved] == player[matrix.S.indices]).all())
+        separable = self.diagonal or (player[curved] == player[matrix.S.indices]).all()
+        self.separable = self.across.everywhere(separable and not self.is_tangled)
 
     @cached_property
     def network(self) -> Network | None:
         """The graph of the own equalities, if they conserve flows and S is diagonal."""
-        if not (self.diagonal and self.has_own_equalities):
+        across = self.across
+        if not (self.has_own_equalities and self.separable and across.everywhere(self.diagonal)):
             return None
         balances = self._G[self._own_equalities]
         # A few such rows in a general program make no network.
-        return find_network(balances, self._x_unit) if 2 * balances.nnz > len(self.player) else None
+        if across.added(2 * balances.nnz - len(self.player)) <= 0:
+            return None
+        network = find_network(balances, self._x_unit)
+        return network if across.everywhere(network) else None
 
     @property
     def has_shared_flows(self) -> bool:
@@ -82,12 +96,20 @@ class Structure:
         return sparse.hstack([matrix.Et[self.coupling_rows].T.tocsr(), matrix.U], format="csr")
 
     def incidence(self, coupling: Sparse) -> Sparse:
-        """For an n x coupling array, which of its columns each block of K touches."""
-        labels, n = self.components, len(self.player)
+        """Which of an array's columns each block of K touches.
+
+        It has a row per variable, and perhaps then one per own row.
+        """
+        labels, n = self.blocks(coupling.shape[0]), coupling.shape[0]
         members = sparse.csc_array((np.ones(n, dtype=bool), labels, np.arange(n + 1))).tocsr()
         touched = members @ with_values(coupling, np.ones(coupling.nnz, dtype=bool))
         touched.sort_indices()
         return touched
+
+    def blocks(self, size: int) -> Vector:
+        """The block of each variable and, if that makes up the size, of each own row."""
+        labels = self.components
+        return labels if size == len(labels) else np.append(labels, labels[self.anchor])
 
     def has_singular_blocks(self, matrix: NewtonMatrix) -> bool:
         """Whether some block has more free variables without curvature than equalities."""

@@ -12,6 +12,7 @@ from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.kernels.products import product
 from sparsegnep.problem.network_rows import NetworkRows
 from sparsegnep.problem.patterns import transposed
+from sparsegnep.ranks.across import ALONE, NONE, Across
 
 Pair = tuple[Sparse, Sparse]  # derivatives by x and by y
 Value = TypeVar("Value")
@@ -52,9 +53,11 @@ class Aggregates:
     columns: Callable[[Vector], Sparse] | None = None  # some of a constant B, without the whole
 
     @classmethod
-    def linear(cls, B: Sparse, offset: Vector | float = 0.0) -> "Aggregates":
+    def linear(
+        cls, B: Sparse, offset: Vector | float = 0.0, across: Across = ALONE
+    ) -> "Aggregates":
         """y = B x + offset."""
-        return cls(B.shape[0], lambda x: product(B, x) + offset, lambda x: B)
+        return cls(B.shape[0], lambda x: across.total(product(B, x)) + offset, lambda x: B)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,19 +90,6 @@ class RowDerivatives:
         substituted = np.diff(B.indptr)[self.by_y.indices].sum(dtype=float)
         return bool(substituted > DENSER * (self.by_x.nnz + self.by_y.nnz + B.nnz))
 
-    def terms(self, sizes: Vector) -> Vector:
-        """The magnitude of each row's terms, for variables of these sizes."""
-        terms = product(self.by_x, sizes, absolute=True)
-        if self.by_y.nnz:
-            terms += product(
-                self.by_y, product(self.aggregate, sizes, absolute=True), absolute=True
-            )
-        return terms
-
-    def are_empty(self) -> Vector:
-        """Marks the rows without an entry."""
-        return np.asarray((np.diff(self.by_x.indptr) == 0) & (np.diff(self.by_y.indptr) == 0))
-
     def involve_others(self) -> Vector:
         """Marks the rows that read an aggregate, or a variable of none of their holders."""
         lengths = np.diff(self.by_x.indptr)
@@ -117,6 +107,7 @@ class Rows:
     # What the rows add to JxF, given their multipliers; None if they are linear.
     curvature: Callable[[Vector, Vector, Vector], Pair] | None = None
     name: Callable[[int], str] = "row {}".format
+    common: Vector = field(default_factory=lambda: NONE)  # those to which all ranks add terms
     # The same rows as the game stores them. `replace` leaves it out, as a transform must.
     network: NetworkRows | None = field(default=None, init=False)
 

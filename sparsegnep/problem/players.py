@@ -1,4 +1,4 @@
-"""The players' blocks of x, and the one way to read across them."""
+"""The players' blocks of x."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,49 +9,7 @@ import numpy as np
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.problem.patterns import keep_entries
 
-
-class Across:
-    """Sums and extremes over the entries of all players.
-
-    This one holds every player itself. Workers that hold only some combine their answers
-    here, so the solver and the judge never reduce a whole vector in another way.
-    """
-
-    def sum(self, values: Vector) -> float:
-        return float(values.sum())
-
-    def dot(self, first: Vector, second: Vector) -> float:
-        return float(first @ second)
-
-    def max(self, values: Vector, initial: float = 0.0) -> float:
-        return float(values.max(initial=initial))
-
-    def min(self, values: Vector, initial: float = np.inf) -> float:
-        return float(values.min(initial=initial))
-
-    def ranked(self, values: Vector, rank: int) -> float:
-        """The entry with `rank` others below it."""
-        return float(np.partition(values, rank)[rank])
-
-    def count(self, marks: Vector) -> int:
-        return int(np.count_nonzero(marks))
-
-    def any(self, marks: Vector) -> bool:
-        return self.count(marks) > 0
-
-    def all(self, marks: Vector) -> bool:
-        return not self.any(~marks)
-
-    def norm(self, values: Vector) -> float:
-        return float(np.sqrt(self.dot(values, values)))
-
-    def magnitude(self, values: Vector) -> float:
-        """The largest absolute value."""
-        return max(self.max(values), -self.min(values, 0.0))
-
-    def median(self, values: Vector, empty: float = 1.0) -> float:
-        """The lower one of two, so that a single huge value is never the median."""
-        return self.ranked(values, (len(values) - 1) // 2) if len(values) else empty
+NOBODY = -1  # stands for a player of another rank
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +61,8 @@ class Players:
 
     def block(self, player: int) -> slice:
         """One player's variables."""
+        if player == NOBODY:
+            return slice(0, 0)
         return slice(int(self.starts[player]), int(self.starts[player] + self.sizes[player]))
 
     def spread(self, per_player: Vector) -> Vector:

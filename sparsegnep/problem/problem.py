@@ -1,18 +1,20 @@
 """A game in the paper's form, and the way back from a transformed one."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from sparsegnep.annotations import Vector
+from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.kernels.products import product
 from sparsegnep.problem.bounds import Bounds
-from sparsegnep.problem.functions import Aggregates, Costs, Pair, Rows
+from sparsegnep.problem.functions import Aggregates, Costs, Pair, RowDerivatives, Rows
 from sparsegnep.problem.ownership import SHARED, split_by_player
-from sparsegnep.problem.players import Across, Players
+from sparsegnep.problem.players import Players
 from sparsegnep.problem.states import States
+from sparsegnep.ranks.across import ALONE, Across
 
 
 class Iterate(NamedTuple):
@@ -58,7 +60,7 @@ class Problem:
     rows: Rows
     convex: bool = False  # a promise about each player's own problem
     transform: Transform | None = None  # None for the problem that was asked
-    across: Across = field(default_factory=Across)
+    across: Across = ALONE
     states: States | None = None
 
     @property
@@ -76,6 +78,36 @@ class Problem:
         """The number of inequalities, with the bounds."""
         return self.bounds.count + self.rows.n_inequalities
 
+    @cached_property
+    def across_rows(self) -> Across:
+        """For vectors over the rows, or over g alone."""
+        return self.across.sharing(self.rows.common)
+
+    @cached_property
+    def across_pairs(self) -> Across:
+        """For those over the bounds and then the rows, like λ and w."""
+        return self.across.sharing(self.bounds.count + self.rows.common)
+
+    @cached_property
+    def across_unknowns(self) -> Across:
+        """And for those over x and then the rows."""
+        return self.across.sharing(self.n + self.rows.common)
+
+    @cached_property
+    def whole_n(self) -> int:
+        """n on all ranks together."""
+        return self.across.size(self.n)
+
+    @cached_property
+    def whole_m(self) -> int:
+        """The same for m."""
+        return self.across_pairs.size(self.m)
+
+    @cached_property
+    def whole_bounds(self) -> int:
+        """And for the number of bounds."""
+        return self.across.size(self.bounds.count)
+
     @property
     def affine(self) -> bool:
         """Whether all but the products λ ∘ w are affine in H."""
@@ -85,7 +117,7 @@ class Problem:
     def holders(self) -> Vector:
         """For each row, the number of players that hold it."""
         holders, shared = np.ones(self.n_rows), np.flatnonzero(self.rows.owner == SHARED)
-        if shared.size:
+        if self.across.anywhere(shared.size):
             holders[shared] = self._count_holders(shared)
         return holders
 
@@ -96,7 +128,8 @@ class Problem:
             x, _ = self.bounds.generic_point(0)
             own = self.rows.derivatives(x, self.aggregates.values(x)).own[shared]
         _, rows, _ = split_by_player(own, self.players.owner)
-        return np.asarray(np.maximum(np.bincount(rows, minlength=len(shared)), 1))
+        counts = self.across_rows.among(shared).completed(np.bincount(rows, minlength=len(shared)))
+        return np.asarray(np.maximum(counts, 1))
 
     @property
     def multiplicity(self) -> Vector:
@@ -106,7 +139,8 @@ class Problem:
     @cached_property
     def counted_inequalities(self) -> int:
         """The paper's m, which counts a shared row once per holder."""
-        return self.bounds.count + int(self.across.sum(self.holders[: self.rows.n_inequalities]))
+        holders = self.holders[: self.rows.n_inequalities]
+        return self.whole_bounds + int(self.across_rows.sum(holders))
 
     @cached_property
     def followed(self) -> Vector:
@@ -119,6 +153,27 @@ class Problem:
     def row_values(self, x: Vector) -> Vector:
         """g and h at x."""
         return self.rows.values(x, self.aggregates.values(x))
+
+    def row_terms(self, rows: RowDerivatives, sizes: Vector) -> Vector:
+        """The magnitude of each row's terms, for variables of these sizes."""
+        terms = self.across_rows.completed(product(rows.by_x, sizes, absolute=True))
+        if self.aggregates.size and self.across.anywhere(rows.by_y.nnz):
+            totals = self.across.total(product(rows.aggregate, sizes, absolute=True))
+            terms += product(rows.by_y, totals, absolute=True)
+        return terms
+
+    def row_changes(self, rows: RowDerivatives, step: Vector) -> Vector:
+        """What a step in x does to the linearised rows."""
+        through_y = rows.by_y @ self.across.total(rows.aggregate @ step)
+        return np.asarray(self.across_rows.completed(rows.by_x @ step) + through_y)
+
+    def row_lengths(self, matrix: Sparse) -> Vector:
+        """Each row's number of entries in a matrix with a column per variable."""
+        return self.across_rows.completed(np.diff(matrix.indptr))
+
+    def empty_rows(self, rows: RowDerivatives) -> Vector:
+        """Marks the rows without an entry."""
+        return np.asarray((self.row_lengths(rows.by_x) == 0) & (np.diff(rows.by_y.indptr) == 0))
 
     def curvature(self, x: Vector, y: Vector, row_multipliers: Vector) -> Pair:
         """S and U of JxF = S + U B."""

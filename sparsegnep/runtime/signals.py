@@ -21,7 +21,7 @@ class StopSignals:
         self._signals = [getattr(signal, name) for name in names if hasattr(signal, name)]
         self._previous: dict[int, Any] = {}
         self._armed = False
-        self.received, self.timed_out = "", False
+        self.received, self.number, self.timed_out = "", 0, False
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
@@ -53,7 +53,7 @@ class StopSignals:
             signal.setitimer(signal.ITIMER_REAL, 0)
 
     def _handle(self, number: int, frame: object) -> None:
-        name = signal.Signals(number).name
+        self.number, name = number, signal.Signals(number).name
         self.received = {"SIGINT": "Ctrl-C", "SIGALRM": "the time limit"}.get(name, name)
         self.timed_out = number == getattr(signal, "SIGALRM", None)
         self._raise_if_due()

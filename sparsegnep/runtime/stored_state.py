@@ -28,6 +28,7 @@ from sparsegnep.problem.transforms.merging import (
 )
 from sparsegnep.problem.transforms.presolve import presolved
 from sparsegnep.solver.accelerated import AcceleratedRule
+from sparsegnep.solver.paper import PaperRule
 from sparsegnep.solver.point import evaluate
 from sparsegnep.solver.recovery.watchdog import watched_from
 from sparsegnep.solver.result import Record
@@ -100,6 +101,16 @@ def decoded(task: Task, header: Header, arrays: Arrays) -> State:
         raise ValueError("x is not of this game")
     exact = header.get("insides", {}).get("revision") == REVISION
     state = (_with_insides if exact else _from_iterate)(task, header, arrays)
+    return replace(state, history=tuple(Record(**record) for record in header["history"]))
+
+
+def from_x_alone(task: Task, header: Header, arrays: Arrays) -> State:
+    """The state for other ranks than stored it. Without a working set, x is only a guess."""
+    if header["working_set"]:
+        state = _from_iterate(task, header, arrays)
+    else:
+        rule = AcceleratedRule if task.settings.method == "accelerated" else PaperRule
+        state = rule(replace(task, guess=arrays["x"], earlier=None)).start()
     return replace(state, history=tuple(Record(**record) for record in header["history"]))
 
 

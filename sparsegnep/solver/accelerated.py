@@ -30,12 +30,12 @@ def _breaks_rows(state: State, tol: float) -> bool:
     """Whether that is so plain that the judge need not be asked."""
     problem = state.point.problem
     worst = problem.across.max(problem.rows.violations(state.point.rows))
-    return problem.n > CROWD and worst > WORTH_JUDGING * tol
+    return problem.whole_n > CROWD and worst > WORTH_JUDGING * tol
 
 
 def outlying(state: State) -> float:
     """The merit is a mean and the judge takes the worst, which in a large game is far above it."""
-    return min(max(state.point.problem.n / CROWD, 1), WORTH_JUDGING)
+    return min(max(state.point.problem.whole_n / CROWD, 1), WORTH_JUDGING)
 
 
 class AcceleratedRule(Rule):
@@ -98,7 +98,7 @@ class AcceleratedRule(Rule):
             )
 
         move = accepted(polished(state, self.linear), EXTRA_STEPS)
-        if move is None and state.point.problem.n <= CHEAP:
+        if move is None and state.point.problem.whole_n <= CHEAP:
             move = accepted(step(state, self), extra + 1)
         return move
 

@@ -43,7 +43,7 @@ def restored(task: Task, state: State) -> Vector | None:
     units, point = point.problem.find(Equilibration), carried(point, problem)
     assert units is not None
     rows, lifting = point.derivatives, Lifting(problem, point.derivatives)
-    unit = rows.terms(units.x_unit) / np.maximum(np.diff(rows.by_x.indptr), 1)
+    unit = problem.row_terms(rows, units.x_unit) / np.maximum(problem.row_lengths(rows.by_x), 1)
     unit = lifting.rows_forth(unit, magnitudes(rows.aggregate) @ units.x_unit)
     costless, x = lifting.problem, lifting.x_forth(point.x, point.y)
     G = costless.rows.derivatives(x, x[:0]).by_x
@@ -52,7 +52,7 @@ def restored(task: Task, state: State) -> Vector | None:
     settings = replace(SEARCH, options=replace(task.settings.options, zeta=None))
     found = solve_auxiliary(Task(relaxed, settings, task.resources, guess)).assessment
     x = change.x_back(found.x)
-    if problem.across.dot(found.v, costless.row_values(x)) > SEARCH.tol:
+    if costless.across_rows.dot(found.v, costless.row_values(x)) > SEARCH.tol:
         search = replace(task, problem=costless)
         for weights in _candidates(search, x, found.v, np.abs(found.v) * unit):
             refuse_if_proven(problem, lifting.x_back(x), lifting.rows_back(weights))
@@ -63,7 +63,7 @@ def _candidates(task: Task, x: Vector, weights: Vector, importance: Vector) -> I
     """The multipliers with less and less noise cut off, each with its slopes repaired."""
     problem, across = task.problem, task.problem.across
     G = problem.rows.derivatives(x, problem.aggregates.values(x)).by_x
-    share = across.dot(weights, problem.row_values(x)) / (2 * problem.n)
+    share = problem.across_rows.dot(weights, problem.row_values(x)) / (2 * problem.whole_n)
     yield weights
     for noise in NOISE:
         kept = np.where(importance > noise * across.max(importance), weights, 0.0)
@@ -77,15 +77,26 @@ def _candidates(task: Task, x: Vector, weights: Vector, importance: Vector) -> I
                 break
             tied = (terms > 0) & (tied | harmful)
             try:
-                kept = kept * _factors(task, scaled(G, kept, 1 / np.maximum(terms, TINY))[:, tied])
+                with across.together():
+                    A = scaled(G, kept, 1 / np.maximum(terms, TINY))[:, tied]
+                    kept = kept * _factors(task, A)
             except Singular:
                 break
 
 
 def _factors(task: Task, A: Sparse) -> Vector:
-    """The factors nearest to 1 for which Aᵀ factors = 0; those that vanish are exactly 0."""
-    rows, columns = A.shape
-    blocks = [[diagonal_matrix(np.ones(rows)), A], [None, -DAMPING * sparse.eye_array(columns)]]
+    """The factors nearest to 1 for which Aᵀ factors = 0; those that vanish are exactly 0.
+
+    Each rank finds its own, so those of common rows stay 1.
+    """
+    (rows, columns), may_change = A.shape, np.ones(A.shape[0])
+    if not columns:
+        return may_change
+    may_change[task.problem.rows.common] = 0.0
+    blocks = [
+        [diagonal_matrix(np.ones(rows)), scaled(A, may_change)],
+        [None, -DAMPING * sparse.eye_array(columns)],
+    ]
     factorization = Factorization("quasidefinite", Context(task.resources))
     factorization.factor(sparse.block_array(blocks, format="csc"))
     factors = np.ones(rows)

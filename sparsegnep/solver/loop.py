@@ -50,7 +50,8 @@ class Run:
     def take(self, move: Move, rule: Rule) -> None:
         """(S.4)."""
         following = advance(self.state, move, rule)
-        if self._callback and self._callback(Step(self.state, following, move)):
+        stops = self._callback and self._callback(Step(self.state, following, move))
+        if self.task.problem.across.anywhere(stops):
             raise Stop(Status.INTERRUPTED, "Stopped by the callback.")
         self.reach(following)
 

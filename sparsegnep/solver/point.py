@@ -160,5 +160,15 @@ def newton_matrix(point: Point, ratio: Vector | None = None) -> NewtonMatrix:
     units = problem.find(Equilibration)
     x_unit = units.x_unit if units else None
     return NewtonMatrix(
-        S, U, rows.aggregate, G, Gy, rows.own, barrier, slack, x_unit, problem.states
+        S,
+        U,
+        rows.aggregate,
+        G,
+        Gy,
+        rows.own,
+        barrier,
+        slack,
+        x_unit,
+        problem.states,
+        problem.across_rows,
     )

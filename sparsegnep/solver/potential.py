@@ -29,7 +29,7 @@ class Metric:
         self._units = problem.find(Equilibration) if worth is None else None
         self._holders = problem.holders if worth is None else worth.weights[problem.n :]
         self._of_g = self._holders[: problem.rows.n_inequalities]
-        self.m = problem.counted_inequalities if worth is None else problem.m
+        self.m = problem.counted_inequalities if worth is None else problem.whole_m
 
     def weights(self) -> Vector:
         """The weights of the rows F, g + w and h in the norm."""
@@ -42,7 +42,8 @@ class Metric:
 
     def inner(self, first: Blocks, second: Blocks) -> float:
         """The scalar product."""
-        total, dot, g = self._across.sum, self._across.dot, slice(self.problem.bounds.count, None)
+        problem, total = self.problem, self._across.sum
+        dot, g = problem.across_rows.dot, slice(problem.bounds.count, None)
         of_F: Vector | float = 1.0
         of_pairs, rows = of_F, (first.rows, second.rows)
         if worth := self._worth:
@@ -50,9 +51,9 @@ class Metric:
         elif units := self._units:
             of_F, rows = units.x_unit, (rows[0] * units.row_unit, rows[1] * units.row_unit)
         value = total(_products(first.stationarity, second.stationarity, of_F))
-        value += total(_products(first.pairs, second.pairs, of_pairs))
+        value += total(_products(problem.across_pairs.once(first.pairs), second.pairs, of_pairs))
         if first.bounds is not None and second.bounds is not None:
-            value += dot(first.bounds, second.bounds)
+            value += self._across.dot(first.bounds, second.bounds)
         if worth:
             return value + dot(*rows)
         repeated = dot(first.pairs[g], (self._of_g - 1) * second.pairs[g])
@@ -75,12 +76,12 @@ class Metric:
     def total(self, values: Vector) -> float:
         """The sum of a value per positive row, each counted by its multiplicity."""
         shared = 2 * len(self._of_g)
-        counts = np.concatenate([self._of_g, self._of_g])
+        counts = np.tile(self.problem.across_rows.once(self._of_g), 2)
         return self._across.dot(values[:shared], counts) + self._across.sum(values[shared:])
 
     def count(self, H: Blocks) -> int:
         """‖a‖², the number of logarithms in ψ."""
-        return 2 * self.m - (self.problem.bounds.count if H.bounds is None else 0)
+        return 2 * self.m - (self.problem.whole_bounds if H.bounds is None else 0)
 
     def mu(self, H: Blocks) -> float:
         """μ = aᵀH / ‖a‖²."""

@@ -20,6 +20,7 @@ def report(game: CompiledGame, task: Task, state: State | None, stop: Stop) -> R
     """Without a state the solve stopped before its first iterate, and the values are NaN."""
     problem, resources = game.unweighted, task.resources
     z: tuple[Vector, ...]
+    totals = None
     if state is None:
         z, costs = (np.full(shown_size(problem), np.nan),), np.full(len(problem.players), np.nan)
         of_rows, of_bounds = game.multipliers(
@@ -35,6 +36,7 @@ def report(game: CompiledGame, task: Task, state: State | None, stop: Stop) -> R
         )
         x, *others = pieces(problem, iterate, state.point.y)
         z = x.copy(), *others  # the user may write to x
+        totals = game.common_totals(iterate.x) if problem.across.is_split else None
     seconds = {name: value for name, value in resources.seconds.items() if name is not None}
     return Result(
         status=stop.status,
@@ -54,4 +56,5 @@ def report(game: CompiledGame, task: Task, state: State | None, stop: Stop) -> R
         parameters=game.parameters.copy(),
         linear_solver="" if state is None else state.linear_solver,
         seconds=seconds | {"total": time.perf_counter() - resources.started},
+        totals=totals,
     )

@@ -80,6 +80,7 @@ class Result:
     parameters: Vector
     linear_solver: str
     seconds: dict[str, float] = field(default_factory=dict)
+    totals: Vector | None = None  # on ranks: what a game needs of the others to read this result
 
     @property
     def x(self) -> Vector:

@@ -1,11 +1,14 @@
 """One case: named values in, a game and its report out."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import fields
+from itertools import chain
 from typing import Any
 
-from sparsegnep.games.game import Game, Progress, player_name
+import numpy as np
+
+from sparsegnep.games.game import Game, Progress, communicator, player_name
 from sparsegnep.solver.options import Options, Settings
 from sparsegnep.solver.result import Result
 
@@ -51,6 +54,7 @@ class Case(ABC):
     required: tuple[str, ...] = ()
     optional: tuple[str, ...] = ()
     game: Game
+    can_be_split = False  # if so, it takes the value "comm"
 
     @abstractmethod
     def __init__(self, values: Values) -> None: ...
@@ -80,11 +84,19 @@ class Case(ABC):
     def summary(self, result: Result) -> dict[str, Any]:
         """Status, size and, if there is an iterate, the headline numbers."""
         summary = {"status": str(result.status), "iterations": result.iterations}
-        summary |= {"variables": len(result.x), "players": len(result.sizes)}
+        variables, players = np.sum(self.of_all_ranks([(len(result.x), len(result.sizes))]), axis=0)
+        summary |= {"variables": int(variables), "players": int(players)}
         return summary | (self.figures(result) if result.history else {})
+
+    def of_all_ranks(self, values: Iterable[Any]) -> list[Any]:
+        """Each rank's values in turn."""
+        comm, own = communicator(self.game), list(values)
+        return list(chain(*comm.allgather(own))) if comm else own
 
     def _players(self, result: Result) -> dict[str, Any]:
         return {
-            "player": [player_name(self.game, p) for p in range(len(result.sizes))],
-            "cost": result.costs,
+            "player": self.of_all_ranks(
+                player_name(self.game, p) for p in range(len(result.sizes))
+            ),
+            "cost": np.array(self.of_all_ranks(result.costs)),
         }

@@ -17,6 +17,7 @@ class RoutingCase(Case):
     """Road files, in TNTP or CSV form."""
 
     game: networks.RoutingGame
+    can_be_split = True
     required: tuple[str, ...] = ("net_file", "trips_file")
     optional: tuple[str, ...] = (
         *TRAFFIC_KEYS,
@@ -26,7 +27,7 @@ class RoutingCase(Case):
 
     def __init__(self, values: Values) -> None:
         roads = self._roads(values).with_demand_scale(values.get("demand_scale", 1))
-        arguments = picked(values, "behavior", "capacity_factor", "fleets")
+        arguments = picked(values, "behavior", "capacity_factor", "fleets", "comm")
         if "link_limits_file" in values:
             arguments["link_limits"] = networks.read_link_limits(values["link_limits_file"], roads)
         if path := values.get("link_constraints_file"):
@@ -66,7 +67,8 @@ class RoutingCase(Case):
             "cost": game.link_costs(result),
         }
         links |= {"capacity": roads.capacity, "toll": game.tolls(result)}
-        players = self._players(result) | {"relative_gap": game.player_gaps(result)}
+        gaps = np.array(self.of_all_ranks(game.player_gaps(result)))
+        players = self._players(result) | {"relative_gap": gaps}
         tables = {"links": links, "players": players}
         for rows, prices in zip(game.link_constraints, game.constraint_prices(result), strict=True):
             tables["constraints"] = {

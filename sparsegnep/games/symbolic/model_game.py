@@ -1,11 +1,12 @@
 """A Model as a Game, at one value of its parameters."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.games.addition import require_same
 from sparsegnep.games.constraints import ConstraintRows
 from sparsegnep.games.formulas import Party
 from sparsegnep.games.game import Game
@@ -13,10 +14,12 @@ from sparsegnep.games.symbolic.derivatives import Derivatives
 from sparsegnep.games.symbolic.mistakes import kink_advice, require_no_lost_symbol
 from sparsegnep.games.symbolic.readings import Readings
 from sparsegnep.games.symbolic.scope import NOTHING, At, Side
+from sparsegnep.games.symbolic.totals import TotalsOnRanks
 from sparsegnep.problem.bounds import Bounds
 from sparsegnep.problem.functions import computed_once
 from sparsegnep.problem.patterns import keep_entries
 from sparsegnep.problem.states import States
+from sparsegnep.ranks.across import Across
 
 INSIDE = 1.0  # in the user's units: how far within its bounds a state starts by default
 
@@ -71,6 +74,8 @@ class _Arguments:
 
 class _ModelRows(ConstraintRows):
     """A model's constraints, evaluated all at once."""
+
+    holds_limits = True
 
     def __init__(self, derivatives: Derivatives, parameters: Vector) -> None:
         self._derivatives, self._at = derivatives, _Arguments(derivatives, parameters)
@@ -167,6 +172,32 @@ class ModelGame(Game):
 
     def _aggregate_jacobian(self, x: Vector, y: Vector | None = None) -> Sparse:
         return self._B(x, y)
+
+    def _aggregates_on(self, across: Across) -> tuple[Callable[..., Vector], Callable[..., Sparse]]:
+        if not across.is_split:
+            return super()._aggregates_on(across)
+        derivatives, parameters, shown = (
+            self._derivatives,
+            self._parameters,
+            self._derivatives.shown,
+        )
+        self._totals_on_ranks = totals = TotalsOnRanks(
+            derivatives.scope, derivatives.B, Bounds(self.lb, self.ub), parameters, across
+        )
+        require_same(across, shown, np.zeros(1), lambda entry: "which sums their players read")
+        if across.everywhere(derivatives.B.constant):
+            offset = totals(np.zeros(len(self.lb)), parameters)[shown]
+            return (lambda x: across.total(self._aggregate @ x) + offset), self._aggregate_jacobian
+        return (
+            lambda x: totals(x, parameters)[shown],
+            lambda x, y=None: derivatives.B((x, totals(x, parameters), parameters, NOTHING), shown),
+        )
+
+    def _common_totals(self, x: Vector, across: Across) -> Vector:
+        y, entries = self._totals_on_ranks(x, self._parameters), self._derivatives.scope.entries
+        return np.concatenate(
+            [y[:0], *(y[entries[a]] for a in self._derivatives.formulas.aggregates)]
+        )
 
     def _variable_name(self, index: int) -> str:
         scope = self._derivatives.scope

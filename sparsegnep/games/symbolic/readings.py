@@ -22,7 +22,7 @@ from sparsegnep.games.symbolic.totals import Totals
 def _shaped(values: Vector, shape: Shape, party: Party | None) -> Any:
     """A float or an array, without lengths of 1, and in a family with a first axis of members."""
     lengths = [length for length in shape if length != 1]
-    if party and party.members:
+    if party and party.members is not None:
         return values.reshape(party.members, *lengths).copy()
     return values.reshape(lengths).copy() if lengths else float(values[0])
 
@@ -56,7 +56,8 @@ class Readings:
         if known not in starts or not all(item.family for item in later):
             raise ValueError("result must be a Result of this model, but its parameters differ")
         parameters = np.concatenate([result.parameters, *(item.values for item in later)])
-        return x, self._totals(x, parameters), parameters, NOTHING
+        y = self._totals(x, parameters) if result.totals is None else result.totals
+        return x, y, parameters, NOTHING
 
     @cached_property
     def _named(self) -> tuple[list[str], list[Expression]]:

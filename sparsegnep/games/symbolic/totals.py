@@ -9,11 +9,14 @@ import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import Expression, Sparse, Vector
+from sparsegnep.games.addition import Addition, probes, require_same_count
 from sparsegnep.games.expressions import column, flat
 from sparsegnep.games.formulas import Aggregate
 from sparsegnep.games.symbolic.scope import NOTHING, At, Scope, Side
 from sparsegnep.games.symbolic.stack import Piece, Stack, require_known_symbols
 from sparsegnep.games.symbolic.terms import CommonTerm, MemberTerm, StraySymbol
+from sparsegnep.problem.bounds import Bounds
+from sparsegnep.ranks.across import Across
 
 Stage = tuple[Vector, Callable[[At], Vector]]
 
@@ -78,6 +81,43 @@ class Totals:
         return y
 
 
+class TotalsOnRanks(Totals):
+    """Each aggregate is completed over the ranks before a later one reads it."""
+
+    def __init__(
+        self,
+        scope: Scope,
+        slopes: "TotalSlopes",
+        bounds: Bounds,
+        parameters: Vector,
+        across: Across,
+    ) -> None:
+        self._scope, self._size = scope, len(scope.positions[Side.Y])
+        self._stages = [self._sum(a) if a.family else self._formulas([a]) for a in scope.aggregates]
+        require_same_count(across, len(self._stages), "aggregates and sums over families")
+        require_same_count(across, self._size, "entries of aggregates and sums over families")
+        points = [(x, y, parameters, NOTHING) for x, y in probes(bounds, self._size)]
+        values, number = np.zeros(self._size), np.zeros(self._size, dtype=int)
+        for index, (entries, stage) in enumerate(self._stages):
+            values[entries], number[entries] = stage(points[0]), index
+        is_sum = np.array([bool(a.family) for a in scope.aggregates], dtype=bool)[number]
+        self._addition = Addition(
+            across,
+            points[0][0],
+            values,
+            [slopes.direct(at) for at in points],
+            is_sum,
+            sums_if_plain=True,
+            name=lambda entry: scope.aggregates[number[entry]].name,
+        )
+
+    def __call__(self, x: Vector, parameters: Vector) -> Vector:
+        y = np.zeros(self._size)
+        for entries, values in self._stages:
+            y[entries] = self._addition.total(values((x, y, parameters, NOTHING)), x, entries)
+        return y
+
+
 class TotalSlopes:
     """The derivatives of each aggregate's own formula, and from them B."""
 
@@ -91,6 +131,10 @@ class TotalSlopes:
     def __call__(self, at: At, entries: Vector) -> Sparse:
         """These rows of B."""
         return self._rows(self._by_x(at), self._by_y(at), entries)
+
+    def direct(self, at: At) -> tuple[Sparse, Sparse]:
+        """Those of the formulas, by x and by y."""
+        return self._by_x(at), self._by_y(at)
 
     def pattern(self, entries: Vector) -> Sparse:
         """Which variables move these aggregates."""

@@ -11,7 +11,14 @@ from scipy import sparse
 from sparsegnep.annotations import TINY, Sparse, Vector
 from sparsegnep.api import solve
 from sparsegnep.games.constraints import Balances, LinearConstraint
-from sparsegnep.games.game import Game, LazyNames, declare_separable, result_x, variable_players
+from sparsegnep.games.game import (
+    Game,
+    LazyNames,
+    Share,
+    declare_separable,
+    result_x,
+    variable_players,
+)
 from sparsegnep.games.inputs import as_choice, as_number, as_vector
 from sparsegnep.networks.labels import AT_LIMIT, as_labels
 from sparsegnep.networks.roads.commodities import build_commodities
@@ -23,7 +30,10 @@ from sparsegnep.networks.roads.link_constraints import (
 )
 from sparsegnep.networks.roads.marginal_costs import MarginalCosts
 from sparsegnep.networks.roads.network import RoadNetwork, node_indices
+from sparsegnep.networks.roads.sharing import commodity_sizes, digest, own_players
 from sparsegnep.problem.tallies import Tallies
+from sparsegnep.ranks.across import Across
+from sparsegnep.ranks.team import as_communicator
 from sparsegnep.solver.result import Result
 
 SHARE_ROUNDING = 1e-9  # shares that add up to 1 within this leave no other traffic
@@ -75,6 +85,7 @@ class RoutingGame(Game):
     trip, or (origin, destination, demand) of its own on top of the network's trips.
     Link flows share the limits `capacity_factor` * capacity and `link_limits`, and the
     `link_constraints`, which are LinearConstraints with a column per link.
+    With `comm`, an mpi4py communicator, it holds only this rank's share of the players.
     """
 
     def __init__(
@@ -86,11 +97,12 @@ class RoutingGame(Game):
         fleets: Sequence[Any] | None = None,
         link_limits: Any = None,
         link_constraints: Any = (),
+        comm: Any = None,
     ) -> None:
         if not isinstance(roads, RoadNetwork):
             raise ValueError(f"roads must be a RoadNetwork, not {type(roads).__name__}")
         self.roads, self.behavior = roads, as_choice(behavior, "behavior", ("nash", "wardrop"))
-        self._links = len(roads.tail)
+        self._links, self._comm = len(roads.tail), as_communicator(comm)
         self._classes = _trips_by_class(roads, () if fleets is None else fleets)
         self.link_limits = self._limits(capacity_factor, link_limits)
         self.link_constraints = as_link_constraints(link_constraints, self._links)
@@ -106,35 +118,57 @@ class RoutingGame(Game):
         roads, behavior = self.roads, self.behavior
         self._link_costs, self._fleets = LinkCosts(roads), len(self._classes) - 1
         starts = [np.flatnonzero(np.diff(trips.indptr)) for trips in self._classes]
-        self.origins = roads.nodes[starts[-1]]
-        self._commodities = commodities = build_commodities(
-            node_indices(roads, roads.tail, "tail"),
-            node_indices(roads, roads.head, "head"),
-            ~np.isin(roads.nodes, roads.no_through),
-            np.concatenate(starts),
-            sparse.vstack(
-                [trips[rows] for trips, rows in zip(self._classes, starts, strict=True)],
-                format="csr",
-            ),
+        source = np.concatenate(starts)
+        trips = sparse.vstack(
+            [trips[rows] for trips, rows in zip(self._classes, starts, strict=True)], format="csr"
         )
-        commodities_per_player = [len(rows) for rows in starts[:-1]] + [1] * len(self.origins)
-        self._owner = np.repeat(np.arange(len(commodities_per_player)), commodities_per_player)
-        sizes = np.bincount(self._owner, commodities.counts).astype(int)
-        self._marginal = self._marginal_costs(sizes)
+        commodities_per_player = [len(rows) for rows in starts[:-1]] + [1] * len(starts[-1])
+        players = np.arange(len(commodities_per_player))
+        owner, graph, self._first_variable = (
+            np.repeat(players, commodities_per_player),
+            self._graph(),
+            0,
+        )
+        if self._comm:
+            sizes = np.bincount(owner, commodity_sizes(*graph, source, trips))
+            share = own_players(sizes, self._comm.rank, self._comm.size)
+            players, self._first_variable = players[share], int(sizes[: share.start].sum())
+            own = np.isin(owner, players)
+            source, trips, owner = source[own], trips[own], owner[own] - share.start
+        fleets = players[players < self._fleets]
+        self.origins = roads.nodes[starts[-1][players[len(fleets) :] - self._fleets]]
+        self._commodities, self._owner = build_commodities(*graph, source, trips), owner
+        sizes = np.bincount(owner, self._commodities.counts).astype(int)
+        self._marginal = self._marginal_costs(fleets, sizes)
         own_costs = type(self).gradient is RoutingGame.gradient  # a subclass may have others
         super().__init__(
             sizes,
             lb=0.0,
-            constraints=self._constraints(roads.nodes[np.concatenate(starts)]),
+            constraints=self._constraints(roads.nodes[source]),
             aggregate=self._marginal.totals,
             convex=True,
-            price_takers=(np.arange(len(sizes)) >= self._fleets) & (behavior == "wardrop"),
-            player_names=[f"fleet {index + 1}" for index in range(self._fleets)]
+            price_takers=(players >= self._fleets) & (behavior == "wardrop"),
+            player_names=[f"fleet {index + 1}" for index in fleets]
             + [f"origin {origin}" for origin in self.origins],
             affine=self._link_costs.affine and own_costs,
         )
         if own_costs:
             declare_separable(self, self._marginal.of)
+
+    def _graph(self) -> tuple[Vector, Vector, Vector]:
+        """The links' ends, and the nodes that may be passed."""
+        roads = self.roads
+        tail, head = (node_indices(roads, getattr(roads, end), end) for end in ("tail", "head"))
+        return tail, head, ~np.isin(roads.nodes, roads.no_through)
+
+    def _share(self) -> Share | None:
+        if type(self).gradient is not RoutingGame.gradient:
+            return None
+        roads, behavior = self.roads, [self.behavior == "nash"]
+        delays = roads.free_flow_time, roads.capacity, roads.b, roads.power, roads.fixed_cost
+        rows = [part for item in self.link_constraints for part in (item.A, item.lb, item.ub)]
+        data = *self._graph(), *delays, *self._classes, behavior, self.link_limits, *rows
+        return Share(digest(data), getattr(self, "_first_variable", 0))
 
     def _limits(self, capacity_factor: float | None, link_limits: Any) -> Vector:
         limits = np.full(self._links, np.inf)
@@ -148,10 +182,10 @@ class RoutingGame(Game):
             raise ValueError(f"link_limits[{np.argmax(limits < 0)}] is negative")
         return limits
 
-    def _marginal_costs(self, sizes: Vector) -> MarginalCosts:
-        link, fleets = self._commodities.link, self._fleets
-        fleet = np.repeat(np.arange(1, fleets + 1, dtype=np.int32), sizes[:fleets])
-        fleet_total, totals = fleet * self._links + link[: len(fleet)], (fleets + 1) * self._links
+    def _marginal_costs(self, fleets: Vector, sizes: Vector) -> MarginalCosts:
+        link, totals = self._commodities.link, (self._fleets + 1) * self._links
+        fleet = np.repeat(fleets.astype(np.int32) + 1, sizes[: len(fleets)])
+        fleet_total = fleet * self._links + link[: len(fleet)]
         return MarginalCosts(
             self._link_costs, Tallies(link, fleet_total, totals), self.behavior == "nash"
         )
@@ -190,23 +224,39 @@ class RoutingGame(Game):
         paid *= x
         return np.add.reduceat(paid, np.cumsum(self.sizes) - self.sizes)
 
-    def _flows(self, result: Result) -> Vector:
+    def _flows(self, x: Vector) -> Vector:
         free = self._link_costs.free.copy()
         for constraint in self.link_constraints:  # which may need the flow that circles
             free[constraint.A.indices] = False
-        return self._commodities.without_free_cycles(result_x(self, result), free)
+        return self._commodities.without_free_cycles(x, free)
+
+    def _common_totals(self, x: Vector, across: Across) -> Vector:
+        """The link flows, then the aggregates."""
+        flows = np.bincount(self._commodities.link, self._flows(x), self._links)
+        return across.total(np.append(flows, self._marginal.totals @ x))
+
+    def _y(self, result: Result) -> Vector:
+        x = result_x(self, result)
+        return self._marginal.totals @ x if result.totals is None else result.totals[self._links :]
+
+    def _over_ranks(self, number: float) -> float:
+        return float(sum(self._comm.allgather(number)) if self._comm else number)
 
     def link_flows(self, result: Result) -> Vector:
         """The total flow on each link, in the network's order."""
-        return np.bincount(self._commodities.link, self._flows(result), self._links)
+        x = result_x(self, result)
+        if result.totals is not None:
+            return result.totals[: self._links].copy()
+        return np.bincount(self._commodities.link, self._flows(x), self._links)
 
     def player_flows(self, result: Result) -> Sparse:
         """A sparse array of flows, players x links."""
         places = (variable_players(self), self._commodities.link)
-        return sparse.csr_array((self._flows(result), places), shape=(len(self.sizes), self._links))
+        flows = self._flows(result_x(self, result))
+        return sparse.csr_array((flows, places), shape=(len(self.sizes), self._links))
 
     def _totals(self, result: Result) -> Vector:
-        return np.bincount(self._commodities.link, result_x(self, result), self._links)
+        return self._y(result)[: self._links]
 
     def link_costs(self, result: Result) -> Vector:
         """Each link's generalised cost at its flow, without tolls."""
@@ -246,10 +296,12 @@ class RoutingGame(Game):
     def _wasted_and_paid(self, result: Result) -> tuple[Vector, Vector]:
         """Per player: what shortest paths would save, and all that it pays or is paid."""
         x, flows, player = result_x(self, result), self._commodities, variable_players(self)
+        if not len(x):
+            return x, x
         tolls = self.tolls(result)[flows.link] / (
             1.0 if result.weights is None else result.weights[player]
         )
-        marginal = self.gradient(x, self._marginal.totals @ x) + tolls
+        marginal = self.gradient(x, self._y(result)) + tolls
         # Subsidies can make costs negative. Node potentials change no route's rank, and undo that.
         potential = np.append(result.multipliers[0] * (marginal.min() < 0), 0.0)
         reduced = marginal + potential[flows.head_row] - potential[flows.tail_row]
@@ -262,12 +314,13 @@ class RoutingGame(Game):
     def player_gaps(self, result: Result) -> Vector:
         """Each player's relative gap to shortest paths under its marginal costs and the tolls."""
         wasted, paid = self._wasted_and_paid(result)
-        return np.asarray(wasted / np.where(wasted < paid, paid, max(paid.sum(), TINY)))
+        total = max(self._over_ranks(paid.sum()), TINY)
+        return np.asarray(wasted / np.where(wasted < paid, paid, total))
 
     def relative_gap(self, result: Result) -> float:
         """That gap for all players together."""
         wasted, paid = self._wasted_and_paid(result)
-        return float(wasted.sum() / max(paid.sum(), TINY))
+        return self._over_ranks(wasted.sum()) / max(self._over_ranks(paid.sum()), TINY)
 
     def price_of_anarchy(self, result: Result) -> float:
         """The total cost over that of the system optimum, which this solves for."""
@@ -280,6 +333,7 @@ class RoutingGame(Game):
             fleets=[1.0],
             link_limits=self.link_limits,
             link_constraints=self.link_constraints,
+            comm=self._comm,
         )
         optimum = solve(planner, options=replace(result.options, zeta=None))
         if not optimum.success:

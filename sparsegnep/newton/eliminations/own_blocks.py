@@ -76,10 +76,12 @@ class GeneralBlocks:
         self._kind, self._context = kind, context
         self._augmented: Augmented | None = None
 
-    def factor(self, S: Sparse, A: Sparse, barrier: Vector, slack: Vector) -> None:
-        rows, n = A.shape
-        none = sparse.csr_array
-        matrix = NewtonMatrix(S, none((n, 0)), none((0, n)), A, none((rows, 0)), A, barrier, slack)
+    def factor(
+        self, S: Sparse, A: Sparse, barrier: Vector, slack: Vector, Et: Sparse = None
+    ) -> None:
+        """Etᵀ takes the place of Aᵀ, if it is given."""
+        (rows, n), none, Et = A.shape, sparse.csr_array, A if Et is None else Et
+        matrix = NewtonMatrix(S, none((n, 0)), none((0, n)), A, none((rows, 0)), Et, barrier, slack)
         self._augmented = self._augmented or Augmented(matrix, self._kind, self._context)
         self._augmented.factor(matrix, barrier)
         self._zeros = np.zeros(rows)

@@ -15,7 +15,7 @@ from sparsegnep.newton.backends.factorization import (
 )
 from sparsegnep.newton.backends.gram import Gram
 from sparsegnep.newton.eliminations.augmented import REFINEMENTS
-from sparsegnep.newton.eliminations.groups import make_groups
+from sparsegnep.newton.eliminations.groups import TangledGroup, make_groups
 from sparsegnep.newton.eliminations.own_blocks import DiagonalBlocks
 from sparsegnep.newton.matrix import ASSEMBLY_BYTES, REDUNDANT_PIVOT, NewtonMatrix
 from sparsegnep.newton.structure import Structure
@@ -77,10 +77,10 @@ class Reduced(ABC):
         step = np.empty(len(rhs))
         top, bottom, dx, dv = rhs[:n], rhs[n:], step[:n], step[n:]
         terms = in_parallel(lambda group: group.reduce(top, bottom, dx, dv), self._groups)
-        coupling = sum(terms[1:], terms[0])
+        coupling = self._structure.across.total(sum(terms[1:], terms[0]))
         coupling[: len(rows)] -= bottom[rows]
         if coupling.size:
-            coupling = self._solve_coupling(coupling, tolerance)
+            coupling = self._structure.across.of_first(self._solve_coupling(coupling, tolerance))
         if coupling.any():  # a loose Krylov solve often has nothing to correct
             in_parallel(lambda group: group.substitute(top, bottom, coupling, dx, dv), self._groups)
         dv[rows] = coupling[: len(rows)]
@@ -101,7 +101,9 @@ class ReducedDirect(Reduced):
     ) -> None:
         super().__init__(matrix, structure, kind, context)
         definite = kind == "quasidefinite" and matrix.G is matrix.Et and not matrix.shape[2]
-        self._factorization = Factorization("definite" if definite else "general", context)
+        definite = structure.across.everywhere(definite and not structure.is_tangled)
+        general: Kind = "pivoted" if kind == "pivoted" else "general"
+        self._factorization = Factorization("definite" if definite else general, context)
         self._slots: Sparse = None
         self._gram: tuple[Sparse, Gram] | None = None
 
@@ -112,19 +114,23 @@ class ReducedDirect(Reduced):
     def _prepare(self, matrix: NewtonMatrix, weights: Vector) -> None:
         structure = self._structure
         rows = stack_rows([matrix.G[structure.coupling_rows], matrix.B], matrix.shape[0])
+        columns = self._columns
+        if isinstance(group := self._groups[0], TangledGroup):
+            columns = stack_rows([columns, group.row_columns], structure.n_coupling)
         if self._slots is None:
-            self._slots = structure.incidence(self._columns)
+            self._slots = structure.incidence(columns)
             touched = np.diff(structure.incidence(rows.T.tocsr()).indptr).astype(float)
             entries = min(touched @ np.diff(self._slots.indptr), structure.n_coupling**2)
             self._context.resources.require_memory(ASSEMBLY_BYTES * entries, "the reduced matrix M")
         explicit = structure.diagonal and not structure.own_rows.size
-        if explicit and self._factorization.kind == "definite":
+        if explicit and self._factorization.kind == "definite" and not structure.across.is_split:
             self._factorization.factor(self._upper_gram())
             return
         if explicit:
             reduced = rows @ scaled(self._columns, 1 / self._pivots)
         else:
-            reduced = self._multiply_by_slots(rows)
+            reduced = self._multiply_by_slots(rows, columns)
+        reduced = structure.across.total(reduced)
         reduced = reduced + diagonal_matrix(self._diagonal + REDUNDANT_PIVOT * reduced.diagonal())
         if self._through_y is not None:
             reduced = reduced - self._through_y
@@ -139,25 +145,26 @@ class ReducedDirect(Reduced):
             self._gram = self._columns, Gram(self._columns.T.tocsr())
         return self._gram[1].with_diagonal(1 / self._pivots, self._diagonal)
 
-    def _multiply_by_slots(self, rows: Sparse) -> Sparse:
+    def _multiply_by_slots(self, rows: Sparse, columns: Sparse) -> Sparse:
         """M = rows K⁻¹ columns. Blocks are independent, so one solve gives each its next column."""
-        slots, block, columns = self._slots, self._structure.components, self._columns
-        (n, size), counts = columns.shape, np.diff(slots.indptr)
+        slots, block = self._slots, self._structure.blocks(columns.shape[0])
+        (size, n), counts = rows.shape, np.diff(slots.indptr)
         variable = entry_rows(columns)
         keys = entry_rows(slots).astype(np.int64) * size + slots.indices
         wanted = block[variable].astype(np.int64) * size + columns.indices
         slot_of_entry = np.searchsorted(keys, wanted) - slots.indptr[block[variable]]
         by_slot = sparse.csr_array(
-            (columns.data, (slot_of_entry, variable)), (max(counts.max(), 1), n)
+            (columns.data, (slot_of_entry, variable)), (max(counts.max(), 1), len(block))
         )
         total, pending = sparse.csr_array((size, size)), []
         for slot in range(counts.max()):
             self._context.resources.check_time()
-            top = by_slot[[slot]].toarray().ravel()
+            top, of_rows = np.split(by_slot[[slot]].toarray().ravel(), [n])
+            bottom = of_rows if of_rows.size else None
             solved = np.concatenate(
-                [g.blocks.solve(top[g.variables], None)[0] for g in self._groups]
+                [g.blocks.solve(top[g.variables], bottom)[0] for g in self._groups]
             )
-            live = np.flatnonzero(counts[block] > slot)
+            live = np.flatnonzero(counts[block[:n]] > slot)
             pending.append((solved[live], live, slots.indices[slots.indptr[block[live]] + slot]))
             if len(pending) * n > PENDING_FLOATS or slot == counts.max() - 1:
                 values, i, j = map(np.concatenate, zip(*pending, strict=True))

@@ -15,6 +15,7 @@ from sparsegnep.newton.krylov.iterations import HEADROOM, Gmres, conjugate_gradi
 from sparsegnep.newton.matrix import NewtonMatrix
 from sparsegnep.newton.structure import Structure
 from sparsegnep.problem.patterns import squares, transposed
+from sparsegnep.ranks.across import Across
 
 # With more coupling rows than both, GMRES would spend its time on orthogonalisation.
 CG_ROWS, CG_ROWS_PER_VARIABLE = 1000, 0.05
@@ -24,8 +25,11 @@ PRODUCTS_ON_CYCLES = 80  # twice what the last steps take; more only chase round
 LEAST_WEIGHT = 1e-12  # of the largest: an aggregate that nobody reads must still be solved for
 
 
-def _product(groups: list[Group], diagonal: Vector, through_y: Sparse, coupling: Vector) -> Vector:
-    total = sum(in_parallel(lambda group: group.product(coupling), groups), diagonal * coupling)
+def _product(
+    groups: list[Group], across: Across, diagonal: Vector, through_y: Sparse, coupling: Vector
+) -> Vector:
+    terms = in_parallel(lambda group: group.product(coupling), groups)
+    total = across.total(sum(terms, across.once(diagonal * coupling)))
     return np.asarray(total if through_y is None else total - through_y @ coupling)
 
 
@@ -43,8 +47,10 @@ class ReducedKrylov(Reduced):
         self._core = preconditioner(structure, context) if core else None
         definite = kind == "quasidefinite" and matrix.G is matrix.Et and not k
         many = structure.n_coupling > max(CG_ROWS_PER_VARIABLE * n, CG_ROWS)
-        self._use_cg = definite and many and not core
-        patient = core or self._use_cg or not structure.own_rows.size
+        self._use_cg = definite and many and not (core or structure.across.is_split)
+        self._across = structure.across.sharing(np.arange(structure.n_coupling))
+        self._has_own_rows = self._across.anywhere(structure.own_rows.size)
+        patient = core or self._use_cg or not self._has_own_rows
         self._limit = PRODUCTS if patient else PRODUCTS_BEFORE_CORE
         if core and structure.has_shared_flows:
             self._limit = PRODUCTS_ON_CYCLES
@@ -59,24 +65,27 @@ class ReducedKrylov(Reduced):
         # An error in an aggregate's row shows in the rows that read the aggregate.
         U, Gy = matrix.U, matrix.Gy
         effect = transposed(squares(U)) @ weights[:n] ** 2
-        effect = np.sqrt(effect + transposed(squares(Gy)) @ weights[n:] ** 2)
+        effect += transposed(squares(Gy)) @ matrix.across.once(weights[n:]) ** 2
+        effect = np.sqrt(self._across.total(effect))
         effect = np.maximum(effect, LEAST_WEIGHT * effect.max(initial=0.0) or 1.0)
         self._weights = np.concatenate([weights[n:][rows], effect])
         # A method here would be a cycle, and keep old factors until the garbage collector ran.
-        self._product = partial(_product, self._groups, self._diagonal, self._through_y)
-        self._gmres = Gmres(self._product, self._weights, self._context.resources)
+        self._product = partial(
+            _product, self._groups, self._across, self._diagonal, self._through_y
+        )
+        self._gmres = Gmres(self._product, self._weights, self._context.resources, self._across)
         self.iterations, self.exhausted = 0, False
         if self._core:
             self._core.factor(matrix, self._pivots)
             return
         estimate = np.zeros(len(self._diagonal))
-        if rows.size or not self._structure.own_rows.size:
+        if rows.size or not self._has_own_rows:
             theta = 1 / np.abs(self._pivots)
         if rows.size:
             estimate[: len(rows)] = matrix.G[rows].multiply(matrix.Et[rows]) @ theta
-        if not self._structure.own_rows.size:  # own rows would make this far too large
+        if not self._has_own_rows:  # own rows would make this far too large
             estimate[len(rows) :] = matrix.B.multiply(transposed(U)) @ theta
-        self._jacobi = 1 / (self._diagonal + np.abs(estimate))
+        self._jacobi = 1 / (self._diagonal + np.abs(self._across.total(estimate)))
 
     def _precondition(self, residual: Vector, tolerance: float = 0.0) -> Vector:
         return self._core.solve(residual) if self._core else self._jacobi * residual

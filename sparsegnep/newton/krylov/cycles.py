@@ -79,10 +79,15 @@ class CyclePreconditioner:
         self._slope = np.maximum(matrix.aggregate_roots(1 / resistance), LEAST) ** 2
         self._diagonal = np.append(matrix.slack[structure.coupling_rows], 1 / self._slope)
         loops = np.flatnonzero(network.is_loop)
-        self._diagonal += squares(self._columns[loops]).T @ (1 / resistance[loops])
-        alone, *mixed = np.transpose(sum(in_parallel(_column_sums, list(enumerate(pieces)))))
+        across = structure.across
+        self._diagonal += across.total(squares(self._columns[loops]).T @ (1 / resistance[loops]))
+        sums = in_parallel(_column_sums, list(enumerate(pieces)))
+        alone, *mixed = np.transpose(across.total(sum(sums)))
         leaders = self._bundle_rows(*mixed)
-        self._alone, product_flops = alone[leaders], PRODUCT_FLOPS * (len(pivots) + OVERHEAD)
+        self._alone, product_flops = (
+            alone[leaders],
+            PRODUCT_FLOPS * (across.added(len(pivots)) + OVERHEAD),
+        )
         self._strong = strong = _strongest(self._alone / self._give, product_flops)
         renamed = np.full(len(alone), -1, dtype=np.int32)
         renamed[leaders[strong]] = np.arange(len(strong))
@@ -112,11 +117,12 @@ class CyclePreconditioner:
         size, reserve = len(added), self._context.resources.require_memory
         if not size:
             return lambda rhs: rhs
-        terms = sum(np.sum(np.diff(root.indptr).astype(float) ** 2) for root in roots)
+        across, lengths = self._structure.across, [np.diff(root.indptr) for root in roots]
+        terms = across.added(int(sum(np.sum(part.astype(float) ** 2) for part in lengths)))
         if not is_small or 2 * terms < FULL[True] * size**2:
             reserve(ASSEMBLY_BYTES * min(terms, size**2), "the reduced matrix M")
             root = stack_rows(roots, size)
-            M = root.T.tocsr() @ root
+            M = across.total(root.T.tocsr() @ root)
             if 2 * M.nnz < FULL[True] * size**2:
                 factorization = Factorization("definite", self._context, single_use=True)
                 factorization.factor(upper_symmetric_part(M + diagonal_matrix(added)))
@@ -124,6 +130,7 @@ class CyclePreconditioner:
         reserve(added.itemsize * size**2, "the reduced matrix M")
         dense, arrays = np.zeros((size, size)), [arrays_of(root) for root in roots]
         on_each_thread(lambda k, parts: [cycles.add_gram(A, k, parts, dense) for A in arrays])
+        dense = across.total(dense)
         dense[np.diag_indices(size)] += added
         factor, failed = lapack.dpotrf(dense.T, overwrite_a=True, clean=False)
         if failed:

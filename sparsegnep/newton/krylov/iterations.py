@@ -10,6 +10,7 @@ from sparsegnep.annotations import FEW_ROUNDINGS, Vector
 from sparsegnep.kernels.arithmetic import moved, multiplied
 from sparsegnep.kernels.fusion import EACH, fused
 from sparsegnep.newton.resources import Resources
+from sparsegnep.ranks.across import ALONE, Across
 
 Operator = Callable[[Vector], Vector]
 HEADROOM = 0.9  # of a tolerance: an inner solve leaves room for the rounding of the outer one
@@ -17,11 +18,6 @@ BASIS_FLOATS = 2e7  # per basis; a longer one is restarted
 BASIS_VECTORS = 8, 400  # fewer stagnate; more spend the time on orthogonalisation
 PROGRESS = 0.9  # a step that leaves more of the residual has stagnated
 CANCELLED = 0.01  # if less of a vector is left, one pass of Gram-Schmidt loses orthogonality
-
-
-def norm(vector: Vector) -> float:
-    """The Euclidean norm, without the overhead of numpy.linalg.norm."""
-    return float(np.sqrt(vector @ vector))
 
 
 @fused(EACH)
@@ -37,9 +33,12 @@ class Gmres:
     orthonormal in the range (the "adaptive simpler GMRES" of Jiránek and Rozložník).
     """
 
-    def __init__(self, operator: Operator, weights: Vector, resources: Resources) -> None:
+    def __init__(
+        self, operator: Operator, weights: Vector, resources: Resources, across: Across = ALONE
+    ) -> None:
         self._operator, self._weights, self._resources = operator, weights, resources
-        self._capacity = int(np.clip(BASIS_FLOATS / max(len(weights), 1), *BASIS_VECTORS))
+        self._across, longest = across, across.max(np.array(len(weights)), 1)
+        self._capacity = int(np.clip(BASIS_FLOATS / longest, *BASIS_VECTORS))
         self._directions = self._images = np.empty((0, len(weights)))
         self._mixtures = np.empty((0, 0))  # of the directions, which give each of the images
         self._used = 0
@@ -56,11 +55,11 @@ class Gmres:
 
         `precondition` also gets the weighted residual that it should aim at.
         """
-        residual = multiplied(rhs, self._weights)
+        residual, norm = multiplied(rhs, self._weights), self._across.norm
         before_restarts: list[Vector] = []
         lengths = np.zeros(self._capacity)  # along each image
         if self._used:
-            lengths[: self._used] = self._images[: self._used] @ residual
+            lengths[: self._used] = self._overlaps(self._images[: self._used], residual)
             residual -= lengths[: self._used] @ self._images[: self._used]
         size, progressing = norm(residual), True
         for _ in range(limit):
@@ -76,10 +75,13 @@ class Gmres:
             if not self._extend(direction):
                 break
             image = self._images[self._used - 1]
-            lengths[self._used - 1] = length = image @ residual
+            lengths[self._used - 1] = length = self._across.dot(image, residual)
             previous, size = size, norm(moved(residual, -length, image, out=(residual,)))
             progressing = size < PROGRESS * previous
         return sum(before_restarts, self._step(lengths)), size
+
+    def _overlaps(self, images: Vector, vector: Vector) -> Vector:
+        return np.asarray(self._across.total(images @ self._across.once(vector)))
 
     def _step(self, lengths: Vector) -> Vector:
         used = self._used
@@ -87,7 +89,7 @@ class Gmres:
 
     def _extend(self, direction: Vector) -> bool:
         self.iterations += 1
-        used, capacity = self._used, self._capacity
+        used, capacity, norm = self._used, self._capacity, self._across.norm
         if not len(self._images):
             self._directions, self._images = np.empty((2, capacity, len(direction)))
             self._mixtures = np.zeros((capacity, capacity))
@@ -95,7 +97,7 @@ class Gmres:
         multiplied(self._operator(direction), self._weights, out=(image,))
         share, length = np.zeros(used), (original := norm(image))
         for _ in range(2 if used else 0):
-            overlap = images @ image
+            overlap = self._overlaps(images, image)
             image -= overlap @ images
             share += overlap
             before, length = length, norm(image)

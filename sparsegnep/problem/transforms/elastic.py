@@ -22,11 +22,14 @@ from sparsegnep.problem.problem import Iterate, Problem, Transform
 class Elasticity(Transform):
     """An inequality gets one elastic variable, and an equality two.
 
-    They join the player of the row's first variable in G, which keeps the blocks.
+    They join the player of the row's first variable in G, which keeps the blocks. Those of a
+    common row are the first rank's.
     """
 
     def __init__(self, source: Problem, G: Sparse, yielding: Vector) -> None:
         super().__init__(source)
+        if source.across.rank:
+            yielding = np.setdiff1d(yielding, source.rows.common)
         self.row = np.append(yielding, yielding[yielding >= source.rows.n_inequalities])
         self.sign = np.where(np.arange(len(self.row)) < len(yielding), -1.0, 1.0)
         owner = source.players.owner
@@ -66,7 +69,7 @@ class Elasticity(Transform):
 
 def elastic(problem: Problem, G: Sparse, yielding: Vector, price: Vector) -> Problem:
     """The problem in which the `yielding` rows may be violated, each at its price per unit."""
-    if not len(yielding):
+    if not problem.across.anywhere(len(yielding)):
         return problem
     change = Elasticity(problem, G, yielding)
     costs, aggregates, rows, at = problem.costs, problem.aggregates, problem.rows, change.x_back
@@ -103,7 +106,7 @@ def elastic(problem: Problem, G: Sparse, yielding: Vector, price: Vector) -> Pro
         ),
         rows=replace(
             rows,
-            values=lambda x, y: rows.values(at(x), y) + stretch @ x,
+            values=lambda x, y: rows.values(at(x), y) + problem.across_rows.completed(stretch @ x),
             derivatives=computed_once(derivatives, rows.linear),
             curvature=curvature and (lambda x, y, v: of_gradient(curvature(at(x), y, v))),
         ),

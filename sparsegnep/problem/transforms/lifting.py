@@ -1,5 +1,7 @@
 """Making variables of the aggregates, where rows that read them would otherwise be dense."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
@@ -7,7 +9,7 @@ from sparsegnep.annotations import Vector
 from sparsegnep.problem.bounds import Bounds
 from sparsegnep.problem.functions import Aggregates, Costs, Pair, RowDerivatives, Rows
 from sparsegnep.problem.ownership import SHARED
-from sparsegnep.problem.patterns import compact, diagonal_matrix, read_only
+from sparsegnep.problem.patterns import compact, diagonal_matrix, keep_entries, read_only
 from sparsegnep.problem.players import Players
 from sparsegnep.problem.problem import Problem
 
@@ -16,10 +18,15 @@ class Lifting:
     """A problem without its costs and aggregates, in which all rows are shared.
 
     If `derivatives` show that it pays, x is followed by y, and y(x) - y = 0 are further rows.
+    Ranks cannot share variables, so there a player's own rows that read y are left out.
     """
 
     def __init__(self, source: Problem, derivatives: RowDerivatives) -> None:
-        self._count = source.aggregates.size if derivatives.is_dense_when_whole() else 0
+        is_split = source.across.is_split
+        lifts = derivatives.is_dense_when_whole() and not is_split
+        self._count = source.aggregates.size if lifts else 0
+        self._is_kept = (np.diff(derivatives.by_y.indptr) == 0) | (not is_split)
+        self._is_kept[source.rows.common] = True
         self._source, self._first = source, source.n_rows - len(source.bounds.fixed)
         n, free = source.n + self._count, np.full(self._count, np.inf)
         self._none = sparse.csr_array((0, n)), sparse.csr_array((n, 0))
@@ -36,6 +43,7 @@ class Lifting:
                 self._values,
                 self._derivatives,
                 source.rows.curvature and self._curvature,
+                common=source.rows.common,
             ),
             convex=True,
             across=source.across,
@@ -55,7 +63,9 @@ class Lifting:
 
     def rows_back(self, values: Vector) -> Vector:
         """Those of the source's rows."""
-        return np.delete(values, slice(self._first, self._first + self._count))
+        return np.asarray(
+            np.delete(values, slice(self._first, self._first + self._count)) * self._is_kept
+        )
 
     def _arguments(self, x: Vector) -> tuple[Vector, Vector]:
         given = self.x_back(x)
@@ -67,13 +77,18 @@ class Lifting:
         return (
             self.rows_forth(values, self._source.aggregates.values(x) - y)
             if self._count
-            else values
+            else values * self._is_kept
         )
 
     def _derivatives(self, x: Vector, _: Vector) -> RowDerivatives:
         given = self._source.rows.derivatives(*self._arguments(x))
         if not self._count:
-            return RowDerivatives.plain(given.whole().sorted_indices(), self._none[0])
+            by_x, by_y = (
+                keep_entries(part, np.repeat(self._is_kept, np.diff(part.indptr)))
+                for part in (given.by_x, given.by_y)
+            )
+            whole = replace(given, by_x=by_x, by_y=by_y).whole()
+            return RowDerivatives.plain(whole.sorted_indices(), self._none[0])
         rows = sparse.hstack([given.by_x, given.by_y], format="csr")
         added = sparse.hstack([given.aggregate, -sparse.eye_array(self._count)], format="csr")
         G = sparse.vstack([rows[: self._first], added, rows[self._first :]], format="csr")

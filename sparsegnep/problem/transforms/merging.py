@@ -61,7 +61,7 @@ def merged(problem: Problem, first: Vector) -> Problem:
         apart = rows.derivatives(x, y)
         by_x, by_y, own = apart.by_x[kept], apart.by_y[kept], compact(add_copies @ apart.own)
         own.sort_indices()
-        symmetric = not by_y.nnz and same_pattern(by_x, own)
+        symmetric = problem.across.everywhere(not by_y.nnz and same_pattern(by_x, own))
         return RowDerivatives(by_x, by_y, own, apart.aggregate, symmetric)
 
     stored = Rows(
@@ -71,6 +71,7 @@ def merged(problem: Problem, first: Vector) -> Problem:
         computed_once(derivatives, rows.linear),
         curvature and (lambda x, y, multipliers: curvature(x, y, multipliers[stored_as])),
         lambda row: rows.name(int(kept[row])),
+        stored_as[rows.common],
     )
     return replace(problem, rows=stored, transform=merging)
 
@@ -90,8 +91,8 @@ def find_copies(problem: Problem) -> Vector:
     first = _first_equal(np.where(candidate, -1 - (every < rows.n_inequalities), every))
     with np.errstate(all="ignore"):
         # A large limit would hide the coefficients in the values alone.
-        slopes = derivatives.by_x @ x + derivatives.by_y @ (derivatives.aggregate @ x)
-        first = _split(first, slopes, derivatives.terms(np.abs(x)), SAME)
+        slopes = problem.row_changes(derivatives, x)
+        first = _split(first, slopes, problem.row_terms(derivatives, np.abs(x)), SAME)
         for x in points:
             first = _split(first, *_values_and_terms(problem, x), SAME)
     by_owner = _first_equal(first, rows.owner)
@@ -108,7 +109,7 @@ def copies_with_one_multiplier(problem: Problem, row_multipliers: Vector) -> Vec
 def _values_and_terms(problem: Problem, x: Vector) -> tuple[Vector, Vector]:
     y = problem.aggregates.values(x)
     values = problem.rows.values(x, y)
-    return values, problem.rows.derivatives(x, y).terms(np.abs(x)) + np.abs(values)
+    return values, problem.row_terms(problem.rows.derivatives(x, y), np.abs(x)) + np.abs(values)
 
 
 def _split(first: Vector, values: Vector, terms: Vector, tolerance: float) -> Vector:

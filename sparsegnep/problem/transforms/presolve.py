@@ -19,7 +19,7 @@ def _with_empty_rows_met(problem: Problem) -> Problem:
     if not rows.linear:
         return problem
     y = problem.aggregates.values(x)
-    empty = rows.derivatives(x, y).are_empty()
+    empty = problem.empty_rows(rows.derivatives(x, y))
     if not problem.across.any(empty):
         return problem
     values = rows.values(x, y)

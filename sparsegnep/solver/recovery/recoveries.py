@@ -38,8 +38,9 @@ def recover(state: State, rule: Rule) -> Move | None:
         return _jump(state, *centred_start(worth.unscaled, None, rule.linear), "a cold start")
     if problem.find(Merging):
         return _jump(state, *centred_start(rule.open_apart(), guess, rule.linear), SEPARATE)
-    small = problem.n + len(point.dual) <= LARGEST and not rule.task.auxiliary
-    if small and not {Recovery.SEARCH, Recovery.REWIND} & {*used}:
+    small = problem.across.added(problem.n + len(point.dual)) <= LARGEST and not rule.task.auxiliary
+    # The search forms the whole JH, of which a rank has only a part.
+    if small and not problem.across.is_split and not {Recovery.SEARCH, Recovery.REWIND} & {*used}:
         first, units = centred_start(worth.unscaled, guess, rule.linear)
         if move := _search(state, [carried(best, units.problem), first], units, rule):
             return move

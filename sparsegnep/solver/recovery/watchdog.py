@@ -24,7 +24,7 @@ DIVERGED = 1e11  # units of x beyond its bounds, at which rounding would hide an
 def merit(point: Point, worth: Worth) -> float:
     """The root mean square of the scaled H."""
     problem = point.problem
-    return Metric(problem, worth).norm(point.H) / float(np.sqrt(problem.n + problem.m))
+    return Metric(problem, worth).norm(point.H) / float(np.sqrt(problem.whole_n + problem.whole_m))
 
 
 def watched_from(point: Point, worth: Worth, watch: Watch) -> State:
@@ -37,7 +37,7 @@ def watched_from(point: Point, worth: Worth, watch: Watch) -> State:
 
 def _strains(before: Point, after: Point, worth: Worth) -> bool:
     """Whether multipliers grow without mending the rows."""
-    across = after.problem.across
+    across = after.problem.across_rows
     old, new = (across.magnitude(point.row_multipliers / worth.row) for point in (before, after))
     stuck = across.norm(after.H.rows) > LESS * across.norm(before.H.rows) > 0
     return stuck and new > max(STRAINED, RISING * old)

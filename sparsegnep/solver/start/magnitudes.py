@@ -5,7 +5,7 @@ import numpy as np
 from sparsegnep.annotations import TINY, Sparse, Vector
 from sparsegnep.newton.matrix import NewtonMatrix
 from sparsegnep.problem.patterns import magnitudes, row_reduce, stack_rows, transposed, with_values
-from sparsegnep.problem.players import Across
+from sparsegnep.ranks.across import Across
 from sparsegnep.solver.point import Point
 from sparsegnep.solver.start.scaling import fill_gaps, group_mean
 
@@ -26,22 +26,23 @@ HEAVIEST = 30  # the weight depends on units, so it must stay small
 def column_units(matrix: NewtonMatrix, across: Across) -> Vector:
     """Column factors that bring the entries of G and B towards 1, in the geometric mean."""
     n = matrix.shape[0]
-    blocks = [block for block in (matrix.G, matrix.B) if block.nnz]
-    if matrix.S.nnz > n:
-        blocks.append(matrix.S)
-    if all(across.all(np.abs(block.data) == abs(block.data[0])) for block in blocks):
+    blocks = [matrix.G, matrix.B] + [matrix.S] * across.anywhere(matrix.S.nnz > n)
+    sizes = (np.abs(block.data) for block in blocks)
+    if all(across.max(entries) <= across.min(entries) for entries in sizes):
         return np.ones(n)
-    rows = stack_rows(blocks, n)
+    rows, (_, first, count) = stack_rows(blocks, n), matrix.shape
+    completed = across.sharing(np.append(matrix.across.common, first + np.arange(count))).completed
     present = with_values(rows, (rows.data != 0).astype(float))
     logs = with_values(rows, np.log(np.where(rows.data != 0, np.abs(rows.data), 1.0)))
     ones = np.ones(rows.shape[0])
     in_row, in_column = (
-        np.maximum(present @ np.ones(n), 1),
+        np.maximum(completed(present @ np.ones(n)), 1),
         np.maximum(transposed(present) @ ones, 1),
     )
-    row_sum, column_sum, columns = logs @ np.ones(n), transposed(logs) @ ones, np.zeros(n)
+    row_sum = completed(logs @ np.ones(n))
+    column_sum, columns = transposed(logs) @ ones, np.zeros(n)
     for done in range(MOST_PASSES):
-        row_logs = -(row_sum + present @ columns) / in_row
+        row_logs = -(row_sum + completed(present @ columns)) / in_row
         previous, columns = columns, -(column_sum + transposed(present) @ row_logs) / in_column
         if done + 1 >= PASSES and across.magnitude(columns - previous) < SETTLED:
             break
@@ -72,7 +73,7 @@ def _room_and_need(
     problem, g = point.problem, slice(point.problem.rows.n_inequalities)
     needed = np.abs(move) + np.abs(base - np.clip(0.0, problem.bounds.lb, problem.bounds.ub))
     needed[problem.bounds.fixed] = 0.0  # all that a fixed variable moves is the solve's own error
-    if not problem.rows.n_inequalities:
+    if problem.whole_m == problem.whole_bounds:
         return np.inf, needed
     G = matrix.Et[g]
     values = (
@@ -81,7 +82,7 @@ def _room_and_need(
         else point.rows
     )[g]
     room = _column_limits(G, np.where(values < 0, -values, np.inf), np.minimum, np.inf)
-    share = np.maximum(values, 0) / np.maximum(magnitudes(G) @ units, TINY)
+    share = np.maximum(values, 0) / np.maximum(matrix.across.completed(magnitudes(G) @ units), TINY)
     touched = with_values(G, (G.data != 0).astype(float))
     return room, np.maximum(needed, units * _column_limits(touched, share, np.maximum, 0.0))
 
@@ -117,11 +118,12 @@ def _across_boxes(size: Vector, width: Vector, wanted: Vector, G: Sparse) -> Vec
 
 def moves_together(point: Point, matrix: NewtonMatrix, units: Vector) -> bool:
     """Whether neighbours pull at each other so much that single variables say little of the way."""
-    problem, dot = point.problem, point.problem.across.dot
-    if matrix.S.nnz <= problem.n or problem.n_rows > problem.rows.n_inequalities:
+    problem, across = point.problem, point.problem.across
+    has_equalities = problem.n_rows > problem.rows.n_inequalities
+    if across.everywhere(matrix.S.nnz <= problem.n) or across.anywhere(has_equalities):
         return False
-    together = dot(units, matrix.S @ units + matrix.U @ (matrix.B @ units))
-    return 0 < SOFT * together < dot(units**2, matrix.S.diagonal())
+    together = across.dot(units, matrix.S @ units + matrix.U @ across.total(matrix.B @ units))
+    return 0 < SOFT * together < across.dot(units**2, matrix.S.diagonal())
 
 
 def near_guess(size: Vector, guess: Point) -> Vector:

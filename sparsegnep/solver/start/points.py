@@ -48,7 +48,7 @@ def _candidates(problem: Problem, base: Vector) -> Iterator[Vector]:
         yield base
     outside = (base <= problem.bounds.lb) | (base >= problem.bounds.ub)
     yield _pushed_inside(problem, base, 1.0 * outside)
-    yield _pushed_inside(problem, base, SMALL_MARGIN / problem.n * outside)
+    yield _pushed_inside(problem, base, SMALL_MARGIN / problem.whole_n * outside)
     away = np.random.default_rng(0).uniform(0.5, 1, problem.n)
     yield _pushed_inside(problem, base + away, SMALL_MARGIN)
 
@@ -60,9 +60,12 @@ def _defined_point(problem: Problem, base: Vector) -> Point:
         S, _ = problem.curvature(point.x, point.y, point.row_multipliers)
         if point.is_finite and problem.across.all(np.isfinite(S.data)):
             return point
-    bad = np.flatnonzero(~np.isfinite(point.rows))
-    variable = problem.bounds.variable_name(int(np.argmin(np.isfinite(point.H.stationarity))))
-    culprit = problem.rows.name(int(bad[0])) if bad.size else f"a derivative by {variable}"
+    rows, variables = (
+        np.flatnonzero(~np.isfinite(v))[:1] for v in (point.rows, point.H.stationarity)
+    )
+    culprits = [problem.rows.name(int(row)) for row in rows]
+    culprits += [f"a derivative by {problem.bounds.variable_name(int(i))}" for i in variables]
+    culprit, *_ = *problem.across.named(culprits), "a second derivative"
     raise ValueError(
         f"{culprit} is NaN or inf at the start; give bounds or an x0 where it is defined"
     )
@@ -88,20 +91,21 @@ def _least_norm_move(
     rhs = np.concatenate([np.zeros(n + inequalities), -rows[inequalities:]])
     if not across.any(rhs != 0):
         return np.zeros(n)
-    lengths = squares(matrix.G) @ units**2
+    lengths = problem.across_rows.completed(squares(matrix.G) @ units**2)
     lengths[lengths == 0] = 1.0
     slack = np.where(np.arange(problem.n_rows) < inequalities, IGNORED * lengths, 0.0)
     S, U = (with_values(block, np.zeros(block.nnz)) for block in (matrix.S, matrix.U))
     weights, (level, accuracy) = np.concatenate([units, 1 / np.sqrt(lengths)]), PROJECTION
     projection = replace(matrix, S=S, U=U, barrier=1 / units**2, slack=slack)
+    size = problem.across_unknowns.norm(rhs * weights)
     try:
         linear.factor(projection, Regularization(projection.barrier, lengths, 0.0, level), weights)
-        move = linear.estimate(rhs, accuracy * across.norm(rhs * weights))[:n]
+        move = linear.estimate(rhs, accuracy * size)[:n]
     except Singular:
         move = np.zeros(n)
     linear.release()
     # Own rows that contradict each other would send their players far away.
-    farthest = np.inf if matrix.G is matrix.Et else FARTHEST * across.norm(rhs * weights)
+    farthest = np.inf if across.everywhere(matrix.G is matrix.Et) else FARTHEST * size
     return move if across.norm(move / units) < farthest else np.zeros(n)
 
 
@@ -109,19 +113,21 @@ def _common_size(point: Point, matrix: NewtonMatrix, units: Vector, linear: Line
     """The typical way to where F vanishes, as far as the bounds and the inequalities allow."""
     problem, across, (level, accuracy) = point.problem, point.problem.across, PROJECTION
     stiffness = np.abs(matrix.S.diagonal()) + LEAST
-    slack = IGNORED / level * (squares(matrix.G) @ (1 / stiffness) + 1)
+    slack = IGNORED / level * (matrix.across.completed(squares(matrix.G) @ (1 / stiffness)) + 1)
     rhs, weights = np.append(-point.gradient, 0 * slack), np.append(units, 1 / np.sqrt(slack))
     try:
         free = replace(matrix, barrier=level * stiffness, slack=slack)
         linear.factor(free, Regularization(stiffness, slack, 0.0, 0.0), weights)
-        move = linear.solve(rhs, accuracy * across.norm(rhs * weights), np.inf)[0][: problem.n]
+        move = linear.solve(rhs, accuracy * problem.across_unknowns.norm(rhs * weights), np.inf)[0][
+            : problem.n
+        ]
     except Singular:
         move = np.zeros(problem.n)
     linear.release()
     move = np.clip(point.x + move, problem.bounds.lb, problem.bounds.ub) - point.x
-    rise, room = matrix.G @ move, np.maximum(-point.rows, 0)
+    rise, room = matrix.across.completed(matrix.G @ move), np.maximum(-point.rows, 0)
     share = across.min(room[rise > room] / rise[rise > room], 1.0)
-    size = share * units * across.norm(move / units) / np.sqrt(problem.n)
+    size = share * units * across.norm(move / units) / np.sqrt(problem.whole_n)
     return np.asarray(np.minimum(size, problem.bounds.ub - problem.bounds.lb))
 
 
@@ -202,7 +208,7 @@ def recentred(point: Point, worth: Worth, mu: float) -> Point:
 def widened(point: Point, worth: Worth) -> Point:
     """Mehrotra's shift, tenfold: for a point that is too small for the solution that it seeks."""
     problem, pressure = point.problem, worth.pressure(point)
-    gap, total = problem.across.dot(pressure, point.slack), problem.across.sum
+    gap, total = problem.across_pairs.dot(pressure, point.slack), problem.across_pairs.sum
     room, price = WIDER * gap / total(pressure), WIDER * gap / total(point.slack)
     x = _pushed_inside(problem, point.x, room)
     slack = np.append(

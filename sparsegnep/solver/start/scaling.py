@@ -4,8 +4,8 @@ import numpy as np
 
 from sparsegnep.annotations import Vector
 from sparsegnep.problem.patterns import magnitudes, row_reduce, with_values
-from sparsegnep.problem.players import Across
 from sparsegnep.problem.transforms.equilibration import equilibrated
+from sparsegnep.ranks.across import Across
 from sparsegnep.solver.point import Point, carried, newton_matrix
 from sparsegnep.solver.worth import Worth
 
@@ -40,6 +40,7 @@ def estimate_worth(
     # Blocks that meet in a row pay each other's prices, so none may count as much cheaper.
     G, labels = matrix.G, group[matrix.G.indices]
     spanning = row_reduce(np.minimum, G, labels, 0) != row_reduce(np.maximum, G, labels, 0)
+    spanning[problem.rows.common] = True
     in_rows = np.bincount(labels, np.repeat(spanning, np.diff(G.indptr)), len(group))[group] > 0
     # Nor may those that feel each other's moves, or they would settle long before the others.
     in_costs = (np.diff(matrix.S.indptr) > 1) | (np.diff(matrix.U.indptr) > 0)
@@ -50,8 +51,9 @@ def estimate_worth(
     cost = fill_gaps(across, cost, problem.players.owner) * weight
     # A multiplier has to balance the gradient of each variable in its row.
     holders = with_values(matrix.Et, np.ones(matrix.Et.nnz))
-    row_cost = fill_gaps(across, holders @ cost / np.maximum(np.diff(holders.indptr), 1))
-    row = point.derivatives.terms(size) / np.maximum(np.diff(G.indptr), 1)
+    row_cost = problem.across_rows.completed(holders @ cost)
+    row_cost = fill_gaps(across, row_cost / np.maximum(problem.row_lengths(holders), 1))
+    row = problem.row_terms(point.derivatives, size) / np.maximum(problem.row_lengths(G), 1)
     row = np.where(row > 0, row, np.abs(point.rows))
     row = np.where(row > 0, row, 1.0)
     g = slice(problem.rows.n_inequalities)

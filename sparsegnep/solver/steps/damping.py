@@ -62,7 +62,7 @@ class Diagonals:
         point, worth, matrix = self._point, self._worth, self.matrix
         x, bounds, across = point.x, point.problem.bounds, point.problem.across
         size = _size(x, bounds.lb, bounds.ub, floor)
-        totals = product(matrix.B, size, absolute=True)
+        totals = across.total(product(matrix.B, size, absolute=True))
         by_x, by_y = times(matrix.S, size, absolute=True), times(matrix.U, totals, absolute=True)
         force, overrated = _force(point.gradient, by_x, by_y, worth.variable)
         believed = 1.0
@@ -71,7 +71,7 @@ class Diagonals:
             believed = min(1.0, OVERRATED * across.median(share[share > 0]))
         price = _price(point.row_multipliers, floor * believed, worth.row)
         prices = times(matrix.E, price, absolute=True)
-        of_rows = _per_unit(point.derivatives.terms(size), 0.0, 1.0, price)
+        of_rows = _per_unit(point.problem.row_terms(point.derivatives, size), 0.0, 1.0, price)
         return _per_unit(force, prices, worth.variable, size), of_rows
 
     def regularization(self, primal: float, dual: float, proximal: bool = False) -> Regularization:
@@ -95,7 +95,7 @@ class Diagonals:
         if problem.convex or _IS_CONVEX.get(problem):
             return None
         hessian = OwnHessian(matrix.S, matrix.U, matrix.B, problem.players)
-        if hessian.is_dominant():
+        if problem.across.everywhere(hessian.is_dominant()):
             _IS_CONVEX[problem] = problem.affine
             return None
         length, least = np.abs(self._point.x) + 1, FLOOR * self.proximal

@@ -31,24 +31,27 @@ class Descent:
     ) -> None:
         self._system, self._direction, self._centre = system, direction, centre
         self._point = point = system.point
-        self._dot, self._rows = point.problem.across.dot, slice(point.problem.bounds.count, None)
+        problem = point.problem
+        self._dot, self._rows = problem.across.dot, slice(problem.bounds.count, None)
+        self._dot_rows, self._dot_pairs = problem.across_rows.dot, problem.across_pairs.dot
         before, ratio = point.row_multipliers, point.dual[: point.problem.m] / point.slack
         self._aimed = before + direction.dual[self._rows]
         self._price = SURCHARGE * np.maximum(np.abs(self._aimed), np.abs(before)) + least_price
         self._change = system.apply(direction).rows
         # What a full step promises, by going downhill and by mending violations.
-        self.by_moving = system.curvature(direction.x) + self._dot(ratio, direction.slack**2)
+        self.by_moving = system.curvature(direction.x) + self._dot_pairs(ratio, direction.slack**2)
         self.by_mending = self._charged(-self._change)
 
     def _charged(self, violations: Vector) -> float:
         """Their price, less what the multipliers in the forces already count."""
-        return self._dot(self._price, np.abs(violations)) - self._dot(self._aimed, violations)
+        dot = self._dot_rows
+        return dot(self._price, np.abs(violations)) - dot(self._aimed, violations)
 
     def follows_a_potential(self) -> bool:
         """Whether such steps cannot cycle: there is a potential, and it really falls."""
         point, dot = self._point, self._dot
         rounding = FEW_ROUNDINGS * dot(np.abs(point.gradient), np.abs(point.x))
-        violated = dot(np.abs(self._aimed), np.abs(point.H.rows))
+        violated = self._dot_rows(np.abs(self._aimed), np.abs(point.H.rows))
         return self.by_moving > max(violated, rounding) and self._system.is_symmetric()
 
     def _way(self, length: float, longest: float) -> Direction:
@@ -92,16 +95,18 @@ class Descent:
             for at in (point, point.moved(way, 0.5 * length), reached)
         )
         planned = length * direction.slack
-        barrier = dot(self._centre, planned / point.slack - np.log(reached.slack / point.slack))
+        barrier = self._dot_pairs(
+            self._centre, planned / point.slack - np.log(reached.slack / point.slack)
+        )
         unplanned = (reached.slack - point.slack - planned)[self._rows]
-        barrier += dot(self._aimed[: len(unplanned)], unplanned)
+        barrier += self._dot_rows(self._aimed[: len(unplanned)], unplanned)
         mean_rise = (0.5 * (end - start) + 2 * (middle - start)) / 3
         return barrier + length * (dot(mean_rise, way.x) + dot(start, way.x - direction.x))
 
     def _judged(self, reached: Point, length: float, left: float) -> tuple[Point, float, bool]:
         errors, g = self._row_errors(reached, length), slice(reached.problem.rows.n_inequalities)
         errors[g] = np.maximum(errors[g], 0)
-        reached, norm = with_true_slacks(reached), reached.problem.across.norm
+        reached, norm = with_true_slacks(reached), reached.problem.across_rows.norm
         bounded = norm(reached.H.rows) < WORSE * max(norm(self._point.H.rows), 1)
         return reached, length, bounded and self._charged(errors) <= left
 
@@ -110,7 +115,7 @@ class Descent:
         problem, errors = reached.problem, self._row_errors(reached, length)
         norm, size = problem.across.norm, np.abs(reached.x) + 1
         target = Blocks(np.zeros(problem.n), None, -errors, np.zeros(problem.m))
-        back = self._system.estimate(target, ROUGH * norm(errors), np.inf)
+        back = self._system.estimate(target, ROUGH * problem.across_rows.norm(errors), np.inf)
         if 0 < norm(back.x / size) < length * norm(self._direction.x / size):
             back = replace(clipped(reached, back, CLIPPED_SHARE), dual=0 * back.dual)
             yield reached.moved(back, 1.0)

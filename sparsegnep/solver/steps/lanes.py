@@ -24,12 +24,10 @@ class Partition:
         self._starts = np.flatnonzero(np.diff(labels, prepend=-1))
         self._lane, self._count = labels[self._starts], count
         self._lengths = np.diff(self._starts, append=len(labels))
-        self.sizes = np.bincount(self._lane, self._lengths, count)
 
-    def mean(self, values: Vector) -> Vector:
-        """Per lane; 0 for an empty one."""
-        sums = np.bincount(self._lane, np.add.reduceat(values, self._starts), self._count)
-        return np.asarray(sums / np.maximum(self.sizes, 1))
+    def sums(self, values: Vector) -> Vector:
+        """Per lane."""
+        return np.bincount(self._lane, np.add.reduceat(values, self._starts), self._count)
 
     def longest_step(self, values: Vector, change: Vector) -> Vector:
         """Per lane, the step at which one of the positive `values` reaches zero."""
@@ -43,17 +41,21 @@ class Partition:
 
 
 class Lanes:
-    """The lane of each variable, multiplier and pair (λ, w). Lane 0 is the common one."""
+    """The lane of each variable, multiplier and pair (λ, w). Lane 0 is the common one.
+
+    A single lane runs through all ranks. If there are `several`, each rank has its own.
+    """
 
     def __init__(self, problem: Problem, structure: Structure | None) -> None:
         variable, row = (
             np.zeros(problem.n, dtype=np.int32),
             np.zeros(problem.n_rows, dtype=np.int32),
         )
+        self.count, self.several, self._across = 1, False, problem.across_pairs
         if (
             structure is not None
             and structure.separable
-            and structure.own_rows.size
+            and problem.across.anywhere(structure.own_rows.size)
             and not structure.coupling_rows.size
         ):
             block = structure.components
@@ -62,15 +64,31 @@ class Lanes:
             large = np.bincount(block) >= (SMALLEST_LANE if whole else 1)
             large &= np.bincount(problem.bounds.spread(block), minlength=len(large)) > 0
             if problem.across.count(large) > 1:
+                self.count, self.several = int(np.count_nonzero(large)) + 1, True
                 variable = (np.cumsum(large) * large).astype(np.int32)[block]
                 row[structure.own_rows] = variable[structure.anchor]
-        self.count = int(problem.across.max(variable)) + 1
         # In one large lane, a few pairs may overshoot instead; they are clipped afterwards.
-        alone = structure is not None and self.count == 1
-        self.outliers = problem.m // PAIRS_PER_OUTLIER if alone else 0
+        alone = structure is not None and not self.several
+        self.outliers = problem.whole_m // PAIRS_PER_OUTLIER if alone else 0
         dual = np.concatenate([problem.bounds.spread(variable), row])
         self.variables, self.multipliers, self.pairs = (
             Partition(labels, self.count) for labels in (variable, dual, dual[: problem.m])
+        )
+        self._m = problem.whole_m
+        self._sizes = self.pairs.sums(np.ones(problem.m)) if self.several else np.array([self._m])
+
+    def average(self, of_pairs: Vector) -> Vector:
+        """Per lane; 0 for an empty one."""
+        sums = self.pairs.sums(self._across.once(of_pairs))
+        sums = sums if self.several else self._across.total(sums)
+        return np.asarray(sums / np.maximum(self._sizes, 1))
+
+    def overall(self, per_lane: Vector) -> float:
+        """The mean over all pairs of their lane's value."""
+        return (
+            self._across.dot(per_lane, self._sizes) / self._m
+            if self.several
+            else float(per_lane[0])
         )
 
 

@@ -86,7 +86,7 @@ class NewtonSystem:
 
     def _times_curvature(self, dx: Vector) -> Vector:
         matrix = self.matrix
-        return product(matrix.S, dx) + product(matrix.U, product(matrix.B, dx))
+        return product(matrix.S, dx) + product(matrix.U, matrix.across.total(product(matrix.B, dx)))
 
     def curvature(self, dx: Vector) -> float:
         """dxᵀ JxF dx, with the proximal term."""
@@ -140,7 +140,8 @@ class NewtonSystem:
         if known and known[0] is estimate:
             return known
         rhs, pull = self._condense(target)
-        size = math.sqrt(self._problem.across.sum(weighted_squares(rhs, self._weights)))
+        weights = self._problem.across_unknowns.once(self._weights)
+        size = math.sqrt(self._problem.across.sum(weighted_squares(rhs, weights)))
         first = None
         if estimate is not None:
             first = np.concatenate([estimate.x, estimate.dual[self._problem.bounds.count :]])
@@ -166,10 +167,10 @@ class NewtonSystem:
             self.matrix,
             self._problem.bounds.count,
         )
-        dx, dy = direction.x, matrix.B @ direction.x
+        dx, dy = direction.x, matrix.across.total(matrix.B @ direction.x)
         stationarity = matrix.S @ dx + matrix.U @ dy + matrix.Et.T @ direction.dual[bounds:]
         problem.bounds.add_terms(stationarity, direction.dual)
-        rows = matrix.G @ dx + matrix.Gy @ dy
+        rows = matrix.across.completed(matrix.G @ dx) + matrix.Gy @ dy
         rows[: problem.rows.n_inequalities] += direction.slack[bounds:]
         gaps = None
         if not point.strict:

@@ -32,7 +32,7 @@ def needs_polish(state: State, tol: float) -> bool:
     """Whether some w and its λ are both large, or the last step suggests so."""
     assert state.worth is not None
     point, recent = state.point, [record.mu for record in state.history[-2:]]
-    if point.problem.n <= CHEAP and len(recent) == 2 and recent[1] > LINEAR_RATE * recent[0]:
+    if point.problem.whole_n <= CHEAP and len(recent) == 2 and recent[1] > LINEAR_RATE * recent[0]:
         return True
     return (
         point.problem.across.max(np.minimum(point.slack, state.worth.pressure(point)))
@@ -55,7 +55,7 @@ def polished(state: State, linear: LinearSolver) -> Move | None:
 
     try:
         active = worth.pressure(point) > ACTIVE * point.slack
-        if point.problem.n <= CHEAP:  # the indicator of Theorem 4.6 needs no units
+        if point.problem.whole_n <= CHEAP:  # the indicator of Theorem 4.6 needs no units
             active = newton_step(np.ones(m), point.H.pairs).dual[:m] > KEPT * point.dual[:m]
         stiffer = np.where(active, 1 / SHRINK, SHRINK)
         direction = newton_step(stiffer, point.H.pairs * np.maximum(stiffer, 1))

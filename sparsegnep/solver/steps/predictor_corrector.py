@@ -41,7 +41,7 @@ _each_rate, _least_rate = fused(EACH)(_rate), fused(MIN)(_rate)
 def longest_steps(point: Point, direction: Direction, lanes: Lanes) -> tuple[Vector, Vector]:
     """Per lane, the steps at which some w, and some λ, reaches zero."""
     m = point.problem.m
-    if lanes.count == 1:  # F couples x and λ, so only lanes, which are checked, may differ
+    if not lanes.several:  # F couples x and λ, so only lanes, which are checked, may differ
         rates = _least_rate(*_pairs_and_steps(point, direction))
         longest = np.array([-1 / point.problem.across.min(rates, -LEAST)])
         return longest, longest
@@ -54,7 +54,7 @@ def _affine_steps(point: Point, affine: Direction, lanes: Lanes) -> tuple[Vector
         primal, dual = longest_steps(point, affine, lanes)
         return np.minimum(primal, 1), np.minimum(dual, 1)
     rates = _each_rate(*_pairs_and_steps(point, affine))
-    length = np.array([1 / max(-point.problem.across.ranked(rates, lanes.outliers), 1)])
+    length = np.array([1 / max(-point.problem.across_pairs.ranked(rates, lanes.outliers), 1)])
     return length, length
 
 
@@ -105,10 +105,10 @@ def predict(
 
     The linear solver aims at the relative residual `aim`.
     """
-    point, m, spread = system.point, system.point.problem.m, lanes.pairs.spread
+    point, m, spread = system.point, system.point.problem.whole_m, lanes.pairs.spread
     target = Blocks(-point.H.stationarity, None, -point.H.rows, -point.H.pairs)
     # The predictor only steers σ, so where solves are expensive it goes unchecked.
-    if lanes.count > 1 and not system.is_direct:
+    if lanes.several and not system.is_direct:
         affine = system.estimate(target, LOOSER * aim * size, LOOSER * FORCING * size)
     else:
         affine, _ = system.solve(
@@ -118,23 +118,21 @@ def predict(
         return Prediction(affine, target, 0.0)
     primal, dual = _affine_steps(point, affine, lanes)
     pairs = _pairs_and_steps(point, affine)
-    mu = np.maximum(lanes.pairs.mean(divided(point.H.pairs, pair)), TINY)
-    reached = lanes.pairs.mean(_scaled_pairs_after(*pairs, spread(primal), spread(dual), pair))
+    mu = np.maximum(lanes.average(divided(point.H.pairs, pair)), TINY)
+    reached = lanes.average(_scaled_pairs_after(*pairs, spread(primal), spread(dual), pair))
     aimed = np.clip((reached / mu) ** 3, least_sigma, 1.0) * mu
-    mean_aim = point.problem.across.dot(aimed, lanes.pairs.sizes) / m
+    mean_aim = lanes.overall(aimed)
     aimed, length = spread(np.maximum(aimed, LAG * mean_aim)), spread(np.minimum(primal, dual))
     clips = 1.0 if lanes.outliers else np.inf
     centre, corrected = _corrected(*pairs, length, clips, aimed, pair)
     target = replace(target, pairs=corrected)
     del affine, pairs, aimed, length
-    sigma = mean_aim / (point.problem.across.dot(mu, lanes.pairs.sizes) / m)
+    sigma = mean_aim / lanes.overall(mu)
     best = Prediction(system.estimate(target, aim * size, FORCING * size), target, sigma)
     # Lanes gain little from further correctors, each of which costs a Krylov solve.
-    return (
-        _recentred(system, lanes, best, centre, aim * size, FORCING * size)
-        if lanes.count == 1
-        else best
-    )
+    if lanes.several:
+        return best
+    return _recentred(system, lanes, best, centre, aim * size, FORCING * size)
 
 
 def _recentred(

@@ -80,13 +80,13 @@ def bold_steps(
     The last is the common step, which has no such limit of its own.
     """
     common, across = 1.0, point.problem.across
-    if point.problem.m:
+    if point.problem.whole_m:
         primal, dual = (_damped(step, merit) for step in longest_steps(point, direction, lanes))
         common = across.min(np.minimum(primal, dual))
         for cap in (cap for cap in CAPS if cap == 1 or cap > GAIN * common):
-            if lanes.count > 1:
+            if lanes.several:
                 of_x, of_dual = np.minimum(primal, cap), np.minimum(dual, cap)
-                length = across.sum(of_x) / lanes.count
+                length = across.sum(of_x) / across.added(lanes.count)
                 weighted = Direction(
                     direction.x * lanes.variables.spread(of_x / length),
                     direction.dual * lanes.multipliers.spread(of_dual / length),

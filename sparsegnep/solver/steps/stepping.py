@@ -64,7 +64,9 @@ class _Stepper:
         self._strict, self._damping = rule.options.strict_forcing, state.watch.damping
         unscaled = self._strict and not state.watch.safe
         self._metric = Metric(self._problem, None if unscaled else state.worth)
-        self._norm = state.watch.current * float(np.sqrt(self._problem.n + self._problem.m))
+        self._norm = state.watch.current * float(
+            np.sqrt(self._problem.whole_n + self._problem.whole_m)
+        )
         self._size = state.history[-1].residual if unscaled else self._norm
         self._aim = DIRECT_AIM if rule.linear.is_direct else AIM
 
@@ -118,12 +120,12 @@ class _Stepper:
     @property
     def _lag(self) -> float:
         """By what share the other rows of H add to the norm of λ ∘ w."""
-        pairs = self._problem.across.norm(self._point.H.pairs / self._worth.pair)
+        pairs = self._problem.across_pairs.norm(self._point.H.pairs / self._worth.pair)
         return self._norm / max(pairs, TINY) - 1
 
     def _least_sigma(self, lanes: Lanes) -> float:
         least = LEAST_SIGMA
-        if self._problem.m and not self._problem.affine:
+        if self._problem.whole_m and not self._problem.affine:
             least = min(max(least, LEAD * self._lag), MOST_SIGMA)
         if lanes.outliers:  # a short step shows that they were too many to ignore, so recentre
             least = max(least, MOST_SIGMA * (1 - self._state.history[-1].step) ** 2)
@@ -151,7 +153,7 @@ class _Stepper:
             good = self._improves(value, length) if allowed is None else value <= allowed
             if allowed is None and not (good and length >= PROGRESS):
                 # Where the game is monotone, a short step is still on its way to the solution.
-                flat = -MANY_ROUNDINGS * problem.across.sum(point.H.pairs)
+                flat = -MANY_ROUNDINGS * problem.across_pairs.sum(point.H.pairs)
                 good = good or (problem.affine and reached.is_finite)
                 good = good and undamped and rigid and system.curvature(trial.x) >= flat
             if good:
@@ -162,15 +164,15 @@ class _Stepper:
     def _downhill(self, last: bool, rolling: bool) -> Move | None:
         """A step along which the costs fall; None after raising the damping."""
         point, problem, worth, H = self._point, self._problem, self._worth, self._point.H
-        across, centre = problem.across, H.pairs
-        if problem.m:
+        across, total, centre = problem.across, problem.across_pairs.sum, H.pairs
+        if problem.whole_m:
             aimed = point.row_multipliers + self._direction.dual[problem.bounds.count :]
             at_stake = abs(self._system.curvature(self._direction.x))
-            at_stake += across.dot(np.abs(aimed), np.abs(H.rows))
-            sigma = GAP_SHARE * at_stake / across.sum(H.pairs)
+            at_stake += problem.across_rows.dot(np.abs(aimed), np.abs(H.rows))
+            sigma = GAP_SHARE * at_stake / total(H.pairs)
             most = 1.0 if self._lag > 3 else ON_PATH_SIGMA
             sigma = min(max(sigma, self._predicted, self._rule.options.sigma0), most)
-            centre = sigma * across.sum(H.pairs / worth.pair) / problem.m * worth.pair
+            centre = sigma * total(H.pairs / worth.pair) / problem.whole_m * worth.pair
             self._solve(Blocks(-H.stationarity, None, -H.rows, centre - H.pairs), None, sigma)
         direction, current = self._direction, self._watch.current
         descent = Descent(self._system, direction, centre, NEAR * min(1.0, current) * worth.row)
@@ -192,7 +194,7 @@ class _Stepper:
 
     def _onto_active_set(self) -> Move | None:
         """A degenerate solution may lie at the end of no central path, but one jump away."""
-        cheap = self._problem.m and self._problem.n <= CHEAP and self._system.is_direct
+        cheap = self._problem.whole_m and self._problem.whole_n <= CHEAP and self._system.is_direct
         at_best = self._watch.current <= self._watch.best
         move = polished(self._state, self._rule.linear) if cheap and at_best else None
         if move and FACTOR * (value := merit(move.state.point, self._worth)) < self._watch.best:

@@ -1,0 +1,17 @@
+"""The ranks that a launcher has started."""
+
+from typing import Any
+
+from sparsegnep.ranks.launch import announced_size
+from sparsegnep.storage.extras import import_extra
+
+
+def world() -> Any:
+    """Their communicator. Ranks that cannot find each other would each do all the work."""
+    comm, size = import_extra("mpi4py.MPI", "mpi").COMM_WORLD, announced_size()
+    if size is not None and comm.size != size:
+        raise ValueError(
+            f"the launcher started {size} ranks, but MPI finds {comm.size}; "
+            "use the launcher of the MPI library that mpi4py has loaded"
+        )
+    return comm

@@ -1,0 +1,135 @@
+"""Games that each rank builds for some of the players. With all of them, it is the whole game."""
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+import sparsegnep as sg
+from sparsegnep.gallery import energy
+from sparsegnep.games.constraints import row_owners
+
+
+def share(count, comm, idle=None):
+    """This rank's players. The `idle` rank gets none."""
+    busy = [rank for rank in range(comm.size) if rank != idle]
+    if comm.rank == idle:
+        return np.arange(0)
+    return np.array_split(np.arange(count), len(busy))[busy.index(comm.rank)]
+
+
+def variables_of(game, players):
+    return np.flatnonzero(np.isin(np.repeat(np.arange(len(game.sizes)), game.sizes), players))
+
+
+def part_of(game, players):
+    """Of a QuadraticGame whose players meet only in aggregates and shared rows."""
+    own, constraints = variables_of(game, players), []
+    for rows in game.constraints:
+        owner, A = row_owners(rows), rows.A[:, own]
+        if (owner < 0).all():
+            constraints.append(sg.LinearConstraint(A, rows.lb, rows.ub, name=rows.name))
+        else:
+            kept = np.flatnonzero(np.isin(owner, players))
+            limits, owner = (rows.lb[kept], rows.ub[kept]), np.searchsorted(players, owner[kept])
+            constraints.append(sg.LinearConstraint(A[kept], *limits, owner=owner))
+    return sg.QuadraticGame(
+        game.sizes[players],
+        game.Q[own][:, own],
+        game.c[own],
+        lb=game.lb[own],
+        ub=game.ub[own],
+        constraints=constraints,
+        aggregate=(game.U[own], game.B[:, own]),
+    )
+
+
+def planted(seed):
+    """A badly scaled game of all kinds of bounds and rows, its solution, and its units."""
+    rng = np.random.default_rng(seed)
+    sizes = rng.integers(1, 6, rng.integers(4, 9))
+    n, player = sizes.sum(), np.repeat(np.arange(len(sizes)), sizes)
+    root, B = rng.normal(size=(n, n)) * (player[:, None] == player), rng.normal(size=(seed % 4, n))
+    Q, x = root @ root.T * (seed % 3 > 0) + 0.1 * np.eye(n), rng.normal(size=n)
+    mixing = np.triu(rng.normal(size=(len(B), len(B))))
+    U = B.T @ (np.eye(len(B)) + mixing - mixing.T)
+
+    def complementary(count):
+        is_active, amount = rng.random(count) < 0.4, rng.uniform(0.1, 3, count)
+        return amount * ~is_active, amount * is_active
+
+    (slack, force), side = complementary(n), rng.choice([-1, 0, 1], n)
+    lb, ub = np.where(side < 0, x - slack, -np.inf), np.where(side > 0, x + slack, np.inf)
+    force, unit, constraints = side * force, 10.0 ** rng.uniform(-2, 2, n), []
+    for owner in [None, *range(len(sizes))]:
+        count = rng.integers(1, 4) if owner is None else rng.integers(0, 2)
+        A = rng.normal(size=(count, n)) * (rng.random((count, n)) < 0.7)
+        A *= 1 if owner is None else player == owner
+        (slack, multiplier), equal = complementary(count), rng.random(count) < 0.25
+        force, limit = force + A.T @ multiplier, A @ x + slack * ~equal
+        if count:
+            lower = np.where(equal, limit, -np.inf)
+            constraints.append(sg.LinearConstraint(A / unit, lower, limit, owner=owner))
+    game = sg.QuadraticGame(
+        sizes,
+        Q / unit / unit[:, None],
+        -(Q @ x + U @ (B @ x) + force) / unit,
+        lb=lb * unit,
+        ub=ub * unit,
+        constraints=constraints,
+        aggregate=(U / unit[:, None], B / unit),
+    )
+    return game, x * unit, unit
+
+
+def charging(vehicles, own, *, price_takers=False, cap=energy.MEAN_LOAD_CAP):
+    fleet, model = energy.draw_fleet(vehicles, 24, 0), sg.Model()
+    cars = model.players(len(own), "vehicle", price_taker=price_takers)
+    rate = cars.variable(24, lb=0, ub=fleet.top_rate[own], name="rate")
+    load = model.aggregate(cars.sum(rate) / vehicles + fleet.base_load, name="load")
+    cars.minimize(ca.dot(0.15 * ca.sqrt(load / 12), rate))
+    cars.subject_to(ca.sum1(rate) >= cars.data(fleet.need[own]), name="need")
+    model.subject_to(load <= cap + fleet.base_load, name="cap")
+    return model
+
+
+def firms(own, *, bent=False):
+    """Single players, with nested aggregates and every kind of row that ranks can share."""
+    model = sg.Model()
+    players = [model.player(f"firm {index}") for index in own]
+    sales = [
+        player.variable(lb=0, ub=9, start=1 + i % 2) for i, player in zip(own, players, strict=True)
+    ]
+    total = model.aggregate(sum(sales), name="total")
+    fumes = model.aggregate(sum(q**2 for q in sales), name="fumes")
+    price = model.aggregate(40 / ca.sqrt(1 + total), name="price")
+    for index, player, q in zip(own, players, sales, strict=True):
+        bump = 4 * ca.cos(3 * q) * bent
+        player.maximize(q * price - (1 + index) * q - 0.3 * q**2 - 0.01 * q * fumes - bump)
+        if index == 0:
+            player.subject_to(q <= 0.2 * total, name="share")
+    model.subject_to(
+        sum((1 + i % 2) * q for i, q in zip(own, sales, strict=True)) <= 21, name="water"
+    )
+    model.subject_to(fumes <= 60, name="air")
+    return model
+
+
+class Ball(sg.Game):
+    """Callbacks, with a curved shared row whose terms add up."""
+
+    def __init__(self, own):
+        def jacobian(x, y):
+            return 2 * x[None]
+
+        def hessian(x, y, v):
+            return 2 * v[0] * sparse.eye_array(len(x))
+
+        self.aim = own + 1.0
+        ball = sg.NonlinearConstraint(1, lambda x, y: [x @ x], jacobian, hessian, ub=4)
+        super().__init__(np.ones(len(own)), constraints=ball)
+
+    def gradient(self, x, y):
+        return x - self.aim
+
+    def jacobian(self, x, y):
+        return sparse.eye_array(len(x))
