@@ -1,9 +1,12 @@
 """Running the command line as a batch job would."""
 
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
+
+import pytest
 
 import sparsegnep
 
@@ -11,7 +14,16 @@ COMMAND = [sys.executable, "-m", "sparsegnep"]
 
 
 def environment(**variables):
-    return os.environ | {"PYTHONPATH": str(Path(sparsegnep.__file__).parents[1])} | variables
+    root = str(Path(sparsegnep.__file__).parents[1])
+    # With more ranks than cores, one that waits must make room for the others.
+    return os.environ | {"PYTHONPATH": root, "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"} | variables
+
+
+def launcher(ranks):
+    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
+    if not mpiexec:
+        pytest.skip("there is no mpiexec")
+    return [mpiexec, "-n", str(ranks)]
 
 
 def start(*arguments, before=(), **variables):

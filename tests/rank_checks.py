@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 from numpy.testing import assert_allclose, assert_array_equal
-from rank_games import Ball, charging, firms, part_of, planted, share, variables_of
+from rank_games import Ball, charging, firms, linear, part_of, planted, share, variables_of
 
 import sparsegnep as sg
 from sparsegnep import gallery
@@ -100,6 +100,17 @@ def planted_games():
         game, x, unit = planted(seed)
         _, many = both(game, part_of(game, share(len(game.sizes), comm)), slower=2)
         assert_allclose(joined(many.x) / unit, x / unit, atol=1e-3)
+
+
+def awkward_games():
+    """Linear costs, free variables, shared equalities, and constraints that cannot be met."""
+    for seed in range(int(os.environ.get("SPARSEGNEP_RANDOM_GAMES", 8))):
+        game = linear(seed)
+        part = part_of(game, share(len(game.sizes), comm))
+        _, many = both(game, part, slower=3)
+        assert many.status == ("infeasible" if seed % 3 == 2 else "solved")
+        assert not many.success or sg.verify(game, joined(many.x))
+        assert not many.success or sg.verify(part, many, comm=comm)
 
 
 def vehicles():

@@ -81,6 +81,22 @@ def planted(seed):
     return game, x * unit, unit
 
 
+def linear(seed):
+    """A linear program dealt to players. Every third has two rows that contradict each other."""
+    rng = np.random.default_rng(seed)
+    sizes = rng.integers(2, 6, 6)
+    n, count = sizes.sum(), rng.integers(2, 7)
+    A, is_free = rng.normal(size=(count, n)) * (rng.random((count, n)) < 0.6), rng.random(n) < 0.15
+    x, equal = rng.uniform(0, 2, n), rng.random(count) < 0.5
+    cost = rng.uniform(0.1, 2, n) * ~is_free - A.T @ rng.uniform(0.1, 1, count)
+    constraints = [sg.LinearConstraint(A, np.where(equal, A @ x, -np.inf), A @ x)]
+    if seed % 3 == 2:
+        both = A[0] + 2 * A[1]
+        constraints.append(sg.LinearConstraint(both[None], lb=both @ x + 1))
+    Q, lb = sparse.csr_array((n, n)), np.where(is_free, -np.inf, 0)
+    return sg.QuadraticGame(sizes, Q, cost, lb=lb, constraints=constraints)
+
+
 def charging(vehicles, own, *, price_takers=False, cap=energy.MEAN_LOAD_CAP):
     fleet, model = energy.draw_fleet(vehicles, 24, 0), sg.Model()
     cars = model.players(len(own), "vehicle", price_taker=price_takers)

@@ -1,14 +1,11 @@
 """Sweeps on every engine."""
 
 import os
-import shutil
 import signal
-import sys
-from pathlib import Path
 
 import pytest
 from distributed import Client
-from processes import finish, start, wait_for
+from processes import finish, launcher, start, wait_for
 
 from sparsegnep.batch import run_sweep
 from sparsegnep.batch.job_array import array_share
@@ -53,13 +50,7 @@ def table(tmp_path_factory):
 
 
 def test_mpi(table, tmp_path):
-    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
-    if not mpiexec:
-        pytest.skip("there is no mpiexec")
-    assert (
-        finish(start("sweep", write_spec(tmp_path), "--out", tmp_path, before=[mpiexec, "-n", "3"]))
-        == 0
-    )
+    assert finish(start("sweep", write_spec(tmp_path), "--out", tmp_path, before=launcher(3))) == 0
     assert (tmp_path / "results.csv").read_text() == table
     assert len(calls(tmp_path)) == 200
 

@@ -1,6 +1,7 @@
 """Some commodities move their flow towards the cheapest paths, one after the other."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from sparsegnep.kernels.workers import in_parallel
 SWEEPS = 2  # over the same cycles: the second corrects the linear model of the first
 OVERSHOT = 0.5  # of the first slope: how far the costs may have turned against a step at its end
 LENGTHS = 0.5 ** np.arange(8)  # of a step, in the order in which they are tried
+TURNS = 4  # ranks that shift at once overshoot together, and those that take turns must wait
 
 
 class Stage:
@@ -32,6 +34,15 @@ class Stage:
         self._x, self._y, self._cost = costs.x[self.variables], costs.y, np.concatenate(cost)
         self._whole = costs
 
+    def _swept(self, x: Vector, cost: Vector, own: Vector, U: Any, B: Any) -> tuple[Vector, Vector]:
+        across, dy = self._whole.flows.problem.across, np.zeros(len(self._y))
+        for turn in range(min(across.ranks, TURNS)):
+            reached = dy
+            if across.rank % TURNS == turn:
+                dx, reached = shifts.sweep(self._cycles, x, cost, own, U, B, dy)
+            dy = dy + across.total(reached - dy)
+        return dx, dy
+
     def shifted(self) -> tuple[Vector, Vector]:
         """The new flows of the variables, and the aggregates."""
         x, y, cost = self._x, self._y, self._cost
@@ -42,8 +53,7 @@ class Stage:
         toll = cost - costs.gradient(x, y) if self._whole.tolls.any() else 0.0
         for _ in range(SWEEPS):
             S, U = costs.jacobian(x, y)
-            dx, dy = shifts.sweep(self._cycles, x, cost, S.diagonal(), arrays_of(U), B, len(y))
-            dy = problem.across.total(dy)
+            dx, dy = self._swept(x, cost, S.diagonal(), arrays_of(U), B)
             allowed = -OVERSHOT * problem.across.dot(cost, dx)
             for length in LENGTHS:
                 trial = np.maximum(x + length * dx, UNUSED), y + length * dy

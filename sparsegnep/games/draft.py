@@ -89,7 +89,9 @@ class Draft:
         """A member's symbols for its entries of the source."""
         symbol = self.symbol(name, shape)
         self.extended()
-        family.takes.append(Take(flat(symbol), flat(source), where.reshape(family.count, -1)))
+        family.takes.append(
+            Take(flat(symbol), flat(source), where.reshape(family.count, symbol.numel()))
+        )
         return symbol
 
     def variable(
@@ -144,7 +146,12 @@ class Draft:
             numbers = _spread(as_floats(value, name), shape, members, name)
             return as_vector(numbers, size * (party.count if party else 1), name, infinite=infinite)
         given = as_expression(value, name)
-        if party and members is not None and not _fits(given.shape, shape) and given.size1() == members:
+        if (
+            party
+            and members is not None
+            and not _fits(given.shape, shape)
+            and given.size1() == members
+        ):
             own = (given.size2(), 1)
             given = self.take(party, name, given, np.arange(given.numel()), own)
         if not _fits(given.shape, shape):
@@ -177,7 +184,9 @@ def _spread(numbers: Vector, shape: Shape, members: int | None, name: str) -> Ve
         copies = 1 if members is None else members
         return np.tile(numbers.ravel(), copies) if numbers.size > 1 else numbers.reshape(())
     if members is not None and len(numbers) == members and _fits(numbers.shape[1:], shape):
-        return np.broadcast_to(numbers.reshape(members, prod(numbers.shape[1:])), (members, prod(shape))).ravel()
+        return np.broadcast_to(
+            numbers.reshape(members, prod(numbers.shape[1:])), (members, prod(shape))
+        ).ravel()
     raise ValueError(
         f"{name} must have {_described(shape, members)}, but has shape {numbers.shape}"
     )

@@ -125,7 +125,10 @@ class Family(Player):
                     f"{label}: at must have shape ({len(self)}, {term.numel()}), members x "
                     f"entries of the term, but has shape {at.shape}"
                 )
-            shape, at = shape or (int(at.max(initial=0)) + 1, 1), at.reshape(len(self), term.numel())
+            shape, at = (
+                shape or (int(at.max(initial=0)) + 1, 1),
+                at.reshape(len(self), term.numel()),
+            )
         symbol = self._draft.symbol(label, shape)
         formulas.aggregates.append(Aggregate(label, symbol, flat(term), self._party, at))
         return symbol

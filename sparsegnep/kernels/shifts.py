@@ -141,11 +141,14 @@ def _slopes(own: Vector, by_y: Arrays, columns: Arrays) -> Vector:
 
 
 def sweep(
-    groups: Sequence[Cycles], x: Vector, cost: Vector, own: Vector, U: Arrays, B: Arrays, k: int
+    groups: Sequence[Cycles], x: Vector, cost: Vector, own: Vector, U: Arrays, B: Arrays, dy: Vector
 ) -> tuple[Vector, Vector]:
-    """The changes of x and of the k aggregates. The groups' arcs follow each other in x."""
+    """The changes of x and of the aggregates, which have moved by `dy` since `cost` was taken.
+
+    The groups' arcs follow each other in x.
+    """
     own, first = uniform(own), 0
-    model, moved, dy, cost = (own, _slopes(own, U, B), *U, *B), x.copy(), np.zeros(k), cost.copy()
+    model, moved, dy, cost = (own, _slopes(own, U, B), *U, *B), x.copy(), dy.copy(), cost.copy()
     for group in groups:
         _shift(group, first, model, moved, dy, cost)
         first += len(group.arcs)

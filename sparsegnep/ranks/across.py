@@ -19,7 +19,8 @@ class Across:
     another way, and a branch round such a call depends only on what such a call has returned.
     """
 
-    is_split, rank, label = False, 0, ""  # the rank counts only those that have players
+    is_split, label = False, ""
+    rank, ranks = 0, 1  # among those that have players
     common = NONE  # the entries of a vector of which every rank has a copy, ascending
 
     def sharing(self, common: Vector) -> "Across":

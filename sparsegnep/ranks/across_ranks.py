@@ -20,7 +20,7 @@ class AcrossRanks(Across):
     is_split = True
 
     def __init__(self, team: Team, common: Vector = NONE) -> None:
-        self.team, self.common, self.rank = team, common, team.rank
+        self.team, self.common, self.rank, self.ranks = team, common, team.rank, team.size
         self.label = f"rank {team.rank_among_all}"
 
     def sharing(self, common: Vector) -> Across:

@@ -10,7 +10,6 @@ import pickle
 import signal
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
@@ -20,14 +19,6 @@ from sparsegnep.annotations import Vector
 Value = TypeVar("Value")
 FAILED, IDLE, DONE = -1.0, -2.0, -3.0  # answers other than the place from which a rank calls
 LINES = 10_000  # more than any file has
-
-
-@dataclass
-class Traffic:
-    """What one rank has handed to MPI."""
-
-    collectives: int = 0
-    bytes: int = 0
 
 
 def _place() -> float:
@@ -57,7 +48,7 @@ class Team:
             self.free()
             raise ValueError("no rank has a player")
         self.has_idle_ranks = self.size < comm.size
-        self.traffic, self.neighbours = Traffic(), self._ranks_on_these_cores()
+        self.neighbours = self._ranks_on_these_cores()
         self.signal: Callable[[], int] = lambda: 0  # the number of one that this rank has received
         self._is_armed = False
         self._shared: BaseException | None = None  # the last exception that all have raised
@@ -77,15 +68,10 @@ class Team:
         node.Free()
         return count
 
-    def _count(self, size: int) -> None:
-        self.traffic.collectives += 1
-        self.traffic.bytes += size
-
     def _roll_call(self, place: float, number: float, error: BaseException | None = None) -> Vector:
         """The busy ranks' places and numbers, unless one has failed or a signal has come."""
         answer, answers = np.array([place, number, self.signal()]), np.empty((self._all.size, 3))
         self._all.Allgather(answer, answers)
-        self._count(answer.nbytes)
         busy = answers[answers[:, 0] != IDLE]
         if (busy[:, 0] == FAILED).any():
             errors = self._all.allgather(error and _portable(error))
@@ -120,13 +106,11 @@ class Team:
 
             self._announce(total.size)
             self._busy.Allreduce(MPI.IN_PLACE, total)
-            self._count(total.nbytes)
         return total
 
     def total_matrix(self, terms: Any) -> Any:
         """The same for sparse arrays, whose patterns differ."""
         self._announce(0)
-        self._count(terms.data.nbytes + terms.indices.nbytes + terms.indptr.nbytes)
         return self._busy.allreduce(terms)
 
     def of_first(self, values: Vector) -> Vector:
@@ -134,14 +118,12 @@ class Team:
         values = np.array(values, dtype=float)
         self._announce(values.size)
         self._busy.Bcast(values)
-        self._count(values.nbytes)
         return values
 
     def gathered(self, item: Value) -> list[Value]:
         """That of each busy rank."""
-        packed = pickle.dumps(item)
+        packed = pickle.dumps(item)  # which may fail, and so comes before the roll call
         self._announce(0)
-        self._count(len(packed))
         return [pickle.loads(each) for each in self._busy.allgather(packed)]
 
     @contextmanager

@@ -30,13 +30,12 @@ def report(game: CompiledGame, task: Task, state: State | None, stop: Stop) -> R
     else:
         assert problem.costs.values is not None
         iterate, residuals = state.original, state.findings.residuals
-        (of_rows, of_bounds), costs = (
-            game.multipliers(iterate.dual),
-            problem.costs.values(iterate.x),
-        )
+        # What needs long temporary vectors comes first, while there is room.
+        totals = game.common_totals(iterate.x) if problem.across.is_split else None
+        costs = problem.costs.values(iterate.x)
+        of_rows, of_bounds = game.multipliers(iterate.dual)
         x, *others = pieces(problem, iterate, state.point.y)
         z = x.copy(), *others  # the user may write to x
-        totals = game.common_totals(iterate.x) if problem.across.is_split else None
     seconds = {name: value for name, value in resources.seconds.items() if name is not None}
     return Result(
         status=stop.status,

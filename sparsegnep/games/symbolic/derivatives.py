@@ -68,7 +68,9 @@ class Derivatives:
         parties = self.game.parties
         # Each entry of a price counts apart, or a large market would hide a small one's excess.
         self.counts = np.array([p.count if p.excess is None else p.excess.numel() for p in parties])
-        self.sizes = np.repeat(np.diff(self.scope.starts) // self.counts, self.counts)
+        self.sizes = np.repeat(
+            np.diff(self.scope.starts) // np.maximum(self.counts, 1), self.counts
+        )
         first = np.cumsum(self.counts) - self.counts
         self._players = {
             party: np.arange(start, start + party.count)

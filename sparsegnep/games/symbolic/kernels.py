@@ -51,6 +51,8 @@ def call(function: Any, arguments: Sequence[Vector], values: Vector | None = Non
 
 def mapped(function: Any, members: int) -> Kernel:
     """Each argument runs over the members, except the last, which all have in common."""
+    if not members:
+        return lambda arguments: np.empty(0)
     instructions = function.n_instructions()
     if instructions < members * (CALL + INSTRUCTION * instructions):
         operations = set(map(function.instruction_id, range(instructions)))

@@ -15,6 +15,8 @@ def matched(read: Vector, links: Sparse, added: Vector) -> tuple[Vector, Vector,
 
     Returns each pair's i, its j, and a table of those links, with 0 where a member has none.
     """
+    if not (len(read) and len(added)):  # a rank may have no member
+        return np.zeros(0, dtype=int), np.zeros(0, dtype=int), np.zeros((1, 0), dtype=int)
     read, added = (table[:1] if (table == table[0]).all() else table for table in (read, added))
     members, by_rows, by_columns = max(len(read), len(added)), links.tocsr(), links.T.tocsr()
     if _reach(read, by_rows) <= _reach(added, by_columns):

@@ -78,6 +78,8 @@ class Members:
 
     def taken(self, source: Expression, where: Vector) -> Expression:
         """A member's entries of a common column, with new symbols only where members differ."""
+        if not len(where):  # a rank may have no member
+            return ca.SX.zeros(where.shape[1])
         if source.is_constant():  # equal numbers count as one entry
             numbers, entry = np.unique(ca.DM(source).full().ravel(), return_inverse=True)
             source, where = ca.SX(numbers), entry[where]

@@ -68,8 +68,8 @@ class Totals:
 
         def values(point: At) -> Vector:
             added = terms(point)
-            if len(aggregate.at) < count:  # all members add to the same entries
-                added = np.ones(count) @ added.reshape(count, -1)
+            if len(aggregate.at) != count:  # all members add to the same entries
+                added = np.ones(count) @ added.reshape(count, len(at))
             return np.bincount(at, added, size)
 
         return self._scope.entries[aggregate], values

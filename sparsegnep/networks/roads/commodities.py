@@ -32,10 +32,6 @@ class Commodities:
         """Per row."""
         return np.repeat(np.arange(len(self.counts)), self.row_counts)
 
-    def conservation(self) -> Sparse:
-        """Inflow minus outflow, per row."""
-        return incidence(self.tail_row, self.head_row, len(self.arrivals))
-
     def cheapest_costs(self, costs: Vector) -> Vector:
         """Per commodity, what its trips would cost on shortest paths under a cost per variable."""
         size, used = len(self.arrivals), self.head_row >= 0
@@ -66,12 +62,14 @@ class Commodities:
         x[forth] -= np.minimum(x[forth], x[back])
         variables = variables[x[variables] > 0]
         tails, heads = self.tail_row[variables], self.head_row[variables]
-        graph = _graph(tails, heads, size, np.ones(len(tails)))
+        nodes, ends = np.unique(np.append(tails, heads), return_inverse=True)
+        tails, heads = np.split(ends, 2)
+        graph = _graph(tails, heads, len(nodes), np.ones(len(tails)))
         graph.sum_duplicates()
         component = csgraph.connected_components(graph, connection="strong")[1]
         variables = variables[component[tails] == component[heads]]
         if variables.size:
-            balance = self.conservation()[:, variables].tocsr()
+            balance = incidence(self.tail_row[variables], self.head_row[variables], size).tocsr()
             balance = balance[np.diff(balance.indptr) > 0]
             limits = np.column_stack([np.zeros(len(variables)), x[variables]])
             circling = linprog(

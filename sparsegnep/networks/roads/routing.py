@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from sparsegnep.annotations import TINY, Sparse, Vector
 from sparsegnep.api import solve
@@ -20,6 +21,7 @@ from sparsegnep.games.game import (
     variable_players,
 )
 from sparsegnep.games.inputs import as_choice, as_number, as_vector
+from sparsegnep.kernels.products import sums_by
 from sparsegnep.networks.labels import AT_LIMIT, as_labels
 from sparsegnep.networks.roads.commodities import build_commodities
 from sparsegnep.networks.roads.delays import LinkCosts
@@ -228,11 +230,18 @@ class RoutingGame(Game):
         free = self._link_costs.free.copy()
         for constraint in self.link_constraints:  # which may need the flow that circles
             free[constraint.A.indices] = False
-        return self._commodities.without_free_cycles(x, free)
+        tail, head, through = self._graph()
+        free &= through[tail] & through[head]
+        links = sparse.csr_array(
+            (np.ones(free.sum()), (tail[free], head[free])), (len(through),) * 2
+        )
+        component = csgraph.connected_components(links, connection="strong")[1]
+        free &= component[tail] == component[head]
+        return self._commodities.without_free_cycles(x, free) if free.any() else x
 
     def _common_totals(self, x: Vector, across: Across) -> Vector:
         """The link flows, then the aggregates."""
-        flows = np.bincount(self._commodities.link, self._flows(x), self._links)
+        flows = sums_by(self._commodities.link, self._flows(x), self._links)
         return across.total(np.append(flows, self._marginal.totals @ x))
 
     def _y(self, result: Result) -> Vector:

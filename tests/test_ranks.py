@@ -1,0 +1,171 @@
+"""One game on several MPI ranks, against the same game on one. The ranks run rank_checks.py."""
+
+import csv
+import json
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from processes import environment, finish, launcher, start, wait_for
+
+import sparsegnep as sg
+from sparsegnep import gallery
+from sparsegnep.cli.main import main
+from sparsegnep.networks.roads.sharing import own_players
+from sparsegnep.ranks import launch
+
+ANSWERS = "cournot paper vehicles several_families formulas planted_games"
+VERDICTS = "order_statistics saddles verification awkward_games roads"
+STOPS = "refusals failures checkpoints idle_signal"
+CITY = ["demo", "--side", 12, "--zones", 24, "--capacity-factor", 1.2]
+PAUSING = """
+import os, sys, time
+from sparsegnep.cli.main import main
+from sparsegnep.runtime import checkpoint_parts
+from mpi4py import MPI
+
+write, saves = checkpoint_parts.write_archive, []
+def pausing(path, kind, header, arrays):
+    saves.append(kind)
+    if MPI.COMM_WORLD.rank == 1 and len(saves) == 4:
+        print("pausing", os.getpid(), flush=True)
+        time.sleep(1)
+    write(path, kind, header, arrays)
+checkpoint_parts.write_archive = pausing
+sys.exit(main(sys.argv[1:]))
+"""
+
+
+def run_checks(ranks, checks, folder):
+    script = Path(__file__).with_name("rank_checks.py")
+    command = [*launcher(ranks), sys.executable, "-m", "mpi4py", script, *checks.split()]
+    done = subprocess.run(
+        command, cwd=folder, env=environment(), capture_output=True, text=True, timeout=280
+    )
+    assert done.stdout.count("passed") == len(checks.split()), done.stdout + done.stderr
+
+
+@pytest.mark.parametrize(
+    ("ranks", "checks"), [(2, ANSWERS), (2, VERDICTS), (3, STOPS), (4, "cournot paper vehicles")]
+)
+def test_on_ranks(ranks, checks, tmp_path):
+    run_checks(ranks, checks, tmp_path)
+
+
+def test_anaheim(data, tmp_path):
+    run_checks(2, "anaheim", tmp_path)
+
+
+def column(folder, table, name):
+    with (folder / f"{table}.csv").open(encoding="utf-8") as file:
+        return [row[name] for row in csv.DictReader(file)]
+
+
+def same_outputs(folder, reference):
+    assert column(folder, "players", "player") == column(reference, "players", "player")
+    for table, name in (("links", "flow"), ("players", "cost")):
+        values = (np.array(column(f, table, name), dtype=float) for f in (folder, reference))
+        assert_allclose(*values, rtol=1e-5, atol=0.05)
+    return json.loads((folder / "summary.json").read_text(encoding="utf-8"))
+
+
+@pytest.fixture(scope="module")
+def alone(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("alone")
+    assert main([*map(str, CITY), "--out", str(folder)]) == 0
+    return folder
+
+
+def test_the_command_solves_one_game(alone, tmp_path):
+    process = start(*CITY, "--out", tmp_path, "--threads", 2, before=launcher(2))
+    output = process.communicate(timeout=240)[0]
+    assert (process.returncode, output.count("solved: ")) == (0, 1), output
+    summary = same_outputs(tmp_path, alone)
+    assert (summary["ranks"], summary["players"]) == (2, 24)
+
+
+@pytest.mark.parametrize(
+    ("flags", "code"),
+    [
+        (["--side", 4, "--zones", 2], 0),  # more ranks than players
+        (["--side", 1], 2),
+        (["--side", 4, "--zones", 5, "--capacity-factor", 0.01], 1),
+        (["--time-limit", 0.001, "--checkpoint", "state.npz"], 75),
+    ],
+)
+def test_exit_codes(flags, code, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert finish(start("demo", *flags, "--out", "out", before=launcher(3))) == code
+
+
+@pytest.mark.parametrize(
+    ("number", "resuming"), [(signal.SIGKILL, 2), (signal.SIGKILL, 1), (signal.SIGTERM, 3)]
+)
+def test_one_rank_is_stopped_during_a_save(number, resuming, alone, tmp_path):
+    """The first rank has written its part of the fourth save, and the second has not."""
+    flags = [*CITY, "--checkpoint", tmp_path / "state.npz", "--out", tmp_path]
+    command = [*launcher(2), sys.executable, "-c", PAUSING, *flags, "--checkpoint-interval", 1e-9]
+    process = subprocess.Popen(
+        map(str, command), stdout=subprocess.PIPE, text=True, env=environment()
+    )
+    pid = next(line for line in process.stdout if line.startswith("pausing")).split()[1]
+    os.kill(int(pid), number)
+    assert (finish(process) == 75) == (number == signal.SIGTERM)
+    process = start(*flags, before=launcher(resuming))
+    wait_for(process, f"at iteration {2 if number == signal.SIGKILL else 3}")
+    assert finish(process) == 0
+    same_outputs(tmp_path, alone)
+    assert len(list(tmp_path.glob("state.npz.parts/*"))) == resuming * (resuming > 1)
+
+
+def test_ranks_go_on_from_one_process(tmp_path):
+    """This game is too small for a working set."""
+    flags = ["demo", "--side", 5, "--zones", 6, "--checkpoint", tmp_path / "state.npz"]
+    assert finish(start(*flags, "--max-iter", 3)) == 1
+    assert finish(start(*flags, "--demand-scale", 2, before=launcher(2))) == 2
+    assert finish(start(*flags, before=launcher(2))) == 0
+
+
+def test_players_are_dealt_by_size():
+    rng = np.random.default_rng(0)
+    for _ in range(200):
+        sizes, ranks = rng.integers(1, 100, rng.integers(1, 30)), int(rng.integers(1, 9))
+        shares = [sizes[own_players(sizes, rank, ranks)] for rank in range(ranks)]
+        assert np.array_equal(np.concatenate(shares), sizes)
+        assert sum(map(np.any, shares)) == min(ranks, len(sizes))
+        assert max(map(sum, shares)) <= sizes.sum() / ranks + 1.5 * sizes.max()
+
+
+@pytest.mark.parametrize(
+    ("variables", "expected"),
+    [
+        ({}, False),
+        ({"PMI_SIZE": "1"}, False),
+        ({"PMI_SIZE": "2"}, True),
+        ({"OMPI_COMM_WORLD_SIZE": "3", "PMIX_RANK": "0"}, True),
+        ({"OMPI_COMM_WORLD_SIZE": "1", "PMIX_RANK": "0"}, False),
+        ({"PMIX_RANK": "0", "SLURM_STEP_NUM_TASKS": "4"}, True),
+        ({"PMIX_RANK": "0", "SLURM_STEP_NUM_TASKS": "1"}, False),
+        ({"PMIX_RANK": "0"}, True),
+        ({"SLURM_STEP_NUM_TASKS": "4"}, False),
+    ],
+)
+def test_launchers(variables, expected, monkeypatch):
+    monkeypatch.setattr(launch.os, "environ", variables)
+    assert launch.started_by_mpi() == expected
+
+
+def test_a_launcher_of_another_library_is_refused():
+    process = start("demo", OMPI_COMM_WORLD_SIZE="2")
+    wait_for(process, "the launcher started 2 ranks, but MPI finds 1")
+    assert finish(process) == 2
+
+
+def test_comm_is_checked():
+    with pytest.raises(ValueError, match="comm must be an mpi4py communicator"):
+        sg.solve(gallery.example_7_1(), comm=4)
