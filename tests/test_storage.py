@@ -180,3 +180,13 @@ def test_pickles_of_the_first_release(samples):
         assert result.success
         assert_allclose(result.costs, then.costs, rtol=1e-5, atol=1e-6)
         assert sg.verify(game, then.x)
+
+
+def test_what_two_ranks_stored(samples, tmp_path):
+    game = RoutingGame(read_tntp(samples / "town_net.tntp", samples / "town_trips.tntp"))
+    shutil.copytree(samples / "ranks_v1", tmp_path, dirs_exist_ok=True)
+    steps, of_first_rank = [], sg.load(tmp_path / "result_v3.npz")
+    resumed = sg.solve(game, checkpoint=tmp_path / "state.npz", callback=steps.append)
+    assert steps[0].iteration == 2
+    flows = game.link_flows(resumed)
+    assert_allclose(of_first_rank.totals[: len(flows)], flows, atol=1e-3)
