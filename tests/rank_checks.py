@@ -265,6 +265,9 @@ def refusals():
     refused("must be a Game", "a game" if last else capped(1))
     refused("no rank has a player", None)
     refused("disagree on the network", RoutingGame(ROADS.with_demand_scale(1 + last), comm=comm))
+    refused("pass comm to RoutingGame", RoutingGame(ROADS))
+    with pytest.raises(ValueError, match="one rank's players only"):
+        sg.KKTSystem(RoutingGame(ROADS, comm=comm))
     refused("disagree on the constant", model_with(lambda m, q: m.subject_to(q <= 1 + last)))
     refused("not linear", model_with(lambda m, q: m.subject_to(q**2 <= 1)))
     refused("states or prices", model_with(lambda m, q: m.clear(m.price(1), q - ca.SX(1))))

@@ -14,6 +14,8 @@ from sparsegnep.solver.result import Result
 def final_point(game: Any, result: Result) -> Point:
     """Copies of a row are merged if the run gave them one multiplier."""
     result_x(as_game(game), result)
+    if result.totals is not None:
+        raise ValueError("result is one rank's part of a solution, but the whole is needed here")
     problem = CompiledGame(game, result.weights).problem
     if len(result.z) != packed_size(problem):
         raise ValueError("result must hold an iterate of this game, but its constraints differ")

@@ -34,9 +34,12 @@ class CompiledGame:
     def __init__(self, game: Any, weights: Any = None, across: Across = ALONE) -> None:
         game = as_game(game)
         self.common_totals = partial(game._common_totals, across=across)
-        self.share = game._share if weights is None else lambda: None
+        is_whole_known = weights is None and (game._comm or not across.is_split)
+        self.share = game._share if is_whole_known else lambda: None
         if across.is_split:
             _require_splittable(game, across)
+        elif game._comm:
+            raise ValueError("this game holds one rank's players only, but all are needed here")
         self.constraints, self.parameters = game._rows, game._parameters
         self.sizes, self.start, self.advice = shown_sizes(game), game._start, game._advice
         self.has_nested_aggregates = game._has_nested_aggregates
@@ -115,8 +118,11 @@ def _require_splittable(game: Game, across: Across) -> None:
         )
     require_same_count(across, game._n_aggregates, "aggregates")
     share = game._share()
-    if len(set(across.gathered(share.digest if share and game._comm else None))) > 1:
+    is_same = len(set(across.gathered(share and share.digest))) == 1
+    if across.anywhere(game._comm) and not (is_same and game._comm):
         raise ValueError("the ranks disagree on the network, its trips or its limits")
+    if share and is_same and not game._comm and across.ranks > 1:
+        raise ValueError("every rank holds this whole game; pass comm to RoutingGame to split it")
 
 
 def _placed(label: str, name: Callable[[int], str]) -> Callable[[int], str]:

@@ -170,7 +170,7 @@ class RoutingGame(Game):
         delays = roads.free_flow_time, roads.capacity, roads.b, roads.power, roads.fixed_cost
         rows = [part for item in self.link_constraints for part in (item.A, item.lb, item.ub)]
         data = *self._graph(), *delays, *self._classes, behavior, self.link_limits, *rows
-        return Share(digest(data), getattr(self, "_first_variable", 0))
+        return Share(digest(data), self._first_variable)
 
     def _limits(self, capacity_factor: float | None, link_limits: Any) -> Vector:
         limits = np.full(self._links, np.inf)
