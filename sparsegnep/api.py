@@ -114,7 +114,11 @@ class _Request:
         if across.is_split:
             if options.elimination not in ("auto", "reduced"):
                 raise ValueError("on several ranks, elimination must be 'auto' or 'reduced'")
-            given = asdict(settings) | asdict(options) | {"x0": isinstance(self.x0, Result)}
+            given = (
+                asdict(settings)
+                | asdict(options)
+                | {"whether x0 is a Result": isinstance(self.x0, Result)}
+            )
             given["checkpoint"] = self.checkpoint and os.fspath(self.checkpoint)
             first = across.gathered(given)[0]
             if names := [k for k in given if k not in _EACH_RANKS_OWN and given[k] != first[k]]:

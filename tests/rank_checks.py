@@ -176,6 +176,37 @@ def formulas():
     assert_allclose(joined(many.x), 2 * np.arange(1, 7) / np.sqrt(91), atol=1e-6)
 
 
+def unlike_ranks():
+    """The first rank lacks what the others have: terms in a row, readers of a sum, constraints."""
+
+    def model_of(own, has_rows):
+        model = sg.Model()
+        crowd = model.players(len(own))
+        s = crowd.variable(2, lb=0)
+        crowd.minimize(ca.sumsqr(s - [1, 10]))
+        sums = crowd.sum(s[0]), crowd.sum(s[1]), crowd.sum(s[0] * s[1])
+        players = [model.player() for _ in own]
+        x = [player.variable(lb=0) for player in players]
+        for index, player, q in zip(own, players, x, strict=True):
+            player.minimize((q - sums[int(index > 0)] / 4) ** 2)
+        if has_rows:
+            model.subject_to(ca.dot(1.0 * (own > 0), ca.vertcat(*x)) <= 2)
+        return model, sums[2], ca.vertcat(*x)
+
+    for has_rows in (False, True):
+        (whole, _, all_x), (model, unread, x) = (
+            model_of(own, has_rows) for own in (np.arange(comm.size), np.array([comm.rank]))
+        )
+        one, many = both(whole, model)
+        assert_allclose(comm.allgather(model.value(many, x)), whole.value(one, all_x), atol=1e-6)
+        assert model.value(many, unread) == pytest.approx(10 * comm.size)
+    with pytest.raises(ValueError, match="before the solve"):
+        model.value(many, model.aggregate(x))
+    copies = sg.LinearConstraint(np.ones((2, 2)), ub=1, owner=[0, 1])
+    game = sg.QuadraticGame([1, 1], np.eye(2), [-3, -3], constraints=[copies] * (comm.rank > 0))
+    assert_allclose(sg.solve(game, comm=comm).x, 0.5 if comm.rank else 3)
+
+
 def saddles():
     """The last rank's player starts on a maximum."""
     model = sg.Model()
@@ -270,6 +301,9 @@ def refusals():
         sg.KKTSystem(RoutingGame(ROADS, comm=comm))
     refused("disagree on the constant", model_with(lambda m, q: m.subject_to(q <= 1 + last)))
     refused("not linear", model_with(lambda m, q: m.subject_to(q**2 <= 1)))
+    refused("not linear", model_with(lambda m, q: m.subject_to(ca.fmax(q - 20, 0) ** 3 <= 1)))
+    refused("look alike", model_with(lambda m, q: m.subject_to(q * last == q * (1 - last))))
+    refused("same constant", model_with(lambda m, q: m.aggregate(q + 3)))
     refused("states or prices", model_with(lambda m, q: m.clear(m.price(1), q - ca.SX(1))))
 
 

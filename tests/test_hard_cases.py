@@ -420,3 +420,13 @@ def test_too_large():
     result = sg.solve(game, options=small)
     assert result.success
     assert result.linear_solver.startswith("krylov")
+
+
+def test_a_game_in_which_nothing_can_move():
+    """Rounding in a fixed variable's value is no magnitude."""
+    totals = np.ones((5, 1)), np.ones((1, 5))
+    cap = sg.LinearConstraint(totals[1], ub=20)
+    game = sg.QuadraticGame([1] * 5, np.eye(5), -10, lb=1, ub=1, constraints=cap, aggregate=totals)
+    result = sg.solve(game, np.full(5, 0.5))
+    assert result.success
+    assert np.allclose(result.x, 1)

@@ -19,7 +19,7 @@ from sparsegnep.cli.main import main
 from sparsegnep.networks.roads.sharing import own_players
 from sparsegnep.ranks import launch
 
-ANSWERS = "cournot paper vehicles several_families formulas planted_games"
+ANSWERS = "cournot paper vehicles several_families unlike_ranks formulas planted_games"
 VERDICTS = "order_statistics saddles verification awkward_games roads"
 STOPS = "refusals failures checkpoints idle_signal"
 CITY = ["demo", "--side", 12, "--zones", 24, "--capacity-factor", 1.2]

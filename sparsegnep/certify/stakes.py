@@ -37,12 +37,13 @@ class Stakes:
         self.gradient = problem.costs.gradient(self.x, self.y)
         self.values = problem.rows.values(self.x, self.y)
         self.rows = problem.rows.derivatives(self.x, self.y)
+        self.gradient[problem.bounds.fixed] = 0.0
         # Where nothing has a slope, every feasible point is stationary without multipliers.
         self.v = v if self.across.any(self.gradient != 0) else np.zeros(len(v))
         self.S, self.U = problem.curvature(self.x, self.y, self.v)
         self.own_sizes = magnitudes(self.rows.own)
         self.force = self.gradient + self.rows.forces @ self.v
-        self.force[problem.bounds.fixed] = self.gradient[problem.bounds.fixed] = 0.0
+        self.force[problem.bounds.fixed] = 0.0
         self.slope = np.abs(self.gradient)
         self._measure_amounts()
         self._read_anchors()

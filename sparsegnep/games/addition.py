@@ -1,6 +1,7 @@
 """How the terms that ranks have in a common row or aggregate add up."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,6 +27,14 @@ def require_same(across: Across, values: Vector, terms: Vector, name: Callable[[
         raise ValueError(f"the ranks disagree on {culprits[0]}")
 
 
+def _has_pattern(matrix: Sparse) -> Vector:
+    return np.asarray(np.diff(matrix.indptr) > 0)
+
+
+def _has_values(matrix: Sparse) -> Vector:
+    return np.asarray(magnitudes(matrix) @ np.ones(matrix.shape[1]) != 0)
+
+
 def probes(bounds: Bounds, aggregates: int) -> list[tuple[Vector, Vector]]:
     """Two generic points, with the same y on all ranks."""
     return [
@@ -34,11 +43,18 @@ def probes(bounds: Bounds, aggregates: int) -> list[tuple[Vector, Vector]]:
     ]
 
 
+class Slopes(NamedTuple):
+    """What is known of some functions. Of callbacks, that is only what the probes show."""
+
+    at_probes: list[tuple[Sparse, Sparse]]  # by x and by y
+    is_curved: Vector | None = None  # for formulas, whose patterns are complete: whether in x
+
+
 class Addition:
     """An entry is either the sum of all ranks' values, or linear in each rank's variables.
 
-    In the second case, what it has beside those terms is the same on all ranks, and counts once.
-    `slopes` are those by x and by y at the two probes, and `values` those at the first x.
+    In the second case, its `rest` beside those terms is the same on all ranks, and counts once.
+    Sums are the entries marked so and, if `sums_if_plain`, those that read variables alone.
     """
 
     def __init__(
@@ -46,31 +62,48 @@ class Addition:
         across: Across,
         x: Vector,
         values: Vector,
-        slopes: list[tuple[Sparse, Sparse]],
+        slopes: Slopes,
         is_sum: Vector,
         sums_if_plain: bool,
         name: Callable[[int], str],
     ) -> None:
-        def on_any_rank(matrices: tuple[Sparse, ...]) -> Vector:
-            sizes = sum(magnitudes(matrix) @ np.ones(matrix.shape[1]) for matrix in matrices)
-            return np.asarray(across.total(sizes != 0) > 0)
+        def on_any_rank(marks: Vector) -> Vector:
+            return np.asarray(across.total(marks) > 0)
 
-        by_x, by_y = zip(*slopes, strict=True)
-        is_plain = on_any_rank(by_x) & ~on_any_rank(by_y)
-        self._across, self._is_sum = across, is_sum | (is_plain & sums_if_plain)
-        curved = np.flatnonzero(on_any_rank((by_x[0] - by_x[1],)) & ~self._is_sum)
-        if curved.size:
+        by_x, by_y = zip(*slopes.at_probes, strict=True)
+        has_entries = _has_values if slopes.is_curved is None else _has_pattern
+        self.reads_x, reads_y = (
+            on_any_rank(has_entries(by[0]) | has_entries(by[1])) for by in (by_x, by_y)
+        )
+        is_plain = ~reads_y & (self.reads_x | (slopes.is_curved is None))
+        self._across, self._name = across, name
+        self.is_sum = is_sum | (is_plain & sums_if_plain)
+        is_curved = _has_values(by_x[0] - by_x[1])
+        self.is_curved = on_any_rank(
+            is_curved if slopes.is_curved is None else is_curved | slopes.is_curved
+        )
+        self._refuse(self.is_curved & ~self.is_sum)
+        self._slopes = scaled(by_x[0], 1.0 * ~self.is_sum)
+        self.rest = np.where(self.is_sum, 0.0, values - self._slopes @ x)
+        self.terms = np.abs(self.rest) + magnitudes(self._slopes) @ np.abs(x)
+        require_same(
+            across, self.rest, self.terms, lambda i: f"the constant or aggregates in {name(i)}"
+        )
+
+    def _refuse(self, marks: Vector) -> None:
+        if marks.any():
             raise ValueError(
-                f"{name(int(curved[0]))} cannot be split over ranks, since it is not linear in "
-                "the players' variables; make each sum over players an aggregate of its own"
+                f"{self._name(int(np.argmax(marks)))} cannot be split over ranks, since it is not "
+                "linear in the players' variables; make each sum over players an aggregate"
             )
-        self._slopes = scaled(by_x[0], 1.0 * ~self._is_sum)
-        rest = np.where(self._is_sum, 0.0, values - self._slopes @ x)
-        terms = np.abs(rest) + magnitudes(self._slopes) @ np.abs(x)
-        require_same(across, rest, terms, lambda i: f"the constant or aggregates in {name(i)}")
+
+    def confirm(self, by_x: Sparse, by_y: Sparse) -> None:
+        """Refuse slopes that belie the probes, as those of a piecewise function may."""
+        if np.isfinite(by_x.data.sum() + by_y.data.sum()):
+            self._refuse(np.where(self.is_sum, _has_values(by_y), _has_values(by_x - self._slopes)))
 
     def total(self, values: Vector, x: Vector, entries: Vector | slice = slice(None)) -> Vector:
         """The whole values of these entries, from those that this rank has computed."""
-        if self._across.rank and not (is_sum := self._is_sum[entries]).all():
+        if self._across.rank and not (is_sum := self.is_sum[entries]).all():
             values = np.where(is_sum, values, (self._slopes @ x)[entries])
         return self._across.total(values)

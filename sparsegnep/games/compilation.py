@@ -33,12 +33,12 @@ class CompiledGame:
 
     def __init__(self, game: Any, weights: Any = None, across: Across = ALONE) -> None:
         game = as_game(game)
+        if across.is_split:
+            game = _splittable(game, across)
         self.common_totals = partial(game._common_totals, across=across)
         is_whole_known = weights is None and (game._comm or not across.is_split)
         self.share = game._share if is_whole_known else lambda: None
-        if across.is_split:
-            _require_splittable(game, across)
-        elif game._comm:
+        if game._comm and not across.is_split:
             raise ValueError("this game holds one rank's players only, but all are needed here")
         self.constraints, self.parameters = game._rows, game._parameters
         self.sizes, self.start, self.advice = shown_sizes(game), game._start, game._advice
@@ -110,12 +110,13 @@ class CompiledGame:
         return tuple(each[: self._given]), shown(self.problem, of_bounds)
 
 
-def _require_splittable(game: Game, across: Across) -> None:
+def _splittable(game: Game, across: Across) -> Game:
     if game._states or game._prices:
         raise ValueError(
             "a model with states or prices cannot be split over ranks, since those couple the "
             "players other than through aggregates"
         )
+    game = game._on_ranks(across)
     require_same_count(across, game._n_aggregates, "aggregates")
     share = game._share()
     is_same = len(set(across.gathered(share and share.digest))) == 1
@@ -123,6 +124,7 @@ def _require_splittable(game: Game, across: Across) -> None:
         raise ValueError("the ranks disagree on the network, its trips or its limits")
     if share and is_same and not game._comm and across.ranks > 1:
         raise ValueError("every rank holds this whole game; pass comm to RoutingGame to split it")
+    return game
 
 
 def _placed(label: str, name: Callable[[int], str]) -> Callable[[int], str]:

@@ -111,7 +111,9 @@ def row_owners(constraint: Constraint) -> Vector:
 class ConstraintRows:
     """All of a game's constraints as one vector function of x (n) and y (k)."""
 
-    holds_limits = False  # whether the values include their limits, and so are no mere terms
+    # What only a Model's rows have. Their values include their limits, and so are no mere terms.
+    is_curved: Vector | None = None  # in the variables
+    is_unsigned: Vector | None = None  # where == has left open which side was which
 
     def __init__(self, constraints: Sequence[Constraint], n: int, k: int, players: int) -> None:
         for index, constraint in enumerate(constraints):

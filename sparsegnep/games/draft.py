@@ -14,6 +14,7 @@ from sparsegnep.games.expressions import (
     as_rows,
     as_shape,
     column,
+    equates_to_a_constant,
     flat,
     is_symbolic,
     new_symbol,
@@ -113,6 +114,7 @@ class Draft:
         if isinstance(relation, bool | np.bool_):
             relation = float(relation)
         given = as_expression(relation, name)
+        is_unsigned = not holder and equates_to_a_constant(flat(given))
         if lb is None and ub is None:
             given = self.shaped(given)
             rows, is_equality = as_rows(flat(given), name)
@@ -125,7 +127,9 @@ class Draft:
         else:
             require_no_relation(given, f"with lb or ub, {name}")
             rows, (lb, ub) = flat(given), self._bounds(lb, ub, given.shape, holder, name)
-        self.changed().relations.append(Relation(name, rows, lb, ub, holder, given.shape))
+        self.changed().relations.append(
+            Relation(name, rows, lb, ub, holder, given.shape, is_unsigned)
+        )
         return ModelConstraint(name, index)
 
     def _bounds(

@@ -107,6 +107,12 @@ def as_rows(
     return left - right, np.array([pair[2] for pair in sides], dtype=bool)
 
 
+def equates_to_a_constant(relation: Expression) -> bool:
+    """Whether any of a column of relations does."""
+    equalities = (entry for entry in relation.elements() if entry.op() == ca.OP_EQ)
+    return any(entry.dep(side).is_constant() for entry in equalities for side in (0, 1))
+
+
 def _sides(relation: Expression, name: str, signs: str) -> tuple[Expression, Expression, bool]:
     operation = relation.op()
     if operation == ca.OP_CONST:  # CasADi decides such relations as x == x or x**2 >= 0 itself

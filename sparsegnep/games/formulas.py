@@ -91,6 +91,7 @@ class Relation:
     ub: Limit
     holder: Party | None
     shape: Shape
+    is_unsigned: bool = False  # whether it is shared, and its sides may have been swapped
 
     @property
     def size(self) -> int:

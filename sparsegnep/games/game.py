@@ -141,6 +141,10 @@ class Game(ABC):
         """B. Where it reads other aggregates, it takes them from y if that is given."""
         return self._aggregate
 
+    def _on_ranks(self, across: Across) -> "Game":
+        """The same game, in a form that is the same on all ranks."""
+        return self
+
     def _aggregates_on(self, across: Across) -> tuple[Callable[..., Vector], Callable[..., Sparse]]:
         """The last two functions for all ranks together."""
         return (lambda x: across.total(self._aggregates(x))), self._aggregate_jacobian

@@ -6,7 +6,14 @@ import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
-from sparsegnep.games.addition import Addition, probes, require_same, require_same_count
+from sparsegnep.games.addition import (
+    AGREED,
+    Addition,
+    Slopes,
+    probes,
+    require_same,
+    require_same_count,
+)
 from sparsegnep.games.constraints import Balances, LinearConstraint
 from sparsegnep.games.game import Game
 from sparsegnep.problem.bounds import Bounds
@@ -70,12 +77,24 @@ class Sides:
             require_same(across, side[shared], np.zeros(1), lambda i: f"the limits of {name(i)}")
         order = np.searchsorted(shared, self._sources(self.common))
         require_same(across, order, np.zeros(1), lambda i: "which shared rows form a constraint")
-        if across.everywhere(rows.linear and not rows.holds_limits):
+        if across.everywhere(rows.linear and rows.is_curved is None):
             return None
         points = probes(bounds, self._game._n_aggregates)
         slopes = [tuple(part[shared] for part in rows.jacobian(*point)) for point in points]
         values, is_sum = rows.values(*points[0])[shared], np.zeros(len(shared), dtype=bool)
-        return Addition(across, points[0][0], values, slopes, is_sum, not rows.holds_limits, name)
+        is_curved = None if rows.is_curved is None else rows.is_curved[shared]
+        addition = Addition(
+            across, points[0][0], values, Slopes(slopes, is_curved), is_sum, is_curved is None, name
+        )
+        # A rank with the sides the other way round shows only in a constant that is not 0.
+        is_unsigned = is_sum if rows.is_unsigned is None else rows.is_unsigned[shared]
+        is_blind = addition.reads_x & (np.abs(addition.rest) <= AGREED * addition.terms)
+        if culprits := across.named(map(name, np.flatnonzero(is_unsigned & is_blind)[:1].tolist())):
+            raise ValueError(
+                f"{culprits[0]} cannot be split over ranks, since 0 == b and b == 0 look alike; "
+                "write subject_to(a - b, lb=0, ub=0)"
+            )
+        return addition
 
     def _signs(self) -> Vector:
         signs = np.ones(len(self.owner))
@@ -114,6 +133,8 @@ class Sides:
 
     def derivatives(self, x: Vector, y: Vector) -> RowDerivatives:
         by_x, by_y = self._game._rows.jacobian(x, y)
+        if self._addition:
+            self._addition.confirm(by_x[self._shared], by_y[self._shared])
         if count := len(self._fixed):
             pins = (np.ones(count), self._fixed, np.arange(count + 1))
             by_x = stack_rows([by_x, sparse.csr_array(pins, (count, len(x)))], len(x))

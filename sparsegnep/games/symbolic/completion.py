@@ -43,11 +43,12 @@ class Completed:
     common_equation: Relation | None = None  # the one that price takers and the remainder hold
 
 
-def completed(formulas: Formulas) -> Completed:
+def completed(formulas: Formulas, all_sums: bool = False) -> Completed:
     """The game that the formulas describe; raises ValueError if something is missing."""
     _require_complete(formulas)
     parties, relations = list(formulas.parties.values()), list(formulas.relations)
-    game = Completed(parties, _used_aggregates(formulas), relations)
+    aggregates = list(formulas.aggregates) if all_sums else _used_aggregates(formulas)
+    game = Completed(parties, aggregates, relations)
     if formulas.states:
         _add_states(game, formulas)
     for price in formulas.prices:

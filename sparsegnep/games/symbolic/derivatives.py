@@ -24,20 +24,25 @@ from sparsegnep.problem.ownership import SHARED
 
 
 class Derivatives:
-    """Everything about a model that does not depend on its parameters' values."""
+    """Everything about a model that does not depend on its parameters' values.
 
-    def __init__(self, formulas: Formulas, progress: Progress) -> None:
+    With `all_sums`, the solver also sees the sums that no cost or constraint reads.
+    """
+
+    def __init__(self, formulas: Formulas, progress: Progress, all_sums: bool = False) -> None:
         progress("reading the formulas")
-        self.formulas, self.game, self._progress = formulas, completed(formulas), progress
+        self.formulas, self.game, self._progress = formulas, completed(formulas, all_sums), progress
         game = self.game
         self.scope = scope = Scope(
             game.parties, game.aggregates, formulas.parameters, game.relations, game.parts
         )
         self._number_players()
         links = link_nested_sums(scope)
+        self.nested_slopes = [np.append(link.rows, link.columns) for _, link, _ in links]
         self.totals = Totals(scope)
         costs = Stack(scope, len(self.sizes), self._costs())
         rows = Stack(scope, len(self.owner), self._rows())
+        self.curved_rows = rows.is_curved
         self.costs, self.rows = costs.compiled(), rows.compiled()
         self.lb, self.ub, self.start = (
             limits.of_variables(scope, kind, default)
@@ -59,6 +64,8 @@ class Derivatives:
         progress("finding the costs' curvature")
         self.jacobian = gradient.jacobians()
         self.shown = self._shown_aggregates([costs, rows, gradient, forces])
+        if all_sums:
+            self.shown = np.arange(len(scope.positions[Side.Y]))
         for _, by_y in (self.row_jacobian, self.row_curvature, self.jacobian):
             by_y.keep_columns(self.shown)
         self.affine = self.B.constant and gradient.is_affine(self.jacobian)

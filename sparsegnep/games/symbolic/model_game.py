@@ -6,17 +6,19 @@ from typing import Any
 import numpy as np
 
 from sparsegnep.annotations import Sparse, Vector
-from sparsegnep.games.addition import require_same
+from sparsegnep.games.addition import probes, require_same_count
 from sparsegnep.games.constraints import ConstraintRows
 from sparsegnep.games.formulas import Party
-from sparsegnep.games.game import Game
+from sparsegnep.games.game import Game, silently
 from sparsegnep.games.symbolic.derivatives import Derivatives
 from sparsegnep.games.symbolic.mistakes import kink_advice, require_no_lost_symbol
 from sparsegnep.games.symbolic.readings import Readings
 from sparsegnep.games.symbolic.scope import NOTHING, At, Side
+from sparsegnep.games.symbolic.stack import NO_INDICES
 from sparsegnep.games.symbolic.totals import TotalsOnRanks
 from sparsegnep.problem.bounds import Bounds
 from sparsegnep.problem.functions import computed_once
+from sparsegnep.problem.ownership import SHARED
 from sparsegnep.problem.patterns import keep_entries
 from sparsegnep.problem.states import States
 from sparsegnep.ranks.across import Across
@@ -75,17 +77,36 @@ class _Arguments:
 class _ModelRows(ConstraintRows):
     """A model's constraints, evaluated all at once."""
 
-    holds_limits = True
-
     def __init__(self, derivatives: Derivatives, parameters: Vector) -> None:
         self._derivatives, self._at = derivatives, _Arguments(derivatives, parameters)
         self.offsets = derivatives.scope.row_starts
         self.lb, self.ub = derivatives.row_lb(parameters), derivatives.row_ub(parameters)
         self.owner, self.linear = derivatives.owner, derivatives.linear
+        self._adopted, self._constants = NO_INDICES, NOTHING
         _require_room(self.lb, self.ub, self.name)
 
     def values(self, x: Vector, y: Vector) -> Vector:
-        return self._derivatives.rows(self._at(x, y))
+        values = self._derivatives.rows(self._at(x, y))
+        values[self._adopted] = self._constants
+        return values
+
+    def agree(self, across: Across, x: Vector, y: Vector) -> None:
+        """Where a rank has no term, CasADi has decided the relation. It takes another rank's."""
+        relations, shared = self._derivatives.game.relations, np.flatnonzero(self.owner == SHARED)
+        self.is_curved = self._derivatives.curved_rows()
+        self.is_unsigned = np.repeat(
+            [item.is_unsigned for item in relations], np.diff(self.offsets)
+        ).astype(bool)
+        require_same_count(across, len(shared), "shared rows")
+        entries = sum(np.diff(part.pattern.indptr) for part in self._derivatives.row_jacobian)
+        is_decided = ((entries == 0) & (self.lb == 0) & (self.ub == 0))[shared]
+        rest = self.values(x, y) - self.jacobian(x, y)[0] @ x
+        givers = np.cumsum([~marks for marks in across.gathered(is_decided)], axis=0)
+        gives = ~is_decided & (givers[across.rank] == 1)
+        given = across.total(np.where(gives, [self.lb[shared], self.ub[shared], rest[shared]], 0.0))
+        takes = is_decided & (givers[-1] > 0)
+        self._adopted, self.lb, self.ub = shared[takes], self.lb.copy(), self.ub.copy()
+        self.lb[self._adopted], self.ub[self._adopted], self._constants = given[:, takes]
 
     def jacobian(self, x: Vector, y: Vector) -> tuple[Sparse, Sparse]:
         at = self._at(x, y)
@@ -173,6 +194,24 @@ class ModelGame(Game):
     def _aggregate_jacobian(self, x: Vector, y: Vector | None = None) -> Sparse:
         return self._B(x, y)
 
+    def _on_ranks(self, across: Across) -> Game:
+        derivatives, formulas = self._derivatives, self._derivatives.formulas
+        shapes = [(item.symbol.numel(), item.family is None) for item in formulas.aggregates]
+        if any(other != shapes for other in across.gathered(shapes)):
+            raise ValueError("the ranks disagree on their aggregates and sums over families")
+        has_all = across.everywhere(len(derivatives.game.aggregates) == len(formulas.aggregates))
+        if len(set(across.gathered(derivatives.shown.tobytes()))) > 1 or not has_all:
+            derivatives = Derivatives(formulas, silently, all_sums=True)
+        if len(set(across.gathered(tuple(s.tobytes() for s in derivatives.nested_slopes)))) > 1:
+            raise ValueError(
+                "a sum over a family cannot be split over ranks if their members read different "
+                "aggregates in it"
+            )
+        game = ModelGame(derivatives, self._parameters)
+        assert isinstance(game._rows, _ModelRows)
+        game._rows.agree(across, *probes(Bounds(self.lb, self.ub), game._n_aggregates)[0])
+        return game
+
     def _aggregates_on(self, across: Across) -> tuple[Callable[..., Vector], Callable[..., Sparse]]:
         if not across.is_split:
             return super()._aggregates_on(across)
@@ -184,7 +223,6 @@ class ModelGame(Game):
         self._totals_on_ranks = totals = TotalsOnRanks(
             derivatives.scope, derivatives.B, Bounds(self.lb, self.ub), parameters, across
         )
-        require_same(across, shown, np.zeros(1), lambda entry: "which sums their players read")
         if across.everywhere(derivatives.B.constant):
             offset = totals(np.zeros(len(self.lb)), parameters)[shown]
             return (lambda x: across.total(self._aggregate @ x) + offset), self._aggregate_jacobian

@@ -13,7 +13,7 @@ from sparsegnep.annotations import Expression, Vector
 from sparsegnep.games.expressions import Shape, as_expression, flat
 from sparsegnep.games.formulas import Formulas, Party
 from sparsegnep.games.symbolic.completion import unowned
-from sparsegnep.games.symbolic.scope import NOTHING, At, Scope
+from sparsegnep.games.symbolic.scope import NOTHING, At, Scope, Side
 from sparsegnep.games.symbolic.stack import NO_INDICES, Piece, require_known_symbols
 from sparsegnep.games.symbolic.terms import StraySymbol, term_of
 from sparsegnep.games.symbolic.totals import Totals
@@ -56,8 +56,10 @@ class Readings:
         if known not in starts or not all(item.family for item in later):
             raise ValueError("result must be a Result of this model, but its parameters differ")
         parameters = np.concatenate([result.parameters, *(item.values for item in later)])
-        y = self._totals(x, parameters) if result.totals is None else result.totals
-        return x, y, parameters, NOTHING
+        if result.totals is None:
+            return x, self._totals(x, parameters), parameters, NOTHING
+        later_totals = np.full(len(self._scope.positions[Side.Y]) - len(result.totals), np.nan)
+        return x, np.append(result.totals, later_totals), parameters, NOTHING
 
     @cached_property
     def _named(self) -> tuple[list[str], list[Expression]]:
@@ -78,11 +80,13 @@ class Readings:
                 return _shaped(self._x(result)[positions], expression.shape, party)
         at, family = self._at(result), self._scope.family_of(expression)
         try:
-            values = term_of(self._scope, family, flat(expression)).values(at)
+            values = (term := term_of(self._scope, family, flat(expression))).values(at)
         except StraySymbol:
             piece = Piece("expression", family, flat(expression), NO_INDICES)
             require_known_symbols(self._scope, [piece])
             raise
+        if result.totals is not None and (term.aggregates_read() >= len(result.totals)).any():
+            raise ValueError("on ranks, a sum or aggregate must be made before the solve")
         return _shaped(values, expression.shape, family)
 
     def values(self, result: Any) -> dict[str, Any]:

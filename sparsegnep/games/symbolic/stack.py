@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
+import casadi as ca
 import numpy as np
 
 from sparsegnep.annotations import Expression, Sparse, Vector
@@ -93,6 +94,13 @@ class Stack:
         """A jump has a derivative of 0 on both sides, so constant derivatives are not enough."""
         constant = all(jacobian.constant for jacobian in jacobians)
         return constant and all(term.is_smooth() for term, _ in self.parts)
+
+    def is_curved(self) -> Vector:
+        """Marks the entries of common pieces that are not linear in the variables."""
+        marks, x = np.zeros(self._size, dtype=bool), self._scope.symbols[Side.X]
+        if x.numel() and len(self.common_targets):
+            marks[self.common_targets] = ca.which_depends(self.common.expression, x, 2, True)
+        return marks
 
     def aggregates_read(self) -> Vector:
         """Entries of y, some more than once."""

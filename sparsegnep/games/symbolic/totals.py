@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import Expression, Sparse, Vector
-from sparsegnep.games.addition import Addition, probes, require_same_count
+from sparsegnep.games.addition import Addition, Slopes, probes
 from sparsegnep.games.expressions import column, flat
 from sparsegnep.games.formulas import Aggregate
 from sparsegnep.games.symbolic.scope import NOTHING, At, Scope, Side
@@ -94,8 +94,6 @@ class TotalsOnRanks(Totals):
     ) -> None:
         self._scope, self._size = scope, len(scope.positions[Side.Y])
         self._stages = [self._sum(a) if a.family else self._formulas([a]) for a in scope.aggregates]
-        require_same_count(across, len(self._stages), "aggregates and sums over families")
-        require_same_count(across, self._size, "entries of aggregates and sums over families")
         points = [(x, y, parameters, NOTHING) for x, y in probes(bounds, self._size)]
         values, number = np.zeros(self._size), np.zeros(self._size, dtype=int)
         for index, (entries, stage) in enumerate(self._stages):
@@ -105,11 +103,22 @@ class TotalsOnRanks(Totals):
             across,
             points[0][0],
             values,
-            [slopes.direct(at) for at in points],
+            Slopes([slopes.direct(at) for at in points], slopes.formulas.is_curved()),
             is_sum,
             sums_if_plain=True,
             name=lambda entry: scope.aggregates[number[entry]].name,
         )
+        # Whether such a constant was meant once or for each rank, nobody can tell.
+        at_zero, is_plain = np.zeros(self._size), self._addition.is_sum & ~is_sum
+        for entries, stage in self._stages:
+            at_zero[entries] = stage((0 * points[0][0], *points[0][1:]))
+        is_alike = across.total(at_zero != across.of_first(at_zero)) == 0
+        doubtful = is_plain & is_alike & (at_zero != 0) & ~self._addition.is_curved
+        if across.ranks > 1 and doubtful.any():
+            raise ValueError(
+                f"{scope.aggregates[number[np.argmax(doubtful)]].name} has the same constant on "
+                "all ranks, which would add up; add that outside the aggregate"
+            )
 
     def __call__(self, x: Vector, parameters: Vector) -> Vector:
         y = np.zeros(self._size)

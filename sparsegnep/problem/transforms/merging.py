@@ -55,7 +55,9 @@ def merged(problem: Problem, first: Vector) -> Problem:
         return problem
     merging, rows, given = Merging(problem, first), problem.rows, len(first)
     kept, stored_as, curvature = merging.kept, merging.stored_as, rows.curvature
-    add_copies = sparse.csr_array((np.ones(given), (stored_as, np.arange(given))))
+    add_copies = sparse.csr_array(
+        (np.ones(given), (stored_as, np.arange(given))), (len(kept), given)
+    )
 
     def derivatives(x: Vector, y: Vector) -> RowDerivatives:
         apart = rows.derivatives(x, y)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sparsegnep.annotations import TINY, Sparse, Vector
+from sparsegnep.annotations import ROUNDING, TINY, Sparse, Vector
 from sparsegnep.newton.matrix import NewtonMatrix
 from sparsegnep.problem.patterns import magnitudes, row_reduce, stack_rows, transposed, with_values
 from sparsegnep.ranks.across import Across
@@ -71,7 +71,9 @@ def _room_and_need(
 ) -> tuple[Vector | float, Vector]:
     """How far the inequalities let each variable go, and how far all rows make it go."""
     problem, g = point.problem, slice(point.problem.rows.n_inequalities)
-    needed = np.abs(move) + np.abs(base - np.clip(0.0, problem.bounds.lb, problem.bounds.ub))
+    move = np.abs(move)
+    move[move < ROUNDING * problem.across.max(move / units) * units] = 0.0  # the solve's own error
+    needed = move + np.abs(base - np.clip(0.0, problem.bounds.lb, problem.bounds.ub))
     needed[problem.bounds.fixed] = 0.0  # all that a fixed variable moves is the solve's own error
     if problem.whole_m == problem.whole_bounds:
         return np.inf, needed
@@ -154,7 +156,7 @@ def variable_magnitudes(
     # A stiff variable that its own cost holds inside the bounds stays smaller than its block.
     size[held] = np.clip(3 * wanted[held], size[held] / RATIO, size[held])
     # Slopes that were read inside a bound, and point back to it, speak only for that stretch.
-    stretch = np.where(point.x != base, np.abs(point.x - base), ub - lb)
+    stretch = np.where((point.x != base) & (ub > lb), np.abs(point.x - base), ub - lb)
     size = _without_noise(point, base, np.where(size > 0, size, np.minimum(room, stretch)), units)
     if matrix.S.nnz > len(size):  # neighbours move a variable whose own gradient is zero
         diagonal = np.abs(matrix.S.diagonal())
