@@ -423,7 +423,7 @@ def test_too_large():
 
 
 def test_a_game_in_which_nothing_can_move():
-    """Rounding in a fixed variable's value is no magnitude."""
+    """Nobody has anything at stake, so a slack row's leftover multiplier must not count."""
     totals = np.ones((5, 1)), np.ones((1, 5))
     cap = sg.LinearConstraint(totals[1], ub=20)
     game = sg.QuadraticGame([1] * 5, np.eye(5), -10, lb=1, ub=1, constraints=cap, aggregate=totals)

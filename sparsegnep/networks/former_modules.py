@@ -11,10 +11,9 @@ from sparsegnep.networks.roads import network, routing
 def register() -> None:
     """Let pickle find them. A RoutingGame builds its insides anew, so those are only read past."""
     insides = ModuleType("former insides of RoutingGame")
-    vars(insides).update(
-        dict.fromkeys(("Commodities", "LinkCosts", "MarginalCosts"), SimpleNamespace)
-    )
-    modules = dict.fromkeys(("commodities", "delays", "marginal_costs"), insides)
-    modules |= {"routing": routing, "market": market, "transmission": transmission}
+    classes = "Commodities", "LinkCosts", "MarginalCosts", "_TripNames"
+    vars(insides).update(dict.fromkeys(classes, SimpleNamespace), RoutingGame=routing.RoutingGame)
+    modules = dict.fromkeys(("routing", "commodities", "delays", "marginal_costs"), insides)
+    modules |= {"market": market, "transmission": transmission}
     sys.modules.update({f"{__package__}.{name}": module for name, module in modules.items()})
     vars(roads)["RoadNetwork"], vars(grids)["Grid"] = network.RoadNetwork, grid.Grid

@@ -41,6 +41,15 @@ def usable_links(
     return usable, useful
 
 
+def on_cycles(tail: Vector, head: Vector, through: Vector, marked: Vector) -> Vector:
+    """Those of the marked links round which traffic can circle without using another."""
+    marked = marked & through[tail] & through[head]
+    links = np.ones(marked.sum()), (tail[marked], head[marked])
+    graph = sparse.csr_array(links, (len(through),) * 2)
+    component = csgraph.connected_components(graph, connection="strong")[1]
+    return np.asarray(marked & (component[tail] == component[head]))
+
+
 def _regions(tail: Vector, head: Vector, through: Vector, origins: Vector) -> Vector:
     """Labels nodes that all traffic can cross between, so that one search does for them all."""
     free = through.copy()

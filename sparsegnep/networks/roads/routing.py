@@ -2,12 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from sparsegnep.annotations import TINY, Sparse, Vector
 from sparsegnep.api import solve
@@ -22,7 +20,7 @@ from sparsegnep.games.game import (
 )
 from sparsegnep.games.inputs import as_choice, as_number, as_vector
 from sparsegnep.kernels.products import sums_by
-from sparsegnep.networks.labels import AT_LIMIT, as_labels
+from sparsegnep.networks.labels import AT_LIMIT
 from sparsegnep.networks.roads.commodities import build_commodities
 from sparsegnep.networks.roads.delays import LinkCosts
 from sparsegnep.networks.roads.link_constraints import (
@@ -32,51 +30,13 @@ from sparsegnep.networks.roads.link_constraints import (
 )
 from sparsegnep.networks.roads.marginal_costs import MarginalCosts
 from sparsegnep.networks.roads.network import RoadNetwork, node_indices
+from sparsegnep.networks.roads.reach import on_cycles
 from sparsegnep.networks.roads.sharing import commodity_sizes, digest, own_players
+from sparsegnep.networks.roads.trips import TripNames, trips_by_class
 from sparsegnep.problem.tallies import Tallies
 from sparsegnep.ranks.across import Across
 from sparsegnep.ranks.team import as_communicator
 from sparsegnep.solver.result import Result
-
-SHARE_ROUNDING = 1e-9  # shares that add up to 1 within this leave no other traffic
-
-
-def _trip_matrix(
-    roads: RoadNetwork, origin: Any, destination: Any, demand: Any, name: str
-) -> Sparse:
-    """Nodes x nodes; trips within a zone use no link and are left out."""
-    start = node_indices(roads, as_labels(origin, name), f"{name} origin")
-    end = node_indices(roads, as_labels(destination, name), f"{name} destination")
-    amount = as_vector(demand, len(start), f"{name} demand")
-    if len(end) != len(start) or (amount < 0).any():
-        raise ValueError(f"{name} needs a destination and a demand of at least 0 for each origin")
-    real = (amount > 0) & (start != end)
-    if not real.any():
-        raise ValueError(f"{name} has no trip between two different nodes")
-    return sparse.csr_array((amount[real], (start[real], end[real])), shape=(len(roads.nodes),) * 2)
-
-
-def _trips_by_class(roads: RoadNetwork, fleets: Any) -> list[Sparse]:
-    """Each fleet's trips, then those of the remaining traffic."""
-    everyone = _trip_matrix(roads, roads.origin, roads.destination, roads.demand, "roads")
-    if isinstance(fleets, str) or not isinstance(fleets, Sequence | np.ndarray):
-        raise ValueError("fleets must be a list of shares or of (origin, destination, demand)")
-    classes, left = [], 1.0
-    for index, fleet in enumerate(fleets):
-        name = f"fleets[{index}]"
-        if isinstance(fleet, Real):
-            classes.append(as_number(fleet, name) * everyone)
-            left -= float(fleet)
-        elif isinstance(fleet, tuple | list) and len(fleet) == 3:
-            classes.append(_trip_matrix(roads, fleet[0], fleet[1], fleet[2], name))
-        else:
-            raise ValueError(f"{name} must be a share, or (origin, destination, demand)")
-    if left < -SHARE_ROUNDING:
-        raise ValueError(f"the shares in fleets add up to {1 - left:g}, which is more than 1")
-    return [
-        *classes,
-        left * everyone if left > SHARE_ROUNDING else sparse.csr_array(everyone.shape),
-    ]
 
 
 class RoutingGame(Game):
@@ -105,7 +65,7 @@ class RoutingGame(Game):
             raise ValueError(f"roads must be a RoadNetwork, not {type(roads).__name__}")
         self.roads, self.behavior = roads, as_choice(behavior, "behavior", ("nash", "wardrop"))
         self._links, self._comm = len(roads.tail), as_communicator(comm)
-        self._classes = _trips_by_class(roads, () if fleets is None else fleets)
+        self._classes = trips_by_class(roads, () if fleets is None else fleets)
         self.link_limits = self._limits(capacity_factor, link_limits)
         self.link_constraints = as_link_constraints(link_constraints, self._links)
         self._build()
@@ -194,7 +154,7 @@ class RoutingGame(Game):
 
     def _constraints(self, origin: Vector) -> list[LinearConstraint]:
         flows, roads = self._commodities, self.roads
-        names = _TripNames(origin, roads.nodes, flows.row_counts, flows.row_node, flows.arrivals)
+        names = TripNames(origin, roads.nodes, flows.row_counts, flows.row_node, flows.arrivals)
         owner = np.repeat(self._owner.astype(np.int32), flows.row_counts)
         constraints: list[LinearConstraint] = [
             Balances(flows.tail_row, flows.head_row, flows.arrivals, owner, names)
@@ -230,13 +190,7 @@ class RoutingGame(Game):
         free = self._link_costs.free.copy()
         for constraint in self.link_constraints:  # which may need the flow that circles
             free[constraint.A.indices] = False
-        tail, head, through = self._graph()
-        free &= through[tail] & through[head]
-        links = sparse.csr_array(
-            (np.ones(free.sum()), (tail[free], head[free])), (len(through),) * 2
-        )
-        component = csgraph.connected_components(links, connection="strong")[1]
-        free &= component[tail] == component[head]
+        free = on_cycles(*self._graph(), free)
         return self._commodities.without_free_cycles(x, free) if free.any() else x
 
     def _common_totals(self, x: Vector, across: Across) -> Vector:
@@ -349,23 +303,3 @@ class RoutingGame(Game):
             raise RuntimeError(f"the system optimum was not found: {optimum.message}")
         least = planner.total_cost(optimum)
         return self.total_cost(result) / least if least else 1.0
-
-
-class _TripNames(Sequence[str]):
-    """Names of the conservation rows."""
-
-    def __init__(
-        self, origin: Vector, nodes: Vector, counts: Vector, node: Vector, arrivals: Vector
-    ) -> None:
-        self._origin, self._nodes = origin, nodes
-        self._ends, self._node, self._arrivals = np.cumsum(counts), node, arrivals
-
-    def __len__(self) -> int:
-        return len(self._node)
-
-    def __getitem__(self, row: Any) -> Any:
-        node = self._nodes[self._node[row]]
-        origin = self._origin[np.searchsorted(self._ends, row % len(self), side="right")]
-        if self._arrivals[row]:
-            return f"the trip from {origin} to {node}"
-        return f"the balance at node {node} of the flow from {origin}"
