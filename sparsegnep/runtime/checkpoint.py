@@ -81,8 +81,10 @@ class Checkpoint:
             if kind != INDEX and not across.is_split:
                 return self._decoded(header, arrays)
             files = part_files(self.file, header) if kind == INDEX else [Path(self.file)]
-            variables = header["variables"] if kind == INDEX else [len(arrays["x"])]
+            variables = [*map(int, header["variables"])] if kind == INDEX else [len(arrays["x"])]
             self._require_method(header)
+            if min(variables) < 1:
+                raise ValueError("a rank has no variable")
             del arrays
         here = across.gathered(n)
         if variables == here:

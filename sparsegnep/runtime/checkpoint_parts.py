@@ -58,6 +58,8 @@ def regrouped(files: list[Path], variables: list[int], wanted: slice) -> tuple[H
     for file, (start, stop) in zip(files, pairwise(np.cumsum([0, *variables])), strict=True):
         if start < wanted.stop and wanted.start < stop:
             with reading_archive(file, "checkpoint") as (_, header, arrays):
+                if arrays["x"].shape != (stop - start,):
+                    raise ValueError("x is not of the size that the index gives")
                 pieces.append(
                     arrays["x"][max(wanted.start - start, 0) : wanted.stop - start].copy()
                 )
