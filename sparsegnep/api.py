@@ -23,7 +23,7 @@ from sparsegnep.problem.layout import packed_size, unpack
 from sparsegnep.problem.problem import Iterate
 from sparsegnep.ranks.across import ALONE, Across
 from sparsegnep.ranks.across_ranks import AcrossRanks
-from sparsegnep.ranks.team import as_communicator, team_of
+from sparsegnep.ranks.team import team_of
 from sparsegnep.runtime.checkpoint import Checkpoint
 from sparsegnep.runtime.environment import default_threads
 from sparsegnep.runtime.signals import StopSignals
@@ -77,7 +77,7 @@ def solve(
         options=options,
     )
     request = _Request(game, x0, settings, callback, verbose, weights, checkpoint)
-    comm = as_communicator(communicator(game) if comm is None else comm)
+    comm = communicator(game, comm)
     if comm is None:
         signals = StopSignals(scheduler=checkpoint is not None)
         return request.solved(ALONE, default_threads(), signals, signals, signals.armed)

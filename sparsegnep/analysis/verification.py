@@ -39,7 +39,7 @@ from sparsegnep.problem.players import NOBODY
 from sparsegnep.problem.problem import Problem
 from sparsegnep.ranks.across import ALONE, Across
 from sparsegnep.ranks.across_ranks import AcrossRanks
-from sparsegnep.ranks.team import as_communicator, team_of
+from sparsegnep.ranks.team import team_of
 from sparsegnep.runtime.signals import StopSignals
 from sparsegnep.solver.accelerated import WORTH_JUDGING
 from sparsegnep.solver.loop import solve_auxiliary
@@ -88,7 +88,7 @@ def verify(
     After `time_limit` seconds the point is left undecided, which counts as not verified.
     With `comm`, each rank passes its own game and x, and gets its own players' gains.
     """
-    if (comm := as_communicator(communicator(game) if comm is None else comm)) is None:
+    if (comm := communicator(game, comm)) is None:
         return _verified(game, x, tol, variational, time_limit, ALONE)
     with StopSignals(scheduler=False) as signals, team_of(comm, has_players(game)) as team:
         team.signal = lambda: signals.number

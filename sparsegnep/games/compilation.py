@@ -119,7 +119,7 @@ def _splittable(game: Game, across: Across) -> Game:
     game = game._on_ranks(across)
     require_same_count(across, game._n_aggregates, "aggregates")
     share = game._share()
-    is_same = len(set(across.gathered(share and share.digest))) == 1
+    is_same = across.agree(share and share.digest)
     if across.anywhere(game._comm) and not (is_same and game._comm):
         raise ValueError("the ranks disagree on the network, its trips or its limits")
     if share and is_same and not game._comm and across.ranks > 1:

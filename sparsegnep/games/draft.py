@@ -114,10 +114,11 @@ class Draft:
         if isinstance(relation, bool | np.bool_):
             relation = float(relation)
         given = as_expression(relation, name)
-        is_unsigned = not holder and equates_to_a_constant(flat(given))
+        is_unsigned = False
         if lb is None and ub is None:
             given = self.shaped(given)
             rows, is_equality = as_rows(flat(given), name)
+            is_unsigned = not holder and equates_to_a_constant(flat(given))
             if holder and rows.numel() == holder.members and _differ_by_numbers(rows):
                 raise ValueError(
                     f"{name} gives each member all {holder.members} numbers of an array; "

@@ -21,6 +21,7 @@ from sparsegnep.problem.states import States
 from sparsegnep.problem.tallies import Tallies
 from sparsegnep.ranks.across import Across
 from sparsegnep.ranks.launch import started_by_mpi
+from sparsegnep.ranks.team import as_communicator
 
 Progress = Callable[[str], None]  # told what a long set-up is doing
 
@@ -84,8 +85,8 @@ class Game(ABC):
         variable_names: Sequence[str] | None = None,
     ) -> None:
         self.sizes = as_integers(sizes, "sizes")
-        has_players = self.sizes.size or started_by_mpi() or self._comm
-        if self.sizes.ndim != 1 or not has_players or (self.sizes < 1).any():
+        is_count_allowed = self.sizes.size or started_by_mpi() or self._comm
+        if self.sizes.ndim != 1 or not is_count_allowed or (self.sizes < 1).any():
             raise ValueError("sizes must list each player's number of variables, at least 1 each")
         n, players = int(self.sizes.sum()), len(self.sizes)
         self.lb, self.ub = as_bounds(lb, ub, n)
@@ -146,7 +147,7 @@ class Game(ABC):
         return self
 
     def _aggregates_on(self, across: Across) -> tuple[Callable[..., Vector], Callable[..., Sparse]]:
-        """The last two functions for all ranks together."""
+        """`_aggregates` and `_aggregate_jacobian` for all ranks together."""
         return (lambda x: across.total(self._aggregates(x))), self._aggregate_jacobian
 
     def _common_totals(self, x: Vector, across: Across) -> Vector:
@@ -216,9 +217,9 @@ def parameter_values(game: Any) -> Vector:
     return game._draft.formulas.parameter_values() if hasattr(game, "_draft") else np.empty(0)
 
 
-def communicator(game: Any) -> Any:
-    """That over which a game has split itself, if any."""
-    return getattr(game, "_comm", None)
+def communicator(game: Any, given: Any = None) -> Any:
+    """The given one, or else that over which the game has split itself; None for a single rank."""
+    return as_communicator(getattr(game, "_comm", None) if given is None else given)
 
 
 def shown_sizes(game: Game) -> Vector:

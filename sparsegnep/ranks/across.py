@@ -68,6 +68,11 @@ class Across:
     def everywhere(self, fact: Any) -> bool:
         return not self.anywhere(not fact)
 
+    def agree(self, item: Any) -> bool:
+        """Whether all ranks have an equal one."""
+        first, *others = self.gathered(item)
+        return all(other == first for other in others)
+
     def named(self, names: Iterable[str]) -> tuple[str, ...]:
         """Those of all ranks. What several have named comes once."""
         first, *others = self.gathered(tuple(names))

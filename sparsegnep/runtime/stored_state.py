@@ -101,7 +101,7 @@ def decoded(task: Task, header: Header, arrays: Arrays) -> State:
         raise ValueError("x is not of this game")
     exact = header.get("insides", {}).get("revision") == REVISION
     state = (_with_insides if exact else _from_iterate)(task, header, arrays)
-    return replace(state, history=tuple(Record(**record) for record in header["history"]))
+    return _with_history(state, header)
 
 
 def from_x_alone(task: Task, header: Header, arrays: Arrays) -> State:
@@ -111,6 +111,10 @@ def from_x_alone(task: Task, header: Header, arrays: Arrays) -> State:
     else:
         rule = AcceleratedRule if task.settings.method == "accelerated" else PaperRule
         state = rule(replace(task, guess=arrays["x"], earlier=None)).start()
+    return _with_history(state, header)
+
+
+def _with_history(state: State, header: Header) -> State:
     return replace(state, history=tuple(Record(**record) for record in header["history"]))
 
 

@@ -197,12 +197,12 @@ class ModelGame(Game):
     def _on_ranks(self, across: Across) -> Game:
         derivatives, formulas = self._derivatives, self._derivatives.formulas
         shapes = [(item.symbol.numel(), item.family is None) for item in formulas.aggregates]
-        if any(other != shapes for other in across.gathered(shapes)):
+        if not across.agree(shapes):
             raise ValueError("the ranks disagree on their aggregates and sums over families")
         has_all = across.everywhere(len(derivatives.game.aggregates) == len(formulas.aggregates))
-        if len(set(across.gathered(derivatives.shown.tobytes()))) > 1 or not has_all:
+        if not (across.agree(derivatives.shown.tobytes()) and has_all):
             derivatives = Derivatives(formulas, silently, all_sums=True)
-        if len(set(across.gathered(tuple(s.tobytes() for s in derivatives.nested_slopes)))) > 1:
+        if not across.agree([places.tobytes() for places in derivatives.nested_slopes]):
             raise ValueError(
                 "a sum over a family cannot be split over ranks if their members read different "
                 "aggregates in it"

@@ -193,10 +193,12 @@ class RoutingGame(Game):
         free = on_cycles(*self._graph(), free)
         return self._commodities.without_free_cycles(x, free) if free.any() else x
 
+    def _own_link_flows(self, x: Vector) -> Vector:
+        return sums_by(self._commodities.link, self._flows(x), self._links)
+
     def _common_totals(self, x: Vector, across: Across) -> Vector:
         """The link flows, then the aggregates."""
-        flows = sums_by(self._commodities.link, self._flows(x), self._links)
-        return across.total(np.append(flows, self._marginal.totals @ x))
+        return across.total(np.append(self._own_link_flows(x), self._marginal.totals @ x))
 
     def _y(self, result: Result) -> Vector:
         x = result_x(self, result)
@@ -210,7 +212,7 @@ class RoutingGame(Game):
         x = result_x(self, result)
         if result.totals is not None:
             return result.totals[: self._links].copy()
-        return np.bincount(self._commodities.link, self._flows(x), self._links)
+        return self._own_link_flows(x)
 
     def player_flows(self, result: Result) -> Sparse:
         """A sparse array of flows, players x links."""

@@ -156,7 +156,7 @@ def variable_magnitudes(
     # A stiff variable that its own cost holds inside the bounds stays smaller than its block.
     size[held] = np.clip(3 * wanted[held], size[held] / RATIO, size[held])
     # Slopes that were read inside a bound, and point back to it, speak only for that stretch.
-    stretch = np.where((point.x != base) & (ub > lb), np.abs(point.x - base), ub - lb)
+    stretch = np.where(point.x != base, np.abs(point.x - base), ub - lb)
     size = _without_noise(point, base, np.where(size > 0, size, np.minimum(room, stretch)), units)
     if matrix.S.nnz > len(size):  # neighbours move a variable whose own gradient is zero
         diagonal = np.abs(matrix.S.diagonal())
