@@ -16,15 +16,16 @@ LAYERS = [
         "kernels",
         "ranks",
         "problem",
-        "games",
         "newton",
         "certify",
+        "sensitivity",
+        "games",
         "solver",
     ),
     *("flows", "runtime", "api", "saving", "analysis", "networks", "gallery", "batch", "cli"),
     *("__main__", "__init__"),
 ]
-NUMERICAL = ("problem", "newton", "certify", "solver", "flows")
+NUMERICAL = ("problem", "newton", "certify", "sensitivity", "solver", "flows")
 ROOT = Path(sg.__file__).parent
 SOURCES = {
     path.relative_to(ROOT).as_posix(): path.read_text(encoding="utf-8")

@@ -1,6 +1,5 @@
 """Adding checked entries to a Model's formulas."""
 
-from dataclasses import dataclass, field
 from math import prod
 from typing import Any
 
@@ -23,23 +22,17 @@ from sparsegnep.games.expressions import (
 from sparsegnep.games.formulas import (
     Formulas,
     Limit,
+    ModelConstraint,
     Party,
     Relation,
     Take,
     Variable,
     at_most_zero,
 )
+from sparsegnep.games.game import Progress, silently
 from sparsegnep.games.inputs import as_bounds, as_floats, as_vector
 from sparsegnep.games.symbolic.derivatives import Derivatives
 from sparsegnep.games.symbolic.readings import Readings
-
-
-@dataclass(frozen=True)
-class ModelConstraint:
-    """What `subject_to` returns; `Model.multiplier` reads its multiplier from a result."""
-
-    name: str
-    index: int = field(repr=False)
 
 
 class Draft:
@@ -60,6 +53,16 @@ class Draft:
         """The formulas, for a new symbol that the game does not use yet."""
         self.readings = None
         return self.formulas
+
+    def read(self) -> Readings:
+        """What reads the formulas off a result."""
+        self.readings = self.readings or Readings(self.formulas)
+        return self.readings
+
+    def differentiated(self, progress: Progress = silently) -> Derivatives:
+        """The formulas' derivatives."""
+        self.derivatives = self.derivatives or Derivatives(self.formulas, progress)
+        return self.derivatives
 
     def symbol(self, name: str, shape: Shape) -> Expression:
         """New symbols."""

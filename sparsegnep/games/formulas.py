@@ -99,6 +99,14 @@ class Relation:
         return self.shape[0] * self.shape[1] * (self.holder.count if self.holder else 1)
 
 
+@dataclass(frozen=True)
+class ModelConstraint:
+    """What `subject_to` returns; `Model.multiplier` reads its multiplier from a result."""
+
+    name: str
+    index: int = field(repr=False)
+
+
 def at_most_zero(is_equality: Vector, copies: int = 1) -> tuple[Vector, Vector]:
     """The limits of rows that are <= 0, or == 0."""
     lb = np.where(is_equality, 0.0, -np.inf)

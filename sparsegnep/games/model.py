@@ -6,16 +6,16 @@ from typing import Any, TypeVar
 import casadi as ca
 import numpy as np
 
-from sparsegnep.annotations import Expression
-from sparsegnep.games.draft import Draft, ModelConstraint
+from sparsegnep.annotations import Expression, Vector
+from sparsegnep.games.draft import Draft
 from sparsegnep.games.expressions import as_expression, as_rows, flat, require_no_relation
-from sparsegnep.games.formulas import Aggregate, Formulas, Parameter, Variable
+from sparsegnep.games.formulas import Aggregate, Formulas, ModelConstraint, Parameter, Variable
 from sparsegnep.games.game import Game, Progress, silently
 from sparsegnep.games.inputs import as_count, as_flag, as_floats, as_vector
 from sparsegnep.games.model_players import Family, Player
-from sparsegnep.games.symbolic.derivatives import Derivatives
+from sparsegnep.games.parameters import ParameterEntries
 from sparsegnep.games.symbolic.model_game import ModelGame
-from sparsegnep.games.symbolic.readings import Readings, unknown_name
+from sparsegnep.games.symbolic.readings import unknown_name
 from sparsegnep.ranks.launch import started_by_mpi
 
 Entry = TypeVar("Entry", Parameter, Variable)
@@ -153,27 +153,41 @@ class Model:
 
         Returns a float or an array. A member's expression gets a first axis of members.
         """
-        return self._readings().value(result, expression)
+        return self._draft.read().value(result, expression)
 
     def values(self, result: Any) -> dict[str, Any]:
         """All variables, states, prices and aggregates by name, each as `value` gives it."""
-        return self._readings().values(result)
+        return self._draft.read().values(result)
 
     def multiplier(self, result: Any, constraint: ModelConstraint | str) -> Any:
         """The multiplier of a constraint, or of that of this name, shaped like a value.
 
         It is at least 0 for an inequality. For a range it is negative at the lower limit.
         """
-        return self._readings().multiplier(result, constraint)
+        return self._draft.read().multiplier(result, constraint)
 
-    def _readings(self) -> Readings:
-        self._draft.readings = self._draft.readings or Readings(self._draft.formulas)
-        return self._draft.readings
+    def derivative(self, result: Any, expression: Any, parameter: Any) -> Vector:
+        """How the equilibrium value of an expression moves with a parameter.
+
+        Args:
+            result: A solved result of this model. Its parameter values count.
+            expression: An expression, a constraint for its multiplier, or the name of either.
+            parameter: A parameter or a family's data, some entries of one, its name, or a list.
+
+        Returns:
+            An array, entries of the expression x entries of the parameter. Both are flattened
+            row by row, and a family's member by member.
+
+        A RuntimeWarning names the constraints that make it one-sided. ValueError is raised if
+        the expression is not unique among the equilibria nearby.
+        """
+        game, question = ParameterEntries(self._draft, parameter).question(result, expression)
+        is_multiplier = self._draft.read().is_constraint(expression)
+        return game.answer(question, "the multiplier" if is_multiplier else "the expression")
 
     def _as_game(self, progress: Progress = silently) -> Game:
         draft = self._draft
-        draft.derivatives = draft.derivatives or Derivatives(draft.formulas, progress)
-        return ModelGame(draft.derivatives, draft.formulas.parameter_values())
+        return ModelGame(draft.differentiated(progress), draft.formulas.parameter_values())
 
     def __getstate__(self) -> dict[str, Any]:
         return {"_formulas": self._draft.formulas}

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from sparsegnep.annotations import Expression, Vector
-from sparsegnep.games.draft import Draft, ModelConstraint
+from sparsegnep.games.draft import Draft
 from sparsegnep.games.expressions import Shape, as_expression, as_shape, flat, is_symbolic
-from sparsegnep.games.formulas import Aggregate, Parameter, Party
+from sparsegnep.games.formulas import Aggregate, ModelConstraint, Parameter, Party
 from sparsegnep.games.inputs import as_floats, as_integers, as_vector
 
 

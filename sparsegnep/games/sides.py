@@ -176,6 +176,13 @@ class Sides:
             return signed
         return np.bincount(self._source, signed, self._size).astype(float, copy=False)
 
+    def placing(self) -> Sparse:
+        """The transpose of `net`, as a matrix."""
+        rows = np.arange(len(self.owner) + 1)
+        return sparse.csr_array(
+            (self._signs(), self._sources(rows[:-1]), rows), (len(self.owner), self._size)
+        )
+
     def name(self, row: int) -> str:
         source, given = int(self._sources(np.array(row))), len(self._game._rows.lb)
         if source < given:

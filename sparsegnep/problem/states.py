@@ -57,6 +57,12 @@ class States:
         whole[self.remainder] = np.bincount(self.entry, x[self.parts])
         return np.delete(whole, self.of_players)
 
+    def gathering(self, n: int) -> Sparse:
+        """`gathered` as a matrix."""
+        shown = np.cumsum(~np.isin(np.arange(n), self.of_players)) - 1
+        shown[self.parts] = shown[self.remainder[self.entry]]
+        return sparse.csr_array((np.ones(n), (shown, np.arange(n))))
+
     def scattering(self, n: int) -> Sparse:
         """`scattered` as a matrix, for the user's x followed by the players' parts."""
         own, shown = self.of_players, n - len(self.of_players)

@@ -1,6 +1,7 @@
 """Differentiating a Model's formulas."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
@@ -8,13 +9,14 @@ import numpy as np
 from sparsegnep.annotations import Expression, Vector
 from sparsegnep.games.expressions import column
 from sparsegnep.games.formulas import Formulas, Party
-from sparsegnep.games.game import Progress
+from sparsegnep.games.game import Progress, silently
 from sparsegnep.games.symbolic import limits
 from sparsegnep.games.symbolic.completion import completed
 from sparsegnep.games.symbolic.effects import Effects, link_nested_sums
 from sparsegnep.games.symbolic.scope import Scope, Side
 from sparsegnep.games.symbolic.stack import (
     NO_INDICES,
+    Jacobian,
     Piece,
     Stack,
     require_known_symbols,
@@ -37,7 +39,7 @@ class Derivatives:
             game.parties, game.aggregates, formulas.parameters, game.relations, game.parts
         )
         self._number_players()
-        links = link_nested_sums(scope)
+        self._links = links = link_nested_sums(scope)
         self.nested_slopes = [np.append(link.rows, link.columns) for _, link, _ in links]
         self.totals = Totals(scope)
         costs = Stack(scope, len(self.sizes), self._costs())
@@ -70,6 +72,19 @@ class Derivatives:
             by_y.keep_columns(self.shown)
         self.affine = self.B.constant and gradient.is_affine(self.jacobian)
         del self._effects, self._progress
+
+    @cached_property
+    def by_parameters(self) -> list[tuple[Jacobian, Jacobian]]:
+        """Of the gradient, the forces and the rows: the derivatives by parameters and by y."""
+        scope, self._progress = self.scope, silently
+        self._effects = Effects(scope, self.B.formulas, self._links)
+        stacks = [
+            Stack(scope, scope.starts[-1], self._gradient()),
+            Stack(scope, scope.starts[-1], self._forces()),
+            Stack(scope, len(self.owner), self._rows()),
+        ]
+        del self._effects
+        return [(stack.jacobian(Side.PARAMETERS), stack.jacobian(Side.Y)) for stack in stacks]
 
     def _number_players(self) -> None:
         parties = self.game.parties

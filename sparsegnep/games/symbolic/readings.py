@@ -8,15 +8,16 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from sparsegnep.annotations import Expression, Vector
 from sparsegnep.games.expressions import Shape, as_expression, flat
-from sparsegnep.games.formulas import Formulas, Party
+from sparsegnep.games.formulas import Formulas, ModelConstraint, Party
 from sparsegnep.games.symbolic.completion import unowned
 from sparsegnep.games.symbolic.scope import NOTHING, At, Scope, Side
-from sparsegnep.games.symbolic.stack import NO_INDICES, Piece, require_known_symbols
+from sparsegnep.games.symbolic.stack import NO_INDICES, Piece, Stack, require_known_symbols
 from sparsegnep.games.symbolic.terms import StraySymbol, term_of
-from sparsegnep.games.symbolic.totals import Totals
+from sparsegnep.games.symbolic.totals import Totals, TotalSlopes
 
 
 def _shaped(values: Vector, shape: Shape, party: Party | None) -> Any:
@@ -49,13 +50,17 @@ class Readings:
             raise ValueError("result must be a Result of this game, but its players differ")
         return np.asarray(x)
 
-    def _at(self, result: Any) -> At:
-        """Data that was added after the solve has its present values."""
-        x, known, starts = self._x(result), len(result.parameters), self._scope.parameter_starts
+    def parameters(self, result: Any) -> Vector:
+        """The result's. Data that was added after the solve has its present values."""
+        self._x(result)
+        known, starts = len(result.parameters), self._scope.parameter_starts
         later = self._formulas.parameters[np.searchsorted(starts, known) :]
         if known not in starts or not all(item.family for item in later):
             raise ValueError("result must be a Result of this model, but its parameters differ")
-        parameters = np.concatenate([result.parameters, *(item.values for item in later)])
+        return np.concatenate([result.parameters, *(item.values for item in later)])
+
+    def _at(self, result: Any) -> At:
+        x, parameters = self._x(result), self.parameters(result)
         if result.totals is None:
             return x, self._totals(x, parameters), parameters, NOTHING
         later_totals = np.full(len(self._scope.positions[Side.Y]) - len(result.totals), np.nan)
@@ -67,12 +72,15 @@ class Readings:
         items: list[Any] = [*variables, *self._formulas.aggregates, *self._formulas.parameters]
         return [item.name for item in items], [item.symbol for item in items]
 
-    def value(self, result: Any, wanted: Any) -> Any:
-        """Of an expression, or of the symbol of this name."""
+    def _expression(self, wanted: Any) -> Expression:
         if isinstance(wanted, str):
             names, symbols = self._named
             wanted = symbols[_position(wanted, names, "symbol")]
-        expression = as_expression(wanted, "expression")
+        return as_expression(wanted, "expression")
+
+    def value(self, result: Any, wanted: Any) -> Any:
+        """Of an expression, or of the symbol of this name."""
+        expression = self._expression(wanted)
         found = expression.numel() and self._variables.get(expression[0].element_hash())
         if found and expression.shape == found[1].symbol.shape:
             party, variable, positions = found
@@ -88,6 +96,31 @@ class Readings:
         if result.totals is not None and (term.aggregates_read() >= len(result.totals)).any():
             raise ValueError("on ranks, a sum or aggregate must be made before the solve")
         return _shaped(values, expression.shape, family)
+
+    @cached_property
+    def _total_slopes(self) -> TotalSlopes:
+        return TotalSlopes(self._scope)
+
+    def slopes(self, result: Any, wanted: Any, columns: Vector) -> tuple[LinearOperator, Vector]:
+        """Of an expression's entries: by x, and with x held, by these entries of the parameters."""
+        size, expression = np.size(self.value(result, wanted)), flat(self._expression(wanted))
+        piece = Piece("expression", self._scope.family_of(expression), expression, np.arange(size))
+        at, stack = self._at(result), Stack(self._scope, size, [piece])
+        by_x, by_y, direct = (stack.jacobian(s)(at) for s in (Side.X, Side.Y, Side.PARAMETERS))
+        by_x, direct = aslinearoperator(by_x), direct[:, columns]
+        if (read := np.unique(by_y.indices)).size:
+            by_y, totals = by_y[:, read], self._total_slopes
+            by_x += aslinearoperator(by_y) @ aslinearoperator(totals(at, read))
+            direct += by_y @ totals.by_parameters(at, columns, read)
+        return by_x, direct.toarray()
+
+    def is_constraint(self, wanted: Any) -> bool:
+        """Whether it is one, or names one and no symbol."""
+        if not isinstance(wanted, str):
+            return isinstance(wanted, ModelConstraint)
+        return wanted not in self._named[0] and any(
+            r.name == wanted for r in self._formulas.relations
+        )
 
     def values(self, result: Any) -> dict[str, Any]:
         """Of all variables, states, prices and aggregates."""
@@ -107,6 +140,12 @@ class Readings:
 
     def multiplier(self, result: Any, wanted: Any) -> Any:
         """Of a constraint, or of that of this name."""
+        index = self.constraint_index(result, wanted)
+        relation = self._formulas.relations[index]
+        return _shaped(result.multipliers[index], relation.shape, relation.holder)
+
+    def constraint_index(self, result: Any, wanted: Any) -> int:
+        """Its place among the result's multipliers."""
         self._x(result)
         relations, index = self._formulas.relations, getattr(wanted, "index", -1)
         if isinstance(wanted, str):
@@ -114,7 +153,7 @@ class Readings:
         exists = index in range(min(len(result.multipliers), len(relations)))
         if not exists or relations[index].name != getattr(wanted, "name", wanted):
             raise ValueError("constraint must be what subject_to returned before the solve")
-        return _shaped(result.multipliers[index], relations[index].shape, relations[index].holder)
+        return index
 
 
 def _by_name(found: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -106,6 +106,7 @@ class Scope:
         self.symbols: list[Expression] = [ca.SX(0, 1)] * len(Side)
         self.positions: list[Vector] = [NOTHING] * len(Side)
         self._indices: list[Vector | slice] = [NOTHING] * len(Side)
+        self.sizes = [0] * len(Side)
         parts = parts or {}
         self.own = [column([p.own(), parts[p]]) if p in parts else p.own() for p in parties]
         self.starts = self._place(Side.X, self.own, parties)
@@ -142,6 +143,7 @@ class Scope:
             else:
                 common.append(number)
         self.symbols[side] = column([symbols[number] for number in common])
+        self.sizes[side] = int(starts[-1])
         self.positions[side] = runs(starts[common], lengths[common])
         self._indices[side] = index(self.positions[side])
         return starts

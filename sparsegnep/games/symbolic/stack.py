@@ -86,9 +86,11 @@ class Stack:
 
     def jacobians(self) -> tuple[Jacobian, Jacobian]:
         """The derivatives by x and by y."""
-        n, k = int(self._scope.starts[-1]), len(self._scope.positions[Side.Y])
-        by_x = Jacobian(self.parts, Side.X, (self._size, n))
-        return by_x, Jacobian(self.parts, Side.Y, (self._size, k))
+        return self.jacobian(Side.X), self.jacobian(Side.Y)
+
+    def jacobian(self, side: Side) -> Jacobian:
+        """The derivative by the vector of one side."""
+        return Jacobian(self.parts, side, (self._size, self._scope.sizes[side]))
 
     def is_affine(self, jacobians: Iterable[Jacobian]) -> bool:
         """A jump has a derivative of 0 on both sides, so constant derivatives are not enough."""

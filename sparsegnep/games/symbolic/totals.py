@@ -1,6 +1,7 @@
 """The aggregates y as a function of x, and their derivative B."""
 
 from collections.abc import Callable
+from functools import cached_property
 from itertools import groupby
 from typing import Any
 
@@ -13,7 +14,7 @@ from sparsegnep.games.addition import Addition, Slopes, probes
 from sparsegnep.games.expressions import column, flat
 from sparsegnep.games.formulas import Aggregate
 from sparsegnep.games.symbolic.scope import NOTHING, At, Scope, Side
-from sparsegnep.games.symbolic.stack import Piece, Stack, require_known_symbols
+from sparsegnep.games.symbolic.stack import Jacobian, Piece, Stack, require_known_symbols
 from sparsegnep.games.symbolic.terms import CommonTerm, MemberTerm, StraySymbol
 from sparsegnep.problem.bounds import Bounds
 from sparsegnep.ranks.across import Across
@@ -140,6 +141,14 @@ class TotalSlopes:
     def __call__(self, at: At, entries: Vector) -> Sparse:
         """These rows of B."""
         return self._rows(self._by_x(at), self._by_y(at), entries)
+
+    @cached_property
+    def _by_parameters(self) -> Jacobian:
+        return self.formulas.jacobian(Side.PARAMETERS)
+
+    def by_parameters(self, at: At, columns: Vector, entries: Vector) -> Sparse:
+        """The derivative of these aggregates by some parameters."""
+        return self._rows(self._by_parameters(at)[:, columns], self._by_y(at), entries)
 
     def direct(self, at: At) -> tuple[Sparse, Sparse]:
         """Those of the formulas, by x and by y."""

@@ -13,7 +13,7 @@ from sparsegnep.problem.patterns import read_only, scaled
 from sparsegnep.problem.problem import Iterate, Problem, Transform
 
 
-def _power_of_two(values: Vector) -> Vector:
+def power_of_two(values: Vector) -> Vector:
     """The nearest one by which bounds can be divided."""
     return np.asarray(np.ldexp(0.5, np.frexp(np.clip(values, LEAST, 1 / LEAST) * np.sqrt(2))[1]))
 
@@ -26,7 +26,7 @@ class Equilibration(Transform):
 
     def __init__(self, source: Problem, x_unit: Vector, row_unit: Vector) -> None:
         super().__init__(source)
-        self.x_unit, self.row_unit = _power_of_two(x_unit), _power_of_two(row_unit)
+        self.x_unit, self.row_unit = power_of_two(x_unit), power_of_two(row_unit)
         self._last = np.empty(0), np.empty(0)
 
     @cached_property

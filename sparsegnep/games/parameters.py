@@ -1,0 +1,101 @@
+"""Some entries of a Model's parameters, and what they shift."""
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy.sparse.linalg import aslinearoperator
+
+from sparsegnep.annotations import Vector
+from sparsegnep.games.draft import Draft
+from sparsegnep.games.expressions import flat
+from sparsegnep.games.shifts import ShiftedGame, Shifts
+from sparsegnep.games.symbolic.model_game import ModelGame
+from sparsegnep.games.symbolic.readings import unknown_name
+from sparsegnep.problem.patterns import diagonal_matrix
+from sparsegnep.sensitivity.derivative import Question
+
+
+class ParameterEntries:
+    """A parameter or a family's data, by symbol or name; a part of one; or a list of these."""
+
+    def __init__(self, draft: Draft, wanted: Any) -> None:
+        self._draft, self._items = draft, draft.formulas.parameters
+        self._starts = np.cumsum([0, *(len(item.values) for item in self._items)])
+        parts = wanted if isinstance(wanted, list | tuple) else [wanted]
+        places = [self._places(part) for part in parts]
+        self.columns = np.concatenate([np.empty(0, dtype=int), *map(np.ravel, places)])
+        self.shape = places[0].shape if parts is not wanted else self.columns.shape
+        if not self.columns.size:
+            raise ValueError("parameter must have an entry")
+
+    def _places(self, wanted: Any) -> Vector:
+        """Among all parameters' values, shaped as `Model.value` would."""
+        names = [item.name for item in self._items]
+        if isinstance(wanted, str):
+            if wanted not in names:
+                raise unknown_name(wanted, names, "parameter")
+            wanted = self._items[names.index(wanted)].symbol
+        known = {
+            symbol.element_hash(): (number, entry)
+            for number, item in enumerate(self._items)
+            for entry, symbol in enumerate(flat(item.symbol).elements())
+        }
+        symbols = flat(wanted).elements() if isinstance(wanted, ca.SX) else []
+        if not symbols or not all(symbol.element_hash() in known for symbol in symbols):
+            raise ValueError(
+                "parameter must be what this model's parameter() or a family's data() returned, "
+                "some entries of that, or its name"
+            )
+        number, entry = np.transpose([known[symbol.element_hash()] for symbol in symbols])
+        places, shape = self._starts[number] + entry, [n for n in wanted.shape if n != 1]
+        family, *others = {self._items[index].family for index in number}
+        if others:
+            raise ValueError("parameter mixes a family's data with other symbols; pass a list")
+        if family is None:
+            return np.asarray(places.reshape(shape))
+        strides = np.array([item.symbol.numel() for item in self._items])[number]
+        return (places + np.arange(family.count)[:, None] * strides).reshape(family.count, *shape)
+
+    def values(self) -> Vector:
+        """The present ones."""
+        return np.asarray(self._draft.formulas.parameter_values()[self.columns])
+
+    def set(self, values: Vector) -> None:
+        """Change them."""
+        every = self._draft.formulas.parameter_values()
+        every[self.columns] = values
+        for item, own in zip(self._items, np.split(every, self._starts[1:-1]), strict=True):
+            item.values = own
+
+    def question(self, result: Any, expression: Any) -> tuple[ShiftedGame, Question]:
+        """How an expression, or a constraint's multiplier, moves with them at this result."""
+        readings, derivatives = self._draft.read(), self._draft.differentiated()
+        parameters = readings.parameters(result)
+        game = ShiftedGame(ModelGame(derivatives, parameters), result)
+        shifts = self._shifts(game, parameters)
+        if readings.is_constraint(expression):
+            outputs = game.of_multipliers(readings.constraint_index(result, expression))
+            return game, game.question(shifts, outputs)
+        by_x, direct = readings.slopes(result, expression, self.columns)
+        return game, game.question(shifts, game.of_x(by_x), direct)
+
+    def _shifts(self, game: ShiftedGame, parameters: Vector) -> Shifts:
+        derivatives, x = self._draft.differentiated(), game.original.x
+        y = derivatives.totals(x, parameters)
+        at, every = (x, y, parameters, game.row_multipliers), np.arange(len(y))
+        # Data that was added only to read a result shifts nothing.
+        is_known = self.columns < derivatives.scope.parameter_starts[-1]
+        if not is_known.any():
+            return Shifts(len(is_known))
+        columns = self.columns[is_known]
+        spread = aslinearoperator(diagonal_matrix(np.ones(len(is_known)))[is_known])
+        of_y = aslinearoperator(derivatives.B.by_parameters(at, columns, every))
+        terms = [
+            aslinearoperator(direct(at)[:, columns]) + aslinearoperator(by_y(at)) @ of_y
+            for direct, by_y in derivatives.by_parameters
+        ]
+        for limits in (derivatives.row_lb, derivatives.row_ub, derivatives.lb, derivatives.ub):
+            slopes = limits.slopes(parameters)
+            terms.append(None if slopes is None else aslinearoperator(slopes[:, columns]))
+        return Shifts(len(is_known), *(term and term @ spread for term in terms))

@@ -1,0 +1,77 @@
+"""Where the active set changes with the parameter, the derivative depends on the side."""
+
+import numpy as np
+
+from sparsegnep.annotations import Vector
+from sparsegnep.sensitivity.active_system import ActiveSystem, Response
+
+NOISE = 1e-7  # of the largest change: a smaller one has no sign
+TIED = 1e-6  # how closely two constraints must reach their limits to do so together
+BLOCK_FLIPS = 8  # rounds in which all wrong constraints change sides; then one does (Murty's rule)
+WORK, ROUNDS = 1e6, (6, 100)  # unknowns times factorisations for one side, and their limits
+
+
+class NoWayOn(Exception):
+    """Any step in this direction leaves the game without an equilibrium nearby.
+
+    The argument is a constraint that can no longer hold, or negative if x runs off.
+    """
+
+
+class Side:
+    """The piece of the solution map that a shift of the equations enters.
+
+    `system` is that piece's, if `is_found`. `culprits` change between active and slack on the way.
+    """
+
+    def __init__(self, base: ActiveSystem, shift: Vector) -> None:
+        point, self._shift, self.system, self.is_found = base.point, shift, base, False
+        self._pairs = slice(point.problem.n, point.problem.n + point.problem.m)
+        self._is_active, self._is_weak = np.isinf(base.firmness), undecided(base.firmness)
+        self._pressure = point.pressure * self._is_active
+        self._slack = point.slack * (base.firmness == 0)
+        self.culprits = np.zeros(point.problem.m, dtype=bool)
+        for attempt in range(int(np.clip(WORK / len(shift), *ROUNDS))):
+            response = self.system.response(shift)
+            flips = self._wrong(response) if response.drift is None else self._first_hit(response)
+            if not (flips.any() or (self.system is base and self._is_weak.any())):
+                self.is_found = True
+                return
+            if attempt >= BLOCK_FLIPS:
+                flips[np.argmax(flips) + 1 :] = False
+            self._is_active ^= flips
+            self.system = base.with_firmness(np.where(self._is_active, np.inf, 0.0))
+        self.system = base
+
+    def _rates(self, change: Vector, shift: Vector) -> Vector:
+        """Of each active constraint's multiplier, and of each other one's slack; 0 for noise."""
+        sizes = self.system.point.relative(change)
+        rates = np.where(self._is_active, sizes[self._pairs], self.system.openings(change, shift))
+        return np.asarray(rates * (np.abs(rates) > NOISE * np.abs(sizes).max()))
+
+    def _wrong(self, response: Response) -> Vector:
+        """Marks the constraints whose slack or multiplier would fall below 0."""
+        rates = self._rates(response.change, self._shift)
+        self.culprits |= self._is_weak & (rates != 0)
+        return np.asarray(self._is_weak & (rates < 0))
+
+    def _first_hit(self, response: Response) -> Vector:
+        """Multipliers, or an x, that are not unique jump as far as their signs allow."""
+        assert response.drift is not None
+        rates = self._rates(response.drift, 0 * self._shift)
+        if not (falls := rates < 0).any():
+            raise NoWayOn(
+                np.abs(self.system.point.relative(response.drift)).argmax() - self._pairs.start
+            )
+        distance = np.where(falls, (self._pressure + self._slack) / -rates, np.inf)
+        hits, reached = distance <= (1 + TIED) * distance.min(), distance.min() * rates
+        self._pressure = np.where(self._is_active & ~hits, self._pressure + reached, 0.0)
+        self._slack = np.where(self._is_active | hits, 0.0, self._slack + reached)
+        self._is_weak = hits | (self._is_weak & (reached == 0))
+        self.culprits |= hits
+        return np.asarray(hits)
+
+
+def undecided(firmness: Vector) -> Vector:
+    """Marks the constraints that are active without a multiplier, as far as can be told."""
+    return np.asarray((firmness > 0) & np.isfinite(firmness))
