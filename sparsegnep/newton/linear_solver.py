@@ -151,6 +151,13 @@ class LinearSolver:
         self.ladder, self._elimination, self._boost = self.ladder[1:], None, 0
         return True
 
+    def insist_on_factors(self) -> bool:
+        """Give up Krylov solves from the next `factor` on; False if there were none."""
+        if self.is_direct:
+            return False
+        self.ladder, self._elimination = [Rung.DIRECT], None
+        return True
+
     def estimate(self, rhs: Vector, target: float) -> Vector:
         """A step that nobody checks, for trial directions."""
         assert self._elimination is not None

@@ -150,6 +150,11 @@ class Problem:
             followed[self.states.common_rows] = True
         return followed
 
+    def constraint_name(self, index: int) -> str:
+        """The user's name for a bound or row, by the index of its multiplier."""
+        count = self.bounds.count
+        return self.bounds.name(index) if index < count else self.rows.name(index - count)
+
     def row_values(self, x: Vector) -> Vector:
         """g and h at x."""
         return self.rows.values(x, self.aggregates.values(x))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsegnep.annotations import TINY, Sparse, Vector
+from sparsegnep.annotations import MANY_ROUNDINGS, TINY, Sparse, Vector
 from sparsegnep.newton.backends.factorization import Context
 from sparsegnep.newton.matrix import NewtonMatrix
 from sparsegnep.problem.patterns import compact
@@ -18,7 +18,6 @@ AIM, REQUIRED = 1e-8, 1e-5  # relative residuals: wished for, and worth a strong
 INCONSISTENT = 1e-5  # and what is left where the system has no solution
 REFINEMENTS = 10  # each must halve the residual
 CANCELLED = 1e-6  # of the moves that pins force: what is left of less may be rounding error
-FLAT_AIM = 1e-3  # a solve that only looks for flat directions needs few digits
 
 
 class Response(NamedTuple):
@@ -133,9 +132,12 @@ class ActiveSystem:
 
     def flat_part(self, change: Vector) -> Vector:
         """Keeps what the equations leave undetermined, and shrinks all else."""
-        rhs = self._regular.proximal * change[self._places]
-        step, _ = self._regular.solve(rhs, FLAT_AIM * self._regular.norm(rhs), np.inf)
-        return self._expanded(step, 0 * change)
+        step, regular = change[self._places], self._regular
+        size = regular.norm(image := regular.times(step))
+        aim = max(AIM * size, MANY_ROUNDINGS * float(np.linalg.norm(self.point.relative(change))))
+        return self._expanded(
+            step - regular.solve(image, aim, max(aim, REQUIRED * size))[0], 0 * change
+        )
 
     def openings(self, change: Vector, shift: Vector) -> Vector:
         """The change of each inequality's slack."""

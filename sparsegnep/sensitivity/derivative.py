@@ -10,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 from sparsegnep.annotations import Vector
 from sparsegnep.kernels.workers import working
 from sparsegnep.newton.backends.factorization import Context
+from sparsegnep.newton.backends.libraries import Singular
 from sparsegnep.newton.backends.threads import limited_threads
 from sparsegnep.newton.resources import Resources
 from sparsegnep.problem.problem import Iterate, Problem
@@ -36,7 +37,7 @@ class Question:
     """Parameters shift the equations of a solved problem, and outputs read its unknowns.
 
     Both follow the layout of `Linearisation`. `direct` is what the parameters do to the outputs
-    by themselves.
+    by themselves. Unless it `seeks_sides`, a kink is only reported.
     """
 
     problem: Problem
@@ -44,6 +45,7 @@ class Question:
     shifts: LinearOperator
     outputs: LinearOperator
     direct: Vector | float = 0.0
+    seeks_sides: bool = True
 
 
 def derivative(question: Question, threads: int = 1) -> tuple[Vector, list[str]]:
@@ -61,7 +63,10 @@ def unchecked_derivative(question: Question, threads: int = 1) -> Vector:
 @contextmanager
 def _solving(question: Question, threads: int) -> Iterator["_Solver"]:
     with working(threads, question.problem.n), limited_threads(1), np.errstate(all="ignore"):
-        yield _Solver(question, Context(Resources(threads)))
+        try:
+            yield _Solver(question, Context(Resources(threads)))
+        except Singular as error:
+            raise ValueError(f"there is no derivative at this result: {error}") from None
 
 
 class _Solver:
@@ -164,7 +169,9 @@ class _Solver:
         if not meanings:
             return np.hstack(values), []
         places = np.flatnonzero(culprits)
-        names = ", ".join(self._point.name(int(place)) for place in places[:NAMED])
+        names = ", ".join(
+            self._point.problem.constraint_name(int(place)) for place in places[:NAMED]
+        )
         names += f" and {len(places) - NAMED:,} more" if len(places) > NAMED else ""
         warning = f"on the point of binding or coming loose: {names}. The derivative "
         return np.hstack(values), [warning + " or ".join(sorted(meanings))]
@@ -172,10 +179,14 @@ class _Solver:
     def _side(self, shift: Vector) -> tuple[Side, str]:
         for way, sign in (("rise", 1), ("fall", -1)):
             try:
-                return Side(self.base, sign * shift), way
+                return Side(self.base, sign * shift, self._question.seeks_sides), way
             except NoWayOn as error:
                 constraint = int(error.args[0])
         raise ValueError(
             "there is no derivative: any change of the parameter leaves no equilibrium nearby"
-            + (f"; see {self._point.name(constraint)}" if constraint >= 0 else "")
+            + (
+                f"; see {self._point.problem.constraint_name(constraint)}"
+                if constraint >= 0
+                else ""
+            )
         )

@@ -24,14 +24,14 @@ class Side:
     `system` is that piece's, if `is_found`. `culprits` change between active and slack on the way.
     """
 
-    def __init__(self, base: ActiveSystem, shift: Vector) -> None:
+    def __init__(self, base: ActiveSystem, shift: Vector, seeks: bool) -> None:
         point, self._shift, self.system, self.is_found = base.point, shift, base, False
         self._pairs = slice(point.problem.n, point.problem.n + point.problem.m)
         self._is_active, self._is_weak = np.isinf(base.firmness), undecided(base.firmness)
         self._pressure = point.pressure * self._is_active
         self._slack = point.slack * (base.firmness == 0)
         self.culprits = np.zeros(point.problem.m, dtype=bool)
-        for attempt in range(int(np.clip(WORK / len(shift), *ROUNDS))):
+        for attempt in range(int(np.clip(WORK / len(shift), *ROUNDS)) if seeks else 1):
             response = self.system.response(shift)
             flips = self._wrong(response) if response.drift is None else self._first_hit(response)
             if not (flips.any() or (self.system is base and self._is_weak.any())):

@@ -16,7 +16,7 @@ from sparsegnep.problem.patterns import magnitudes, scaled, with_values
 from sparsegnep.problem.problem import Iterate, Problem
 from sparsegnep.problem.transforms.equilibration import power_of_two
 
-NEGLIGIBLE = 1e-10  # of its unit: a slack or multiplier that the default tolerance cannot resolve
+NEGLIGIBLE = 1e-9  # of its unit: a slack or multiplier that the default tolerance cannot resolve
 DECIDED = 1e3  # by this factor a multiplier must outweigh its slack, or the reverse
 
 
@@ -62,13 +62,6 @@ class Linearisation:
         n = self.problem.n
         return np.append(change[:n], change[n:] / self.worth[n:])
 
-    def name(self, constraint: int) -> str:
-        """The user's name for a bound or row."""
-        bounds = self.problem.bounds
-        if constraint < bounds.count:
-            return bounds.name(constraint)
-        return self.problem.rows.name(constraint - bounds.count)
-
 
 def _positive(values: Vector) -> Vector:
     """Those that say nothing are replaced by the median of the others."""
@@ -77,9 +70,11 @@ def _positive(values: Vector) -> Vector:
 
 
 def _lengths_and_forces(stakes: Stakes) -> tuple[Vector, Vector]:
-    """The judge's, except that a stiff variable goes no farther than its force would push it."""
+    """A variable goes as far as its rows allow, its force would push it, or money would last."""
     fixed, force = stakes.problem.bounds.fixed, stakes.of_forces()
-    length = np.maximum(np.fmin(stakes.length, force / stakes.stiffness), stakes.amount)
+    affordable = np.minimum(stakes.reach, np.max(stakes.amount * force) / force)
+    length = np.fmin(np.fmax(stakes.length, affordable), force / stakes.stiffness)
+    length = np.maximum(length, stakes.amount)
     length[fixed] = force[fixed] = np.nan
     return power_of_two(_positive(length)), _positive(force)
 

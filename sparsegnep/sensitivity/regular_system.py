@@ -1,6 +1,7 @@
 """A Newton matrix under a proximal term, factored once for any number of solves."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -9,11 +10,13 @@ from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.newton.backends.factorization import Context
 from sparsegnep.newton.linear_solver import LinearSolver
 from sparsegnep.newton.matrix import NewtonMatrix
+from sparsegnep.newton.plans import Rung
 from sparsegnep.newton.refinement import Regularization
 from sparsegnep.problem.patterns import compact
 
 PROXIMAL = 1e-9  # of what a unit is worth; a direction with less curvature counts as flat
 LEVEL = 1e-11  # of the linear solver's own regularisation, which it refines away
+HOPELESS = 10  # times the required residual: the Krylov solver's miss is then no rounding error
 
 
 class RegularSystem:
@@ -42,20 +45,32 @@ class RegularSystem:
             return
         G = matrix.G[rows]
         Et = G if matrix.G is matrix.Et else matrix.Et[rows]
-        matrix = replace(
+        self._matrix = matrix = replace(
             matrix, G=G, Gy=matrix.Gy[rows], Et=Et, barrier=self._diagonal[:n], slack=slack[rows]
         )
         matrix = _transposed(matrix) if transposed else matrix
         self._added = slice(n, len(matrix.barrier))
         added = np.ones(self._added.stop - n)
         player = np.append(player, player[-1] + added.astype(player.dtype))
-        self._linear = LinearSolver(player, "auto", "auto", context)
-        self._linear.analyse(replace(matrix, slack=matrix.slack * ~is_equality[rows]))
-        self._linear.factor(
+        self._linear = linear = LinearSolver(player, "auto", "auto", context)
+        linear.analyse(replace(matrix, slack=matrix.slack * ~is_equality[rows]))
+        if linear.structure.network and Rung.CORE in linear.ladder:
+            # A diagonal would not do at a solution, and under active limits nor would the cycles.
+            linear.ladder = [Rung.CORE] * (not linear.structure.has_shared_flows) + [Rung.DIRECT]
+        self._factor = partial(
+            linear.factor,
             matrix,
             Regularization(np.append(of_x, added), of_rows[rows], LEVEL, LEVEL),
             np.insert(self.weights[self._solved], n, added),
         )
+        self._factor()
+
+    def times(self, step: Vector) -> Vector:
+        """The product with the matrix, without the proximal term."""
+        image = self._diagonal * step
+        if self._linear:
+            image[self._solved] = self._matrix.apply(step[self._solved])
+        return np.asarray(image - self.proximal * step)
 
     def norm(self, residual: Vector) -> float:
         """In which each equation counts by its own size."""
@@ -68,6 +83,9 @@ class RegularSystem:
             n, end = self._added.start, self._added.stop
             padded = np.insert(rhs[self._solved], n, np.zeros(end - n))
             solution, residual = self._linear.solve(padded, aim, required)
+            if residual > HOPELESS * required and self._linear.insist_on_factors():
+                self._factor()
+                solution, residual = self._linear.solve(padded, aim, required)
             step[self._solved] = np.delete(solution, self._added)
         return step, residual
 

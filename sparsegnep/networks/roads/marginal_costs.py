@@ -23,13 +23,22 @@ class MarginalCosts:
     Each variable adds to its link's total. The fleets' come first, and add to their own too.
     """
 
-    def __init__(self, link_costs: LinkCosts, totals: Tallies, nash: bool) -> None:
-        self._link_costs, self.totals, self._nash = link_costs, totals, nash
-        self._links, self._split = len(link_costs.free), len(totals.second)
+    charges: Vector | None = None  # per link; as a default, it also serves older pickles
+
+    def __init__(
+        self, link_costs: LinkCosts, totals: Tallies, nash: bool, charges: Vector | None
+    ) -> None:
+        self._link_costs, self.totals, self._nash, self.charges = link_costs, totals, nash, charges
+        self._split = len(totals.second)
+
+    @property
+    def links(self) -> int:
+        """Their number."""
+        return len(self._link_costs.free)
 
     def of(self, variables: Vector | slice) -> "MarginalCosts":
         """The same for some variables, listed player by player."""
-        return MarginalCosts(self._link_costs, self.totals.of(variables), self._nash)
+        return MarginalCosts(self._link_costs, self.totals.of(variables), self._nash, self.charges)
 
     def _with_own_effect(self, level: Vector, slope: Vector, x: Vector, y: Vector) -> Vector:
         """Add the owner's flow times `slope` for each variable whose owner is no price taker."""
@@ -40,12 +49,22 @@ class MarginalCosts:
 
     def gradient(self, x: Vector, y: Vector) -> Vector:
         """Per variable."""
-        cost, slope, _ = self._link_costs(y[: self._links])
-        return self._with_own_effect(cost, slope, x, y)
+        cost, slope, _ = self._link_costs(y[: self.links])
+        return self._with_own_effect(self.with_charges(cost), slope, x, y)
+
+    def with_charges(self, cost: Vector) -> Vector:
+        """What the players pay on each link."""
+        return cost if self.charges is None else cost + self.charges
+
+    def externalities(self, x: Vector, y: Vector) -> Vector:
+        """Per variable: what one more unit adds to the total cost, less what its owner pays."""
+        flow = y[: self.links]
+        _, slope, _ = self._link_costs(flow)
+        return self._with_own_effect(-self.with_charges(-slope * flow), -slope, x, y)
 
     def jacobian(self, x: Vector, y: Vector) -> tuple[Sparse, Sparse]:
         """By x and by y."""
-        _, slope, bend = self._link_costs(y[: self._links])
+        _, slope, bend = self._link_costs(y[: self.links])
         link, split = self.totals.entry, self._split
         by_total = self._with_own_effect(slope, bend, x, y)
         if split:

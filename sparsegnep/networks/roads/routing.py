@@ -15,13 +15,16 @@ from sparsegnep.games.game import (
     LazyNames,
     Share,
     declare_separable,
+    player_name,
     result_x,
     variable_players,
 )
 from sparsegnep.games.inputs import as_choice, as_number, as_vector
+from sparsegnep.games.shifts import ShiftedGame
 from sparsegnep.kernels.products import sums_by
 from sparsegnep.networks.labels import AT_LIMIT
 from sparsegnep.networks.roads.commodities import build_commodities
+from sparsegnep.networks.roads.cost_gradient import total_cost_question
 from sparsegnep.networks.roads.delays import LinkCosts
 from sparsegnep.networks.roads.link_constraints import (
     as_link_constraints,
@@ -33,6 +36,7 @@ from sparsegnep.networks.roads.network import RoadNetwork, node_indices
 from sparsegnep.networks.roads.reach import on_cycles
 from sparsegnep.networks.roads.sharing import commodity_sizes, digest, own_players
 from sparsegnep.networks.roads.trips import TripNames, trips_by_class
+from sparsegnep.problem.patterns import read_only
 from sparsegnep.problem.tallies import Tallies
 from sparsegnep.ranks.across import Across
 from sparsegnep.ranks.team import as_communicator
@@ -47,6 +51,7 @@ class RoutingGame(Game):
     trip, or (origin, destination, demand) of its own on top of the network's trips.
     Link flows share the limits `capacity_factor` * capacity and `link_limits`, and the
     `link_constraints`, which are LinearConstraints with a column per link.
+    `charges` are paid per unit of flow on each link, but left out of `total_cost`.
     With `comm`, an mpi4py communicator, it holds only this rank's share of the players.
     """
 
@@ -59,6 +64,7 @@ class RoutingGame(Game):
         fleets: Sequence[Any] | None = None,
         link_limits: Any = None,
         link_constraints: Any = (),
+        charges: Any = None,
         comm: Any = None,
     ) -> None:
         if not isinstance(roads, RoadNetwork):
@@ -68,10 +74,13 @@ class RoutingGame(Game):
         self._classes = trips_by_class(roads, () if fleets is None else fleets)
         self.link_limits = self._limits(capacity_factor, link_limits)
         self.link_constraints = as_link_constraints(link_constraints, self._links)
+        self.charges = read_only(
+            as_vector(0 if charges is None else charges, self._links, "charges")
+        )
         self._build()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        vars(self).update({"charges": np.zeros(state["_links"])} | state)
         if "link_constraints" not in state:  # pickled by a release with other insides
             self.link_constraints = ()
             self._build()
@@ -130,6 +139,7 @@ class RoutingGame(Game):
         delays = roads.free_flow_time, roads.capacity, roads.b, roads.power, roads.fixed_cost
         rows = [part for item in self.link_constraints for part in (item.A, item.lb, item.ub)]
         data = *self._graph(), *delays, *self._classes, behavior, self.link_limits, *rows
+        data += (self.charges,) * bool(self.charges.any())
         return Share(digest(data), self._first_variable)
 
     def _limits(self, capacity_factor: float | None, link_limits: Any) -> Vector:
@@ -148,8 +158,9 @@ class RoutingGame(Game):
         link, totals = self._commodities.link, (self._fleets + 1) * self._links
         fleet = np.repeat(fleets.astype(np.int32) + 1, sizes[: len(fleets)])
         fleet_total = fleet * self._links + link[: len(fleet)]
+        tallies, is_nash = Tallies(link, fleet_total, totals), self.behavior == "nash"
         return MarginalCosts(
-            self._link_costs, Tallies(link, fleet_total, totals), self.behavior == "nash"
+            self._link_costs, tallies, is_nash, self.charges if self.charges.any() else None
         )
 
     def _constraints(self, origin: Vector) -> list[LinearConstraint]:
@@ -174,6 +185,14 @@ class RoutingGame(Game):
             on_variables(item, index, totals) for index, item in enumerate(self.link_constraints)
         ]
 
+    def _variable_name(self, index: int) -> str:
+        link, player = (
+            self._commodities.link[index],
+            np.searchsorted(np.cumsum(self.sizes), index, side="right"),
+        )
+        ends = f"{self.roads.tail[link]} -> {self.roads.head[link]}"
+        return f"the flow of {player_name(self, int(player))} on link {ends}"
+
     def gradient(self, x: Vector, y: Vector) -> Any:
         return self._marginal.gradient(x, y)
 
@@ -181,13 +200,13 @@ class RoutingGame(Game):
         return self._marginal.jacobian(x, y)
 
     def costs(self, x: Vector, y: Vector) -> Any:
-        cost = self._link_costs(y[: self._links])[0]
+        cost = self._marginal.with_charges(self._link_costs(y[: self._links])[0])
         paid = cost[self._commodities.link]
         paid *= x
         return np.add.reduceat(paid, np.cumsum(self.sizes) - self.sizes)
 
     def _flows(self, x: Vector) -> Vector:
-        free = self._link_costs.free.copy()
+        free = self._link_costs.free & (self.charges == 0)
         for constraint in self.link_constraints:  # which may need the flow that circles
             free[constraint.A.indices] = False
         free = on_cycles(*self._graph(), free)
@@ -224,16 +243,27 @@ class RoutingGame(Game):
         return self._y(result)[: self._links]
 
     def link_costs(self, result: Result) -> Vector:
-        """Each link's generalised cost at its flow, without tolls."""
+        """Each link's generalised cost at its flow, without tolls or charges."""
         return self._link_costs(self._totals(result))[0].copy()
 
     def total_cost(self, result: Result) -> float:
-        """The sum of flow times generalised link cost."""
+        """The sum of flow times generalised link cost. Tolls and charges are only transfers."""
         return float(self._totals(result) @ self.link_costs(result))
 
+    def total_cost_gradient(self, result: Result) -> Vector:
+        """The derivative of `total_cost` by each link's charge, as the equilibrium follows.
+
+        A RuntimeWarning tells where it is one-sided.
+        """
+        game = ShiftedGame(self, result)
+        return np.asarray(
+            game.answer(total_cost_question(game, self._marginal), "the total cost")[0]
+        )
+
     def beckmann_objective(self, result: Result) -> float:
-        """The sum of the links' cost integrals, which Wardrop traffic minimises."""
-        return float(self._link_costs.integral(self._totals(result)).sum())
+        """The sum of the links' cost integrals and charges, which Wardrop traffic minimises."""
+        flows = self._totals(result)
+        return float(self._link_costs.integral(flows).sum() + self.charges @ flows)
 
     def tolls(self, result: Result) -> Vector:
         """What the multipliers of all limits and link constraints charge per unit of flow."""

@@ -105,7 +105,9 @@ def find_copies(problem: Problem) -> Vector:
 
 def copies_with_one_multiplier(problem: Problem, row_multipliers: Vector) -> Vector:
     """The copies that a run left merged."""
-    return _first_equal(find_copies(problem), row_multipliers)
+    first = find_copies(problem)
+    has_none = problem.across.all(first == np.arange(len(first)))
+    return first if has_none else _first_equal(first, row_multipliers)
 
 
 def _values_and_terms(problem: Problem, x: Vector) -> tuple[Vector, Vector]:
