@@ -13,6 +13,8 @@ from sparsegnep.newton.resources import Resources
 
 NEARLY_CONSERVED = 0.3  # a guess that misses more of its demand says only what arcs cost
 ROUGH, ENOUGH = 1e-2, 1e-4  # gaps between which passes go on while they empty enough arcs
+# From a guess they also go on while each leaves at most this share of the gap, down to that gap.
+WARM_RATE, SETTLED = 0.3, 1e-8
 EMPTIED_ARCS = 2e-3  # of all: so many fewer in a working set save the time of a pass
 PASSES = 20  # only heavy congestion takes that many, and gains little later
 STAGES, STAGE_GRAPHS = 8, 64  # the fewest stages in a pass, and the most graphs in a stage
@@ -25,7 +27,7 @@ def first_flows(flows: Flows, guess: Vector | None, tolls: Vector, resources: Re
     if guess is not None:
         prices = price(ArcCosts(flows, x, tolls))
         is_loaded = prices.imbalance() <= NEARLY_CONSERVED
-        if not prices.valid or (is_loaded and prices.gap <= ROUGH):
+        if not prices.valid or (is_loaded and prices.gap <= SETTLED):
             return prices
         del prices
     for graphs in () if is_loaded else _stages(flows):
@@ -33,7 +35,7 @@ def first_flows(flows: Flows, guess: Vector | None, tolls: Vector, resources: Re
         if not prices.valid:
             return prices
         prices.load(x)
-    _equilibrate(flows, x, tolls, resources)
+    _equilibrate(flows, x, tolls, resources, is_warm=is_loaded)
     return price(ArcCosts(flows, x, tolls))
 
 
@@ -47,9 +49,9 @@ def _stages(flows: Flows) -> list[Sequence[FlowGraph]]:
     return [graphs[index::count] for index in range(count)]
 
 
-def _equilibrate(flows: Flows, x: Vector, tolls: Vector, resources: Resources) -> None:
+def _equilibrate(flows: Flows, x: Vector, tolls: Vector, resources: Resources, is_warm: bool) -> None:
     stages, problem = _stages(flows), flows.problem
-    y, before = problem.aggregates.values(x), np.inf
+    y, before, last = problem.aggregates.values(x), np.inf, np.inf
     for _ in range(PASSES):
         totals = np.zeros((3, len(stages)))
         for index, graphs in enumerate(stages):
@@ -60,6 +62,7 @@ def _equilibrate(flows: Flows, x: Vector, tolls: Vector, resources: Resources) -
             totals[:, index] = stage.paid, stage.wasted, len(stage.variables)
         paid, wasted, moving = map(problem.across.sum, totals)
         shrinks = before - moving > EMPTIED_ARCS * problem.whole_n
-        if not wasted > (ENOUGH if shrinks else ROUGH) * paid:
+        gains = is_warm and SETTLED * paid < wasted < WARM_RATE * last
+        if not (gains or wasted > (ENOUGH if shrinks else ROUGH) * paid):
             return
-        before = moving
+        before, last = moving, wasted

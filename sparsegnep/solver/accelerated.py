@@ -14,6 +14,7 @@ from sparsegnep.solver.result import Kind
 from sparsegnep.solver.rule import LOOK_ALIKES, Rule, true_copies
 from sparsegnep.solver.start.points import centred_start, earlier_point, recentred
 from sparsegnep.solver.state import Move, Recovery, State, Watch
+from sparsegnep.solver.steps.jumps import jump
 from sparsegnep.solver.steps.polish import CHEAP, needs_polish, polished
 from sparsegnep.solver.steps.stepping import step
 
@@ -23,7 +24,8 @@ HOPE = 10  # and how much faster than the merit those may fall in the last steps
 UNCONVERGED = 1e-3  # a residual of the judge's that shows a small merit to mean nothing
 CROWD = 10_000  # variables up to which the judge is cheap, and is asked as soon as it may agree
 EXTRA_STEPS = 12  # past the tolerance, where polishing fails and steps are cheap
-WARM_CENTRE = 0.1, 1e-8  # μ of a warm start, as a share of its merit, and at least
+# Where jumps fail, μ is the first of these shares of the merit that allows so long a step.
+WARM_CENTRES, LEAST_CENTRE, LONG_STEP = (1e-3, 0.03, 1.0, 30.0), 1e-8, 0.8
 
 
 def _breaks_rows(state: State, tol: float) -> bool:
@@ -31,6 +33,14 @@ def _breaks_rows(state: State, tol: float) -> bool:
     problem = state.point.problem
     worst = problem.across.max(problem.rows.violations(state.point.rows))
     return problem.whole_n > CROWD and worst > WORTH_JUDGING * tol
+
+
+def _recentred(state: State, share: float) -> State:
+    """A warm start for steps along the central path."""
+    assert state.worth is not None
+    mu = float(np.clip(share * state.watch.current, LEAST_CENTRE, 1))
+    warm = watched_from(recentred(state.point, state.worth, mu), state.worth, Watch())
+    return replace(warm, history=state.history)
 
 
 def outlying(state: State) -> float:
@@ -49,12 +59,14 @@ class AcceleratedRule(Rule):
         if self.task.earlier is None:
             return watched_from(*centred_start(problem, self.task.guess, self.linear), Watch())
         cold, worth = centred_start(problem, None, self.linear)
-        state = watched_from(earlier_point(worth.problem, self.task.earlier), worth, Watch())
-        if state.point.is_finite and self.has_converged(state):
+        point = earlier_point(worth.problem, self.task.earlier)
+        if point.is_finite and not self.options.strict_forcing:
+            return watched_from(point, worth, Watch(jumps=True))
+        state = watched_from(point, worth, Watch())
+        if point.is_finite and self.has_converged(state):
             return state
-        share, least = WARM_CENTRE
-        warm = recentred(state.point, worth, float(np.clip(share * state.watch.current, least, 1)))
-        return watched_from(warm if warm.is_finite else cold, worth, Watch())
+        warm = _recentred(state, WARM_CENTRES[1])
+        return warm if warm.point.is_finite else watched_from(cold, worth, Watch())
 
     def has_converged(self, state: State) -> bool:
         return self._is_worth_judging(state) and self._passes(state)
@@ -86,7 +98,8 @@ class AcceleratedRule(Rule):
     def _improvement(self, state: State) -> Move | None:
         """More digits for x, where the tolerance is met but some pair is still undecided."""
         tol, extra = self.task.settings.tol, state.watch.extra_steps
-        if extra >= EXTRA_STEPS or not self.linear.is_direct or not needs_polish(state, tol):
+        is_sharp = extra >= EXTRA_STEPS or (state.watch.jumps and len(state.history) > 1)
+        if is_sharp or not self.linear.is_direct or not needs_polish(state, tol):
             return None
 
         def accepted(move: Move | None, steps: int) -> Move | None:
@@ -112,7 +125,18 @@ class AcceleratedRule(Rule):
             below = HOPE * state.watch.current / max(worst / tol, 1.0)
             misled = state.watch.current <= tol and worst > max(UNCONVERGED, tol)
             state = replace(state, watch=replace(state.watch, judge_below=below, misled=misled))
+        if state.watch.jumps:
+            return jump(state, self.linear) or self._back_to_the_path(state)
         return step(state, self)
+
+    def _back_to_the_path(self, state: State) -> Move | None:
+        move = None
+        for share in WARM_CENTRES:
+            warm = _recentred(state, share)
+            move = (step(warm, self) if warm.point.is_finite else None) or move
+            if move and move.length >= LONG_STEP:
+                break
+        return move
 
     def recover(self, state: State) -> Move:
         if self._passes(state):

@@ -20,6 +20,7 @@ class Kind(StrEnum):
     POTENTIAL_REDUCTION = "potential reduction"
     PREDICTOR_CORRECTOR = "predictor-corrector"
     DESCENT = "descent"
+    ACTIVE_SET = "active set"
     POLISH = "polish"
     REWIND = "rewind"
     RESTART = "restart"

@@ -33,6 +33,7 @@ class Watch:
     mark: float = inf  # that residual when it last halved
     idle: float = 0  # steps since then, as the watchdog counts them
     safe: bool = False  # whether Algorithm 1's steps are being taken
+    jumps: bool = False  # whether a warm start still takes steps on its active set
     misled: bool = False  # whether the judge finds far larger residuals than the merit
     damping: float = 0.0  # the weight of the proximal term
     judge_below: float = inf  # the residual at which the judge's last refusal may be lifted
