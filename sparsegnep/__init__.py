@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from sparsegnep.analysis.design import design
     from sparsegnep.analysis.verification import verify
     from sparsegnep.api import solve
     from sparsegnep.certify.status import Status
@@ -30,6 +31,7 @@ __all__ = [
     "QuadraticGame",
     "Result",
     "Status",
+    "design",
     "load",
     "save",
     "solve",
@@ -48,6 +50,7 @@ _HOMES = {
     "QuadraticGame": "games.quadratic",
     "Result": "solver.result",
     "Status": "certify.status",
+    "design": "analysis.design",
     "load": "saving",
     "save": "saving",
     "solve": "api",

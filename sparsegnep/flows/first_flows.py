@@ -1,12 +1,13 @@
 """A rough equilibrium without linear algebra: flow moves from used paths to the cheapest ones."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from sparsegnep.annotations import Vector
-from sparsegnep.flows.graph import FlowGraph
-from sparsegnep.flows.pricing import UNUSED, ArcCosts, Prices, price
+from sparsegnep.flows.graph import FlowGraph, conserving
+from sparsegnep.flows.pricing import UNUSED, ArcCosts, PricedGraph, Prices, price
 from sparsegnep.flows.recognition import Flows
 from sparsegnep.flows.stage import Stage
 from sparsegnep.newton.resources import Resources
@@ -26,7 +27,10 @@ def first_flows(flows: Flows, guess: Vector | None, tolls: Vector, resources: Re
     is_loaded = False
     if guess is not None:
         prices = price(ArcCosts(flows, x, tolls))
-        is_loaded = prices.imbalance() <= NEARLY_CONSERVED
+        is_loaded = (missed := prices.imbalance()) <= NEARLY_CONSERVED
+        if prices.valid and is_loaded and missed > SETTLED:
+            x = np.concatenate(prices.each(partial(_conserved, x)))
+            prices = price(ArcCosts(flows, x, tolls))
         if not prices.valid or (is_loaded and prices.gap <= SETTLED):
             return prices
         del prices
@@ -39,6 +43,18 @@ def first_flows(flows: Flows, guess: Vector | None, tolls: Vector, resources: Re
     return price(ArcCosts(flows, x, tolls))
 
 
+def _conserved(x: Vector, part: PricedGraph) -> Vector:
+    """A part's flows scaled to its demand. The cheapest paths serve nodes that had none."""
+    graph, flows = part.graph.graph, x[part.graph.variables].copy()
+    carries = flows > 2 * UNUSED
+    carries[part.tree] = True
+    row = np.arange(len(graph.demand))
+    row[graph.sources] = -1
+    ends = row[graph.tail[carries]], row[graph.head[carries]]
+    flows[carries] = conserving(flows[carries], *ends, np.maximum(graph.demand, 0))
+    return np.maximum(flows, UNUSED)
+
+
 def _stages(flows: Flows) -> list[Sequence[FlowGraph]]:
     """Each stage of a pass meets the costs that those before it have left."""
     graphs, across = flows.graphs, flows.problem.across
@@ -49,7 +65,9 @@ def _stages(flows: Flows) -> list[Sequence[FlowGraph]]:
     return [graphs[index::count] for index in range(count)]
 
 
-def _equilibrate(flows: Flows, x: Vector, tolls: Vector, resources: Resources, is_warm: bool) -> None:
+def _equilibrate(
+    flows: Flows, x: Vector, tolls: Vector, resources: Resources, is_warm: bool
+) -> None:
     stages, problem = _stages(flows), flows.problem
     y, before, last = problem.aggregates.values(x), np.inf, np.inf
     for _ in range(PASSES):

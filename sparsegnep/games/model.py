@@ -181,7 +181,7 @@ class Model:
         A RuntimeWarning names the constraints that make it one-sided. ValueError is raised if
         the expression is not unique among the equilibria nearby.
         """
-        game, question = ParameterEntries(self._draft, parameter).question(result, expression)
+        game, question = parameter_entries(self, parameter).question(result, expression)
         is_multiplier = self._draft.read().is_constraint(expression)
         return game.answer(question, "the multiplier" if is_multiplier else "the expression")
 
@@ -194,6 +194,11 @@ class Model:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._draft = Draft(state["_formulas"])
+
+
+def parameter_entries(model: Model, parameter: Any) -> ParameterEntries:
+    """For a search, which sets them and differentiates by them."""
+    return ParameterEntries(model._draft, parameter)
 
 
 def _find(entries: Sequence[Entry], wanted: Any, kind: str) -> Entry:

@@ -4,6 +4,7 @@ from sparsegnep.networks import former_modules
 from sparsegnep.networks.grids.market import MarketGame
 from sparsegnep.networks.grids.matpower import read_matpower, read_ownership
 from sparsegnep.networks.pictures import plot_market, plot_roads
+from sparsegnep.networks.roads.charges import best_charges
 from sparsegnep.networks.roads.link_constraints import read_link_constraints
 from sparsegnep.networks.roads.network import RoadNetwork
 from sparsegnep.networks.roads.routing import RoutingGame
@@ -16,6 +17,7 @@ __all__ = [
     "MarketGame",
     "RoadNetwork",
     "RoutingGame",
+    "best_charges",
     "plot_market",
     "plot_roads",
     "read_link_constraints",

@@ -40,6 +40,12 @@ class MarginalCosts:
         """The same for some variables, listed player by player."""
         return MarginalCosts(self._link_costs, self.totals.of(variables), self._nash, self.charges)
 
+    def under(self, charges: Vector) -> "MarginalCosts":
+        """The same with these charges."""
+        return MarginalCosts(
+            self._link_costs, self.totals, self._nash, charges if charges.any() else None
+        )
+
     def _with_own_effect(self, level: Vector, slope: Vector, x: Vector, y: Vector) -> Vector:
         """Add the owner's flow times `slope` for each variable whose owner is no price taker."""
         link, own = self.totals.entry, x if self._nash else np.broadcast_to(0.0, len(x))

@@ -1,6 +1,7 @@
 """Routing games: origins and fleets that share congested roads."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -40,6 +41,7 @@ from sparsegnep.problem.patterns import read_only
 from sparsegnep.problem.tallies import Tallies
 from sparsegnep.ranks.across import Across
 from sparsegnep.ranks.team import as_communicator
+from sparsegnep.sensitivity.derivative import Question
 from sparsegnep.solver.result import Result
 
 
@@ -74,9 +76,7 @@ class RoutingGame(Game):
         self._classes = trips_by_class(roads, () if fleets is None else fleets)
         self.link_limits = self._limits(capacity_factor, link_limits)
         self.link_constraints = as_link_constraints(link_constraints, self._links)
-        self.charges = read_only(
-            as_vector(0 if charges is None else charges, self._links, "charges")
-        )
+        self.charges = _as_charges(charges, self._links)
         self._build()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -126,6 +126,15 @@ class RoutingGame(Game):
         if own_costs:
             declare_separable(self, self._marginal.of)
 
+    def with_charges(self, charges: Any) -> "RoutingGame":
+        """The same game under other charges, one per link, without building it again."""
+        game = copy(self)
+        game.charges = _as_charges(charges, self._links)
+        game._marginal = self._marginal.under(game.charges)
+        if type(self).gradient is RoutingGame.gradient:
+            declare_separable(game, game._marginal.of)
+        return game
+
     def _graph(self) -> tuple[Vector, Vector, Vector]:
         """The links' ends, and the nodes that may be passed."""
         roads = self.roads
@@ -159,9 +168,7 @@ class RoutingGame(Game):
         fleet = np.repeat(fleets.astype(np.int32) + 1, sizes[: len(fleets)])
         fleet_total = fleet * self._links + link[: len(fleet)]
         tallies, is_nash = Tallies(link, fleet_total, totals), self.behavior == "nash"
-        return MarginalCosts(
-            self._link_costs, tallies, is_nash, self.charges if self.charges.any() else None
-        )
+        return MarginalCosts(self._link_costs, tallies, is_nash, None).under(self.charges)
 
     def _constraints(self, origin: Vector) -> list[LinearConstraint]:
         flows, roads = self._commodities, self.roads
@@ -256,9 +263,7 @@ class RoutingGame(Game):
         A RuntimeWarning tells where it is one-sided.
         """
         game = ShiftedGame(self, result)
-        return np.asarray(
-            game.answer(total_cost_question(game, self._marginal), "the total cost")[0]
-        )
+        return np.asarray(game.answer(cost_question(self, game), "the total cost")[0])
 
     def beckmann_objective(self, result: Result) -> float:
         """The sum of the links' cost integrals and charges, which Wardrop traffic minimises."""
@@ -335,3 +340,12 @@ class RoutingGame(Game):
             raise RuntimeError(f"the system optimum was not found: {optimum.message}")
         least = planner.total_cost(optimum)
         return self.total_cost(result) / least if least else 1.0
+
+
+def _as_charges(charges: Any, links: int) -> Vector:
+    return read_only(as_vector(0 if charges is None else charges, links, "charges"))
+
+
+def cost_question(game: RoutingGame, solved: ShiftedGame) -> Question:
+    """How its total cost moves with the charges."""
+    return total_cost_question(solved, game._marginal)

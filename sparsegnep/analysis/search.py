@@ -1,0 +1,179 @@
+"""A bounded quasi-Newton search in which each evaluation is an equilibrium."""
+
+import logging
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from sparsegnep.annotations import TINY, Vector
+from sparsegnep.certify.status import Status
+from sparsegnep.games.inputs import as_count
+from sparsegnep.runtime.terminal import say
+from sparsegnep.solver.result import Result
+
+log = logging.getLogger("sparsegnep")
+FIRST_STEP = 0.1  # of its scale: the most that the first trial moves an entry
+MEMORY = 30  # pairs of L-BFGS-B; they cost nothing beside a solve
+SETBACKS = 8  # runs that may end against failed solves, each with steps a quarter as long
+TRIALS = 12  # per line search; at a kink more only close in on it
+GAIN = 1e-9  # of the objective: a step that gains less may be the solves' own error
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The best parameter that a local search found.
+
+    Attributes:
+        parameter: Its values, as a float or an array.
+        value: The objective there.
+        result: The equilibrium there.
+        converged: Whether the search ended since it found no further descent.
+        message: How it ended.
+        history: The objective at each solve; NaN where one failed.
+    """
+
+    parameter: Any
+    value: float
+    result: Result = field(repr=False)
+    converged: bool
+    message: str
+    history: Vector = field(repr=False)
+
+
+class Trial(NamedTuple):
+    """An equilibrium and, if it is solved, the objective and its gradient."""
+
+    result: Result
+    value: float
+    gradient: Vector
+
+
+Evaluate = Callable[[Vector, Result | None], Trial]  # from a parameter and a warm start
+
+
+class _Ended(Exception):
+    """The search cannot go on; the argument says why."""
+
+
+class Search:
+    """It keeps the best solved trial, whatever SciPy makes of the others."""
+
+    def __init__(
+        self, evaluate: Evaluate, bounds: tuple[Vector, Vector], max_solves: int, verbose: bool
+    ) -> None:
+        self._evaluate, (self._lb, self._ub), self._verbose = evaluate, bounds, verbose
+        self._budget, self._history = as_count(max_solves, "max_solves"), list[float]()
+
+    def run(self, start: Vector, scale: Vector) -> Design:
+        """`scale` is a sensible change of each entry. The game at the start must be solved."""
+        self._at = np.clip(start, self._lb, self._ub)
+        self._best = self._evaluate(self._at, None)
+        if not _is_usable(self._best):
+            why = "the objective or its slope is NaN or inf"
+            why = why if self._best.result.success else self._best.result.message
+            raise ValueError(f"the search cannot begin at the parameter's present value: {why}")
+        self._record(self._best)
+        try:
+            self._descend_while_it_gains(scale)
+            converged, message = True, "No small change lowers the objective"
+        except _Ended as ended:
+            converged, message = False, str(ended)
+        except KeyboardInterrupt:
+            converged, message = False, "Stopped by Ctrl-C"
+        misses = int(np.isnan(self._history).sum())
+        message += f", after {len(self._history)} solves" + f", of which {misses} failed" * bool(
+            misses
+        )
+        message += ". The answer is local: another start may find a better one."
+        self._show(message)
+        value, history = self._best.value, np.array(self._history)
+        return Design(self._at, value, self._best.result, converged, message, history)
+
+    def _descend_while_it_gains(self, scale: Vector) -> None:
+        """Kinks and failed solves end a run of L-BFGS-B early, so it begins again."""
+        step, setbacks = FIRST_STEP, 0
+        while True:
+            before, solves = self._best.value, len(self._history)
+            self._descend(step * scale)
+            if np.isnan(self._history[solves:]).any():
+                step, setbacks = step / 4, setbacks + 1
+                if setbacks == SETBACKS:
+                    raise _Ended("The objective falls towards games that could not be solved")
+            elif not before - self._best.value > np.sqrt(GAIN) * self._stake():
+                return
+
+    def _stake(self) -> float:
+        """What the search has gained, since the objective's own level may be arbitrary."""
+        return self._history[0] - self._best.value
+
+    def _descend(self, unit: Vector) -> None:
+        """In units in which the first trial, a plain gradient step, moves by at most 1."""
+        origin, first = self._at, self._best
+        is_free = np.where(first.gradient > 0, origin > self._lb, origin < self._ub)
+        money = np.abs(first.gradient * unit)[is_free].max(initial=0.0)
+        if not money > TINY:
+            return
+        values = [first.value]
+
+        def objective(steps: Vector) -> tuple[float, Vector]:
+            at = np.clip(origin + unit * steps, self._lb, self._ub)
+            trial = self._best if np.array_equal(at, self._at) else self._tried(at)
+            if _is_usable(trial):
+                return (trial.value - first.value) / money, trial.gradient * unit / money
+            # A wall that sends the line search back by about half
+            way = (at - self._at) / unit
+            fall = abs(self._best.gradient * unit @ way) / money
+            return (self._best.value - first.value) / money + 0.1 * fall, way * fall / (way @ way)
+
+        def stop_if_settled(steps: Vector) -> None:
+            values.append(self._best.value)
+            if values[-2] - values[-1] <= GAIN * self._stake():
+                raise StopIteration
+
+        optimize.minimize(
+            objective,
+            np.zeros(len(origin)),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=optimize.Bounds((self._lb - origin) / unit, (self._ub - origin) / unit),
+            callback=stop_if_settled,
+            options={"maxcor": MEMORY, "maxls": TRIALS, "ftol": 0.0, "gtol": 10 * GAIN},
+        )
+
+    def _tried(self, at: Vector) -> Trial:
+        if len(self._history) == self._budget:
+            raise _Ended("Stopped at max_solves")
+        trial = self._best._replace(value=np.nan)
+        with suppress(ValueError):  # such as bounds that cross at this parameter
+            trial = self._evaluate(at, self._best.result)
+        if trial.result.status == Status.INTERRUPTED:
+            raise _Ended(trial.result.message.rstrip("."))
+        if _is_usable(trial) and trial.value < self._best.value:
+            self._at, self._best = at, trial
+        self._record(trial)
+        return trial
+
+    def _record(self, trial: Trial) -> None:
+        self._history.append(trial.value if _is_usable(trial) else np.nan)
+        outcome = f"{trial.value:.10g}" if _is_usable(trial) else "failed"
+        self._show(
+            f"solve {len(self._history):3d}  objective {outcome:>17}  best {self._best.value:.10g}"
+        )
+
+    def _show(self, line: str) -> None:
+        log.debug(line)
+        if self._verbose:
+            say(line)
+
+
+def _is_usable(trial: Trial) -> bool:
+    return bool(np.isfinite(trial.value) and np.isfinite(trial.gradient).all())
+
+
+def failed(result: Result) -> Trial:
+    """The trial of an unsolved game."""
+    return Trial(result, np.nan, np.empty(0))

@@ -1,0 +1,80 @@
+"""The charges on some links that make the equilibrium's total cost least."""
+
+from typing import Any
+
+import numpy as np
+
+from sparsegnep.analysis.search import Design, Search, Trial, failed
+from sparsegnep.annotations import Vector
+from sparsegnep.api import solve
+from sparsegnep.games.inputs import as_bounds, as_integers
+from sparsegnep.games.shifts import ShiftedGame
+from sparsegnep.networks.roads.network import RoadNetwork
+from sparsegnep.networks.roads.routing import RoutingGame, cost_question
+from sparsegnep.sensitivity.derivative import unchecked_derivative
+from sparsegnep.solver.result import Result
+
+_OF_THE_GAME = ("behavior", "capacity_factor", "fleets", "link_limits", "link_constraints")
+
+
+def best_charges(
+    roads: RoadNetwork,
+    links: Any = None,
+    *,
+    lb: Any = 0.0,
+    ub: Any = None,
+    charges: Any = None,
+    max_solves: int = 200,
+    verbose: bool = True,
+    **arguments: Any,
+) -> Design:
+    """Search for the charges on some links that make the equilibrium's total cost least.
+
+    Args:
+        roads: The network and its trips.
+        links: Those that may be charged, as indices or as a mask. By default all.
+        lb: The least charge: a number, or one for each of `links`.
+        ub: The highest charge.
+        charges: One per link of the network. The search begins there; other links keep theirs.
+        max_solves: The most equilibria to compute.
+        verbose: Whether to print a line for each.
+        arguments: For `RoutingGame`, such as `behavior` or `link_limits`, and for `solve`.
+
+    Returns:
+        As `design` does. `parameter` has a charge for each of `links`, and `value` is the total
+        cost. The search is local.
+    """
+    of_game = {name: arguments.pop(name) for name in _OF_THE_GAME if name in arguments}
+    game = RoutingGame(roads, charges=charges, **of_game)
+    if arguments.get("comm") is not None:
+        raise ValueError("best_charges runs on one rank, and takes no comm")
+    links, x0 = _as_links(links, len(game.charges)), arguments.pop("x0", None)
+
+    def evaluate(values: Vector, earlier: Result | None) -> Trial:
+        every = game.charges.copy()
+        every[links] = values
+        charged = game.with_charges(every)
+        result = solve(charged, earlier or x0, **arguments)
+        if not result.success:
+            return failed(result)
+        gradient = unchecked_derivative(cost_question(charged, ShiftedGame(charged, result)))
+        return Trial(result, charged.total_cost(result), gradient[0, links])
+
+    scale = np.full(len(links), np.mean(roads.free_flow_time + roads.fixed_cost) or 1.0)
+    search = Search(evaluate, as_bounds(lb, ub, len(links)), max_solves, verbose)
+    return search.run(game.charges[links], scale)
+
+
+def _as_links(links: Any, count: int) -> Vector:
+    if links is None:
+        return np.arange(count)
+    if np.asarray(links).dtype == bool:
+        if np.shape(links) != (count,):
+            raise ValueError(f"as a mask, links must have {count} entries, not {np.size(links)}")
+        links = np.flatnonzero(links)
+    links = np.atleast_1d(as_integers(links, "links"))
+    if links.ndim != 1 or not links.size or links.min() < 0 or links.max() >= count:
+        raise ValueError(f"links must list some indices from 0 to {count - 1}")
+    if len(np.unique(links)) < len(links):
+        raise ValueError("links lists a link twice")
+    return links
