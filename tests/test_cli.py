@@ -148,3 +148,18 @@ def test_a_missing_extra_gives_its_install_command(run, monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     assert run("demo --plot") == 2
     assert "pip install '.[plot]'" in capsys.readouterr().err
+
+
+def test_the_charges_that_a_search_writes_can_be_read(run, tmp_path):
+    roads = "links.csv trips.csv --behavior wardrop --quiet"
+    assert run(f"charges {roads} --links-file chargeable.csv --max-charge 3") == 0
+    found, charges = summary(tmp_path), [float(r["charge"]) for r in rows(tmp_path / "charges.csv")]
+    assert found["total_cost"] < found["total_cost_before"]
+    assert "local" in found["search"]
+    assert len(charges) == 3
+    assert 0.25 <= max(charges) <= 3
+    assert (tmp_path / "charges.png").exists()
+    assert run(f"routing {roads} --charges-file {tmp_path / 'charges.csv'}") == 0
+    assert summary(tmp_path)["total_cost"] == pytest.approx(found["total_cost"])
+    assert summary(tmp_path)["revenue"] == pytest.approx(found["revenue"])
+    assert run(f"charges {roads} --capacity-factor 0.01") == 1

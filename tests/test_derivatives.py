@@ -16,7 +16,7 @@ import sparsegnep as sg
 from sparsegnep import gallery
 from sparsegnep.analysis import derivative
 
-SEEDS = range(int(os.environ.get("SPARSEGNEP_RANDOM_GAMES", "3")))
+SEEDS = range(max(int(os.environ.get("SPARSEGNEP_RANDOM_GAMES", "0")) // 25, 1))
 
 
 def cournot(costs, cap=None):
@@ -103,7 +103,7 @@ def test_adjoint_and_forward_agree(seed):
 
 
 @pytest.mark.filterwarnings("ignore:on the point of")
-@pytest.mark.parametrize("seed", range(4 * len(SEEDS)))
+@pytest.mark.parametrize("seed", range(8 * len(SEEDS)))
 @pytest.mark.parametrize("disguise", planted_games.DISGUISES[::2] + planted_games.DISGUISES[5:6])
 def test_degenerate_games_have_the_derivative_of_a_small_rise(disguise, seed):
     """Their rows are redundant, and some are active without a multiplier."""

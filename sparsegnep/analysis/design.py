@@ -1,5 +1,6 @@
 """Choosing a Model's parameter so that its equilibrium is best."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -7,7 +8,6 @@ import numpy as np
 
 from sparsegnep.analysis.search import Design, Search, Trial, failed
 from sparsegnep.annotations import Vector
-from sparsegnep.api import solve
 from sparsegnep.games.inputs import as_bounds, as_floats
 from sparsegnep.games.model import Model, parameter_entries
 from sparsegnep.sensitivity.derivative import unchecked_derivative
@@ -39,23 +39,23 @@ def design(
         ub: Its upper bounds.
         max_solves: The most equilibria to compute.
         verbose: Whether to print a line for each.
-        arguments: For `solve`, such as `weights` or `tol`.
+        arguments: For `solve`, such as `weights` or `tol`. A `time_limit` is for all solves.
 
     Returns:
         The best `parameter`, its `value` and `result`, `converged`, `message` and `history`.
     """
     if not isinstance(model, Model):
         raise ValueError(f"model must be a Model, not {type(model).__name__}")
-    entries, x0 = parameter_entries(model, parameter), arguments.pop("x0", None)
+    entries = parameter_entries(model, parameter)
     start = entries.values()
     if len(np.unique(entries.columns)) < len(start):
         raise ValueError("parameter lists an entry twice")
     lb, ub = (None if side is None else _flat(side, entries.shape) for side in (lb, ub))
     lb, ub = as_bounds(lb, ub, len(start))
 
-    def evaluate(values: Vector, earlier: Result | None) -> Trial:
+    def evaluate(values: Vector, solve: Callable[[Any], Result]) -> Trial:
         entries.set(values)
-        result = solve(model, earlier or x0, **arguments)
+        result = solve(model)
         if not result.success:
             return failed(result)
         value = np.ravel(model.value(result, objective))
@@ -65,7 +65,9 @@ def design(
         return Trial(result, float(value[0]), unchecked_derivative(question)[0])
 
     try:
-        best = Search(evaluate, (lb, ub), max_solves, verbose).run(start, _scale(start, lb, ub))
+        best = Search(evaluate, (lb, ub), max_solves, verbose, arguments).run(
+            start, _scale(start, lb, ub)
+        )
     finally:
         entries.set(start)
     values = best.parameter.reshape(entries.shape)

@@ -1,17 +1,20 @@
 """A bounded quasi-Newton search in which each evaluation is an equilibrium."""
 
 import logging
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
 
 from sparsegnep.annotations import TINY, Vector
+from sparsegnep.api import solve
 from sparsegnep.certify.status import Status
-from sparsegnep.games.inputs import as_count
+from sparsegnep.games.inputs import as_count, as_number
 from sparsegnep.runtime.terminal import say
 from sparsegnep.solver.result import Result
 
@@ -52,7 +55,7 @@ class Trial(NamedTuple):
     gradient: Vector
 
 
-Evaluate = Callable[[Vector, Result | None], Trial]  # from a parameter and a warm start
+Evaluate = Callable[[Vector, Callable[[Any], Result]], Trial]  # from a parameter, and `solve`
 
 
 class _Ended(Exception):
@@ -63,35 +66,65 @@ class Search:
     """It keeps the best solved trial, whatever SciPy makes of the others."""
 
     def __init__(
-        self, evaluate: Evaluate, bounds: tuple[Vector, Vector], max_solves: int, verbose: bool
+        self,
+        evaluate: Evaluate,
+        bounds: tuple[Vector, Vector],
+        max_solves: int,
+        verbose: bool,
+        arguments: dict[str, Any],
     ) -> None:
         self._evaluate, (self._lb, self._ub), self._verbose = evaluate, bounds, verbose
         self._budget, self._history = as_count(max_solves, "max_solves"), list[float]()
+        for name in ("checkpoint", "comm"):
+            if arguments.get(name) is not None:
+                raise ValueError(f"a search solves many games in one process, and takes no {name}")
+        self._arguments, limit = arguments, arguments.get("time_limit")
+        self._deadline = (
+            None
+            if limit is None
+            else time.monotonic() + as_number(limit, "time_limit", closed=True)
+        )
 
-    def run(self, start: Vector, scale: Vector) -> Design:
-        """`scale` is a sensible change of each entry. The game at the start must be solved."""
-        self._at = np.clip(start, self._lb, self._ub)
-        self._best = self._evaluate(self._at, None)
-        if not _is_usable(self._best):
+    def solve(self, game: Any, **changes: Any) -> Result:
+        """With the user's arguments, of which the time limit is for the whole search."""
+        if self._deadline:
+            changes["time_limit"] = max(self._deadline - time.monotonic(), 0.0)
+        return solve(game, **self._arguments | changes)
+
+    def run(
+        self, start: Vector, scale: Vector, other_start: Callable[[], Vector] | None = None
+    ) -> Design:
+        """`scale` is a sensible change of each entry. The game at `start` must be solved."""
+        start = np.clip(start, self._lb, self._ub)
+        first = self._evaluate(start, self.solve)
+        if not _is_usable(first):
             why = "the objective or its slope is NaN or inf"
-            why = why if self._best.result.success else self._best.result.message
+            why = why if first.result.success else first.result.message
             raise ValueError(f"the search cannot begin at the parameter's present value: {why}")
-        self._record(self._best)
+        # Those of the descent under way, and of all
+        self._at, self._best = self._found = start, first
+        self._record(first)
         try:
-            self._descend_while_it_gains(scale)
+            starts = [(start, first)]
+            if other_start is not None:
+                other = np.clip(other_start(), self._lb, self._ub)
+                starts += [] if np.array_equal(other, start) else [(other, self._tried(other))]
+            usable = (pair for pair in starts if _is_usable(pair[1]))
+            for pair in sorted(usable, key=lambda pair: pair[1].value):
+                self._at, self._best = pair
+                self._descend_while_it_gains(scale)
             converged, message = True, "No small change lowers the objective"
         except _Ended as ended:
             converged, message = False, str(ended)
         except KeyboardInterrupt:
             converged, message = False, "Stopped by Ctrl-C"
         misses = int(np.isnan(self._history).sum())
-        message += f", after {len(self._history)} solves" + f", of which {misses} failed" * bool(
-            misses
-        )
+        message += f", after {len(self._history)} solves"
+        message += f", of which {misses} failed" if misses else ""
         message += ". The answer is local: another start may find a better one."
         self._show(message)
-        value, history = self._best.value, np.array(self._history)
-        return Design(self._at, value, self._best.result, converged, message, history)
+        (at, best), history = self._found, np.array(self._history)
+        return Design(at, best.value, best.result, converged, message, history)
 
     def _descend_while_it_gains(self, scale: Vector) -> None:
         """Kinks and failed solves end a run of L-BFGS-B early, so it begins again."""
@@ -108,7 +141,7 @@ class Search:
 
     def _stake(self) -> float:
         """What the search has gained, since the objective's own level may be arbitrary."""
-        return self._history[0] - self._best.value
+        return self._history[0] - self._found[1].value
 
     def _descend(self, unit: Vector) -> None:
         """In units in which the first trial, a plain gradient step, moves by at most 1."""
@@ -149,23 +182,23 @@ class Search:
             raise _Ended("Stopped at max_solves")
         trial = self._best._replace(value=np.nan)
         with suppress(ValueError):  # such as bounds that cross at this parameter
-            trial = self._evaluate(at, self._best.result)
-        if trial.result.status == Status.INTERRUPTED:
+            trial = self._evaluate(at, partial(self.solve, x0=self._best.result))
+        if trial.result.status in (Status.INTERRUPTED, Status.TIME_LIMIT):
             raise _Ended(trial.result.message.rstrip("."))
         if _is_usable(trial) and trial.value < self._best.value:
             self._at, self._best = at, trial
+            self._found = min(self._found, (at, trial), key=lambda pair: pair[1].value)
         self._record(trial)
         return trial
 
     def _record(self, trial: Trial) -> None:
         self._history.append(trial.value if _is_usable(trial) else np.nan)
         outcome = f"{trial.value:.10g}" if _is_usable(trial) else "failed"
-        self._show(
-            f"solve {len(self._history):3d}  objective {outcome:>17}  best {self._best.value:.10g}"
-        )
+        best = self._found[1].value
+        self._show(f"solve {len(self._history):3d}  objective {outcome:>17}  best {best:.10g}")
 
     def _show(self, line: str) -> None:
-        log.debug(line)
+        log.info(line)
         if self._verbose:
             say(line)
 

@@ -8,7 +8,6 @@ import time
 from pathlib import Path
 from queue import SimpleQueue
 
-from sparsegnep.api import solve
 from sparsegnep.batch.cases import KINDS
 from sparsegnep.batch.cases.case import solver_arguments
 from sparsegnep.batch.provenance import versions
@@ -21,7 +20,7 @@ def run_case(planned: PlannedCase, path: Path, threads: int, libraries: dict[str
     started = time.perf_counter()
     try:
         case = KINDS[planned.kind](planned.values)
-        result = solve(case.game, **solver_arguments({"options.threads": threads} | planned.values))
+        result = case.solve(**solver_arguments({"options.threads": threads} | planned.values))
         summary = case.summary(result) | {"message": "" if result.success else result.message}
     except Exception as error:  # one bad case must not stop the others
         summary = {"status": "error", "message": f"{type(error).__name__}: {error}"}

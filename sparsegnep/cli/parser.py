@@ -6,7 +6,7 @@ from typing import Any
 from sparsegnep import __version__
 
 
-def _add_solver_flags(command: ArgumentParser) -> None:
+def _add_solver_flags(command: ArgumentParser, resumable: bool = True) -> None:
     add = command.add_argument_group("solver").add_argument
     add("--method", choices=("accelerated", "linear", "superlinear"))
     add("--linear-solver", choices=("auto", "direct", "krylov"))
@@ -14,8 +14,9 @@ def _add_solver_flags(command: ArgumentParser) -> None:
     add("--max-iter", type=int, metavar="N", help="default 500")
     add = command.add_argument_group("batch jobs").add_argument
     add("--time-limit", type=float, metavar="SECONDS", help="counted from start-up")
-    add("--checkpoint", metavar="FILE", help="save the state here, and resume from it")
-    add("--checkpoint-interval", type=float, metavar="SECONDS", help="default 300")
+    if resumable:
+        add("--checkpoint", metavar="FILE", help="save the state here, and resume from it")
+        add("--checkpoint-interval", type=float, metavar="SECONDS", help="default 300")
     add(
         "--threads",
         type=int,
@@ -42,6 +43,23 @@ def _add_traffic_flags(command: ArgumentParser) -> None:
     add("--price-of-anarchy", action="store_true", help="also solve for the system optimum")
 
 
+def _add_road_files(command: ArgumentParser) -> None:
+    add = command.add_argument
+    add("net_file", metavar="NET")
+    add("trips_file", metavar="TRIPS")
+    _add_traffic_flags(command)
+    add("--toll-weight", type=float, metavar="WEIGHT")
+    add("--distance-weight", type=float, metavar="WEIGHT")
+    add("--nodes-file", metavar="FILE", help="coordinates for --plot")
+    add("--link-limits-file", metavar="FILE", help="a table of from, to, limit")
+    add(
+        "--link-constraints-file",
+        metavar="FILE",
+        help="a table of constraint, from, to, coefficient, lower, upper",
+    )
+    add("--charges-file", metavar="FILE", help="a table of from, to, charge")
+
+
 def build_parser() -> ArgumentParser:
     """Flags that are not given stay unset, so that the library's defaults apply."""
     parser = ArgumentParser(
@@ -65,18 +83,18 @@ def build_parser() -> ArgumentParser:
     _add_traffic_flags(demo)
 
     routing = command("routing", "solve a routing game from TNTP files or CSV tables")
-    routing.add_argument("net_file", metavar="NET")
-    routing.add_argument("trips_file", metavar="TRIPS")
-    _add_traffic_flags(routing)
-    routing.add_argument("--toll-weight", type=float, metavar="WEIGHT")
-    routing.add_argument("--distance-weight", type=float, metavar="WEIGHT")
-    routing.add_argument("--nodes-file", metavar="FILE", help="coordinates for --plot")
-    routing.add_argument("--link-limits-file", metavar="FILE", help="a table of from, to, limit")
-    routing.add_argument(
-        "--link-constraints-file",
+    _add_road_files(routing)
+
+    charges = command("charges", "search for the charges on links that make the total cost least")
+    _add_road_files(charges)
+    charges.add_argument(
+        "--links-file",
         metavar="FILE",
-        help="a table of constraint, from, to, coefficient, lower, upper",
+        help="those that may be charged (default all): a table of from, to, lower, upper",
     )
+    charges.add_argument("--max-charge", type=float, metavar="COST", help="on any link")
+    charges.add_argument("--max-solves", type=int, metavar="N", help="default 200")
+    _add_solver_flags(charges, resumable=False)
 
     market = command("market", "solve a power market on a MATPOWER case")
     market.add_argument("case_file", metavar="CASE")

@@ -6,12 +6,12 @@ import time
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import asdict
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from sparsegnep.api import solve
 from sparsegnep.batch.cases import KINDS
 from sparsegnep.batch.cases.case import Case, input_files, solver_arguments
 from sparsegnep.batch.outputs import render, write_outputs
@@ -109,6 +109,8 @@ def _run(
     }
     arguments = solver_arguments(flags | tuning)
     limit = arguments.pop("time_limit", None)
+    if kind.is_about_its_picture and "out" in flags and find_spec("matplotlib"):
+        flags = flags | {"plot": True}
     if speaks:
         _check_outputs(flags)
 
@@ -133,8 +135,7 @@ def _run(
             )
             report = _reporter(show, arguments.get("tol", 1e-8), signals)
             with nullcontext() if comm else signals.armed():  # ranks may stop only together
-                result = solve(
-                    case.game,
+                result = case.solve(
                     time_limit=remaining(),
                     checkpoint=checkpoint,
                     callback=report,

@@ -16,6 +16,7 @@ from sparsegnep.storage.extras import import_extra
 from sparsegnep.storage.figures import new_figure
 
 PIVOTS = 30  # nodes whose distances lay out a network without coordinates; more change little
+FAINT = 1e-6  # of the largest charge: a smaller one is what a search left of 0
 MARK = "#0057e7"
 
 
@@ -50,6 +51,12 @@ def _segments(roads: RoadNetwork) -> tuple[Vector, bool]:
     return np.stack([places[tail] + aside, places[head] + aside], axis=1), bool(given)
 
 
+def _finish_map(axes: Any, title: str, to_scale: bool) -> None:
+    axes.set(aspect="equal", title=title if to_scale else f"{title} (schematic layout)")
+    axes.autoscale()
+    axes.set_axis_off()
+
+
 def plot_roads(game: RoutingGame, result: Result) -> Any:
     """A Matplotlib figure of the links, coloured by load, with those at their limit marked."""
     figure, lines = new_figure(8, 7), import_extra("matplotlib.collections", "plot").LineCollection
@@ -76,14 +83,25 @@ def plot_roads(game: RoutingGame, result: Result) -> Any:
             label="at its limit",
         )
         figure.legend(loc="outside lower center", frameon=False)
-    note = "" if to_scale else " (schematic layout)"
-    axes.set(
-        aspect="equal",
-        title=f"{game.behavior.capitalize()} routing, {len(game.sizes)} players{note}",
-    )
-    axes.autoscale()
-    axes.set_axis_off()
+    _finish_map(axes, f"{game.behavior.capitalize()} routing, {len(game.sizes)} players", to_scale)
     figure.colorbar(coloured, label="flow / capacity", shrink=0.7)
+    return figure
+
+
+def plot_charges(game: RoutingGame) -> Any:
+    """A Matplotlib figure of the links, with those that have a charge coloured by it."""
+    figure, lines = new_figure(8, 7), import_extra("matplotlib.collections", "plot").LineCollection
+    axes, charges, (segments, to_scale) = figure.subplots(), game.charges, _segments(game.roads)
+    width = np.clip(110 / np.sqrt(len(charges)), 0.6, 4.0)
+    is_charged = np.abs(charges) > FAINT * np.abs(charges).max()
+    axes.add_collection(lines(segments, colors="0.85", linewidths=0.5 * width))
+    coloured = lines(
+        segments[is_charged], array=charges[is_charged], cmap="plasma_r", linewidths=width
+    )
+    coloured.set_clim(min(charges.min(), 0), max(charges.max(), 1e-9))
+    axes.add_collection(coloured)
+    _finish_map(axes, f"Charges on {is_charged.sum():,} of {len(charges):,} links", to_scale)
+    figure.colorbar(coloured, label="charge, in units of cost", shrink=0.7)
     return figure
 
 

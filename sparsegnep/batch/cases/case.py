@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from sparsegnep.api import solve
 from sparsegnep.games.game import Game, Progress, communicator, player_name
 from sparsegnep.solver.options import Options, Settings
 from sparsegnep.solver.result import Result
@@ -55,6 +56,7 @@ class Case(ABC):
     optional: tuple[str, ...] = ()
     game: Game
     can_be_split = False  # if so, it takes the value "comm"
+    is_about_its_picture = False  # if so, that is drawn unasked wherever Matplotlib is installed
 
     @abstractmethod
     def __init__(self, values: Values) -> None: ...
@@ -68,6 +70,10 @@ class Case(ABC):
     def takes(cls, key: str, values: Values) -> bool:
         """Whether `key` means something for this kind of case."""
         return key in (*cls.required, *cls.optional, *SOLVER_KEYS, *OPTION_KEYS)
+
+    def solve(self, **arguments: Any) -> Result:
+        """The result to report."""
+        return solve(self.game, **arguments)
 
     @abstractmethod
     def figures(self, result: Result) -> dict[str, Any]:

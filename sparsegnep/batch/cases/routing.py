@@ -22,7 +22,7 @@ class RoutingCase(Case):
     optional: tuple[str, ...] = (
         *TRAFFIC_KEYS,
         *("toll_weight", "distance_weight", "nodes_file", "link_limits_file"),
-        "link_constraints_file",
+        *("link_constraints_file", "charges_file"),
     )
 
     def __init__(self, values: Values) -> None:
@@ -32,8 +32,10 @@ class RoutingCase(Case):
             arguments["link_limits"] = networks.read_link_limits(values["link_limits_file"], roads)
         if path := values.get("link_constraints_file"):
             arguments["link_constraints"] = networks.read_link_constraints(path, roads)
+        if path := values.get("charges_file"):
+            arguments["charges"] = networks.read_charges(path, roads)
         self.game = networks.RoutingGame(roads, **arguments)
-        self._anarchy = values.get("price_of_anarchy", False)
+        self._of_the_game, self._anarchy = arguments, values.get("price_of_anarchy", False)
 
     def _roads(self, values: Values) -> networks.RoadNetwork:
         tabular = Path(values["net_file"]).suffix.lower() in (".csv", ".tsv")
@@ -49,6 +51,8 @@ class RoutingCase(Case):
             "beckmann_objective": game.beckmann_objective(result),
         }
         figures["relative_gap"] = game.relative_gap(result)
+        if game.charges.any():
+            figures["revenue"] = float(game.charges @ game.link_flows(result))
         if np.isfinite(game.link_limits).any():
             figures["binding_links"] = int(game.binding_links(result).sum())
         if self._anarchy and result.success:
@@ -67,6 +71,8 @@ class RoutingCase(Case):
             "cost": game.link_costs(result),
         }
         links |= {"capacity": roads.capacity, "toll": game.tolls(result)}
+        if game.charges.any():
+            links["charge"] = game.charges
         gaps = np.array(self.of_all_ranks(game.player_gaps(result)))
         players = self._players(result) | {"relative_gap": gaps}
         tables = {"links": links, "players": players}

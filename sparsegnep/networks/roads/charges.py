@@ -1,19 +1,21 @@
 """The charges on some links that make the equilibrium's total cost least."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from sparsegnep.analysis.search import Design, Search, Trial, failed
 from sparsegnep.annotations import Vector
-from sparsegnep.api import solve
 from sparsegnep.games.inputs import as_bounds, as_integers
 from sparsegnep.games.shifts import ShiftedGame
+from sparsegnep.networks.roads.delays import LinkCosts
 from sparsegnep.networks.roads.network import RoadNetwork
-from sparsegnep.networks.roads.routing import RoutingGame, cost_question
+from sparsegnep.networks.roads.routing import RoutingGame, cost_question, planners_game
 from sparsegnep.sensitivity.derivative import unchecked_derivative
 from sparsegnep.solver.result import Result
 
+ROUGH = 1e-6  # the tolerance for a mere start
 _OF_THE_GAME = ("behavior", "capacity_factor", "fleets", "link_limits", "link_constraints")
 
 
@@ -30,39 +32,52 @@ def best_charges(
 ) -> Design:
     """Search for the charges on some links that make the equilibrium's total cost least.
 
+    The search is local. It begins from `charges`, and again from marginal-cost pricing.
+
     Args:
         roads: The network and its trips.
         links: Those that may be charged, as indices or as a mask. By default all.
         lb: The least charge: a number, or one for each of `links`.
         ub: The highest charge.
-        charges: One per link of the network. The search begins there; other links keep theirs.
+        charges: One per link of the network. Those not among `links` stay as they are.
         max_solves: The most equilibria to compute.
         verbose: Whether to print a line for each.
         arguments: For `RoutingGame`, such as `behavior` or `link_limits`, and for `solve`.
 
     Returns:
         As `design` does. `parameter` has a charge for each of `links`, and `value` is the total
-        cost. The search is local.
+        cost.
     """
     of_game = {name: arguments.pop(name) for name in _OF_THE_GAME if name in arguments}
     game = RoutingGame(roads, charges=charges, **of_game)
-    if arguments.get("comm") is not None:
-        raise ValueError("best_charges runs on one rank, and takes no comm")
-    links, x0 = _as_links(links, len(game.charges)), arguments.pop("x0", None)
+    links = _as_links(links, len(game.charges))
 
-    def evaluate(values: Vector, earlier: Result | None) -> Trial:
+    def evaluate(values: Vector, solve: Callable[[Any], Result]) -> Trial:
         every = game.charges.copy()
         every[links] = values
         charged = game.with_charges(every)
-        result = solve(charged, earlier or x0, **arguments)
+        result = solve(charged)
         if not result.success:
             return failed(result)
         gradient = unchecked_derivative(cost_question(charged, ShiftedGame(charged, result)))
         return Trial(result, charged.total_cost(result), gradient[0, links])
 
     scale = np.full(len(links), np.mean(roads.free_flow_time + roads.fixed_cost) or 1.0)
-    search = Search(evaluate, as_bounds(lb, ub, len(links)), max_solves, verbose)
-    return search.run(game.charges[links], scale)
+    search = Search(evaluate, as_bounds(lb, ub, len(links)), max_solves, verbose, arguments)
+    return search.run(
+        game.charges[links], scale, lambda: _marginal_cost_charges(game, search)[links]
+    )
+
+
+def _marginal_cost_charges(game: RoutingGame, search: Search) -> Vector:
+    """Each link's externality at the system optimum.
+
+    Routes that nobody uses give no slope, so a search from 0 alone ends in a local minimum.
+    """
+    planner = planners_game(game)
+    optimum = search.solve(planner, tol=ROUGH, x0=None, weights=None)
+    flows = planner.link_flows(optimum)
+    return flows * LinkCosts(game.roads)(flows)[1] if optimum.success else game.charges
 
 
 def _as_links(links: Any, count: int) -> Vector:

@@ -10,19 +10,21 @@ from scipy import sparse
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.games.constraints import LinearConstraint, row_owners
 from sparsegnep.networks.roads.network import RoadNetwork
-from sparsegnep.networks.roads.tables import LINK_COLUMNS, links_in_rows
+from sparsegnep.networks.roads.tables import ENDS, RANGE_COLUMNS, links_in_rows
 from sparsegnep.problem.ownership import SHARED
 from sparsegnep.problem.patterns import compact
 from sparsegnep.storage.tables import Table, read_table
 from sparsegnep.storage.text import FileError, FilePath
 
 log = logging.getLogger(__name__)
-COLUMNS = {name: LINK_COLUMNS[name] for name in ("from", "to")} | {
-    "constraint": ("name",),
-    "coefficient": ("coefficients", "coeff", "weight", "factor"),
-    "upper": ("limit", "upper_limit", "upper_bound", "ub", "max"),
-    "lower": ("lower_limit", "lower_bound", "lb", "min"),
-}
+COLUMNS = (
+    ENDS
+    | RANGE_COLUMNS
+    | {
+        "constraint": ("name",),
+        "coefficient": ("coefficients", "coeff", "weight", "factor"),
+    }
+)
 
 
 def as_link_constraints(given: Any, links: int) -> tuple[LinearConstraint, ...]:

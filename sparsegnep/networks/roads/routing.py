@@ -324,17 +324,7 @@ class RoutingGame(Game):
 
     def price_of_anarchy(self, result: Result) -> float:
         """The total cost over that of the system optimum, which this solves for."""
-        trips, nodes = sparse.coo_array(sum(self._classes[1:], self._classes[0])), self.roads.nodes
-        roads = replace(
-            self.roads, origin=nodes[trips.row], destination=nodes[trips.col], demand=trips.data
-        )
-        planner = RoutingGame(
-            roads,
-            fleets=[1.0],
-            link_limits=self.link_limits,
-            link_constraints=self.link_constraints,
-            comm=self._comm,
-        )
+        planner = planners_game(self)
         optimum = solve(planner, options=replace(result.options, zeta=None))
         if not optimum.success:
             raise RuntimeError(f"the system optimum was not found: {optimum.message}")
@@ -349,3 +339,18 @@ def _as_charges(charges: Any, links: int) -> Vector:
 def cost_question(game: RoutingGame, solved: ShiftedGame) -> Question:
     """How its total cost moves with the charges."""
     return total_cost_question(solved, game._marginal)
+
+
+def planners_game(game: RoutingGame) -> RoutingGame:
+    """One player routes all trips, without charges, and so reaches the system optimum."""
+    trips, nodes = sparse.coo_array(sum(game._classes[1:], game._classes[0])), game.roads.nodes
+    roads = replace(
+        game.roads, origin=nodes[trips.row], destination=nodes[trips.col], demand=trips.data
+    )
+    return RoutingGame(
+        roads,
+        fleets=[1.0],
+        link_limits=game.link_limits,
+        link_constraints=game.link_constraints,
+        comm=game._comm,
+    )

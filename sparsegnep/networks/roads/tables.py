@@ -1,6 +1,8 @@
 """Road networks from CSV tables."""
 
+import logging
 import re
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -14,9 +16,16 @@ from sparsegnep.problem.patterns import entry_rows
 from sparsegnep.storage.tables import Table, read_table
 from sparsegnep.storage.text import FileError, FilePath
 
-LINK_COLUMNS = {
+log = logging.getLogger(__name__)
+ENDS = {
     "from": ("tail", "init_node", "from_node", "source"),
     "to": ("head", "term_node", "to_node", "target"),
+}
+RANGE_COLUMNS = {
+    "upper": ("limit", "upper_limit", "upper_bound", "ub", "max"),
+    "lower": ("lower_limit", "lower_bound", "lb", "min"),
+}
+LINK_COLUMNS = ENDS | {
     "free_flow_time": ("t0", "fftt", "time"),
     "capacity": (),
     "b": ("alpha",),
@@ -145,7 +154,7 @@ def links_in_rows(table: Table, roads: RoadNetwork) -> Sparse:
 
 def read_link_limits(path: FilePath, roads: RoadNetwork) -> Vector:
     """A limit per link from a table of from, to and limit; parallel links each get it."""
-    columns = {name: LINK_COLUMNS[name] for name in ("from", "to")} | {"limit": ()}
+    columns = ENDS | {"limit": ()}
     table = read_table(path, columns, list(columns))
     links, values = links_in_rows(table, roads), table.numbers("limit", empty={"limit": np.inf})
     if (negative := values["limit"] < 0).any():
@@ -153,3 +162,58 @@ def read_link_limits(path: FilePath, roads: RoadNetwork) -> Vector:
     limits = np.full(len(roads.tail), np.inf)
     np.minimum.at(limits, links.indices, values["limit"][entry_rows(links)])
     return limits
+
+
+def link_values(
+    table: Table, roads: RoadNetwork, defaults: Mapping[str, float]
+) -> tuple[Vector, dict[str, Vector]]:
+    """The links that a table lists, and their numbers; `defaults` stand for what is left out.
+
+    One row serves all parallel links, or else each has its own row, in the network's order.
+    """
+    marks, numbers = links_in_rows(table, roads), table.numbers(*defaults, empty=defaults)
+    rows, pair, parallel = (
+        entry_rows(marks),
+        marks.indices[marks.indptr[:-1]],
+        np.diff(marks.indptr),
+    )
+    listed, order = np.bincount(pair)[pair], np.argsort(pair, kind="stable")
+    repeat = np.empty(len(pair), dtype=int)
+    repeat[order] = np.arange(len(pair)) - np.searchsorted(pair[order], pair[order])
+    if (wrong := (repeat > 0) & (listed != parallel)).any():
+        row = int(np.argmax(wrong))
+        cause = f"this link is listed {listed[row]} times, but the network has {parallel[row]} such"
+        raise FileError(table.path, table.lines[row], cause)
+    is_meant = (listed == 1)[rows] | (np.arange(marks.nnz) - marks.indptr[rows] == repeat[rows])
+    values = {
+        name: numbers.get(name, np.full(len(pair), value)) for name, value in defaults.items()
+    }
+    return marks.indices[is_meant], {name: each[rows[is_meant]] for name, each in values.items()}
+
+
+def read_charges(path: FilePath, roads: RoadNetwork) -> Vector:
+    """Read a table of from, to and charge. Returns a charge per link, 0 for those not listed."""
+    table = read_table(path, ENDS | {"charge": ("charges",)}, [*ENDS, "charge"])
+    links, values = link_values(table, roads, {"charge": 0.0})
+    if (infinite := np.isinf(table.numbers("charge", empty={"charge": 0.0})["charge"])).any():
+        raise FileError(path, table.lines[np.argmax(infinite)], "the charge is infinite")
+    charges = np.zeros(len(roads.tail))
+    charges[links] = values["charge"]
+    return charges
+
+
+def read_chargeable_links(path: FilePath, roads: RoadNetwork, most: float) -> dict[str, Vector]:
+    """A table of from, to and perhaps lower and upper, as the arguments of `best_charges`."""
+    table = read_table(path, ENDS | RANGE_COLUMNS, list(ENDS))
+    if table.ignored:
+        log.warning("%s: ignoring the columns %s", path, ", ".join(map(repr, table.ignored)))
+    links, values = link_values(table, roads, {"lower": 0.0, "upper": most})
+    lb, ub = values["lower"], np.minimum(values["upper"], most)
+    if (empty := (lb > ub) | (lb == np.inf) | (ub == -np.inf)).any():
+        link = links[np.argmax(empty)]
+        raise FileError(
+            path,
+            None,
+            f"no charge on link {roads.tail[link]} -> {roads.head[link]} meets its bounds",
+        )
+    return {"links": links, "lb": lb, "ub": ub}
