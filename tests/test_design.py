@@ -121,14 +121,6 @@ def test_a_warm_solve_takes_half_the_iterations(seed):
     assert_allclose(warm.x, cold.x, atol=1e-6)
 
 
-def test_warm_flows_are_scaled_to_a_new_demand():
-    roads = gallery.road_network(14, zones=30)
-    game = RoutingGame(roads.with_demand_scale(1.01))
-    warm, cold = sg.solve(game, sg.solve(RoutingGame(roads))), sg.solve(game)
-    assert warm.iterations < cold.iterations
-    assert_allclose(game.link_flows(warm), game.link_flows(cold), rtol=1e-4, atol=1e-2)
-
-
 def test_charges_are_paid_but_are_no_cost():
     game = RoutingGame(braess(), behavior="wardrop", charges=[0, 0, 0, 6.5, 0])
     result = sg.solve(game)  # the middle link carries (13 - charge) / 6.5
@@ -174,9 +166,9 @@ def test_the_cost_gradient_agrees_with_differences(side, zones, arguments):
     game, step = RoutingGame(roads, charges=charges, **arguments), 1e-4
     gradient = game.total_cost_gradient(sg.solve(game, weights=weights))
     moved = [game.with_charges(charges + sign * step * direction) for sign in (1, -1)]
-    high, low = (other.total_cost(sg.solve(other, weights=weights, tol=1e-10)) for other in moved)
+    high, low = (other.total_cost(sg.solve(other, weights=weights, tol=1e-12)) for other in moved)
     terms = np.linalg.norm(gradient * direction)
-    assert gradient @ direction == pytest.approx((high - low) / (2 * step), abs=2e-3 * terms)
+    assert gradient @ direction == pytest.approx((high - low) / (2 * step), abs=1e-3 * terms)
 
 
 def test_charges_on_all_links_reach_the_system_optimum():

@@ -16,6 +16,7 @@ from sparsegnep.certify.optimality import assess
 from sparsegnep.flows import first_flows, recognition
 from sparsegnep.games.compilation import CompiledGame
 from sparsegnep.networks import RoutingGame
+from sparsegnep.newton.resources import Resources
 from sparsegnep.problem.layout import unpack
 from sparsegnep.solver import accelerated
 
@@ -200,19 +201,26 @@ def test_a_checkpoint_resumes_from_any_iteration(tmp_path):
     assert_equal(*([asdict(record) for record in run.history] for run in (resumed, straight)))
 
 
-def test_warm_starts(monkeypatch):
+def test_warm_starts():
     game, busier = RoutingGame(ROADS), RoutingGame(ROADS.with_demand_scale(1.01))
     result, cold = solved(game), solved(busier)
     assert solved(game, result).iterations == 0
-    with monkeypatch.context() as patch:
-        patch.delattr(first_flows, "Stage")  # a warm start needs no pass
-        warm = solved(busier, result)
+    warm = solved(busier, result)
     assert was_narrowed(warm)
     assert warm.iterations <= cold.iterations
     assert_allclose(warm.x, cold.x, atol=1e-2)
     for guess in (np.zeros(len(cold.x)), np.ones(len(cold.x))):
         assert_allclose(solved(busier, guess).x, cold.x, atol=1e-2)
     assert_allclose(solved(busier, result, options=WHOLE).x, cold.x, atol=1e-2)
+
+
+def test_earlier_flows_are_scaled_to_a_new_demand():
+    busier = RoutingGame(ROADS.with_demand_scale(1.1))
+    flows = recognition.find_flows(CompiledGame(busier).problem)
+    guess = solved(RoutingGame(ROADS)).x
+    x = first_flows.first_flows(flows, guess, np.zeros(0), Resources()).x
+    balances = busier.constraints[0]
+    assert_allclose(balances.A @ x, balances.ub, atol=1e-9 * balances.ub.max())
 
 
 def test_an_empty_network_needs_only_its_cheapest_paths():

@@ -73,7 +73,8 @@ class Search:
         verbose: bool,
         arguments: dict[str, Any],
     ) -> None:
-        self._evaluate, (self._lb, self._ub), self._verbose = evaluate, bounds, verbose
+        self._evaluate, self._verbose = evaluate, verbose
+        self._lb, self._ub = bounds
         self._budget, self._history = as_count(max_solves, "max_solves"), list[float]()
         for name in ("checkpoint", "comm"):
             if arguments.get(name) is not None:
@@ -184,7 +185,7 @@ class Search:
         with suppress(ValueError):  # such as bounds that cross at this parameter
             trial = self._evaluate(at, partial(self.solve, x0=self._best.result))
         if trial.result.status in (Status.INTERRUPTED, Status.TIME_LIMIT):
-            raise _Ended(trial.result.message.rstrip("."))
+            raise _Ended(trial.result.message.partition(".")[0])
         if _is_usable(trial) and trial.value < self._best.value:
             self._at, self._best = at, trial
             self._found = min(self._found, (at, trial), key=lambda pair: pair[1].value)

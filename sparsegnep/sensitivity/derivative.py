@@ -15,7 +15,7 @@ from sparsegnep.newton.backends.threads import limited_threads
 from sparsegnep.newton.resources import Resources
 from sparsegnep.problem.problem import Iterate, Problem
 from sparsegnep.sensitivity.active_system import ActiveSystem
-from sparsegnep.sensitivity.kinks import NoWayOn, Side, undecided
+from sparsegnep.sensitivity.kinks import NoWayOn, Side, sharpened, undecided
 from sparsegnep.sensitivity.linearisation import Linearisation
 
 TRANSPOSING = 4  # solves take about as long as factoring the transpose
@@ -72,7 +72,7 @@ def _solving(question: Question, threads: int) -> Iterator["_Solver"]:
 class _Solver:
     def __init__(self, question: Question, context: Context) -> None:
         self._question, self._point = question, Linearisation(question.problem, question.iterate)
-        self.base = ActiveSystem(self._point, self._point.firmness(), context)
+        self.base = sharpened(ActiveSystem(self._point, self._point.firmness(), context))
         self.every = np.arange(question.shifts.shape[1])
         self._random, self._residual = np.random.default_rng(0), 0.0
         self._mixture = self._random.uniform(1, 2, len(self.every))

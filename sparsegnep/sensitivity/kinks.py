@@ -5,6 +5,8 @@ import numpy as np
 from sparsegnep.annotations import Vector
 from sparsegnep.sensitivity.active_system import ActiveSystem, Response
 
+RESOLVED = 1e-7  # a slack and multiplier below this may be no more than the result's error
+HALFWAY = 0.05  # a pair that vanishes on both sides keeps half of its λ, to within this
 NOISE = 1e-7  # of the largest change: a smaller one has no sign
 TIED = 1e-6  # how closely two constraints must reach their limits to do so together
 BLOCK_FLIPS = 8  # rounds in which all wrong constraints change sides; then one does (Murty's rule)
@@ -70,6 +72,20 @@ class Side:
         self._is_weak = hits | (self._is_weak & (reached == 0))
         self.culprits |= hits
         return np.asarray(hits)
+
+
+def sharpened(system: ActiveSystem) -> ActiveSystem:
+    """Theorem 4.6 tells, of pairs that are both small, which one a Newton step would keep."""
+    point, n = system.point, system.point.problem.n
+    is_tested = undecided(system.firmness) & (point.slack * point.pressure > RESOLVED**2)
+    if not is_tested.any():
+        return system
+    shift, pairs = np.zeros(len(point.worth)), slice(n, n + point.problem.m)
+    shift[pairs] = -point.slack * is_tested
+    kept = 1 + point.relative(system.response(shift).change)[pairs] / point.pressure
+    is_decided = is_tested & (np.abs(kept - 0.5) > HALFWAY)
+    firmness = np.where(is_decided, np.where(kept > 0.5, np.inf, 0.0), system.firmness)
+    return system.with_firmness(firmness) if is_decided.any() else system
 
 
 def undecided(firmness: Vector) -> Vector:

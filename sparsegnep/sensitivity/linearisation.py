@@ -16,7 +16,7 @@ from sparsegnep.problem.patterns import magnitudes, scaled, with_values
 from sparsegnep.problem.problem import Iterate, Problem
 from sparsegnep.problem.transforms.equilibration import power_of_two
 
-NEGLIGIBLE = 1e-9  # of its unit: a slack or multiplier that the default tolerance cannot resolve
+NEGLIGIBLE = 3e-10  # of its unit: a slack or multiplier that the default tolerance cannot resolve
 DECIDED = 1e3  # by this factor a multiplier must outweigh its slack, or the reverse
 
 

@@ -16,6 +16,7 @@ from sparsegnep.solver.result import Kind
 from sparsegnep.solver.state import Move, State
 from sparsegnep.solver.steps.damping import Diagonals
 from sparsegnep.solver.steps.newton_system import Accuracy, NewtonSystem
+from sparsegnep.solver.steps.polish import CHEAP
 from sparsegnep.solver.steps.predictor_corrector import FORCING
 from sparsegnep.solver.worth import Worth
 
@@ -26,11 +27,20 @@ TURNED = 1e-3  # of its overshoot: what the other side of a pair starts with
 SHARE, LEAST_LEVEL = 0.03, 1e-10
 ROUNDING_LEVEL = 1e-12  # of the regularisation that refinement removes
 AIM = {True: 1e-8, False: 1e-3}  # the relative residual, by whether the solve is direct
+LOOKAHEAD = 2  # further jumps that may make up for one that overshoots
 GAIN = 0.5  # the share of the best merit that a jump may leave
 
 
 def jump(state: State, linear: LinearSolver) -> Move | None:
-    """None if the merit does not bear it out."""
+    """None if the merit does not bear it out, nor in a small game the next few jumps'."""
+    move = ahead = _trial(state, linear)
+    for _ in range(LOOKAHEAD if state.point.problem.whole_n <= CHEAP else 0):
+        if ahead and not ahead.state.watch.current < GAIN * state.watch.best:
+            ahead = _trial(ahead.state, linear)
+    return move if ahead and ahead.state.watch.current < GAIN * state.watch.best else None
+
+
+def _trial(state: State, linear: LinearSolver) -> Move | None:
     point, worth, H = state.point, state.worth, state.point.H
     assert worth is not None
     problem, current = point.problem, state.watch.current
@@ -57,7 +67,7 @@ def jump(state: State, linear: LinearSolver) -> Move | None:
     finally:
         linear.release()
     reached = _landed(point, worth, direction, is_active)
-    if not (value := merit(reached, worth)) < GAIN * state.watch.best:
+    if not np.isfinite(value := merit(reached, worth)):
         return None
     delta = 0.0 if linear.is_direct else max(FORCING, left / size)
     way = Direction(*(new - old for new, old in zip(reached.iterate, point.iterate, strict=True)))
