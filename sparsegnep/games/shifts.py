@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -49,10 +50,13 @@ class ShiftedGame(SolvedGame):
             raise ValueError(
                 f"result must be solved to have a derivative, but is '{result.status}'"
             )
-        whole = self.unweighted
+        whole, self.threads = self.unweighted, result.options.threads or 1
         self._first_row = whole.n + whole.bounds.count
         self._size, self._warnings = self._first_row + whole.n_rows, list[str]()
-        self._placing = self._sides.placing()
+
+    @cached_property
+    def _placing(self) -> Sparse:
+        return self._sides.placing()
 
     @property
     def row_multipliers(self) -> Vector:
@@ -173,7 +177,7 @@ class ShiftedGame(SolvedGame):
     def answer(self, question: Question, what: str) -> Vector:
         """The derivative, with warnings that point at the caller of the caller."""
         try:
-            values, notes = derivative(question, self.result.options.threads or 1)
+            values, notes = derivative(question, self.threads)
         except NotUnique as error:
             entry = f"entry {error.args[0]} of " if question.outputs.shape[0] > 1 else ""
             raise ValueError(

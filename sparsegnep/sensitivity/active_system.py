@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsegnep.annotations import MANY_ROUNDINGS, TINY, Sparse, Vector
+from sparsegnep.annotations import TINY, Sparse, Vector
 from sparsegnep.newton.backends.factorization import Context
 from sparsegnep.newton.matrix import NewtonMatrix
 from sparsegnep.problem.patterns import compact
@@ -14,10 +14,12 @@ from sparsegnep.problem.states import States
 from sparsegnep.sensitivity.linearisation import Linearisation
 from sparsegnep.sensitivity.regular_system import RegularSystem
 
-AIM, REQUIRED = 1e-8, 1e-5  # relative residuals: wished for, and worth a stronger method
+AIM = {True: 1e-8, False: 1e-6}  # the relative residual, by whether the solves are direct
+REQUIRED = 1e-5  # and the one that is worth a stronger method
+KRYLOV_GAIN = 1e-4  # per solve; rounding in the reduced system would stall a more exact one
 INCONSISTENT = 1e-5  # and what is left where the system has no solution
 REFINEMENTS = 10  # each must halve the residual
-CANCELLED = 1e-6  # of the moves that pins force: what is left of less may be rounding error
+CANCELLED = 1e-6  # of the moves that make a residual: less than this may be rounding error
 
 
 class Response(NamedTuple):
@@ -111,33 +113,44 @@ class ActiveSystem:
         change[n + pins.constraint] = np.where(holds, -pins.sign * force[pins.variable], pulls)
         return change
 
+    def _residual(self, step: Vector, shift: Vector) -> Vector:
+        """Of the reduced system."""
+        point, pins, n = self.point, self.point.pins, self.point.problem.n
+        change, left = self._expanded(step, shift), shift.copy()
+        of_F, of_rows = self._image(change)
+        left[:n] += of_F + np.bincount(pins.variable, pins.sign * change[n + pins.constraint], n)
+        left[n:][point.rows] += of_rows - change[n:][point.rows] / self._stiffness[point.rows]
+        return np.asarray(left[self._places])
+
+    def _refined(self, step: Vector, shift: Vector, least: float) -> Response:
+        """The proximal point method from `step`. Residuals count against at least `least`."""
+        regular, last, missed = self._regular, 0 * step, 0.0
+        error = regular.norm(residual := self._residual(step, shift))
+        size = max(error, least, TINY)
+        for _ in range(REFINEMENTS):
+            if error <= (aim := AIM[regular.is_direct] * size):
+                break
+            aim = aim if regular.is_direct else max(0.5 * aim, KRYLOV_GAIN * error)
+            last, missed = regular.solve(-residual, aim, max(aim, REQUIRED * size))
+            step, before = step + last, error
+            if (error := regular.norm(residual := self._residual(step, shift))) > 0.5 * before:
+                break
+        self.worst_residual = max(self.worst_residual, missed / size)
+        drifts = regular.norm(regular.proximal * last) > INCONSISTENT * size < error
+        drift = self._expanded(last, 0 * shift) if drifts else None
+        return Response(self._expanded(step, shift), drift)
+
     def response(self, shift: Vector) -> Response:
         """The change of the unknowns that makes up for a shift of the equations."""
-        pins, n = self.point.pins, self.point.problem.n
-        forced, left = self._expanded(np.zeros(len(self._places)), shift), shift.copy()
-        of_F, of_rows = self._image(forced)
-        left[:n] += of_F + np.bincount(pins.variable, pins.sign * forced[n + pins.constraint], n)
-        left[n:][self.point.rows] += of_rows
-        rhs, regular = -left[self._places], self._regular
-        size = max(regular.norm(rhs), CANCELLED * float(np.linalg.norm(forced[:n])), TINY)
-        step, error = np.zeros(len(rhs)), np.inf
-        for _ in range(REFINEMENTS):  # of the proximal point method
-            last, residual = regular.solve(rhs, AIM * size, REQUIRED * size)
-            self.worst_residual = max(self.worst_residual, residual / size)
-            step, rhs, before = step + last, regular.proximal * last, error
-            if not AIM * size < (error := regular.norm(rhs)) < 0.5 * before:
-                break
-        drift = self._expanded(last, 0 * shift) if error > INCONSISTENT * size else None
-        return Response(self._expanded(step, shift), drift)
+        forced = shift[self.point.problem.n + self.point.pins.constraint[self._holds]]
+        return self._refined(
+            np.zeros(len(self._places)), shift, CANCELLED * float(np.linalg.norm(forced))
+        )
 
     def flat_part(self, change: Vector) -> Vector:
         """Keeps what the equations leave undetermined, and shrinks all else."""
-        step, regular = change[self._places], self._regular
-        size = regular.norm(image := regular.times(step))
-        aim = max(AIM * size, MANY_ROUNDINGS * float(np.linalg.norm(self.point.relative(change))))
-        return self._expanded(
-            step - regular.solve(image, aim, max(aim, REQUIRED * size))[0], 0 * change
-        )
+        size = float(np.linalg.norm(self.point.relative(change)))
+        return self._refined(change[self._places], 0 * change, CANCELLED * size).change
 
     def openings(self, change: Vector, shift: Vector) -> Vector:
         """The change of each inequality's slack."""

@@ -45,7 +45,7 @@ class RegularSystem:
             return
         G = matrix.G[rows]
         Et = G if matrix.G is matrix.Et else matrix.Et[rows]
-        self._matrix = matrix = replace(
+        matrix = replace(
             matrix, G=G, Gy=matrix.Gy[rows], Et=Et, barrier=self._diagonal[:n], slack=slack[rows]
         )
         matrix = _transposed(matrix) if transposed else matrix
@@ -65,12 +65,10 @@ class RegularSystem:
         )
         self._factor()
 
-    def times(self, step: Vector) -> Vector:
-        """The product with the matrix, without the proximal term."""
-        image = self._diagonal * step
-        if self._linear:
-            image[self._solved] = self._matrix.apply(step[self._solved])
-        return np.asarray(image - self.proximal * step)
+    @property
+    def is_direct(self) -> bool:
+        """Whether solves use a factorisation of the whole system."""
+        return self._linear is None or self._linear.is_direct
 
     def norm(self, residual: Vector) -> float:
         """In which each equation counts by its own size."""

@@ -6,6 +6,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 from sparsegnep.flows.surroundings import surroundings
 from sparsegnep.games.shifts import ShiftedGame
+from sparsegnep.kernels.workers import working
 from sparsegnep.networks.roads.marginal_costs import MarginalCosts
 from sparsegnep.sensitivity.derivative import Question
 
@@ -17,7 +18,8 @@ def total_cost_question(game: ShiftedGame, marginal: MarginalCosts) -> Question:
     links, where the result's own error would otherwise be divided by a slope of nearly 0.
     """
     whole = game.problem
-    problem, iterate, kept = surroundings(whole, game.iterate)
+    with working(game.threads, whole.n):
+        problem, iterate, kept = surroundings(whole, game.iterate)
     part, y = marginal.of(kept), whole.aggregates.values(game.iterate.x)
     size, count = problem.n + len(iterate.dual), len(kept)
     weights = np.ones(count) if game.weights is None else game.weights[whole.players.owners(kept)]
