@@ -269,3 +269,33 @@ def test_bad_questions_are_refused_by_name():
             derivative(game, sg.solve(game), **arguments)
     with pytest.raises(ValueError, match=r"Model\.derivative"):
         derivative(model, result, gradient=1)
+
+
+def follower(target, value):
+    model = sg.Model()
+    a, player = model.parameter(value), model.player()
+    x = player.variable()
+    player.minimize((x - target(a)) ** 2)
+    return model, player, x, a
+
+
+@pytest.mark.parametrize("target", [ca.fabs, lambda a: ca.fmax(a + 1, 1)])
+def test_a_kink_in_the_parameter_is_one_sided(target):
+    model, _, x, a = follower(target, 0.0)
+    with pytest.warns(RuntimeWarning, match="a formula has a kink"):
+        assert model.derivative(sg.solve(model), x, a).item() == pytest.approx(1)
+
+
+def test_a_slope_that_changes_sign_smoothly_is_no_kink():
+    model, _, x, a = follower(lambda a: 1 + a**2, 0.0)
+    assert model.derivative(sg.solve(model), x, a).item() == 0
+
+
+def test_a_stale_result_and_a_comparison_are_refused():
+    model, player, x, a = follower(lambda a: a, 1.0)
+    result = sg.solve(model)
+    with pytest.raises(ValueError, match="what subject_to returned"):
+        model.derivative(result, x <= 1, a)
+    player.minimize((x - 3 * a) ** 2)
+    with pytest.raises(ValueError, match="solve it again"):
+        model.derivative(result, x, a)

@@ -48,7 +48,7 @@ def test_the_tax_that_raises_most_revenue(unit, capsys):
     assert_allclose(best.result.x, 2, rtol=1e-5)
     assert model.value(sg.solve(model), tax).tolist() == [0, 0]
     printed = capsys.readouterr().out
-    assert printed.count("objective") > len(best.history) > 2
+    assert printed.count("objective") == len(best.history) > 2
     assert "local" in printed
     assert "local" in repr(pickle.loads(pickle.dumps(best)))
 
@@ -194,3 +194,14 @@ def test_parallel_links_share_a_row_or_have_one_each(tmp_path):
         path.write_text(f"from,to,charge\n{rows}")
         with pytest.raises(ValueError, match=message):
             read_charges(path, roads)
+
+
+@pytest.mark.parametrize("start", [(-1, -2), (3, 0), (0, 1)])
+def test_a_search_goes_on_along_a_kink(start):
+    model = sg.Model()
+    a, player = model.parameter(start), model.player()
+    x = player.variable(lb=0)
+    player.minimize((x - a[0] + a[1]) ** 2)
+    crease = 10 * (2 * x - a[0] + a[1])  # 10 |a0 - a1| at the equilibrium
+    best = sg.design(model, crease + 0.1 * (a[0] + a[1] - 4) ** 2, a, -5, 5, verbose=False)
+    assert best.parameter == pytest.approx([2, 2], abs=0.05)

@@ -8,6 +8,7 @@ import numpy as np
 
 from sparsegnep.analysis.search import Design, Search, Trial, failed
 from sparsegnep.annotations import Vector
+from sparsegnep.games.expressions import is_symbolic
 from sparsegnep.games.inputs import as_bounds, as_floats
 from sparsegnep.games.model import Model, parameter_entries
 from sparsegnep.sensitivity.derivative import unchecked_derivative
@@ -33,7 +34,8 @@ def design(
 
     Args:
         model: The game.
-        objective: An expression with one entry, or its name. Negate it to maximise.
+        objective: An expression with one entry (negate it to maximise), a constraint for its
+            multiplier, or the name of either.
         parameter: What may be chosen, in any form that `Model.derivative` takes.
         lb: Its lower bounds: a number, or one per entry.
         ub: Its upper bounds.
@@ -58,7 +60,8 @@ def design(
         result = solve(model)
         if not result.success:
             return failed(result)
-        value = np.ravel(model.value(result, objective))
+        read = model.multiplier if entries.is_constraint(objective) else model.value
+        value = np.ravel(read(result, objective))
         if len(value) != 1:
             raise ValueError(f"objective must have one entry, not {len(value)}")
         _, question = entries.question(result, objective)
@@ -75,6 +78,8 @@ def design(
 
 
 def _flat(bound: Any, shape: tuple[int, ...]) -> Vector:
+    if is_symbolic(bound):
+        raise ValueError("lb and ub must be numbers, not symbols")
     numbers = as_floats(bound, "lb or ub")
     return numbers.ravel() if numbers.shape == shape and shape else numbers
 

@@ -24,6 +24,8 @@ MEMORY = 30  # pairs of L-BFGS-B; they cost nothing beside a solve
 SETBACKS = 8  # runs that may end against failed solves, each with steps a quarter as long
 TRIALS = 12  # per line search; at a kink more only close in on it
 GAIN = 1e-9  # of the objective: a step that gains less may be the solves' own error
+PROBE, GROWTH = 1e-4, 4  # of its scale: the first step along a kink, and each next one's factor
+CANCELLED = 1e-4  # of a gradient: a shorter mixture with its neighbours' is no direction
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +103,7 @@ class Search:
         if not _is_usable(first):
             why = "the objective or its slope is NaN or inf"
             why = why if first.result.success else first.result.message
-            raise ValueError(f"the search cannot begin at the parameter's present value: {why}")
+            raise ValueError(f"the search cannot begin at the present values: {why}")
         # Those of the descent under way, and of all
         self._at, self._best = self._found = start, first
         self._record(first)
@@ -114,7 +116,7 @@ class Search:
             for pair in sorted(usable, key=lambda pair: pair[1].value):
                 self._at, self._best = pair
                 self._descend_while_it_gains(scale)
-            converged, message = True, "No small change lowers the objective"
+            converged, message = True, "No further descent was found"
         except _Ended as ended:
             converged, message = False, str(ended)
         except KeyboardInterrupt:
@@ -137,8 +139,35 @@ class Search:
                 step, setbacks = step / 4, setbacks + 1
                 if setbacks == SETBACKS:
                     raise _Ended("The objective falls towards games that could not be solved")
-            elif not before - self._best.value > np.sqrt(GAIN) * self._stake():
+            elif not self._has_gained(before) and not self._follows_kink(scale):
                 return
+
+    def _has_gained(self, before: float) -> bool:
+        return bool(before - self._best.value > np.sqrt(GAIN) * self._stake())
+
+    def _free_slope(self, trial: Trial, unit: Vector) -> Vector:
+        """Without the entries that a bound stops."""
+        is_free = np.where(trial.gradient > 0, self._at > self._lb, self._at < self._ub)
+        return np.asarray(trial.gradient * unit * is_free)
+
+    def _follows_kink(self, scale: Vector) -> bool:
+        """Along a crease neither side's gradient descends, but their shortest mixture does."""
+        before, length = self._best.value, PROBE
+        slopes = [self._free_slope(self._best, scale)]
+        if not np.abs(slopes[0]).max() * FIRST_STEP > np.sqrt(GAIN) * self._stake():
+            return False
+        for _ in range(TRIALS):
+            way = _shortest_mixture(np.array(slopes))
+            if not (size := np.abs(way).max()) > CANCELLED * np.abs(slopes[0]).max():
+                break
+            at = np.clip(self._at - length * scale * way / size, self._lb, self._ub)
+            if not _is_usable(trial := self._tried(at)):
+                break
+            if trial is self._best:
+                length *= GROWTH
+            else:
+                slopes.append(self._free_slope(trial, scale))
+        return self._has_gained(before)
 
     def _stake(self) -> float:
         """What the search has gained, since the objective's own level may be arbitrary."""
@@ -147,8 +176,7 @@ class Search:
     def _descend(self, unit: Vector) -> None:
         """In units in which the first trial, a plain gradient step, moves by at most 1."""
         origin, first = self._at, self._best
-        is_free = np.where(first.gradient > 0, origin > self._lb, origin < self._ub)
-        money = np.abs(first.gradient * unit)[is_free].max(initial=0.0)
+        money = np.abs(self._free_slope(first, unit)).max()
         if not money > TINY:
             return
         values = [first.value]
@@ -202,6 +230,13 @@ class Search:
         log.info(line)
         if self._verbose:
             say(line)
+
+
+def _shortest_mixture(vectors: Vector) -> Vector:
+    """The point of the rows' convex hull that is nearest to 0 (Wolfe's form of the problem)."""
+    columns = np.vstack([vectors.T / np.abs(vectors).max(), np.ones(len(vectors))])
+    weights = optimize.nnls(columns, np.append(np.zeros(vectors.shape[1]), 1.0))[0]
+    return np.asarray(weights @ vectors / weights.sum())
 
 
 def _is_usable(trial: Trial) -> bool:

@@ -75,7 +75,7 @@ def _print_summary(summary: dict[str, Any], message: str, seconds: float) -> Non
                 f"{value:.1e}"
                 if name == "relative_gap"
                 else f"{value:,.10g}"
-                if isinstance(value, float | int)
+                if isinstance(value, float | int) and not isinstance(value, bool)
                 else value
             )
             say(f"  {name.replace('_', ' '):20}{text}")

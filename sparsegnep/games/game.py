@@ -243,5 +243,11 @@ def variable_players(game: Game) -> Vector:
 def result_x(game: Game, result: Any) -> Vector:
     """The x of a result, which must belong to a game of this shape."""
     if not np.array_equal(getattr(result, "sizes", ()), shown_sizes(game)):
-        raise ValueError("result must be a Result of this game, but its players differ")
+        raise foreign_result(result)
     return np.asarray(result.x)
+
+
+def foreign_result(result: Any) -> ValueError:
+    """The error for what is no result of the game at hand."""
+    why = "its players differ" if hasattr(result, "sizes") else f"is a {type(result).__name__}"
+    return ValueError(f"result must be a Result of this game, but {why}")

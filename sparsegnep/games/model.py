@@ -181,8 +181,9 @@ class Model:
         A RuntimeWarning names the constraints that make it one-sided. ValueError is raised if
         the expression is not unique among the equilibria nearby.
         """
-        game, question = parameter_entries(self, parameter).question(result, expression)
-        is_multiplier = self._draft.read().is_constraint(expression)
+        entries = parameter_entries(self, parameter)
+        game, question = entries.question(result, expression, minds_kinks=True)
+        is_multiplier = entries.is_constraint(expression)
         return game.answer(question, "the multiplier" if is_multiplier else "the expression")
 
     def _as_game(self, progress: Progress = silently) -> Game:

@@ -11,9 +11,12 @@ from sparsegnep.games.draft import Draft
 from sparsegnep.games.expressions import flat
 from sparsegnep.games.shifts import ShiftedGame, Shifts
 from sparsegnep.games.symbolic.model_game import ModelGame
-from sparsegnep.games.symbolic.readings import unknown_name
+from sparsegnep.games.symbolic.readings import Slopes, unknown_name
 from sparsegnep.problem.patterns import diagonal_matrix
 from sparsegnep.sensitivity.derivative import Question
+
+NUDGE, WIDER = 1e-12, 1e3  # of a parameter: to either side of a kink, and as much farther
+KINK = 1e-4  # the least relative jump of a formula's derivative that counts
 
 
 class ParameterEntries:
@@ -68,17 +71,53 @@ class ParameterEntries:
         for item, own in zip(self._items, np.split(every, self._starts[1:-1]), strict=True):
             item.values = own
 
-    def question(self, result: Any, expression: Any) -> tuple[ShiftedGame, Question]:
+    def is_constraint(self, wanted: Any) -> bool:
+        """Whether it stands for a multiplier rather than for an expression."""
+        return self._draft.read().is_constraint(wanted)
+
+    def question(
+        self, result: Any, expression: Any, minds_kinks: bool = False
+    ) -> tuple[ShiftedGame, Question]:
         """How an expression, or a constraint's multiplier, moves with them at this result."""
         readings, derivatives = self._draft.read(), self._draft.differentiated()
         parameters = readings.parameters(result)
         game = ShiftedGame(ModelGame(derivatives, parameters), result)
+        nudge = np.zeros(len(parameters))
+        nudge[self.columns] = NUDGE * np.random.default_rng(0).uniform(1, 2, len(self.columns))
+        nudge *= np.where(parameters == 0, 1.0, np.abs(parameters))
+        is_multiplier = self.is_constraint(expression)
+        slopes = None if is_multiplier else readings.slopes(result, expression, self.columns)
+        if minds_kinks and self._has_kink(game, slopes, parameters, nudge):
+            parameters = parameters + nudge
+            game.note(
+                "a formula has a kink at this value of the parameter. The derivative is "
+                "one-sided, and holds for a small rise of it"
+            )
         shifts = self._shifts(game, parameters)
-        if readings.is_constraint(expression):
+        if slopes is None:
             outputs = game.of_multipliers(readings.constraint_index(result, expression))
             return game, game.question(shifts, outputs)
-        by_x, direct = readings.slopes(result, expression, self.columns)
+        by_x, direct = slopes(parameters)
         return game, game.question(shifts, game.of_x(by_x), direct)
+
+    def _has_kink(
+        self, game: ShiftedGame, slopes: Slopes | None, parameters: Vector, nudge: Vector
+    ) -> bool:
+        """There the derivatives by them jump, by as much across a short way as a long one."""
+        mixture = np.random.default_rng(0).uniform(1, 2, len(self.columns))
+
+        def moves(at: Vector) -> Vector:
+            _, *terms = vars(self._shifts(game, at)).values()
+            terms += [slopes(at)[1]] if slopes else []
+            return np.concatenate([[0.0], *(term @ mixture for term in terms if term is not None)])
+
+        with np.errstate(all="ignore"):
+            above = moves(parameters + nudge)
+            jump = np.abs(above - moves(parameters - nudge))
+            if not (jumps := jump > KINK * np.abs(above)).any():
+                return False
+            wide = moves(parameters + WIDER * nudge) - moves(parameters - WIDER * nudge)
+            return bool((jumps & (np.abs(np.abs(wide) - jump) < 0.5 * jump)).any())
 
     def _shifts(self, game: ShiftedGame, parameters: Vector) -> Shifts:
         derivatives, x = self._draft.differentiated(), game.original.x

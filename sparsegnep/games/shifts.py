@@ -11,7 +11,9 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from sparsegnep.annotations import MANY_ROUNDINGS, Sparse, Vector
+from sparsegnep.certify.optimality import assess
 from sparsegnep.games.solved import SolvedGame
+from sparsegnep.kernels.workers import working
 from sparsegnep.problem.layout import shown_size
 from sparsegnep.problem.patterns import diagonal_matrix
 from sparsegnep.problem.transforms.merging import Merging
@@ -174,8 +176,23 @@ class ShiftedGame(SolvedGame):
                 f"{whole.rows.name(int(merging.first[row]))}, but the parameter parts them"
             )
 
+    def note(self, warning: str) -> None:
+        """Have `answer` give this warning too."""
+        self._warnings.append(warning)
+
+    def _require_own_result(self, question: Question) -> None:
+        """One of a game with other charges, costs or limits has the same shape."""
+        # The question's may be a small part, which is quick to judge but leaves errors of its own.
+        for problem, at in ((question.problem, question.iterate), (self._whole, self.original)):
+            with working(self.threads, problem.n):
+                residuals = assess(problem, at.x, at.dual[problem.bounds.count :]).residuals
+            if residuals.within(np.sqrt(self.result.tol)):
+                return
+        raise ValueError("result is no equilibrium of the game as it stands; solve it again")
+
     def answer(self, question: Question, what: str) -> Vector:
         """The derivative, with warnings that point at the caller of the caller."""
+        self._require_own_result(question)
         try:
             values, notes = derivative(question, self.threads)
         except NotUnique as error:

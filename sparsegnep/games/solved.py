@@ -21,6 +21,7 @@ class SolvedGame(CompiledGame):
         super().__init__(self.game, result.weights)
         if len(result.z) != packed_size(self.problem):
             raise ValueError("result must hold an iterate of this game, but its constraints differ")
+        self._whole = self.problem
         self.original, _ = unpack(self.problem, result.z)
         self.problem, self.iterate = as_solved(
             self.problem, self.original, result.options.merge_copies

@@ -67,4 +67,5 @@ class ChargesCase(RoutingCase):
         return super().tables(result) | ({"charges": charges} if self._best else {})
 
     def pictures(self, result: Result) -> dict[str, Any]:
-        return super().pictures(result) | {"charges": networks.plot_charges(self.game)}
+        charges = {"charges": networks.plot_charges(self.game)} if self._best else {}
+        return super().pictures(result) | charges

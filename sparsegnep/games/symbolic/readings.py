@@ -1,7 +1,7 @@
 """Reading a Model's expressions and multipliers off a result."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from difflib import get_close_matches
 from functools import cached_property
 from typing import Any
@@ -13,11 +13,14 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from sparsegnep.annotations import Expression, Vector
 from sparsegnep.games.expressions import Shape, as_expression, flat
 from sparsegnep.games.formulas import Formulas, ModelConstraint, Party
+from sparsegnep.games.game import foreign_result
 from sparsegnep.games.symbolic.completion import unowned
 from sparsegnep.games.symbolic.scope import NOTHING, At, Scope, Side
 from sparsegnep.games.symbolic.stack import NO_INDICES, Piece, Stack, require_known_symbols
 from sparsegnep.games.symbolic.terms import StraySymbol, term_of
 from sparsegnep.games.symbolic.totals import Totals, TotalSlopes
+
+Slopes = Callable[[Vector], tuple[LinearOperator, Vector]]  # at some values of all parameters
 
 
 def _shaped(values: Vector, shape: Shape, party: Party | None) -> Any:
@@ -47,7 +50,7 @@ class Readings:
     def _x(self, result: Any) -> Vector:
         sizes, x = getattr(result, "sizes", None), getattr(result, "x", ())
         if not np.array_equal(sizes, self._sizes) or len(x) != self._scope.starts[-1]:  # type: ignore[arg-type]
-            raise ValueError("result must be a Result of this game, but its players differ")
+            raise foreign_result(result)
         return np.asarray(x)
 
     def parameters(self, result: Any) -> Vector:
@@ -101,18 +104,28 @@ class Readings:
     def _total_slopes(self) -> TotalSlopes:
         return TotalSlopes(self._scope)
 
-    def slopes(self, result: Any, wanted: Any, columns: Vector) -> tuple[LinearOperator, Vector]:
+    def slopes(self, result: Any, wanted: Any, columns: Vector) -> Slopes:
         """Of an expression's entries: by x, and with x held, by these entries of the parameters."""
         size, expression = np.size(self.value(result, wanted)), flat(self._expression(wanted))
+        if size and expression[0].op() in (ca.OP_LE, ca.OP_LT, ca.OP_EQ):
+            raise ValueError(
+                "expression is a comparison; for its multiplier, pass what subject_to returned"
+            )
         piece = Piece("expression", self._scope.family_of(expression), expression, np.arange(size))
-        at, stack = self._at(result), Stack(self._scope, size, [piece])
-        by_x, by_y, direct = (stack.jacobian(s)(at) for s in (Side.X, Side.Y, Side.PARAMETERS))
-        by_x, direct = aslinearoperator(by_x), direct[:, columns]
-        if (read := np.unique(by_y.indices)).size:
-            by_y, totals = by_y[:, read], self._total_slopes
-            by_x += aslinearoperator(by_y) @ aslinearoperator(totals(at, read))
-            direct += by_y @ totals.by_parameters(at, columns, read)
-        return by_x, direct.toarray()
+        (x, y, *_), stack = self._at(result), Stack(self._scope, size, [piece])
+        jacobians = [stack.jacobian(side) for side in (Side.X, Side.Y, Side.PARAMETERS)]
+
+        def slopes(parameters: Vector) -> tuple[LinearOperator, Vector]:
+            at = x, y, parameters, NOTHING
+            by_x, by_y, direct = (jacobian(at) for jacobian in jacobians)
+            by_x, direct = aslinearoperator(by_x), direct[:, columns]
+            if (read := np.unique(by_y.indices)).size:
+                by_y, totals = by_y[:, read], self._total_slopes
+                by_x += aslinearoperator(by_y) @ aslinearoperator(totals(at, read))
+                direct += by_y @ totals.by_parameters(at, columns, read)
+            return by_x, direct.toarray()
+
+        return slopes
 
     def is_constraint(self, wanted: Any) -> bool:
         """Whether it is one, or names one and no symbol."""
