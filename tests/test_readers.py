@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose, assert_equal
 from sparsegnep import networks
 from sparsegnep.batch.spec import read_spec
 from sparsegnep.storage import text
-from sparsegnep.storage.tables import format_table, read_table
+from sparsegnep.storage.spreadsheets import format_table
+from sparsegnep.storage.tables import read_table
 
 READERS = {
     "town_net.tntp": lambda path, at: asdict(

@@ -12,7 +12,7 @@ from sparsegnep.batch.cases.case import Case
 from sparsegnep.batch.provenance import strict_json
 from sparsegnep.solver.result import Result
 from sparsegnep.storage.atomic import replacing
-from sparsegnep.storage.tables import format_table
+from sparsegnep.storage.spreadsheets import format_table
 
 SUMMARY_VERSION = 1
 UNSOLVED = "unsolved"

@@ -11,11 +11,19 @@ from pathlib import Path
 from typing import Any
 
 from sparsegnep import __version__
+from sparsegnep.networks.roads.files.gmns import gmns_inputs
 from sparsegnep.storage.text import FileError
 
 
-def file_hash(path: str) -> str | None:
-    """SHA-256 of a file; None for a pipe, which reading would empty."""
+def input_hash(path: str) -> str | None:
+    """SHA-256 of a file, or of those of a GMNS folder; None for a pipe, which reading empties."""
+    if parts := gmns_inputs(Path(path)):
+        hashes = [(part.name, _file_hash(str(part))) for part in parts]
+        return hashlib.sha256(json.dumps(hashes).encode()).hexdigest()
+    return _file_hash(path)
+
+
+def _file_hash(path: str) -> str | None:
     try:
         if Path(path).exists() and not Path(path).is_file():
             return None

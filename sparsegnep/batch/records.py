@@ -8,7 +8,7 @@ from typing import Any
 from sparsegnep.batch.provenance import strict_json
 from sparsegnep.batch.spec import PlannedCase
 from sparsegnep.storage.atomic import write_text
-from sparsegnep.storage.tables import format_table
+from sparsegnep.storage.spreadsheets import format_table
 from sparsegnep.storage.text import FileError
 
 RECORD_VERSION = 1

@@ -13,7 +13,7 @@ from typing import Any
 
 from sparsegnep.batch.cases import KINDS
 from sparsegnep.batch.cases.case import input_files, solver_arguments
-from sparsegnep.batch.provenance import file_hash
+from sparsegnep.batch.provenance import input_hash
 from sparsegnep.games.inputs import as_choice
 from sparsegnep.storage.text import FileError, FilePath, read_text
 
@@ -72,7 +72,7 @@ def _plan(spec: Mapping[str, Any], folder: Path) -> list[PlannedCase]:
         raise ValueError(
             f"version {spec['version']!r} is not the number 1; is it for a newer sparsegnep?"
         )
-    kind, hashed, planned = as_choice(spec.get("kind"), "kind", tuple(KINDS)), cache(file_hash), []
+    kind, hashed, planned = as_choice(spec.get("kind"), "kind", tuple(KINDS)), cache(input_hash), []
     for written in _combinations(spec):
         if missing := [key for key in KINDS[kind].required if key not in written]:
             raise ValueError(f"kind {kind!r} needs {missing[0]}")

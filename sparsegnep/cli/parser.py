@@ -41,15 +41,22 @@ def _add_traffic_flags(command: ArgumentParser) -> None:
     )
     add("--fleets", type=float, nargs="+", metavar="SHARE", help="each fleet's share of every trip")
     add("--price-of-anarchy", action="store_true", help="also solve for the system optimum")
+    add("--skims", action="store_true", help="also write the cost between all zones to --out")
 
 
 def _add_road_files(command: ArgumentParser) -> None:
     add = command.add_argument
-    add("net_file", metavar="NET")
-    add("trips_file", metavar="TRIPS")
+    add("net_file", metavar="NET", help="a TNTP file, a CSV table of links, or a GMNS folder")
+    trips = add(
+        "trips_file",
+        metavar="TRIPS",
+        help="TNTP, a list, a square table, or FILE.omx[:MATRIX]; a GMNS folder may have its own",
+    )
+    trips.required = False  # with nargs="?", it could not follow a flag before Python 3.12
     _add_traffic_flags(command)
-    add("--toll-weight", type=float, metavar="WEIGHT")
-    add("--distance-weight", type=float, metavar="WEIGHT")
+    add("--toll-weight", type=float, metavar="WEIGHT", help="time per unit of toll (default 0)")
+    add("--distance-weight", type=float, metavar="WEIGHT", help="time per unit of length")
+    add("--lane-capacity", type=float, metavar="FLOW", help="for GMNS links without a capacity")
     add("--nodes-file", metavar="FILE", help="coordinates for --plot")
     add("--link-limits-file", metavar="FILE", help="a table of from, to, limit")
     add(
@@ -82,7 +89,7 @@ def build_parser() -> ArgumentParser:
     demo.add_argument("--seed", type=int)
     _add_traffic_flags(demo)
 
-    routing = command("routing", "solve a routing game from TNTP files or CSV tables")
+    routing = command("routing", "solve a routing game from TNTP, CSV or GMNS files")
     _add_road_files(routing)
 
     charges = command("charges", "search for the charges on links that make the total cost least")
@@ -97,11 +104,12 @@ def build_parser() -> ArgumentParser:
     _add_solver_flags(charges, resumable=False)
 
     market = command("market", "solve a power market on a MATPOWER case")
-    market.add_argument("case_file", metavar="CASE")
+    market.add_argument("case_file", metavar="CASE", help="a .m or .mat file")
     market.add_argument("--behavior", choices=("cournot", "competitive"), help="default cournot")
     market.add_argument("--firms", type=int, metavar="K", help="default 5")
     market.add_argument("--ownership-file", metavar="FILE", help="a table of generator, firm")
     market.add_argument("--dc-model", choices=("matpower", "pglib"))
+    market.add_argument("--dc-lines", action="store_true", help="apply the case's mpc.dcline")
     market.add_argument("--reference-price", type=float, metavar="PRICE", help="default 60")
     market.add_argument("--elasticity", type=float, help="default 0.5")
 

@@ -15,7 +15,7 @@ import numpy as np
 from sparsegnep.batch.cases import KINDS
 from sparsegnep.batch.cases.case import Case, input_files, solver_arguments
 from sparsegnep.batch.outputs import render, write_outputs
-from sparsegnep.batch.provenance import file_hash, peak_memory, versions
+from sparsegnep.batch.provenance import input_hash, peak_memory, versions
 from sparsegnep.certify.status import Status
 from sparsegnep.cli.exit_codes import NOT_SOLVED, RESUMABLE, SOLVED
 from sparsegnep.cli.progress import progress_display
@@ -57,6 +57,8 @@ def _reporter(
 
 
 def _check_outputs(flags: dict[str, Any]) -> None:
+    if flags.get("skims") and "out" not in flags:
+        raise ValueError("--skims needs --out DIR for the table")
     if flags.get("plot"):
         if "out" not in flags:
             raise ValueError("--plot needs --out DIR for the pictures")
@@ -127,7 +129,7 @@ def _run(
                 show("reading the game", 0.0)
                 given = values | {"comm": comm} if comm else values
                 case = kind.read(given, paced(lambda stage: show(stage, 0.0)))
-                hashes = {path: file_hash(path) for path in input_files(values).values()}
+                hashes = {path: input_hash(path) for path in input_files(values).values()}
             sizes = shown_sizes(case.game)
             show(
                 f"{across.added(sizes.sum()):,} variables, {across.added(len(sizes)):,} players",

@@ -162,6 +162,11 @@ class Game(ABC):
         return {}
 
     def _advice(self) -> str:
+        """What to add to the message of a solve that got stuck."""
+        return ""
+
+    def _diagnosis(self) -> str:
+        """What to say first if the game is infeasible."""
         return ""
 
     def _variable_name(self, index: int) -> str:

@@ -37,9 +37,11 @@ def report(game: CompiledGame, task: Task, state: State | None, stop: Stop) -> R
         x, *others = pieces(problem, iterate, state.point.y)
         z = x.copy(), *others  # the user may write to x
     seconds = {name: value for name, value in resources.seconds.items() if name is not None}
+    before = game.diagnosis() if stop.status == Status.INFEASIBLE else ""
+    after = game.advice() if stop.status in _STUCK else ""
     return Result(
         status=stop.status,
-        message=f"{stop} {game.advice() if stop.status in _STUCK else ''}".rstrip(),
+        message=f"{before} {stop} {after}".strip(),
         z=z,
         sizes=game.sizes,
         costs=costs[problem.players.real],

@@ -1,24 +1,31 @@
-"""CSV tables as people save them, and as spreadsheets can open them."""
+"""CSV tables as people save them."""
 
-import csv
-import io
+import logging
 import re
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from sparsegnep.annotations import Vector
-from sparsegnep.storage.text import FileError, FilePath, parse_number, read_text
+from sparsegnep.storage.numerals import Numerals
+from sparsegnep.storage.rows import Titles, find_header, plain_title, rows_below
+from sparsegnep.storage.spreadsheets import unescaped
+from sparsegnep.storage.text import FileError, FilePath, read_text
 
-_LONGEST_HEADER = 10_000  # characters; the csv module refuses far longer fields
-_HEADER_SEARCH = 50  # lines
-# With the key as the decimal mark: numbers whose thousands are grouped.
-_GROUPED = {
-    ".": re.compile(r"[+-]?[1-9]\d{0,2}([, '’]\d{3})+(\.\d*)?"),
-    ",": re.compile(r"[+-]?[1-9]\d{0,2}([. '’]\d{3})+(,\d*)?"),
-}
+log = logging.getLogger(__name__)
+TOTAL = re.compile(r"(grand |sub-?|row |column )?(totals?|sum|summe|gesamt)\W*", re.IGNORECASE)
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|[^\d]{2,}/\w+|min(ute)?s?|s(ec(ond)?s?)?|h(ou)?r?s?|k?m|mi(les?)?|ft|[mk]ph"
+    r"|veh(icles)?|vph|pcu|trips|[km]w|units?",
+    re.IGNORECASE,
+)
+_DESCRIPTIVE = re.compile(
+    r"(\w*_)?(name|notes?|comments?|remarks?|description|geometry|wkt)|(link_|f|object)?id|index"
+    r"|unnamed_\d+"
+)
+_TRUTH = dict.fromkeys(("1", "1.0", "true", "yes", ""), True)
+_TRUTH |= dict.fromkeys(("0", "0.0", "false", "no"), False)
 
 
 @dataclass(frozen=True)
@@ -29,14 +36,14 @@ class Table:
     lines: list[int]
     cells: dict[str, list[str]]
     delimiter: str
-    ignored: list[str]  # the titles of all other columns
+    titles: dict[str, str] = field(default_factory=dict)  # as the file has them
+    ignored: list[str] = field(default_factory=list)  # the titles of other columns with any value
 
     def labels(self, column: str) -> list[str]:
         """A column of names, none of them empty."""
-        for line, cell in zip(self.lines, self.cells[column], strict=True):
-            if not cell:
-                raise FileError(self.path, line, f"{column} is empty")
-        return [_unescaped(cell) for cell in self.cells[column]]
+        if "" in (cells := self.cells[column]):
+            raise FileError(self.path, self.lines[cells.index("")], f"{column} is empty")
+        return [unescaped(cell) for cell in cells]
 
     def distinct_labels(self, *columns: str) -> list[str]:
         """The columns' names, one after the other, where a name may not have two spellings."""
@@ -51,136 +58,87 @@ class Table:
 
     def numbers(self, *columns: str, empty: Mapping[str, float] | None = None) -> dict[str, Vector]:
         """Those of `columns` that exist, as numbers; `empty` gives values for empty cells."""
-        present, empty = [name for name in columns if name in self.cells], empty or {}
-        mark = self._decimal_mark(present)
-        return {
-            name: np.array(
-                [
-                    empty[name]
-                    if name in empty and not cell
-                    else self._number(cell, mark, name, line, name in empty)
-                    for line, cell in zip(self.lines, self.cells[name], strict=True)
-                ]
-            )
-            for name in present
-        }
+        present = {name: self.cells[name] for name in columns if name in self.cells}
+        _refuse_units(self.path, self.lines[0], [cells[0] for cells in present.values()])
+        numerals = Numerals(self.path, self.lines, present, self.delimiter)
+        return {name: numerals.column(name, (empty or {}).get(name)) for name in present}
 
-    def _number(self, cell: str, mark: str, name: str, line: int, infinite: bool) -> float:
-        if _GROUPED[mark].fullmatch(cell):
-            cell = re.sub(rf"[^\d{mark}+-]", "", cell)
-        elif mark == "," and "." in cell:
-            raise FileError(
-                self.path, line, f"{name} is {cell!r}, but other numbers have a decimal comma"
-            )
-        return parse_number(cell.replace(mark, "."), name, self.path, line, infinite=infinite)
+    def truths(self, column: str) -> Vector:
+        """A column of yes and no. An empty cell, or a missing column, means yes."""
+        cells = self.cells.get(column, [""] * len(self.lines))
+        for line, cell in zip(self.lines, cells, strict=True):
+            if cell.casefold() not in _TRUTH:
+                raise FileError(self.path, line, f"{column} is {cell[:40]!r}; write yes or no")
+        return np.array([_TRUTH[cell.casefold()] for cell in cells])
 
-    def _decimal_mark(self, columns: list[str]) -> str:
-        """Decided by the first number that can be read in one way only."""
-        doubtful = None
-        for name in columns:
-            for line, cell in zip(self.lines, self.cells[name], strict=True):
-                for mark, other in (".,", ",."):
-                    if mark in cell and not _GROUPED[other].fullmatch(cell):
-                        return mark
-                    # Where points group thousands, commas cannot separate the fields.
-                    if mark in cell and (mark == "," or self.delimiter == ";"):
-                        doubtful = doubtful or (line, f"{name} is {cell!r}")
-        if doubtful:
-            cause = "which could be a decimal or have a thousands separator; write it without one"
-            raise FileError(self.path, doubtful[0], f"{doubtful[1]}, {cause}, or add a digit 0")
-        return "."
+    def require(self, holds: Vector, cause: str) -> None:
+        """Refuse the first row for which `holds` is false."""
+        if not holds.all():
+            raise FileError(self.path, self.lines[int(np.argmin(holds))], cause)
+
+    def warn_of_ignored(self, harmless: str = "", hint: str = "") -> None:
+        """Name the columns that were not read, but for descriptions and this pattern of titles."""
+        names = [
+            repr(title[:40])
+            for title in self.ignored
+            if not (_DESCRIPTIVE.fullmatch(plain := plain_title(title)))
+            and not re.fullmatch(harmless, plain)
+        ]
+        if names:
+            log.warning("%s: ignoring the columns %s%s", self.path, ", ".join(names), hint)
 
 
-def _plain(title: str) -> str:
-    return re.sub(r"[\W_]+", "_", title.casefold()).strip("_")
+def _has_numbers(cells: list[str]) -> bool:
+    return any(cell.lstrip("+-.")[:1].isdigit() for cell in cells)
 
 
-def _rows(lines: Iterable[str], delimiter: str) -> Any:
-    if delimiter == " ":
-        lines = (line.replace("\t", " ").rstrip("; \n") + "\n" for line in lines)
-    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=False)
+def _refuse_units(path: FilePath, line: int, cells: list[str]) -> None:
+    if any(map(_UNIT.fullmatch, cells)) and not _has_numbers(cells):
+        raise FileError(path, line, "this seems to be a row of units; delete it")
 
 
-def _find_header(
-    path: FilePath, lines: list[str], names: Mapping[str, str], required: Sequence[str]
-) -> tuple[int, str, list[str | None]]:
-    nearest: tuple[int, int | None, Sequence[str]] = (0, None, required)
-    for index, line in enumerate(lines[:_HEADER_SEARCH]):
-        for delimiter in ",;\t| ":
-            header = [
-                names.get(_plain(cell))
-                for cell in next(_rows([line[:_LONGEST_HEADER]], delimiter), [])
-            ]
-            missing = [name for name in required if name not in header]
-            if not missing:
-                return index, delimiter, header
-            if len(required) - len(missing) > nearest[0]:
-                nearest = (len(required) - len(missing), index + 1, missing)
-    cause = f"no column {', '.join(nearest[2])}; the header must name {', '.join(required)}"
-    raise FileError(path, nearest[1], cause)
+def _refuse_remarks(path: FilePath, line: int, cells: list[str], keys: list[str]) -> None:
+    """For a row that lacks one of the `keys` that should name it."""
+    _refuse_units(path, line, cells)
+    is_bare_sum = len(keys) > 1 and not any(keys) and _has_numbers(cells)
+    if is_bare_sum or TOTAL.fullmatch(next(filter(None, cells))):
+        raise FileError(path, line, "this seems to be a row of totals; delete it")
 
 
 def read_table(
-    path: FilePath, columns: Mapping[str, Sequence[str]], required: Sequence[str]
+    path: FilePath,
+    columns: Titles,
+    required: Sequence[str],
+    *,
+    fallbacks: Titles | None = None,
+    text: str | None = None,
 ) -> Table:
-    """Read the `columns`, each under its name or one of its other titles."""
-    names = {title: name for name, titles in columns.items() for title in (name, *titles)}
-    lines = io.StringIO(read_text(path, has_names=True)).readlines()
-    index, delimiter, header = _find_header(path, lines, names, required)
-    for name in columns:
-        if header.count(name) > 1:
-            raise FileError(path, index + 1, f"two columns stand for {name}")
-    place = {name: column for column, name in enumerate(header) if name}
-    titles = zip(next(_rows([lines[index][:_LONGEST_HEADER]], delimiter)), header, strict=False)
-    ignored = [title.strip()[:40] for title, name in titles if title.strip() and not name]
-    table = Table(path, [], {name: [] for name in place}, delimiter, ignored)
-    reader = _rows(lines[index + 1 :], delimiter)
-    try:
-        for row in reader:
-            cells, line = [cell.strip() for cell in row], index + 1 + reader.line_num
-            if not any(cells) or (cells[0].startswith("#") and len(cells) < len(required)):
-                continue
-            if any(cells[len(header) :]) or len(cells) <= max(place[name] for name in required):
-                raise FileError(
-                    path, line, f"the row has {len(cells)} fields, but the header {len(header)}"
-                )
-            if any("\n" in cell and cell.count(delimiter) >= len(header) - 1 for cell in cells):
-                raise FileError(path, line, "a quotation mark that was not closed swallows rows")
-            table.lines.append(line)
-            for name, column in place.items():
-                table.cells[name].append(cells[column] if column < len(cells) else "")
-    except csv.Error as error:
-        raise FileError(path, index + 1 + reader.line_num, str(error)) from None
+    """Read the `columns`, each under its name or one of its other titles.
+
+    A caller that has the file's `text` passes it, since a pipe can be read only once.
+    """
+    text = read_text(path, has_names=True) if text is None else text
+    header, place = find_header(path, text, columns, required, fallbacks or {})
+    titles = {name: header.titles[column] for name, column in place.items()}
+    table = Table(path, [], {name: [] for name in place}, header.delimiter, titles)
+    width, least = len(header.titles), max(place[name] for name in required)
+    unseen = {at for at, title in enumerate(header.titles) if title and at not in place.values()}
+    for line, cells in rows_below(path, text, header):
+        if cells[0].startswith("#") and len(cells) < len(required):
+            continue
+        keys = [cells[place[name]] if place[name] < len(cells) else "" for name in required[:2]]
+        if "" in keys or "-" in keys:
+            _refuse_remarks(path, line, cells, keys)
+        if any(cells[width:]) or len(cells) <= least:
+            raise FileError(path, line, f"the row has {len(cells)} fields, but the header {width}")
+        if any("\n" in cell and cell.count(header.delimiter) >= width - 1 for cell in cells):
+            raise FileError(path, line, "a quotation mark that was not closed swallows rows")
+        table.lines.append(line)
+        for name, column in place.items():
+            table.cells[name].append(cells[column] if column < len(cells) else "")
+        if unseen and (seen := [at for at, cell in enumerate(cells) if cell and at in unseen]):
+            table.ignored.extend(header.titles[at] for at in seen)
+            unseen.difference_update(seen)
     if not table.lines:
-        raise FileError(path, index + 1, "the table has a header but no rows")
+        raise FileError(path, header.line, "the table has a header but no rows")
     return table
-
-
-# What a spreadsheet would run as a formula, or turn into a number, date or truth value.
-_NOT_TEXT = re.compile(
-    r"[=+\-@\t\r']|[\d.,][\d\s.,:/%eE+-]*$|(true|false)$"
-    r"|(\d+[ -])?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[ -]?\d*$(?<=\d)",
-    re.IGNORECASE,
-)
-
-
-def _escaped(cell: Any) -> Any:
-    if isinstance(cell, float) and np.isnan(cell):
-        return ""
-    return f"'{cell}" if isinstance(cell, str) and _NOT_TEXT.match(cell) else cell
-
-
-def _unescaped(cell: str) -> str:
-    return cell[1:] if cell.startswith("'") and _NOT_TEXT.match(cell[1:]) else cell
-
-
-def format_table(columns: Mapping[str, Any]) -> str:
-    """CSV text. A label that a spreadsheet would not keep as text gets a leading apostrophe."""
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(map(_escaped, columns))
-    lists = [
-        values.tolist() if isinstance(values, np.ndarray) else values for values in columns.values()
-    ]
-    writer.writerows([_escaped(cell) for cell in row] for row in zip(*lists, strict=True))
-    return text.getvalue()

@@ -34,7 +34,10 @@ class FileError(ValueError):
         return f"{os.fspath(path)}{'' if line is None else f', line {line}'}: {cause}"
 
 
-def _read_bytes(path: FilePath) -> bytes:
+def read_bytes(path: FilePath) -> bytes:
+    """A file's content, if it is within the limit."""
+    if not isinstance(path, str | os.PathLike):
+        raise ValueError(f"a file name must be a string or a path, not {type(path).__name__}")
     too_large = FileError(
         path, None, f"the file is larger than the limit of {SIZE_LIMIT >> 20} MiB"
     )
@@ -71,14 +74,14 @@ def _decode(path: FilePath, data: bytes, has_names: bool) -> str:
     return data.decode("cp1252", errors="replace")
 
 
-def read_text(path: FilePath, *, has_names: bool = False) -> str:
+def read_text(path: FilePath, *, has_names: bool = False, data: bytes | None = None) -> str:
     """A file's text with plain newlines, spaces and minus signs.
 
-    Where it `has_names`, and not just comments, a doubtful encoding is refused.
+    Where it `has_names`, and not just comments, a doubtful encoding is refused. A caller that has
+    looked at the file's `data` passes it, since a pipe can be read only once.
     """
-    if not isinstance(path, str | os.PathLike):
-        raise ValueError(f"a file name must be a string or a path, not {type(path).__name__}")
-    text = _decode(path, _read_bytes(path), has_names).replace("\r\n", "\n").replace("\r", "\n")
+    text = _decode(path, read_bytes(path) if data is None else data, has_names)
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise FileError(path, line, "this is binary data, not text")

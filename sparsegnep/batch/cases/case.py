@@ -10,6 +10,7 @@ import numpy as np
 
 from sparsegnep.api import solve
 from sparsegnep.games.game import Game, Progress, communicator, player_name
+from sparsegnep.networks.roads.files.omx import split_omx_name
 from sparsegnep.solver.options import Options, Settings
 from sparsegnep.solver.result import Result
 
@@ -43,7 +44,7 @@ def split_function(file: str) -> tuple[str, str]:
 def input_files(values: Values) -> dict[str, str]:
     """The files that a case reads, by key."""
     return {
-        key: split_function(str(value))[0]
+        key: str(split_omx_name(split_function(str(value))[0])[0])
         for key, value in values.items()
         if key == "file" or key.endswith("_file")
     }
@@ -88,11 +89,11 @@ class Case(ABC):
         return {}
 
     def summary(self, result: Result) -> dict[str, Any]:
-        """Status, size and, if there is an iterate, the headline numbers."""
+        """Status, size and, if it is solved, the headline numbers."""
         summary = {"status": str(result.status), "iterations": result.iterations}
         variables, players = np.sum(self.of_all_ranks([(len(result.x), len(result.sizes))]), axis=0)
         summary |= {"variables": int(variables), "players": int(players)}
-        return summary | (self.figures(result) if result.history else {})
+        return summary | (self.figures(result) if result.success else {})
 
     def of_all_ranks(self, values: Iterable[Any]) -> list[Any]:
         """Each rank's values in turn."""

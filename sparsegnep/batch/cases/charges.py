@@ -9,7 +9,7 @@ from sparsegnep.analysis.search import Design
 from sparsegnep.batch.cases.case import Tables, Values, picked
 from sparsegnep.batch.cases.routing import RoutingCase
 from sparsegnep.games.inputs import as_number
-from sparsegnep.networks.roads.tables import read_chargeable_links
+from sparsegnep.networks.roads.files.link_data import read_chargeable_links
 from sparsegnep.solver.result import Result
 
 

@@ -14,10 +14,13 @@ class MarketCase(Case):
 
     game: networks.MarketGame
     required = ("case_file",)
-    optional = ("behavior", "firms", "ownership_file", "dc_model", "reference_price", "elasticity")
+    optional = (
+        *("behavior", "firms", "ownership_file", "reference_price", "elasticity"),
+        *("dc_model", "dc_lines"),
+    )
 
     def __init__(self, values: Values) -> None:
-        grid = networks.read_matpower(**picked(values, "case_file", "dc_model"))
+        grid = networks.read_matpower(**picked(values, "case_file", "dc_model", "dc_lines"))
         arguments = picked(values, "behavior", "firms", "reference_price", "elasticity")
         if "ownership_file" in values:
             if "firms" in values:
@@ -38,7 +41,7 @@ class MarketCase(Case):
     def tables(self, result: Result) -> Tables:
         game, grid = self.game, self.game.grid
         owners = [game.firm_names[firm] if firm >= 0 else "" for firm in game.generator_firm]
-        return {
+        tables: Tables = {
             "buses": {
                 "bus": grid.bus,
                 "demand": game.demand(result),
@@ -63,6 +66,10 @@ class MarketCase(Case):
                 "profit": game.firm_profits(result),
             },
         }
+        if lines := grid.dc_lines:
+            ends = {"from": grid.bus[lines.start], "to": grid.bus[lines.end]}
+            tables["dc_lines"] = ends | {"flow": game.dc_line_flows(result)}
+        return tables
 
     def pictures(self, result: Result) -> dict[str, Any]:
         return {"market": networks.plot_market(self.game, result)}

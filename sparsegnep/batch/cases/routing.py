@@ -1,5 +1,7 @@
 """Routing cases, from files or generated."""
 
+import logging
+import os
 from pathlib import Path
 from typing import Any
 
@@ -8,21 +10,31 @@ import numpy as np
 from sparsegnep import networks
 from sparsegnep.batch.cases.case import Case, Tables, Values, picked
 from sparsegnep.gallery import road_network
+from sparsegnep.networks.roads.files.gmns import is_gmns
 from sparsegnep.solver.result import Result
+from sparsegnep.storage.text import FileError
 
-TRAFFIC_KEYS = ("behavior", "demand_scale", "capacity_factor", "fleets", "price_of_anarchy")
+log = logging.getLogger(__name__)
+TRAFFIC_KEYS = (
+    "behavior",
+    "demand_scale",
+    "capacity_factor",
+    "fleets",
+    "price_of_anarchy",
+    "skims",
+)
 
 
 class RoutingCase(Case):
-    """Road files, in TNTP or CSV form."""
+    """Road files: TNTP, plain tables or GMNS."""
 
     game: networks.RoutingGame
     can_be_split = True
-    required: tuple[str, ...] = ("net_file", "trips_file")
+    required: tuple[str, ...] = ("net_file",)
     optional: tuple[str, ...] = (
         *TRAFFIC_KEYS,
         *("toll_weight", "distance_weight", "nodes_file", "link_limits_file"),
-        *("link_constraints_file", "charges_file"),
+        *("link_constraints_file", "charges_file", "trips_file", "lane_capacity"),
     )
 
     def __init__(self, values: Values) -> None:
@@ -36,13 +48,25 @@ class RoutingCase(Case):
             arguments["charges"] = networks.read_charges(path, roads)
         self.game = networks.RoutingGame(roads, **arguments)
         self._of_the_game, self._anarchy = arguments, values.get("price_of_anarchy", False)
+        self._wants_skims = values.get("skims", False)
+
+    @classmethod
+    def takes(cls, key: str, values: Values) -> bool:
+        return super().takes(key, values) and key != "skims"  # a sweep writes no tables
 
     def _roads(self, values: Values) -> networks.RoadNetwork:
-        tabular = Path(values["net_file"]).suffix.lower() in (".csv", ".tsv")
-        read = networks.read_road_tables if tabular else networks.read_tntp
-        return read(
-            **picked(values, *self.required, "toll_weight", "distance_weight", "nodes_file")
-        )
+        net = values["net_file"]
+        arguments = picked(values, "trips_file", "toll_weight", "distance_weight", "nodes_file")
+        is_table = Path(net).suffix.lower() in (".csv", ".tsv")
+        if not os.path.exists(net):
+            raise FileError(net, None, "cannot be read: there is no such file or folder")
+        if is_gmns(Path(net)):
+            return networks.read_gmns(net, **arguments, **picked(values, "lane_capacity"))
+        if "lane_capacity" in values:
+            raise ValueError(f"lane_capacity is for GMNS, but {net} is no GMNS folder or table")
+        if "trips_file" not in values:
+            raise ValueError(f"{net} is no GMNS folder, so it needs a trips_file (TRIPS)")
+        return (networks.read_road_tables if is_table else networks.read_tntp)(net, **arguments)
 
     def figures(self, result: Result) -> dict[str, Any]:
         game = self.game
@@ -55,7 +79,7 @@ class RoutingCase(Case):
             figures["revenue"] = float(game.charges @ game.link_flows(result))
         if np.isfinite(game.link_limits).any():
             figures["binding_links"] = int(game.binding_links(result).sum())
-        if self._anarchy and result.success:
+        if self._anarchy:
             try:
                 figures["price_of_anarchy"] = game.price_of_anarchy(result)
             except RuntimeError as error:  # the equilibrium is still worth reporting
@@ -73,6 +97,8 @@ class RoutingCase(Case):
         links |= {"capacity": roads.capacity, "toll": game.tolls(result)}
         if game.charges.any():
             links["charge"] = game.charges
+        if roads.link_ids is not None:
+            links["link_id"] = roads.link_ids
         gaps = np.array(self.of_all_ranks(game.player_gaps(result)))
         players = self._players(result) | {"relative_gap": gaps}
         tables = {"links": links, "players": players}
@@ -84,7 +110,20 @@ class RoutingCase(Case):
                 "upper": rows.ub,
                 "multiplier": prices,
             }
+        if self._wants_skims and result.success:
+            try:
+                tables["skims"] = self._skims(result)
+            except ValueError as error:  # the other tables are still worth writing
+                log.warning("no skims: %s", error)
         return tables
+
+    def _skims(self, result: Result) -> dict[str, Any]:
+        zones = self.game.zones
+        return {
+            "origin": np.repeat(zones, len(zones)),
+            "destination": np.tile(zones, len(zones)),
+            "cost": self.game.skims(result).ravel(),
+        }
 
     def pictures(self, result: Result) -> dict[str, Any]:
         return {"network": networks.plot_roads(self.game, result)}

@@ -4,7 +4,31 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsegnep.annotations import Vector
+from sparsegnep.annotations import Sparse, Vector
+
+
+@dataclass(frozen=True, eq=False)
+class DcLines:
+    """A line takes in a flow between lb and ub, and gives out (1 - loss) * flow - fixed_loss."""
+
+    start: Vector  # positions among the buses
+    end: Vector
+    in_service: Vector
+    lb: Vector
+    ub: Vector
+    fixed_loss: Vector
+    loss: Vector
+    cost: Vector  # per MW of flow
+
+
+@dataclass(frozen=True, eq=False)
+class UserRows:
+    """lb <= by_angles @ angles + by_outputs @ outputs <= ub."""
+
+    by_angles: Sparse
+    by_outputs: Sparse
+    lb: Vector
+    ub: Vector
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -35,6 +59,9 @@ class Grid:
     rating: Vector
     angle_lb: Vector
     angle_ub: Vector
+    reference_angle: Vector | float = 0.0  # per bus; only those of reference buses count
+    dc_lines: DcLines | None = None
+    user_rows: UserRows | None = None
 
     def block_costs(self, output: Vector, derivative: int = 0) -> Vector:
         """Each block's cost at its output, or a derivative of that."""

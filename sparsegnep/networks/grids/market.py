@@ -13,6 +13,7 @@ from sparsegnep.games.constraints import LinearConstraint
 from sparsegnep.games.game import Game, LazyNames, result_x
 from sparsegnep.games.inputs import as_choice, as_count, as_number
 from sparsegnep.networks.grids.grid import Grid
+from sparsegnep.networks.grids.supply import supply_against_load
 from sparsegnep.networks.grids.transmission import Transmission
 from sparsegnep.networks.labels import AT_LIMIT, as_labels
 from sparsegnep.problem.patterns import diagonal_matrix
@@ -92,6 +93,11 @@ class MarketGame(Game):
         self.firm_names, self.generator_firm = _owners(grid, firms)
         self._cournot = behavior == "cournot"
         self._markets = np.flatnonzero((grid.load > 0) & self._cournot)
+        if self._cournot and not self._markets.size:
+            raise ValueError(
+                "no bus has load (Pd > 0), so Cournot firms have nobody to sell to. For loads that "
+                "are given as generators, use behavior='competitive'"
+            )
         self._intercept = price + price / elasticity
         self._slope = price / (elasticity * grid.load[self._markets])
         self._lines = lines = Transmission(grid)
@@ -99,7 +105,7 @@ class MarketGame(Game):
         n = self._before + lines.size
         lb, ub = np.zeros(n), np.full(n, np.inf)
         lb[self._blocks], ub[self._blocks] = grid.block_lb, grid.block_ub
-        lb[self._before :], ub[self._before :] = -lines.ub, lines.ub
+        lb[self._before :], ub[self._before :] = lines.lb, lines.ub
         market = np.tile(np.arange(len(self._markets)), len(self.firm_names))
         sold = _selector(market, self._sales.ravel(), (len(self._markets), n))
         self._by_demand = (sold.T @ diagonal_matrix(self._slope)).tocsr()
@@ -107,11 +113,13 @@ class MarketGame(Game):
             sizes
         )  # a price taker without generators has no move
         quadratic = not grid.block_cost[:, 3:].any()
+        outputs = _selector(grid.block_generator, self._blocks, (len(self.generator_firm), n))
+        physics = [*self._balances(sold), *lines.constraints(self._before, len(playing))]
         super().__init__(
             [*sizes[playing], lines.size],
             lb=lb,
             ub=ub,
-            constraints=[*self._balances(sold), *lines.constraints(self._before, len(playing))],
+            constraints=[*physics, *lines.user_constraints(outputs)],
             aggregate=sold,
             convex=quadratic and bool((grid.block_cost[:, 2] >= 0).all()),
             price_takers=not self._cournot,
@@ -121,6 +129,20 @@ class MarketGame(Game):
                 grid, self._lines.branches, self._blocks, self._before, n
             ),
         )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if not hasattr(self._lines, "region"):  # pickled by a release without DC lines
+            self._lines = Transmission(self.grid)
+
+    def _fixed_load(self) -> Vector:
+        grid = self.grid
+        load = np.minimum(grid.load, 0) if self._cournot else grid.load
+        return np.asarray(load + grid.shunt + self._lines.fixed_losses)
+
+    def _diagnosis(self) -> str:
+        is_elastic = (self.grid.load > 0) & self._cournot
+        return supply_against_load(self.grid, self._lines.region, self._fixed_load(), is_elastic)
 
     def _lay_out(self) -> Vector:
         """Give each firm its sales, then its generators' blocks; return the firms' sizes."""
@@ -137,11 +159,9 @@ class MarketGame(Game):
     def _balances(self, sold: Sparse) -> list[LinearConstraint]:
         """Withdrawal less injection at each bus; for Cournot firms, output less sales."""
         grid, (markets, n), buses = self.grid, sold.shape, len(self.grid.bus)
-        fixed = grid.shunt + (np.minimum(grid.load, 0) if self._cournot else grid.load)
+        fixed, sent = self._fixed_load(), self._lines.sent(self._before)
         made = _selector(grid.generator_bus[grid.block_generator], self._blocks, (buses, n))
         bought = _selector(self._markets, np.arange(markets), (buses, markets)) @ sold
-        padding = sparse.csr_array((buses, self._before)), sparse.csr_array((buses, buses))
-        sent = sparse.hstack([padding[0], self._lines.incidence.T, padding[1]])
         names = LazyNames("the power balance at bus {}", grid.bus)
         balances = [LinearConstraint(bought + sent - made, -fixed, -fixed, name=names)]
         if self._cournot:
@@ -152,13 +172,18 @@ class MarketGame(Game):
                 fixed.sum() / len(firms),
                 LazyNames("the energy balance of {}", self.firm_names),
             )
-            balances.append(LinearConstraint(surplus, share, share, owner=firms, name=names))
+            owner: Vector | None = firms
+            if self._lines.is_lossy:  # the operator must then see what its losses cost the firms
+                losses = sparse.csr_array(sent.sum(axis=0)[None] / len(firms))
+                surplus, owner = surplus - losses[np.zeros_like(firms)], None
+            balances.append(LinearConstraint(surplus, share, share, owner=owner, name=names))
         return balances
 
     def gradient(self, x: Vector, y: Vector) -> Any:
         gradient = np.zeros(len(x))
         gradient[self._sales] = self._slope * (y + x[self._sales]) - self._intercept
         gradient[self._blocks] = self.grid.block_costs(x[self._blocks], 1)
+        gradient[len(x) - len(self._lines.dc_lines) :] = self._lines.dc_costs
         return gradient
 
     def jacobian(self, x: Vector, y: Vector) -> Any:
@@ -176,7 +201,12 @@ class MarketGame(Game):
         return np.asarray(self._per_firm(self.grid.block_costs(x[self._blocks])) - revenue)
 
     def costs(self, x: Vector, y: Vector) -> Any:
-        return np.append(self._firm_costs(x)[self._playing], 0.0)
+        return np.append(
+            self._firm_costs(x)[self._playing], self._lines.dc_costs @ self._into_dc_lines(x)
+        )
+
+    def _into_dc_lines(self, x: Vector) -> Vector:
+        return x[len(x) - len(self._lines.dc_lines) :]
 
     def demand(self, result: Result) -> Vector:
         """MW per bus, in file order: the firms' sales or, for price takers, the fixed load."""
@@ -197,10 +227,8 @@ class MarketGame(Game):
         """$/MWh per bus: the marginal price or, under Cournot, what consumers pay (NaN if none)."""
         sold, prices = self.demand(result)[self._markets], np.full(len(self.grid.bus), np.nan)
         if not self._cournot:
-            supplied = np.isin(
-                self._lines.island,
-                self._lines.island[self.grid.generator_bus[self.grid.block_generator]],
-            )
+            region = self._lines.region
+            supplied = np.isin(region, region[self.grid.generator_bus[self.grid.block_generator]])
             return np.where(supplied, result.multipliers[0], prices)
         prices[self._markets] = self._intercept - self._slope * sold
         return prices
@@ -219,13 +247,18 @@ class MarketGame(Game):
         """MW per branch, in file order, from its first bus to its second."""
         return self._per_branch(result_x(self, result)[self._before :])
 
+    def dc_line_flows(self, result: Result) -> Vector:
+        """MW into each DC line at its first bus, in file order; empty if the grid has none."""
+        flows = np.zeros(len(self.grid.dc_lines.start) if self.grid.dc_lines else 0)
+        flows[self._lines.dc_lines] = self._into_dc_lines(result_x(self, result))
+        return flows
+
     def congested(self, result: Result) -> Vector:
         """Marks the branches at their rating, or whose angle limit has a price."""
         at_rating = np.abs(self.branch_flows(result)) >= (1 - AT_LIMIT) * self.grid.rating
         level = max(float(np.abs(result.multipliers[0]).max()), 1.0)
-        return np.asarray(
-            at_rating | (np.abs(self._per_branch(result.multipliers[-1])) > AT_LIMIT * level)
-        )
+        of_angles = self._per_branch(result.multipliers[-2 if self.grid.user_rows else -1])
+        return np.asarray(at_rating | (np.abs(of_angles) > AT_LIMIT * level))
 
     def firm_outputs(self, result: Result) -> Vector:
         """MW per firm, in the order of `firm_names`."""

@@ -1,6 +1,5 @@
 """Shared constraints on link flows, such as cordons, emission caps and credit schemes."""
 
-import logging
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,22 +8,17 @@ from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.games.constraints import LinearConstraint, row_owners
+from sparsegnep.networks.roads.files.link_data import RANGE_COLUMNS, links_in_rows, read_link_table
 from sparsegnep.networks.roads.network import RoadNetwork
-from sparsegnep.networks.roads.tables import ENDS, RANGE_COLUMNS, links_in_rows
 from sparsegnep.problem.ownership import SHARED
 from sparsegnep.problem.patterns import compact
-from sparsegnep.storage.tables import Table, read_table
+from sparsegnep.storage.tables import Table
 from sparsegnep.storage.text import FileError, FilePath
 
-log = logging.getLogger(__name__)
-COLUMNS = (
-    ENDS
-    | RANGE_COLUMNS
-    | {
-        "constraint": ("name",),
-        "coefficient": ("coefficients", "coeff", "weight", "factor"),
-    }
-)
+COLUMNS = RANGE_COLUMNS | {
+    "constraint": ("name",),
+    "coefficient": ("coefficients", "coeff", "weight", "factor"),
+}
 
 
 def as_link_constraints(given: Any, links: int) -> tuple[LinearConstraint, ...]:
@@ -55,14 +49,18 @@ def signed_prices(constraint: LinearConstraint, multipliers: Vector) -> Vector:
 
 
 def read_link_constraints(path: FilePath, roads: RoadNetwork) -> LinearConstraint:
-    """A row for each name in a table of constraint, from, to, coefficient, lower and upper.
+    """Read shared constraints on link flows, such as cordons and caps.
 
-    Each line adds a link, with its parallel ones, to a constraint. One of a constraint's lines
-    gives its limits; the others repeat them or leave them empty.
+    Args:
+        path: A table of constraint, from, to, coefficient, lower and upper. Each line adds a
+            link, with its parallel ones, to the named constraint. One of a constraint's lines
+            gives its limits; the others repeat them or leave them empty.
+        roads: The network.
+
+    Returns:
+        A row for each name and a column for each link, as `RoutingGame` takes `link_constraints`.
     """
-    table = read_table(path, COLUMNS, ["constraint", "from", "to"])
-    if table.ignored:
-        log.warning("%s: ignoring the columns %s", path, ", ".join(map(repr, table.ignored)))
+    table = read_link_table(path, COLUMNS, ["constraint", "from", "to"])
     labels = table.distinct_labels("constraint")
     row_of = {name: row for row, name in enumerate(dict.fromkeys(labels))}
     rows, links = np.array([row_of[label] for label in labels]), links_in_rows(table, roads)

@@ -35,12 +35,27 @@ def _non_negative(value: Any, size: int, name: str, *, infinite: bool = False) -
 
 @dataclass(frozen=True, eq=False)
 class RoadNetwork:
-    """Links from `tail` to `head`, and `demand` from `origin` to `destination`.
+    """Directed links, and the trips that use them.
 
-    A link costs free_flow_time * (1 + b * (flow / capacity) ** power) + fixed_cost.
-    Routes may start or end at a node in `no_through`, but not pass it. `coordinates` maps
-    nodes to (x, y) for pictures. `length` enters no cost, and serves constraints on distance.
-    Use `dataclasses.replace` to change any field.
+    A link costs free_flow_time * (1 + b * (flow / capacity) ** power) + fixed_cost. Each of its
+    numbers may be given once for all links. Use `dataclasses.replace` to change any field.
+
+    Attributes:
+        tail: Each link's first node. Nodes are integers or strings.
+        head: Each link's second node.
+        free_flow_time: Its cost when it is empty.
+        capacity: The flow that scales its delay. It is no limit by itself.
+        origin: Each trip's first node.
+        destination: Each trip's last node.
+        demand: The flow from that origin to that destination.
+        b: The delay at capacity, as a share of the free-flow time.
+        power: The exponent of the delay.
+        fixed_cost: What is added whatever the flow, such as a weighted toll.
+        length: It enters no cost, and serves skims and constraints on distance.
+        no_through: Nodes at which routes may start or end, but which they may not pass.
+        coordinates: Maps nodes to (x, y), for pictures.
+        zones: Maps each zone's label to the node at which its trips begin and end.
+        link_ids: A label per link, which output tables repeat.
     """
 
     tail: Any
@@ -57,6 +72,8 @@ class RoadNetwork:
     length: Any = None
     no_through: Any = ()
     coordinates: Mapping[Any, tuple[float, float]] | None = None
+    zones: Mapping[Any, Any] | None = None
+    link_ids: Any = None
 
     def __post_init__(self) -> None:
         labels = {
@@ -74,11 +91,18 @@ class RoadNetwork:
             for name in ("free_flow_time", "capacity", "b", "power", "fixed_cost")
         }
         # `replace` hands a file's lengths on to a network with other links, which must still work.
-        if np.ndim(self.length) and len(self.length) != links:
-            log.warning(
-                "length is dropped: it has %d entries for %d links", len(self.length), links
+        for name in ("length", "link_ids"):
+            if np.ndim(given := getattr(self, name)) and len(given) != links:
+                log.warning(
+                    "%s is dropped: it has %d entries for %d links", name, len(given), links
+                )
+                object.__setattr__(self, name, None)
+        if self.link_ids is not None:
+            labels["link_ids"] = as_labels(self.link_ids, "link_ids")
+        if not isinstance(self.zones, Mapping | None):
+            raise ValueError(
+                f"zones must map labels to nodes, not be a {type(self.zones).__name__}"
             )
-            object.__setattr__(self, "length", None)
         if self.length is not None:
             numbers["length"] = np.array(as_vector(self.length, links, "length", infinite=True))
         numbers["demand"] = _non_negative(self.demand, trips, "demand")
@@ -92,11 +116,11 @@ class RoadNetwork:
 
     @cached_property
     def nodes(self) -> Vector:
-        """All labels, ascending."""
+        """The labels of all nodes, ascending."""
         return np.unique(np.concatenate([self.tail, self.head, self.origin, self.destination]))
 
     def with_demand_scale(self, demand_scale: float) -> "RoadNetwork":
-        """The same network with every trip multiplied."""
+        """Returns the same network with every trip multiplied by `demand_scale`."""
         return replace(self, demand=as_number(demand_scale, "demand_scale") * self.demand)
 
     def __repr__(self) -> str:
@@ -119,3 +143,19 @@ def node_indices(roads: RoadNetwork, labels: Vector, name: str) -> Vector:
         first = int(np.argmax(unknown))
         raise RowError(name, first, f"is {labels[first].item()!r}, which is not a node")
     return np.asarray(index)
+
+
+def zone_labels(roads: RoadNetwork) -> dict[int, Any]:
+    """By the place of each zone's node in `roads.nodes`. `replace` may have removed some."""
+    place = {str(node): index for index, node in enumerate(roads.nodes.tolist())}
+    zones = (roads.zones or {}).items()
+    return {place[str(node)]: zone for zone, node in zones if str(node) in place}
+
+
+def node_names(roads: RoadNetwork) -> Vector:
+    """For messages. A zone that has a label of its own lends it to its node."""
+    names = roads.nodes.astype(object)
+    for index, zone in zone_labels(roads).items():
+        if str(zone) != str(names[index]):
+            names[index] = f"zone {zone}"
+    return names

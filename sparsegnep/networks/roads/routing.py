@@ -33,9 +33,10 @@ from sparsegnep.networks.roads.link_constraints import (
     signed_prices,
 )
 from sparsegnep.networks.roads.marginal_costs import MarginalCosts
-from sparsegnep.networks.roads.network import RoadNetwork, node_indices
+from sparsegnep.networks.roads.network import RoadNetwork, node_indices, node_names
 from sparsegnep.networks.roads.reach import on_cycles
 from sparsegnep.networks.roads.sharing import commodity_sizes, digest, own_players
+from sparsegnep.networks.roads.skims import skim, zones_and_nodes
 from sparsegnep.networks.roads.trips import TripNames, trips_by_class
 from sparsegnep.problem.patterns import read_only
 from sparsegnep.problem.tallies import Tallies
@@ -107,7 +108,8 @@ class RoutingGame(Game):
             own = np.isin(owner, players)
             source, trips, owner = source[own], trips[own], owner[own] - share.start
         fleets = players[players < self._fleets]
-        self.origins = roads.nodes[starts[-1][players[len(fleets) :] - self._fleets]]
+        origins, names = starts[-1][players[len(fleets) :] - self._fleets], node_names(roads)
+        self.origins = roads.nodes[origins]
         self._commodities, self._owner = build_commodities(*graph, source, trips), owner
         sizes = np.bincount(owner, self._commodities.counts).astype(int)
         self._marginal = self._marginal_costs(fleets, sizes)
@@ -115,12 +117,12 @@ class RoutingGame(Game):
         super().__init__(
             sizes,
             lb=0.0,
-            constraints=self._constraints(roads.nodes[source]),
+            constraints=self._constraints(names[source], names),
             aggregate=self._marginal.totals,
             convex=True,
             price_takers=(players >= self._fleets) & (behavior == "wardrop"),
             player_names=[f"fleet {index + 1}" for index in fleets]
-            + [f"origin {origin}" for origin in self.origins],
+            + [f"origin {origin}" for origin in names[origins]],
             affine=self._link_costs.affine and own_costs,
         )
         if own_costs:
@@ -170,9 +172,9 @@ class RoutingGame(Game):
         tallies, is_nash = Tallies(link, fleet_total, totals), self.behavior == "nash"
         return MarginalCosts(self._link_costs, tallies, is_nash, None).under(self.charges)
 
-    def _constraints(self, origin: Vector) -> list[LinearConstraint]:
+    def _constraints(self, origin: Vector, nodes: Vector) -> list[LinearConstraint]:
         flows, roads = self._commodities, self.roads
-        names = TripNames(origin, roads.nodes, flows.row_counts, flows.row_node, flows.arrivals)
+        names = TripNames(origin, nodes, flows.row_counts, flows.row_node, flows.arrivals)
         owner = np.repeat(self._owner.astype(np.int32), flows.row_counts)
         constraints: list[LinearConstraint] = [
             Balances(flows.tail_row, flows.head_row, flows.arrivals, owner, names)
@@ -257,6 +259,30 @@ class RoutingGame(Game):
         """The sum of flow times generalised link cost. Tolls and charges are only transfers."""
         return float(self._totals(result) @ self.link_costs(result))
 
+    @property
+    def zones(self) -> Vector:
+        """The labels of the zones, ascending: those of the network, and all ends of trips."""
+        return zones_and_nodes(self.roads, _all_trips(self))[0]
+
+    def skims(self, result: Result, along: Any = None) -> Vector:
+        """The cost of the cheapest route between each pair of zones.
+
+        Routes are compared by what a driver pays: `link_costs`, with `charges` and `tolls`.
+
+        Args:
+            result: A result of this game.
+            along: A value per link to add up on those routes instead, such as `roads.length`.
+
+        Returns:
+            An array, origins x destinations, both in the order of `zones`. It is 0 within a
+            zone, and infinite where there is no route.
+        """
+        paid = self.link_costs(result) + self.charges + self.tolls(result)
+        if not np.isfinite(paid).all():
+            raise ValueError(f"result is '{result.status}', and has no costs of links")
+        along = paid if along is None else as_vector(along, self._links, "along")
+        return skim(*self._graph(), zones_and_nodes(self.roads, _all_trips(self))[1], paid, along)
+
     def total_cost_gradient(self, result: Result) -> Vector:
         """The derivative of `total_cost` by each link's charge, as the equilibrium follows.
 
@@ -336,6 +362,10 @@ def _as_charges(charges: Any, links: int) -> Vector:
     return read_only(as_vector(0 if charges is None else charges, links, "charges"))
 
 
+def _all_trips(game: RoutingGame) -> Sparse:
+    return sum(game._classes[1:], game._classes[0])
+
+
 def cost_question(game: RoutingGame, solved: ShiftedGame) -> Question:
     """How its total cost moves with the charges."""
     return total_cost_question(solved, game._marginal)
@@ -343,7 +373,7 @@ def cost_question(game: RoutingGame, solved: ShiftedGame) -> Question:
 
 def planners_game(game: RoutingGame) -> RoutingGame:
     """One player routes all trips, without charges, and so reaches the system optimum."""
-    trips, nodes = sparse.coo_array(sum(game._classes[1:], game._classes[0])), game.roads.nodes
+    trips, nodes = sparse.coo_array(_all_trips(game)), game.roads.nodes
     roads = replace(
         game.roads, origin=nodes[trips.row], destination=nodes[trips.col], demand=trips.data
     )

@@ -1,0 +1,1 @@
+"""Reading MATPOWER cases, and who owns their generators."""

@@ -1,0 +1,1 @@
+"""Reading road networks, their trips, and tables about their links."""

@@ -1,0 +1,133 @@
+"""Networks in the General Modeling Network Specification (GMNS), a folder of tables."""
+
+import logging
+import os
+import re
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from sparsegnep.games.inputs import as_number
+from sparsegnep.networks.roads.files.gmns_links import GmnsLinks
+from sparsegnep.networks.roads.files.gmns_zones import GmnsZones
+from sparsegnep.networks.roads.files.links import ENDS, GMNS_ENDS, Weights, build_network
+from sparsegnep.networks.roads.files.trips import SNIFFED, read_trips
+from sparsegnep.networks.roads.network import RoadNetwork
+from sparsegnep.storage.rows import plain_title, possible_headers
+from sparsegnep.storage.text import FileError, FilePath
+
+log = logging.getLogger(__name__)
+DEMAND = ("demand.csv", "demand.omx")
+READ = ("link.csv", "node.csv", "config.csv", *DEMAND)
+# Turns, signals, lanes, times of day, and other tools' settings and further demand
+_NOT_APPLIED = re.compile(
+    r"(movement|segment|signal|lane|use_|link_type|time_set|settings|demand)\w*\.(csv|ya?ml|omx)"
+    r"|\w+_tod\.csv"
+)
+
+
+def read_gmns(
+    folder: FilePath,
+    trips_file: FilePath | None = None,
+    *,
+    lane_capacity: float | None = None,
+    toll_weight: float = 0,
+    distance_weight: float = 0,
+    nodes_file: FilePath | None = None,
+) -> RoadNetwork:
+    """Read a GMNS network and its trips. Logged warnings say what was assumed or not applied.
+
+    Args:
+        folder: It holds link.csv, and perhaps node.csv, config.csv and demand.csv. A single
+            file of links will do too.
+        trips_file: The trips, in place of demand.csv: TNTP, a list, a square table or OMX.
+        lane_capacity: The capacity per lane of links that have none.
+        toll_weight: The minutes that one unit of toll is worth.
+        distance_weight: The minutes that one unit of length is worth.
+        nodes_file: In place of node.csv.
+
+    Returns:
+        The network, with times in minutes. Its links are those for cars in the file's order,
+        then the way back of each undirected one, then the connectors of zones with many nodes.
+    """
+    if not isinstance(folder, str | os.PathLike):
+        raise ValueError(f"folder must be a string or a path, not {type(folder).__name__}")
+    if lane_capacity is not None:
+        lane_capacity = as_number(lane_capacity, "lane_capacity")
+    if Path(folder).is_dir():
+        if "link.csv" not in (files := _files_in(Path(folder))):
+            raise FileError(folder, None, "a GMNS folder needs a link.csv, but this has none")
+        folder = files["link.csv"]
+    weights = Weights(toll_weight, distance_weight)
+    return read_gmns_file(folder, trips_file, weights, nodes_file, lane_capacity)
+
+
+def _files_in(folder: Path) -> dict[str, Path]:
+    try:
+        return {path.name.lower(): path for path in sorted(folder.iterdir())}
+    except OSError as error:
+        raise FileError(folder, None, f"cannot be read: {error.strerror}") from None
+
+
+def _files_beside(link_file: Path) -> dict[str, Path]:
+    """Only under this name is it part of a folder."""
+    return _files_in(link_file.parent) if link_file.name.lower() == "link.csv" else {}
+
+
+def is_gmns_header(text: str) -> bool:
+    """Whether a table of links has GMNS's titles for their ends, and not the plain ones."""
+    for header in possible_headers(text):
+        titles = set(map(plain_title, header.titles))
+        if all(titles & {end, *ENDS[end]} for end in ENDS):
+            return False
+        if all(titles & set(GMNS_ENDS[end]) for end in ENDS):
+            return True
+    return False
+
+
+def is_gmns(path: Path) -> bool:
+    """Whether it is a folder, or a file of links with GMNS's titles."""
+    with suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:  # without NULs, UTF-16 reads as ASCII
+                start = file.read(SNIFFED).replace(b"\0", b"").decode("ascii", "ignore")
+            return is_gmns_header(start.replace("\r\n", "\n").replace("\r", "\n"))
+    return os.path.isdir(path)
+
+
+def gmns_inputs(path: Path) -> list[Path]:
+    """The files that are read for this folder or link.csv; none for any other path."""
+    if not is_gmns(path):
+        return []
+    files = _files_in(path) if path.is_dir() else _files_beside(path)
+    return [files[name] for name in READ if name in files]
+
+
+def read_gmns_file(
+    link_file: FilePath,
+    trips_file: FilePath | None,
+    weights: Weights,
+    nodes_file: FilePath | None,
+    lane_capacity: float | None,
+    text: str | None = None,
+) -> RoadNetwork:
+    """`text` is the file's, if it has been read."""
+    files = _files_beside(Path(link_file))
+    links = GmnsLinks(link_file, text, files.get("config.csv"), weights, lane_capacity)
+    nodes = np.union1d(links.fields["tail"], links.fields["head"])
+    zones = GmnsZones(files.get("node.csv") if nodes_file is None else nodes_file, nodes)
+    if assumed := links.assumed + ([] if zones.are_given else ["that the zones are nodes"]):
+        log.warning("%s: assuming %s", link_file, "; ".join(assumed))
+    unused = [name for name in files if _NOT_APPLIED.fullmatch(name)]
+    if trips_file is None:
+        if not (demand := [name for name in DEMAND if name in files]):
+            raise FileError(link_file, None, "there is no demand.csv with it; name a file of trips")
+        trips_file = files[demand[0]]
+        unused.remove(demand[0])
+    else:
+        unused = [name for name in unused if not name.startswith("demand")]
+    if unused:
+        log.warning("%s: not applying %s", Path(link_file).parent, ", ".join(unused))
+    trips = read_trips(trips_file, zones.places).on_nodes(zones.places)
+    return build_network(link_file, links.lines, **zones.joined(links.fields, trips))

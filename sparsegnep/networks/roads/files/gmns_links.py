@@ -1,0 +1,183 @@
+"""GMNS's link.csv: from lanes, speeds and directions to links with a time and a capacity."""
+
+import logging
+import re
+from dataclasses import replace
+from itertools import compress
+from pathlib import Path
+
+import numpy as np
+
+from sparsegnep.annotations import Vector
+from sparsegnep.networks.roads.files.gmns_units import minutes_per_quotient
+from sparsegnep.networks.roads.files.links import ENDS, GMNS_ENDS, Weights, as_ids
+from sparsegnep.networks.roads.files.trip_list import plain_id
+from sparsegnep.storage.rows import Titles
+from sparsegnep.storage.tables import Table, read_table
+from sparsegnep.storage.text import FileError, FilePath
+
+log = logging.getLogger(__name__)
+DEFAULTS = {"b": 0.15, "power": 4.0}
+NUMBERS = {
+    "free_flow_time": ("vdf_fftt1", "vdf_fftt", "free_flow_time", "fftt", "t0"),
+    "link capacity": ("vdf_cap1", "vdf_cap"),
+    "b": ("vdf_alpha1", "vdf_alpha", "b", "alpha"),
+    "power": ("vdf_beta1", "vdf_beta", "power", "beta"),
+    "toll": ("toll", "vdf_toll1", "vdf_toll"),
+    "capacity": ("capacity", "lane_capacity"),
+    "length": ("length",),
+    "free_speed": ("free_speed",),
+    "lanes": ("lanes",),
+}
+# Other tools apply these. They change nothing while they hold such a value.
+NEUTRAL = {"vdf_phf1": 1.0, "vdf_phf": 1.0, "vdf_plf1": 1.0, "vdf_plf": 1.0, "cost": 0.0}
+TITLES = {
+    **{end: (*GMNS_ENDS[end], end, *ENDS[end]) for end in ENDS},
+    **NUMBERS,
+    **{name: (name,) for name in ("link_id", "directed", "allowed_uses", *NEUTRAL)},
+    "type": ("facility_type", "link_type_name"),
+}
+HARMLESS = (
+    r"\w*_ids?|dir_flag|grade|(bike|ped)_facility|parking|jurisdiction|row_width|from_biway"
+    r"|is_link|link_type(_code)?|vdf_(gamma|mu|theta)1?|(obs|ref)_volume"
+)
+_FOR_CARS = re.compile(r"a|all|any|auto\w*|cars?|driv\w+|[sh]ov\w*|motor\w*|p|passenger|vehicles?")
+_NOT_FOR_CARS = re.compile(
+    r"w|b|walk\w*|ped\w*|foot\w*|sidewalk|crosswalk|steps|path|bike\w*|bicycle|cycleway"
+    r"|bus|transit|(light_)?rail\w*|tram|subway|trucks?|none"
+)
+
+
+def read_gmns_table(
+    path: FilePath, titles: Titles, required: list[str], text: str | None = None
+) -> Table:
+    """Of each column's titles, the first that the file has counts. GMNS writes NaN for empty."""
+    table = read_table(path, {}, required, fallbacks=titles, text=text)
+    for cells in table.cells.values():
+        cells[:] = ["" if cell in ("NaN", "nan", "NULL", "(null)") else cell for cell in cells]
+    return table
+
+
+class GmnsLinks:
+    """`fields` are those of a RoadNetwork, and `assumed` lists the defaults that went into them.
+
+    The way back of each undirected link follows after all links of the file.
+    """
+
+    def __init__(
+        self,
+        path: FilePath,
+        text: str | None,
+        config: Path | None,
+        weights: Weights,
+        lane_capacity: float | None,
+    ) -> None:
+        whole = read_gmns_table(path, TITLES, [*ENDS, *weights.columns], text)
+        whole.warn_of_ignored(HARMLESS)
+        _warn_of_factors(whole)
+        self._table = table = _open_to_cars(whole)
+        self.assumed, count = list[str](), len(table.lines)
+        given = table.numbers(*NUMBERS, empty=dict.fromkeys(NUMBERS, np.nan))
+        for name, values in given.items():
+            table.require(~(values < 0), f"{table.titles[name]} is negative")
+            table.require(~np.isinf(values) | name.endswith("capacity"), f"{name} is infinite")
+        self._numbers = {name: given.get(name, np.full(count, np.nan)) for name in NUMBERS}
+        length = self._numbers["length"]
+        if weights.length:
+            table.require(~np.isnan(length), "length is empty, but distance_weight needs it")
+        costs = {"toll": np.nan_to_num(self._numbers["toll"]), "length": length}
+        ends = as_ids([plain_id(label) for label in table.distinct_labels(*ENDS)]).reshape(2, -1)
+        fields = {name: self._filled(name, value) for name, value in DEFAULTS.items()}
+        fields["free_flow_time"] = self._times(config)
+        is_delayed = fields["free_flow_time"] * fields["b"] * fields["power"] > 0
+        fields["capacity"] = self._capacities(lane_capacity, is_delayed)
+        fields["fixed_cost"] = np.zeros(count) + weights.fixed_cost(path, costs)
+        fields |= {} if np.isnan(length).any() else {"length": length}
+        if "link_id" in table.cells:
+            fields["link_ids"] = as_ids([plain_id(cell) for cell in table.cells["link_id"]])
+        if "directed" not in table.cells or "" in table.cells["directed"]:
+            self.assumed.append("one direction where directed is not given")
+        back = np.flatnonzero(~table.truths("directed"))
+        rows = np.append(np.arange(count), back)
+        self.lines = np.array(table.lines)[rows]
+        self.fields = {name: values[rows] for name, values in fields.items()}
+        self.fields["tail"], self.fields["head"] = np.hstack([ends, ends[::-1, back]])
+
+    def _filled(self, name: str, default: float, is_needed: Vector | bool = True) -> Vector:
+        values = self._numbers[name]
+        if missing := np.count_nonzero(np.isnan(values) & is_needed):
+            where = "" if missing == len(values) else f" on {missing:,} of the links"
+            self.assumed.append(f"{name} {default:g}{where}")
+        return np.where(np.isnan(values), default, values)
+
+    def _times(self, config: Path | None) -> Vector:
+        """In minutes."""
+        table, (times, length, speed) = (
+            self._table,
+            (self._numbers[name] for name in ("free_flow_time", "length", "free_speed")),
+        )
+        if not (is_missing := np.isnan(times)).any():
+            return times
+        lacks = "the link has no VDF_fftt1, and no {} to compute it from"
+        table.require(~(is_missing & np.isnan(length)), lacks.format("length"))
+        is_moving = is_missing & (length > 0)
+        table.require(~is_moving | (speed > 0).any(), lacks.format("free_speed"))
+        table.require(~is_moving | (speed != 0), "free_speed is 0")
+        usual = float(np.median(speed[speed > 0])) if is_moving.any() else 1.0
+        speed = np.where(is_moving, self._filled("free_speed", usual, is_moving), 1.0)
+        factor, units = minutes_per_quotient(config)
+        self.assumed += [units] if units else []
+        return np.where(is_missing, factor * length / speed, times)
+
+    def _capacities(self, lane_capacity: float | None, is_delayed: Vector) -> Vector:
+        whole, per_lane = self._numbers["link capacity"], self._numbers["capacity"]
+        by_lanes = np.isnan(whole)
+        if lane_capacity is not None:
+            per_lane = self._filled("capacity", lane_capacity, by_lanes)
+        is_missing = by_lanes & np.isnan(per_lane)
+        self._table.require(
+            ~(is_missing & is_delayed),
+            f"this link has no capacity ({is_missing.sum():,} have none); supply one per lane "
+            "with --lane-capacity, or with lane_capacity of read_gmns",
+        )
+        lanes = self._filled("lanes", 1, by_lanes & ~is_missing)
+        return np.where(by_lanes, np.where(is_missing, np.inf, per_lane) * lanes, whole)
+
+
+def _warn_of_factors(table: Table) -> None:
+    for name, neutral in NEUTRAL.items():
+        if any(cell and plain_id(cell) != f"{neutral:g}" for cell in table.cells.get(name, ())):
+            log.warning("%s: ignoring the column %r", table.path, table.titles[name])
+
+
+def _open_to_cars(table: Table) -> Table:
+    """A link's uses decide; without any, its type and whether it has a lane."""
+    empty = [""] * len(table.lines)
+    columns = (table.cells.get(name, empty) for name in ("allowed_uses", "type", "lanes"))
+    kinds = list(zip(*columns, strict=True))
+    is_open, unknown = {}, set[str]()
+    for kind in set(kinds):
+        uses, facility = re.findall(r"\w+", kind[0].casefold()), kind[1].casefold()
+        others = [use for use in uses if not _NOT_FOR_CARS.fullmatch(use)]
+        unknown.update([] if any(map(_FOR_CARS.fullmatch, uses)) else others)
+        is_open[kind] = bool(others) if uses else not _NOT_FOR_CARS.fullmatch(facility)
+    if unknown:
+        names = ", ".join(sorted(unknown)[:10])
+        log.warning("%s: taking the allowed_uses %s to include cars", table.path, names)
+    kept = [
+        is_open[kind] and (plain_id(kind[2]) != "0" or bool(whole))
+        for kind, whole in zip(kinds, table.cells.get("link capacity", empty), strict=True)
+    ]
+    if all(kept):
+        return table
+    if not any(kept):
+        raise FileError(table.path, None, "by allowed_uses, types and lanes, no link is for cars")
+    message = "%s: leaving out %d links that by allowed_uses, type or lanes are not for cars"
+    log.warning(
+        f"{message}; the first is on line %d",
+        table.path,
+        kept.count(False),
+        table.lines[kept.index(False)],
+    )
+    cells = {name: list(compress(column, kept)) for name, column in table.cells.items()}
+    return replace(table, lines=list(compress(table.lines, kept)), cells=cells)
