@@ -142,7 +142,15 @@ class MarketGame(Game):
 
     def _diagnosis(self) -> str:
         is_elastic = (self.grid.load > 0) & self._cournot
-        return supply_against_load(self.grid, self._lines.region, self._fixed_load(), is_elastic)
+        fixed = self._fixed_load()
+        sentence = supply_against_load(self.grid, self._lines.region, fixed, is_elastic)
+        idle = np.setdiff1d(np.arange(len(self.firm_names)), self.generator_firm)
+        if self._cournot and idle.size and fixed.sum() > 0:
+            name = self.firm_names[idle[0]]
+            sentence += (
+                f" Each firm supplies a share of it, but {name} has no generator: use fewer."
+            )
+        return sentence
 
     def _lay_out(self) -> Vector:
         """Give each firm its sales, then its generators' blocks; return the firms' sizes."""

@@ -29,10 +29,10 @@ def _without_words(match: re.Match[str]) -> str:
 def _code_lines(content: str) -> Iterator[tuple[int, str]]:
     """Lines without comments or the text of strings, continuations joined."""
     depth, carried = 0, list[str]()
-    for line, raw in enumerate([*content.split("\n"), ""], 1):
+    for line, raw in enumerate([*content.split("\n"), ";"], 1):
         text = raw.strip()
         depth += (text == "%{") - (text == "%}" and depth > 0)
-        if depth:
+        if depth or not text:
             continue
         code, continued, _ = _STRING_OR_COMMENT.sub(_without_words, text).partition("...")
         carried.append(code)

@@ -97,6 +97,8 @@ class _Reader:
         if flags & 0xFF > NUMBERS[-1]:  # an object, which has no shape
             return _Array("", flags, (1, 1), parts)
         shape = tuple(map(int, self._numbers(next(parts))[:64]))
+        if min(shape) < 0:
+            raise ValueError("an array has a negative size")
         return _Array(_name(next(parts)[1]), flags, shape, parts)
 
     def _fields(self, case: _Array) -> dict[str, _Array]:

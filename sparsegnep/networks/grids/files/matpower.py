@@ -2,6 +2,7 @@
 
 import logging
 import re
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -63,6 +64,8 @@ def _tables(path: FilePath, dc_lines: bool) -> dict[str, CaseTable]:
     numeric = {*map(str.lower, REQUIRED), *USER_ROWS, *(DC_LINES if dc_lines else ())}
     if is_mat_file(data := read_bytes(path)):
         tables = read_mat_file(path, data, numeric)
+    elif Path(path).suffix.lower() == ".mat" and b"mpc." not in data:
+        raise FileError(path, None, "this is no .mat file of MATLAB 5 to 7; save the case with -v7")
     else:
         tables = read_m_file(path, read_text(path, data=data), numeric)
     for name in REQUIRED:

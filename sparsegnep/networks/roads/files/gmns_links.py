@@ -172,7 +172,9 @@ def _open_to_cars(table: Table) -> Table:
         return table
     if not any(kept):
         raise FileError(table.path, None, "by allowed_uses, types and lanes, no link is for cars")
-    message = "%s: leaving out %d links that by allowed_uses, type or lanes are not for cars"
+    message = (
+        "%s: leaving out %d of the links, which by allowed_uses, type or lanes are not for cars"
+    )
     log.warning(
         f"{message}; the first is on line %d",
         table.path,
