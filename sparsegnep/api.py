@@ -56,15 +56,25 @@ def solve(
     options: Options | None = None,
     comm: Any = None,
 ) -> Result:
-    """Find an equilibrium of a Game or Model.
+    """Find an equilibrium.
 
-    `x0` is a vector, or an earlier Result for a warm start. `method` is "accelerated",
-    "linear" or "superlinear"; `linear_solver` is "auto", "direct" or "krylov". `weights`
-    are Rosen's, one per player. `callback(step)` runs before each move, and stops the solve
-    by returning True. With `checkpoint`, the state is saved to that file and resumed from it.
-    With `comm`, an mpi4py communicator, each rank passes a game of its own players.
+    Args:
+        game: A Model, or a Game such as a QuadraticGame or a RoutingGame.
+        x0: A vector to begin from, or an earlier Result for a warm start.
+        method: "accelerated", or the paper's "linear" or "superlinear".
+        linear_solver: "auto", "direct" or "krylov".
+        tol: The relative error that is allowed. For the paper's methods, the largest ‖H‖.
+        max_iter: The most iterations.
+        time_limit: In seconds.
+        callback: Called with each step before it is taken. It stops the solve by returning True.
+        verbose: Whether to print a line per iteration.
+        weights: Rosen's, one per player. Each pays the shared multipliers divided by its weight.
+        checkpoint: A file to save the state to, and to resume from.
+        options: Finer settings, as `Options`.
+        comm: An mpi4py communicator. Each rank then passes a game of its own players.
 
-    Bad input raises ValueError. Every numerical outcome is a `Result.status`.
+    Returns:
+        A Result, whose `status` tells every numerical outcome. Only bad input raises ValueError.
     """
     options = Options() if options is None else options
     settings = partial(

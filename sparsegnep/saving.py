@@ -23,7 +23,12 @@ _RESULT_VALUES = ("message", "method", "tol", "linear_solver", "seconds")
 
 
 def save(path: FilePath, item: QuadraticGame | Result) -> None:
-    """Write a QuadraticGame or a Result atomically, as a versioned .npz without pickles."""
+    """Write a versioned .npz file without pickles. A failure leaves any earlier file whole.
+
+    Args:
+        path: The file.
+        item: A QuadraticGame or a Result.
+    """
     if isinstance(item, Result):
         write_archive(path, "result", *_result_contents(item))
     elif type(item) is QuadraticGame:
@@ -33,7 +38,14 @@ def save(path: FilePath, item: QuadraticGame | Result) -> None:
 
 
 def load(path: FilePath) -> QuadraticGame | Result:
-    """Read what `save` wrote. No code in the file is run."""
+    """Read what `save` wrote. No code in the file is run.
+
+    Args:
+        path: The file, of this release or any earlier one.
+
+    Returns:
+        A QuadraticGame or a Result.
+    """
     with reading_archive(path, "game", "result") as (kind, header, arrays):
         return _game(header, arrays) if kind == "game" else _result(header, arrays)
 

@@ -1,6 +1,8 @@
 """The public surface, and being a good citizen."""
 
+import inspect
 import io
+import re
 import subprocess
 import sys
 
@@ -65,3 +67,22 @@ def test_verbose_survives_a_terminal_without_greek(monkeypatch):
     terminal.flush()
     assert "‖H‖" in result.message
     assert b"?H? = " in terminal.buffer.getvalue()
+
+
+def public_callables():
+    modules = sg, sg.analysis, sg.batch, sg.gallery, sg.networks
+    items = [getattr(module, name) for module in modules for name in module.__all__]
+    items = [item for item in items if callable(item) and item is not sg.Status]
+    for owner in (*filter(inspect.isclass, items), type(sg.Model().players(2))):
+        methods = inspect.getmembers(owner, inspect.isfunction)
+        items += [getattr(owner, name) for name, _ in methods if not name.startswith("_")]
+    return items
+
+
+def test_every_public_name_says_what_it_takes_and_returns():
+    for item in public_callables():
+        text, signature = inspect.getdoc(item) or "", inspect.signature(item)
+        for name in signature.parameters.keys() - {"self"}:
+            assert re.search(rf"`{name}`|\n +{name}: ", text), (item, name)
+        if not inspect.isclass(item) and signature.return_annotation is not None:
+            assert "Returns" in text, item

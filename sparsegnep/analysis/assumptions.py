@@ -158,7 +158,16 @@ def _forcing(result: Result) -> Finding:
 
 
 def check_assumptions(game: Any, result: Result) -> AssumptionReport:
-    """Say for each of (A1) to (A8) whether it holds, fails or is undecided for this run."""
+    """Test the paper's assumptions (A1) to (A8) on a run.
+
+    Args:
+        game: A Game or a Model.
+        result: A result of it.
+
+    Returns:
+        A dict from "A1" to "A8", which prints as a table. Each finding has a `verdict` of "holds",
+        "fails" or "undecided", a `value` and a `detail`.
+    """
     with np.errstate(all="ignore"):
         point = final_point(game, result)
         conditions = MatrixConditions(point)

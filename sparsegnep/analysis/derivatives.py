@@ -88,9 +88,15 @@ def _compare_costs(problem: Problem, x: Vector, tol: float) -> Iterator[Mismatch
 
 
 def check_derivatives(game: Any, x: Any = None, *, tol: float = 1e-5) -> list[Mismatch]:
-    """Return the entries of `gradient`, `jacobian` and the constraints' callbacks that are wrong.
+    """Compare `gradient`, `jacobian` and the constraints' callbacks with finite differences.
 
-    The default x is a random point inside the bounds. An empty list means that all agree.
+    Args:
+        game: A Game or a Model.
+        x: Where to compare. By default a random point inside the bounds.
+        tol: The relative difference that is allowed.
+
+    Returns:
+        A list of the entries that are wrong, which is empty if all agree.
     """
     compiled, tol = CompiledGame(game), as_number(tol, "tol")
     problem, rows = compiled.problem, compiled.constraints

@@ -31,7 +31,16 @@ class ActiveSet:
 
 
 def active_set(game: Any, result: Result) -> ActiveSet:
-    """Evaluate dλ/λ for the Newton direction at the result's last iterate."""
+    """Tell which inequalities are active, by Theorem 4.6.
+
+    Args:
+        game: A Game or a Model.
+        result: A result of it.
+
+    Returns:
+        Per inequality, in the order of `KKTSystem`: `active`, and the `indicator` dλ/λ of Newton's
+        direction, which tends to 0 if it is active and to -1 if not.
+    """
     with np.errstate(all="ignore"):
         final = final_point(game, result)
         point, worth = locally_equilibrated(final)

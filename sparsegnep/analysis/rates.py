@@ -25,7 +25,16 @@ class Convergence:
 
 
 def convergence(game: Any, result: Result) -> Convergence:
-    """The rate and order of a run, and the bound of Corollary 4.11."""
+    """Measure how fast a run converged.
+
+    Args:
+        game: A Game or a Model.
+        result: A result of it.
+
+    Returns:
+        The measured `rate` and `order`, the paper's `proven_order`, and the `iteration_bound` of
+        Corollary 4.11.
+    """
     m = final_point(game, result).problem.counted_inequalities
     history = [record for record in result.history if record.kind != Kind.POLISH]
     norms = np.array([record.residual for record in history if record.residual > 0])
@@ -51,7 +60,7 @@ def convergence(game: Any, result: Result) -> Convergence:
 
 
 def plot_convergence(*results: Result) -> Any:
-    """A Matplotlib figure of ‖H‖ and the step lengths of one or more runs."""
+    """Returns a Matplotlib figure of ‖H‖ and the step lengths of one or more `results`."""
     figure = new_figure(7, 5)
     top, bottom = figure.subplots(2, sharex=True, height_ratios=[3, 1])
     for result in results:

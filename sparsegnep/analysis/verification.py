@@ -80,13 +80,23 @@ def verify(
     time_limit: float | None = None,
     comm: Any = None,
 ) -> Verification:
-    """Check feasibility, and how much each player could gain by its best response.
+    """Check that a point is feasible, and how much each player could gain by its best response.
 
-    Price takers get the gap of their variational inequality, jointly if they share
-    constraints. With `variational`, all players deviate jointly within the shared
-    constraints, which accepts only the equilibrium with common multipliers.
-    After `time_limit` seconds the point is left undecided, which counts as not verified.
-    With `comm`, each rank passes its own game and x, and gets its own players' gains.
+    Price takers get the gap of their variational inequality, jointly if they share constraints.
+
+    Args:
+        game: A Game or a Model.
+        x: The point, or a Result, of which only x is used.
+        tol: The relative violation and gain that are allowed.
+        variational: Whether all players may deviate jointly within the shared constraints. That
+            accepts only the equilibrium with common multipliers.
+        time_limit: After so many seconds the point is left undecided, which counts as not verified.
+        comm: An mpi4py communicator. Each rank then passes its own game and x, and gets its own
+            players' gains.
+
+    Returns:
+        A report that is true if x is an equilibrium. It has `message`, `violation`, `gains`,
+        `relative_gains` and `is_local`.
     """
     if (comm := communicator(game, comm)) is None:
         return _verified(game, x, tol, variational, time_limit, ALONE)

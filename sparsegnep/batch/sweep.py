@@ -25,11 +25,20 @@ def run_sweep(
     retry_failed: bool = False,
     progress: Callable[[int, int, str], Any] | None = None,
 ) -> list[dict[str, Any]]:
-    """Run what is missing from the folder `out`, and return the rows of its results.csv.
+    """Run the cases of a sweep that are not done yet. In a Slurm array, each task runs its share.
 
-    `spec` is a TOML file or the same as a mapping. Cases go to `executor`, whose workers
-    must see `out`, or else to `workers` local processes of `threads` threads each. In a
-    Slurm job array, each task runs its share. `progress(done, total, status)` follows each case.
+    Args:
+        spec: A TOML file, or the same as a mapping.
+        out: The folder for the results.
+        executor: Any `concurrent.futures.Executor` whose workers see `out`.
+        workers: Without an executor, the number of local processes.
+        threads: Per case.
+        retry_failed: Whether to run again the cases that raised, crashed, or ran out of time or
+            memory.
+        progress: Called after each case with (done, total, status).
+
+    Returns:
+        The rows of the folder's results.csv, as dicts.
     """
     cases, folder, threads = read_spec(spec), Path(out).resolve(), as_count(threads, "threads")
     if workers is not None and executor is not None:

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 def example_7_1() -> QuadraticGame:
-    """Dreves's Example 7.1. Its variational equilibrium is (6, 2, 5) / 13."""
+    """Returns the game of Dreves's Example 7.1. Its variational equilibrium is (6, 2, 5) / 13."""
     Q = [[1, -0.5, 0], [0.5, 1, 0], [0, 0, 1]]
     return QuadraticGame([1, 1, 1], Q, -1, lb=0, constraints=[LinearConstraint([1, 1, 1], ub=1)])
 
@@ -136,7 +136,7 @@ CLASSIC_GAMES = tuple(_BUILDERS)
 
 
 def classic_game(name: str) -> "Model":
-    """One of CLASSIC_GAMES; docs/gallery.md gives the sources."""
+    """Returns the small game from the literature of this `name`, one of CLASSIC_GAMES."""
     from sparsegnep.games.model import Model  # CasADi is slow to import
 
     model = Model()

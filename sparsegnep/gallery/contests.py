@@ -18,13 +18,17 @@ def draw_valuations(players: int, seed: int) -> Vector:
 
 
 def contest(players: int = 10, *, kelly: bool = False, seed: int = 0) -> "Model":
-    """A Tullock contest: each of at least two `players` maximises valuation * share - bid.
+    """A Tullock contest: each player maximises valuation * share - bid.
 
     A player's share is its bid over the total of all bids, so it is undefined if nobody bids.
-    With `kelly` it is the Kelly mechanism, where log(1 + players * share) replaces the share.
-    `seed` draws the valuations.
 
-    x holds the bids, one per player.
+    Args:
+        players: Their number, at least 2.
+        kelly: Whether log(1 + players * share) replaces the share, as in the Kelly mechanism.
+        seed: It draws the valuations.
+
+    Returns:
+        A Model, whose x holds the bids.
     """
     import casadi as ca  # slow to import
 

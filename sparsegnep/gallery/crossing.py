@@ -40,15 +40,20 @@ def draw_journeys(vehicles: int, seed: int) -> Journeys:
 
 
 def crossing_vehicles(vehicles: int = 3, horizon: int = 20, *, seed: int = 0) -> "Model":
-    """`vehicles` start on a circle and cross to its far side, at least 1 apart from each other.
+    """Unicycles start on a circle and cross to its far side, at least 1 apart from each other.
 
-    They are unicycles, which move in `horizon` Euler steps over a fixed time. `seed` draws their
-    initial states, which fix the positions after the first step. With about 20 vehicles or more,
-    or very few steps, those may be too close, and the game infeasible. It is not convex: its
-    equilibria are local, and which is found depends on the start. `coasting_start` gives one.
+    The game is not convex: its equilibria are local, and which is found depends on the start.
+    `coasting_start` gives one.
 
-    Vehicle i's part of x begins with its rate of turn and its acceleration at each step:
-    `result.strategies[i][: 2 * horizon].reshape(horizon, 2)`.
+    Args:
+        vehicles: Their number.
+        horizon: The number of Euler steps, over a fixed time.
+        seed: It draws the initial states, which fix the positions after the first step. With about
+            20 vehicles or more, or very few steps, those may be too close, and the game infeasible.
+
+    Returns:
+        A Model. Vehicle i's part of x begins with its rate of turn and its acceleration at each
+        step: `result.strategies[i][: 2 * horizon].reshape(horizon, 2)`.
     """
     import casadi as ca  # slow to import
 
@@ -80,9 +85,15 @@ def crossing_vehicles(vehicles: int = 3, horizon: int = 20, *, seed: int = 0) ->
 
 
 def coasting_start(vehicles: int = 3, horizon: int = 20, *, seed: int = 0) -> Vector:
-    """An x0 for `crossing_vehicles` with the same arguments, in which no vehicle steers or brakes.
+    """A start for `crossing_vehicles`, in which no vehicle steers or brakes.
 
-    It obeys the dynamics, but the vehicles may collide.
+    Args:
+        vehicles: As for that game.
+        horizon: As for that game.
+        seed: As for that game.
+
+    Returns:
+        An x0. It obeys the dynamics, but the vehicles may collide.
     """
     horizon = as_count(horizon, "horizon")
     times, parts = DURATION / horizon * np.arange(1, horizon + 1), []

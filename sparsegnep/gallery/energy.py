@@ -42,13 +42,16 @@ def draw_fleet(vehicles: int, slots: int, seed: int) -> Fleet:
 def charging_game(
     vehicles: int = 20, slots: int = 24, *, price_takers: bool = False, seed: int = 0
 ) -> "Model":
-    """Vehicles buy the energy they need at a price that rises with their mean load.
+    """Vehicles buy the energy they need at a price that rises with their mean load, under a cap.
 
-    They share a cap on that load in each of at least four time `slots`. With `price_takers`,
-    each ignores its own effect on the price, which gives the Wardrop equilibrium. `seed` draws
-    the needs, the rates and the times of stay; a tiny fleet may not fit under the cap.
+    Args:
+        vehicles: Their number. A tiny fleet may not fit under the shared cap.
+        slots: The number of time slots, at least 4.
+        price_takers: Whether each ignores its own effect on the price, as under Wardrop.
+        seed: It draws the needs, the rates and the times of stay.
 
-    x holds the charging rates: `x.reshape(vehicles, slots)`.
+    Returns:
+        A Model, whose x holds the charging rates: `x.reshape(vehicles, slots)`.
     """
     import casadi as ca  # slow to import
 
@@ -114,17 +117,23 @@ def draw_gas_network(nodes: int, traders: int, seasons: int, seed: int) -> GasNe
 def gas_market(
     nodes: int = 10, traders: int = 3, seasons: int = 2, *, clearing: str = "shared", seed: int = 0
 ) -> "Model":
-    """Cournot `traders` produce gas at one node each, and sell it at all `nodes` (at least two).
+    """Cournot traders produce gas at one node each, and sell it at all nodes.
 
-    In each of the `seasons` they buy pipeline capacity from an operator, at a fee that all take
-    as given. With `clearing="shared"` the fee is the multiplier of a shared equation, shipments
-    == capacity sold. With `"price"` it is a price that clears that market, and with `"auctioneer"`
-    a further player sets it, to maximise fee * excess demand. All describe the same market.
-    `seed` draws the network, the demand and the costs.
+    They buy pipeline capacity from an operator, at a fee that all take as given.
 
-    x begins with each trader in turn: its production (seasons), its sales (seasons × nodes) and
-    its shipments (seasons × arcs). The capacity that the operator sells (seasons × arcs) follows.
-    The number of arcs depends on the seed.
+    Args:
+        nodes: Their number, at least 2.
+        traders: Their number.
+        seasons: Their number.
+        clearing: Three forms of the same market. With "shared" the fee is the multiplier of a
+            shared equation, shipments == capacity sold. With "price" it is a price that clears that
+            market. With "auctioneer" a further player sets it, to maximise fee * excess demand.
+        seed: It draws the network, and with it the number of arcs, the demand and the costs.
+
+    Returns:
+        A Model. x begins with each trader in turn: its production (seasons), its sales (seasons ×
+        nodes) and its shipments (seasons × arcs). The capacity that the operator sells (seasons ×
+        arcs) follows.
     """
     import casadi as ca  # slow to import
 

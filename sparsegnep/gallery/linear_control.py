@@ -45,13 +45,17 @@ def draw_linear_system(players: int, states: int, seed: int) -> LinearSystem:
 
 
 def dynamic_game(players: int = 3, states: int = 4, horizon: int = 10, *, seed: int = 0) -> "Model":
-    """An open-loop linear-quadratic game: `players` pull one system towards their own targets.
+    """An open-loop linear-quadratic game: the players pull one system towards their own targets.
 
-    The system has `states` entries and runs for `horizon` steps. Each player has two inputs per
-    step, and all share a limit of 1 on the sum of each. `seed` draws the effect of the inputs,
-    the costs and the initial state.
+    Args:
+        players: Their number. Each has two inputs per step, and all share a limit of 1 on the sum
+            of each.
+        states: The number of the system's entries.
+        horizon: The number of steps.
+        seed: It draws the effect of the inputs, the costs and the initial state.
 
-    Player i's inputs are `result.strategies[i].reshape(horizon, 2)`. The state ends x.
+    Returns:
+        A Model. Player i's inputs are `result.strategies[i].reshape(horizon, 2)`. The state ends x.
     """
     import casadi as ca  # slow to import
 
@@ -106,12 +110,16 @@ def draw_plate(side: int, seed: int) -> Plate:
 def poisson_game(side: int = 16, *, seed: int = 0) -> "Model":
     """Four players each control the source of a Poisson equation on one quadrant of a square.
 
-    Each wants the solution near its own target, and all share an upper bound on it. The grid has
-    `side` × `side` inner points, at least 2 × 2. `seed` draws the heights of the targets.
+    Each wants the solution near its own target, and all share an upper bound on it.
 
-    The players hold the south-west, north-west, south-east and north-east quadrants; with an odd
-    `side`, the middle lines count as south and west. Player i's part of x, `result.strategies[i]`,
-    is the source at its points: row by row from the south, each row from the west.
+    Args:
+        side: The grid has side × side inner points, at least 2 × 2.
+        seed: It draws the heights of the targets.
+
+    Returns:
+        A Model. The players hold the south-west, north-west, south-east and north-east quadrants;
+        with an odd `side`, the middle lines count as south and west. `result.strategies[i]` is the
+        source at player i's points: row by row from the south, each row from the west.
     """
     import casadi as ca  # slow to import
 

@@ -38,9 +38,17 @@ def planted_game(
     degenerate: float = 0.0,
     seed: int = 0,
 ) -> Planted:
-    """`size` variables per player, x >= 0, and `shared` inequalities (default: players / 4).
+    """A random sparse game with x >= 0, built round a known solution.
 
-    A share `degenerate` of the active constraints gets a zero multiplier.
+    Args:
+        players: Their number.
+        size: The number of each one's variables.
+        shared: The number of shared inequalities. By default a quarter of the players'.
+        degenerate: The share of the active constraints that get a multiplier of 0.
+        seed: It draws all data.
+
+    Returns:
+        The `game`, its only variational equilibrium `x`, and the rows that are `active` there.
     """
     rng, n = np.random.default_rng(seed), as_count(players, "players") * as_count(size, "size")
     count = max(players // 4, 1) if shared is None else as_count(shared, "shared")

@@ -7,9 +7,15 @@ from sparsegnep.networks.roads.network import RoadNetwork
 
 
 def road_network(side: int = 18, *, zones: int = 48, seed: int = 0) -> RoadNetwork:
-    """A bent grid of side x side junctions with fast arterials, and trips between `zones` of them.
+    """A generated city: a bent grid of streets with fast arterials.
 
-    Its routing game has about 4 * side² * zones variables.
+    Args:
+        side: The number of junctions along each side.
+        zones: The number of junctions between which there are trips.
+        seed: It draws the streets and the trips.
+
+    Returns:
+        A RoadNetwork. Its routing game has about 4 * side² * zones variables.
     """
     rng, nodes = np.random.default_rng(seed), as_count(side, "side", 2) ** 2
     if as_count(zones, "zones", 2) > nodes:

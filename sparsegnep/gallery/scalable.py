@@ -35,7 +35,15 @@ class _RateAllocation(Game):
 
 
 def rate_allocation(flows: int = 1000, *, seed: int = 0) -> Game:
-    """Each flow maximises worth * log(rate) on up to six shared links of a ring."""
+    """Each flow maximises worth * log(rate) on up to six shared links of a ring.
+
+    Args:
+        flows: Their number. There are a quarter as many links.
+        seed: It draws the routes, worths and capacities.
+
+    Returns:
+        A Game, whose x holds the rates.
+    """
     rng, links = np.random.default_rng(seed), max(as_count(flows, "flows") // 4, 6)
     first, hops = np.sort(rng.integers(links, size=flows)), rng.integers(1, 7, flows)
     flow = np.repeat(np.arange(flows), hops)
@@ -45,7 +53,16 @@ def rate_allocation(flows: int = 1000, *, seed: int = 0) -> Game:
 
 
 def cournot_markets(firms: int = 200, *, markets_per_firm: int = 5, seed: int = 0) -> QuadraticGame:
-    """Firms of limited capacity sell in neighbouring markets, each of which has a shared cap."""
+    """Firms of limited capacity sell in neighbouring markets, each of which has a shared cap.
+
+    Args:
+        firms: Their number. There are about half as many markets.
+        markets_per_firm: In how many each sells.
+        seed: It draws the markets, costs and capacities.
+
+    Returns:
+        A QuadraticGame, whose x holds the sales: `x.reshape(firms, markets_per_firm)`.
+    """
     rng, each = np.random.default_rng(seed), as_count(markets_per_firm, "markets_per_firm")
     n, markets = as_count(firms, "firms") * each, max(firms // 2, each)
     firm = np.repeat(np.arange(firms), each)
@@ -78,8 +95,14 @@ def lattice_game(
 ) -> QuadraticGame:
     """One player per lattice point, pulled towards its neighbours and its own target.
 
-    With `skew`, a player follows the next point along each axis more than the previous.
-    With `budget`, all share a limit on their total.
+    Args:
+        shape: The number of points along each axis.
+        skew: By how much a player follows the next point along each axis more than the previous.
+        budget: Whether all share a limit on their total.
+        seed: It draws the targets.
+
+    Returns:
+        A QuadraticGame with one variable per point.
     """
     shape = [as_count(length, "shape") for length in shape]
     skew, rng, n = (

@@ -43,14 +43,18 @@ def draw_channels(users: int, carriers: int, seed: int) -> Channels:
 def power_control(
     users: int = 5, carriers: int = 8, *, goal: str = "power", seed: int = 0
 ) -> "Model":
-    """`users` spread their power over common `carriers`, and hear each other's signals as noise.
+    """Radio links spread their power over common carriers, and hear each other as noise.
 
-    With `goal="power"`, each seeks the least power that reaches its target rate, a constraint
-    that depends on all the others; on few carriers the targets may be out of reach. With
-    `"rate"`, each seeks the highest rate from a total power of `carriers`. `seed` draws the
-    gains and the targets.
+    Args:
+        users: The number of links.
+        carriers: Their number. On few of them, the target rates may be out of reach.
+        goal: With "power", each user seeks the least power that reaches its target rate, a
+            constraint that depends on all the others. With "rate", each seeks the highest rate from
+            a total power of `carriers`.
+        seed: It draws the gains and the targets.
 
-    x holds the powers: `x.reshape(users, carriers)`.
+    Returns:
+        A Model, whose x holds the powers: `x.reshape(users, carriers)`.
     """
     import casadi as ca  # slow to import
 

@@ -38,10 +38,14 @@ class _Constraint:
 
 
 class LinearConstraint(_Constraint):
-    """lb <= A x <= ub; a row with lb == ub is an equality.
+    """The rows lb <= A x <= ub.
 
-    `owner` is None for a constraint shared by all, else a player's index, or one per row.
-    `name`, one string or one per row, is used in messages.
+    Args:
+        A: A matrix, sparse or dense, with a column per variable.
+        lb: The lower limits: a number, or one per row. A row with lb == ub is an equality.
+        ub: The upper limits.
+        owner: None if all players share it, else a player's index, or one per row.
+        name: For messages: one string, or one per row.
     """
 
     def __init__(
@@ -77,11 +81,20 @@ class Balances(LinearConstraint):
 
 
 class NonlinearConstraint(_Constraint):
-    """lb <= values(x, y) <= ub in `size` rows, where y are the game's aggregates.
+    """The rows lb <= values(x, y) <= ub, where y are the game's aggregates.
 
-    `jacobian(x, y)` is the derivative of `values`. `hessian(x, y, v)` is the derivative of
-    the vector whose entry i is the sum of v[j] * d values[j] / d x[i] over the rows j that
-    the owner of x[i] holds. In a game with aggregates both return a pair: by x and by y.
+    In a game with aggregates, `jacobian` and `hessian` return a pair: by x and by y.
+
+    Args:
+        size: The number of rows.
+        values: A function of (x, y) that returns them.
+        jacobian: A function of (x, y) that returns the derivative of `values`.
+        hessian: A function of (x, y, v). It returns the derivative of the vector whose entry i is
+            the sum of v[j] * d values[j] / d x[i] over the rows j that the owner of x[i] holds.
+        lb: The lower limits: a number, or one per row.
+        ub: The upper limits.
+        owner: None if all players share it, else a player's index, or one per row.
+        name: For messages: one string, or one per row.
     """
 
     def __init__(

@@ -48,12 +48,19 @@ class Share(NamedTuple):
 class Game(ABC):
     """A game given by callbacks: subclass it, and define `gradient` and `jacobian`.
 
-    x stacks the players' variables; player p has `sizes[p]` of them. With a matrix
-    `aggregate`, the callbacks also get y = aggregate @ x; otherwise y is empty.
-    `convex=True` promises that each player's problem is convex, which saves the check.
-    `affine=True` promises that `jacobian` is constant, which saves safeguards.
-    `price_takers` marks players whose `gradient` ignores their own effect on prices.
-    `player_names` and `variable_names` are used in messages.
+    The vector x stacks the players' variables.
+
+    Args:
+        sizes: Each player's number of variables.
+        lb: The lower bounds of x: None, a number, or one per variable.
+        ub: Its upper bounds.
+        constraints: LinearConstraints and NonlinearConstraints, shared or a player's own.
+        aggregate: A matrix. The callbacks then also get y = aggregate @ x; otherwise y is empty.
+        convex: Promises that each player's problem is convex, which saves the check.
+        price_takers: Marks the players whose `gradient` ignores their own effect on prices.
+        player_names: For messages.
+        affine: Promises that `jacobian` is constant, which saves safeguards.
+        variable_names: For messages.
     """
 
     # What only a Model has. Its last blocks of x are the states' remainder, then the prices.
@@ -116,14 +123,31 @@ class Game(ABC):
 
     @abstractmethod
     def gradient(self, x: Vector, y: Vector) -> Any:
-        """Entry i is the derivative of its owner's cost by x[i], the effect through y included."""
+        """The players' marginal costs.
+
+        Args:
+            x: All variables.
+            y: The aggregates.
+
+        Returns:
+            A vector. Entry i is the derivative of its owner's cost by x[i], the effect through y
+            included.
+        """
 
     @abstractmethod
     def jacobian(self, x: Vector, y: Vector) -> Any:
-        """The derivative of `gradient` by x; with aggregates, the pair (by x, by y)."""
+        """The derivative of `gradient`.
+
+        Args:
+            x: All variables.
+            y: The aggregates.
+
+        Returns:
+            A matrix, sparse or dense. In a game with aggregates, the pair (by x, by y).
+        """
 
     def costs(self, x: Vector, y: Vector) -> Any:
-        """Each player's cost. Optional: the solver needs only derivatives."""
+        """Returns each player's cost at `x` and `y`. The solver does not need it."""
         return np.full(len(self.sizes), np.nan)
 
     @cached_property

@@ -32,20 +32,45 @@ class Model:
         self._draft = Draft(Formulas())
 
     def player(self, name: str | None = None, *, price_taker: bool = False) -> Player:
-        """Add a player. A `price_taker` ignores its own effect on aggregates and states."""
+        """Add a player.
+
+        Args:
+            name: For messages, and the first part of its variables' names.
+            price_taker: Whether it ignores its own effect on aggregates and states.
+
+        Returns:
+            The player, with the methods `variable`, `minimize`, `maximize` and `subject_to`.
+        """
         name = f"player {len(self._draft.formulas.parties)}" if name is None else str(name)
         party = self._draft.party(name, None, as_flag(price_taker, "price_taker"))
         return Player(self._draft, party)
 
     def players(self, count: int, name: str | None = None, *, price_taker: bool = False) -> Family:
-        """Add a family of `count` players, who differ only in their data."""
+        """Add a family: many players with the same formulas, who differ only in their data.
+
+        Args:
+            count: The number of its members.
+            name: For messages, and the first part of its variables' names.
+            price_taker: Whether each ignores its own effect on aggregates and states.
+
+        Returns:
+            The family, with a player's methods and with `data`, `sum` and `take`.
+        """
         name = f"family {len(self._draft.formulas.parties)}" if name is None else str(name)
         fewest = 0 if started_by_mpi() else 1  # a rank may have none
         count, price_taker = as_count(count, "count", fewest), as_flag(price_taker, "price_taker")
         return Family(self._draft, self._draft.party(name, count, price_taker))
 
     def aggregate(self, total: Expression, *, name: str | None = None) -> Expression:
-        """A symbol for a total that many players depend on, which keeps the game sparse."""
+        """Name a total that many players depend on, which keeps the game sparse.
+
+        Args:
+            total: An expression of any shape. Each player still sees its own effect on it.
+            name: For messages, and for reading it from a result.
+
+        Returns:
+            A symbol to use in place of the expression.
+        """
         formulas = self._draft.changed()
         label = name or f"aggregate{len(formulas.aggregates)}"
         total = self._draft.shaped(as_expression(total, label))
@@ -54,7 +79,15 @@ class Model:
         return symbol
 
     def parameter(self, value: Any, *, name: str | None = None) -> Expression:
-        """A symbol for a number, vector or matrix that `set` can change without a new set-up."""
+        """Add a number that `set` can change without a new set-up.
+
+        Args:
+            value: A number, a vector or a matrix.
+            name: For messages, and for `set`.
+
+        Returns:
+            A symbol of that shape.
+        """
         formulas = self._draft.changed()
         label = name or f"parameter{len(formulas.parameters)}"
         numbers = as_floats(value, label)
@@ -65,7 +98,12 @@ class Model:
         return symbol
 
     def set(self, parameter: Expression | str, value: Any) -> None:
-        """Give new values to a parameter or to a family's data, given by symbol or name."""
+        """Give new values to a parameter or to a family's data.
+
+        Args:
+            parameter: Its symbol or its name.
+            value: Numbers in its shape.
+        """
         item = _find(self._draft.formulas.parameters, parameter, "parameter")
         numbers = as_floats(value, "value")
         shape = (*([item.family.count] if item.family else []), *item.symbol.shape)
@@ -86,16 +124,31 @@ class Model:
         start: Any = None,
         name: str | None = None,
     ) -> Expression:
-        """A quantity that belongs to nobody, and follows from the equation given to `define`.
+        """Add a quantity that belongs to nobody, and follows from the equation given to `define`.
 
-        Each player sees its own effect on it. Its bounds are shared constraints.
+        Each player sees its own effect on it.
+
+        Args:
+            size: A length, or a pair (rows, columns).
+            lb: Its lower bounds, which are shared constraints.
+            ub: Its upper bounds.
+            start: Where the solver begins.
+            name: For messages, and for reading it from a result.
+
+        Returns:
+            Its symbol.
         """
         states = self._draft.changed().states
         states.append(self._draft.variable(name or f"state{len(states)}", size, lb, ub, start))
         return states[-1].symbol
 
     def define(self, state: Expression, equation: Expression) -> None:
-        """Determine a state by as many equations, written with ==, as it has entries."""
+        """Determine a state.
+
+        Args:
+            state: What `Model.state` returned.
+            equation: Written with ==, and with as many entries as the state. It may be implicit.
+        """
         item = _find(self._draft.formulas.states, state, "state")
         label = f"the equation of {item.name}"
         rows, is_equality = as_rows(flat(as_expression(equation, label)), label, "==")
@@ -112,15 +165,29 @@ class Model:
         start: Any = None,
         name: str | None = None,
     ) -> Expression:
-        """A quantity that all players take as given, and that settles where `clear` says."""
+        """Add a quantity that all players take as given, and that settles where `clear` says.
+
+        Args:
+            size: A length, or a pair (rows, columns).
+            lb: Its lower bounds.
+            ub: Its upper bounds.
+            start: Where the solver begins.
+            name: For messages, and for reading it from a result.
+
+        Returns:
+            Its symbol.
+        """
         prices = self._draft.changed().prices
         prices.append(self._draft.variable(name or f"price{len(prices)}", size, lb, ub, start))
         return prices[-1].symbol
 
     def clear(self, price: Expression, excess: Expression) -> None:
-        """Let a price settle where `excess`, supply less demand, is 0, entry by entry.
+        """Let a price settle where its market clears.
 
-        At its lower bound the excess may be positive, and at its upper bound negative.
+        Args:
+            price: What `Model.price` returned.
+            excess: Supply less demand, for each entry of the price. It will be 0, but may be
+                positive at the price's lower bound, and negative at its upper bound.
         """
         item = _find(self._draft.formulas.prices, price, "price")
         label = f"the excess of {item.name}"
@@ -144,25 +211,43 @@ class Model:
     ) -> ModelConstraint:
         """Add a constraint that all players share, with one common multiplier.
 
-        It is a relation written with <=, >= or ==, or an expression with `lb` or `ub`.
+        Args:
+            relation: Written with <=, >= or ==; or an expression, with `lb` or `ub`.
+            lb: The expression's lower limits.
+            ub: Its upper limits.
+            name: For messages, and for reading its multiplier.
+
+        Returns:
+            The constraint, for `multiplier` and `derivative`.
         """
         return self._draft.constrain(relation, lb, ub, None, name)
 
     def value(self, result: Any, expression: Expression | str) -> Any:
-        """An expression, or the symbol of this name, with the parameters of that result.
+        """Evaluate an expression.
 
-        Returns a float or an array. A member's expression gets a first axis of members.
+        Args:
+            result: A result of this model. Its parameter values count.
+            expression: Any expression, or the name of a symbol.
+
+        Returns:
+            A float or an array. A member's expression gets a first axis of members.
         """
         return self._draft.read().value(result, expression)
 
     def values(self, result: Any) -> dict[str, Any]:
-        """All variables, states, prices and aggregates by name, each as `value` gives it."""
+        """Returns all variables, states, prices and aggregates of `result`, in a dict by name."""
         return self._draft.read().values(result)
 
     def multiplier(self, result: Any, constraint: ModelConstraint | str) -> Any:
-        """The multiplier of a constraint, or of that of this name, shaped like a value.
+        """Read a constraint's multiplier: what relaxing it by one unit is worth.
 
-        It is at least 0 for an inequality. For a range it is negative at the lower limit.
+        Args:
+            result: A result of this model.
+            constraint: What `subject_to` returned, or its name.
+
+        Returns:
+            A float or an array, shaped like a value. It is at least 0 for an inequality. For a
+            range it is negative at the lower limit.
         """
         return self._draft.read().multiplier(result, constraint)
 

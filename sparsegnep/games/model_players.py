@@ -13,7 +13,7 @@ from sparsegnep.games.inputs import as_floats, as_integers, as_vector
 
 
 class Player:
-    """One player of a Model."""
+    """One player of a Model, as `Model.player` returns it."""
 
     def __init__(self, draft: Draft, party: Party) -> None:
         self._draft, self._party, self.name = draft, party, party.name
@@ -27,10 +27,18 @@ class Player:
         start: Any = None,
         name: str | None = None,
     ) -> Expression:
-        """New variables: a column of `size`, or a matrix if that is a pair.
+        """Add variables that this player chooses.
 
-        `lb`, `ub` and `start` are numbers or expressions in parameters, as a scalar or in the
-        variable's shape. In a family they may also have a first axis of members.
+        Args:
+            size: A length, or a pair (rows, columns).
+            lb: Their lower bounds: numbers or expressions in parameters, as a scalar or in the
+                variable's shape. In a family they may also have a first axis of members.
+            ub: Their upper bounds, likewise.
+            start: Where the solver begins, likewise.
+            name: For messages, and for reading them from a result as "player.name".
+
+        Returns:
+            Their symbol. In a family it stands for one member's.
         """
         own = self._party.variables
         label = f"{self.name}.{name or f'x{len(own)}'}"
@@ -40,7 +48,7 @@ class Player:
         return variable.symbol
 
     def minimize(self, cost: Expression) -> None:
-        """Set the cost, a scalar expression."""
+        """Let the player minimise `cost`, a scalar expression."""
         cost = as_expression(cost, f"the objective of {self.name}")
         if cost.numel() != 1:
             raise ValueError(
@@ -50,15 +58,22 @@ class Player:
         self._party.cost = cost
 
     def maximize(self, payoff: Expression) -> None:
-        """Set the payoff; `Result.costs` then holds its negative."""
+        """Let the player maximise `payoff`; `Result.costs` then holds its negative."""
         self.minimize(-as_expression(payoff, f"the objective of {self.name}"))
 
     def subject_to(
         self, relation: Expression, *, lb: Any = None, ub: Any = None, name: str | None = None
     ) -> ModelConstraint:
-        """Add an own constraint, which may involve the others.
+        """Add a constraint that binds this player alone, though it may involve the others.
 
-        It is a relation written with <=, >= or ==, or an expression with `lb` or `ub`.
+        Args:
+            relation: Written with <=, >= or ==; or an expression, with `lb` or `ub`.
+            lb: The expression's lower limits.
+            ub: Its upper limits.
+            name: For messages, and for reading its multiplier.
+
+        Returns:
+            The constraint, for `Model.multiplier` and `Model.derivative`.
         """
         return self._draft.constrain(relation, lb, ub, self._party, name)
 
@@ -73,9 +88,15 @@ class Family(Player):
         return self._party.count
 
     def data(self, values: Any, *, name: str | None = None) -> Expression:
-        """A symbol for one member's part of an array whose first axis runs over the members.
+        """Give each member its own numbers.
 
-        Numbers can be changed by `Model.set`. An expression gives each member its row.
+        Args:
+            values: An array whose first axis runs over the members, which `Model.set` can change.
+                Or an expression, of which each member gets its row.
+            name: For messages, and for `Model.set` as "family.name".
+
+        Returns:
+            A symbol for one member's part.
         """
         formulas = self._draft.extended()
         label = f"{self.name}.{name or f'data{len(formulas.parameters)}'}"
@@ -90,9 +111,15 @@ class Family(Player):
         return symbol
 
     def take(self, source: Any, where: Any) -> Expression:
-        """A symbol for the entries `where[member]` of an aggregate, or of any common expression.
+        """Let each member read a few entries of a long expression.
 
-        The entries of a matrix count row by row, as in `numpy.take`.
+        Args:
+            source: An aggregate, or any expression that is common to all members. The entries of a
+                matrix count row by row, as in `numpy.take`.
+            where: Integers, members x the entries that each reads.
+
+        Returns:
+            A symbol for one member's entries.
         """
         label = f"{self.name}.take{len(self._party.takes)}"
         if not is_symbolic(source):
@@ -105,10 +132,16 @@ class Family(Player):
     def sum(
         self, term: Expression, *, at: Any = None, size: int | tuple[int, int] | None = None
     ) -> Expression:
-        """The total of a member's expression over all members. It is an aggregate.
+        """Add up an expression over all members.
 
-        With `at`, integers of members x entries of `term`, each entry is added to that entry
-        of a total of `size`, which by default is just long enough.
+        Args:
+            term: One member's expression.
+            at: Integers, members x entries of `term`. Each entry is then added to that entry of the
+                total.
+            size: With `at`, the total's length. By default it is just long enough.
+
+        Returns:
+            A symbol for the total, which is an aggregate.
         """
         formulas = self._draft.extended()
         label = f"{self.name}.sum{len(formulas.aggregates)}"

@@ -22,10 +22,19 @@ def _total(by_x: Vector, by_y: Vector, constant: Vector) -> Any:
 
 
 class QuadraticGame(Game):
-    """Row i of Q x + U (B x) + c is the derivative of its owner's cost by x[i].
+    """A game in which row i of Q x + U (B x) + c is the derivative of its owner's cost by x[i].
 
-    `aggregate` is the pair (U, B), whose product is never formed. A player's cost is
-    counted from its own variables being zero, and is NaN if its own block is unsymmetric.
+    A player's cost is counted from its own variables being zero, and is NaN if its own block is
+    unsymmetric.
+
+    Args:
+        sizes: Each player's number of variables.
+        Q: A square matrix, sparse or dense.
+        c: A vector.
+        lb: The lower bounds of x: None, a number, or one per variable.
+        ub: Its upper bounds.
+        constraints: LinearConstraints, shared or a player's own.
+        aggregate: The pair (U, B), whose product is never formed.
     """
 
     _affine = True  # for games that an earlier release pickled

@@ -58,7 +58,7 @@ def _finish_map(axes: Any, title: str, to_scale: bool) -> None:
 
 
 def plot_roads(game: RoutingGame, result: Result) -> Any:
-    """A Matplotlib figure of the links, coloured by load, with those at their limit marked."""
+    """Returns a Matplotlib map of a routing `game`, coloured by the links' loads in `result`."""
     figure, lines = new_figure(8, 7), import_extra("matplotlib.collections", "plot").LineCollection
     axes, flows = figure.subplots(), game.link_flows(result)
     segments, to_scale = _segments(game.roads)
@@ -89,7 +89,7 @@ def plot_roads(game: RoutingGame, result: Result) -> Any:
 
 
 def plot_charges(game: RoutingGame) -> Any:
-    """A Matplotlib figure of the links, with those that have a charge coloured by it."""
+    """Returns a Matplotlib map of a routing `game`, with the links coloured by their charges."""
     figure, lines = new_figure(8, 7), import_extra("matplotlib.collections", "plot").LineCollection
     axes, charges, (segments, to_scale) = figure.subplots(), game.charges, _segments(game.roads)
     width = np.clip(110 / np.sqrt(len(charges)), 0.6, 4.0)
@@ -106,7 +106,7 @@ def plot_charges(game: RoutingGame) -> Any:
 
 
 def plot_market(game: MarketGame, result: Result) -> Any:
-    """A Matplotlib figure of prices, branch loads and the firms' outputs."""
+    """Returns a Matplotlib figure of prices, loads and outputs in a market `game`'s `result`."""
     figure = new_figure(12, 4)
     prices, branches, firms = figure.subplots(1, 3)
     values = game.prices(result)

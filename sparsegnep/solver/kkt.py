@@ -16,11 +16,19 @@ from sparsegnep.solver.potential import Metric
 
 
 class KKTSystem:
-    """H(z) = 0 of (1), in the user's units.
+    """The players' optimality conditions H(z) = 0 of the paper's (1), in the user's units.
 
-    z is (x, λ, w), then the multipliers of the equalities, then the aggregates y. H is
-    (F, g + w, λ ∘ w), then the equalities, then B x - y. The inequalities are the finite
-    lower bounds, the finite upper bounds, then the constraints as given, a shared one once.
+    z is (x, λ, w), then the multipliers of the equalities, then the aggregates y. H is (F, g + w, λ
+    ∘ w), then the equalities, then B x - y. The inequalities are the finite lower bounds, the
+    finite upper bounds, then the constraints as given, a shared one once.
+
+    Args:
+        game: A Game or a Model.
+        weights: Rosen's, one per player.
+
+    Attributes:
+        size: The length of z.
+        multiplicity: How many players hold each constraint.
     """
 
     def __init__(self, game: Any, *, weights: Any = None) -> None:
@@ -33,7 +41,7 @@ class KKTSystem:
         return evaluate(self._problem, iterate, False, y)
 
     def residual(self, z: Any) -> Vector:
-        """H(z)."""
+        """Returns the vector H at the point `z`."""
         point = self._evaluate(z)
         H, (g, h) = point.H, np.split(point.H.rows, [self._problem.rows.n_inequalities])
         aggregates = self._problem.aggregates.values(point.x) - point.y
@@ -41,7 +49,7 @@ class KKTSystem:
         return np.concatenate([H.stationarity, H.bounds, g, H.pairs, h, aggregates])
 
     def jacobian(self, z: Any) -> Sparse:
-        """JH(z) as a SciPy sparse array."""
+        """Returns JH at the point `z`, as a SciPy sparse array."""
         point, problem = self._evaluate(z), self._problem
         rows, g = point.derivatives, slice(problem.rows.n_inequalities)
         h = slice(problem.rows.n_inequalities, None)
@@ -76,7 +84,15 @@ class KKTSystem:
         )
 
     def potential(self, z: Any, *, zeta: float | None = None) -> float:
-        """ψ(z), with the aggregates taken as B x; NaN outside Z_I."""
+        """The paper's potential function ψ.
+
+        Args:
+            z: The point. Its aggregates are taken as B x.
+            zeta: The weight ζ of the residual. By default as in `Options`.
+
+        Returns:
+            A float, which is NaN outside Z_I.
+        """
         iterate, _ = unpack(self._problem, np.array(as_vector(z, self.size, "z")))
         zeta = choose_zeta(Options(zeta=zeta), self._problem.counted_inequalities)
         return Metric(self._problem).potential(evaluate(self._problem, iterate, False), zeta)

@@ -11,7 +11,25 @@ DELTA_SHARE = 0.8  # of its limit 2 - ζ/m, as there
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """Finer settings of `solve`; docs/reference.md describes each."""
+    """Finer settings of `solve`. Numbers in brackets are those of the paper.
+
+    Attributes:
+        gamma: The share γ of the predicted fall of ψ that a step of Algorithm 1 must reach.
+        zeta: The weight ζ of the residual in ψ, in (m, 2m). By default ⌈3m/2⌉.
+        sigma0: The first centring parameter σ₀.
+        eta: The factor η by which Algorithm 1 shortens a step.
+        c_hat: ĉ of (18).
+        delta: δ of (18), in (0, 2 - ζ/m). By default 0.4.
+        c_tilde: c̃ of (A8).
+        strict_forcing: Whether the accelerated method's Krylov solves obey (A8).
+        merge_copies: Whether identical own constraints share a multiplier at first.
+        working_set: Whether a large game of flows may be solved on a few of its arcs.
+        elimination: What the linear solver solves for: "auto", "reduced", "primal" or "augmented".
+        backend: The library that factors: "auto", "qdldl", "cholmod" or "superlu".
+        threads: By default those of the Slurm allocation, else all usable cores.
+        memory_limit: The bytes that one factorisation may take. By default all that is free.
+        checkpoint_interval: The seconds between two checkpoints.
+    """
 
     gamma: float = 0.01
     zeta: float | None = None

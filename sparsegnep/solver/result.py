@@ -62,7 +62,31 @@ class _Joined:
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result:
-    """The last iterate, and how it was reached. See docs/reference.md."""
+    """What `solve` returns: the last iterate, and how it was reached.
+
+    Read `success` first, then `x`. For a Model, `Model.value` gives any expression.
+
+    Attributes:
+        status: How the solve ended.
+        message: The same in words, with advice.
+        z: The whole iterate, in the layout of `KKTSystem`.
+        sizes: Each player's number of variables.
+        costs: Each player's cost.
+        multipliers: An array per constraint. At least 0 for one-sided rows; otherwise upper minus
+            lower.
+        bound_multipliers: Per variable, upper minus lower.
+        residuals: The relative errors `primal`, `dual` and `complementarity`.
+        history: A record per iterate.
+        conflict: If the game is infeasible, the names of constraints that cannot hold together.
+        method: As given to `solve`.
+        tol: As given to `solve`.
+        options: As given to `solve`.
+        weights: As given to `solve`.
+        parameters: The values of a Model's parameters.
+        linear_solver: The one that ran last.
+        seconds: The time by phase, and in "total".
+        totals: On MPI ranks, what a game needs of the others to read this result; else None.
+    """
 
     status: Status
     message: str

@@ -20,6 +20,7 @@ _UNIT = re.compile(
     r"|veh(icles)?|vph|pcu|trips|[km]w|units?",
     re.IGNORECASE,
 )
+_UNITS = "this seems to be a row of units; delete it"
 _DESCRIPTIVE = re.compile(
     r"(\w*_)?(name|notes?|comments?|remarks?|description|geometry|wkt)|(link_|f|object)?id|index"
     r"|unnamed_\d+"
@@ -59,9 +60,18 @@ class Table:
     def numbers(self, *columns: str, empty: Mapping[str, float] | None = None) -> dict[str, Vector]:
         """Those of `columns` that exist, as numbers; `empty` gives values for empty cells."""
         present = {name: self.cells[name] for name in columns if name in self.cells}
-        _refuse_units(self.path, self.lines[0], [cells[0] for cells in present.values()])
+        self._refuse_a_row_of_units(list(present))
         numerals = Numerals(self.path, self.lines, present, self.delimiter)
         return {name: numerals.column(name, (empty or {}).get(name)) for name in present}
+
+    def _refuse_a_row_of_units(self, numeric: list[str]) -> None:
+        first, second = (
+            [cells[row % len(cells)] for cells in self.cells.values()] for row in (0, 1)
+        )
+        is_wordy = not _has_numbers(first) and any(self.cells[name][0] for name in numeric)
+        is_wordy &= all(_has_numbers([cell]) for cell in second[:2])  # while nodes are numbers
+        if is_wordy or _are_units([self.cells[name][0] for name in numeric]):
+            raise FileError(self.path, self.lines[0], _UNITS)
 
     def truths(self, column: str) -> Vector:
         """A column of yes and no. An empty cell, or a missing column, means yes."""
@@ -92,14 +102,14 @@ def _has_numbers(cells: list[str]) -> bool:
     return any(cell.lstrip("+-.")[:1].isdigit() for cell in cells)
 
 
-def _refuse_units(path: FilePath, line: int, cells: list[str]) -> None:
-    if any(map(_UNIT.fullmatch, cells)) and not _has_numbers(cells):
-        raise FileError(path, line, "this seems to be a row of units; delete it")
+def _are_units(cells: list[str]) -> bool:
+    return any(map(_UNIT.fullmatch, cells)) and not _has_numbers(cells)
 
 
 def _refuse_remarks(path: FilePath, line: int, cells: list[str], keys: list[str]) -> None:
     """For a row that lacks one of the `keys` that should name it."""
-    _refuse_units(path, line, cells)
+    if _are_units(cells) or ("-" in cells and not _has_numbers(cells)):
+        raise FileError(path, line, _UNITS)
     is_bare_sum = len(keys) > 1 and not any(keys) and _has_numbers(cells)
     if is_bare_sum or TOTAL.fullmatch(next(filter(None, cells))):
         raise FileError(path, line, "this seems to be a row of totals; delete it")

@@ -66,12 +66,22 @@ class _VariableNames(Sequence[str]):
 
 
 class MarketGame(Game):
-    """The players are the firms, then an operator who owns the flows and has no cost.
+    """Firms that generate and sell power on a shared DC grid.
 
-    "cournot" firms (Hobbs 2001) choose sales at each bus with load, where demand is linear:
-    at `reference_price` it equals the load and has the given `elasticity`. "competitive"
-    firms take prices and serve a fixed load, which is DC optimal power flow.
-    `firms` is how many to deal the generators to, or each generator's owner.
+    The players are the firms, then an operator who owns the flows on the grid.
+
+    Args:
+        grid: What `read_matpower` returned.
+        firms: How many to deal the generators to, or each generator's owner.
+        behavior: "cournot" firms (Hobbs 2001) choose their sales at each bus with load, where
+            demand is linear. "competitive" firms take prices and serve a fixed load, which is DC
+            optimal power flow.
+        reference_price: Under Cournot, the price in $/MWh at which demand equals the load.
+        elasticity: That of demand at this price.
+
+    Attributes:
+        firm_names: Their names, in the order of all results by firm.
+        generator_firm: Each generator's place among them; -1 if it is out of service.
     """
 
     def __init__(
@@ -217,22 +227,25 @@ class MarketGame(Game):
         return x[len(x) - len(self._lines.dc_lines) :]
 
     def demand(self, result: Result) -> Vector:
-        """MW per bus, in file order: the firms' sales or, for price takers, the fixed load."""
+        """Returns the MW per bus at `result`: the firms' sales or, for price takers, the load."""
         x, demand = result_x(self, result), self.grid.load * (not self._cournot) + 0.0
         demand[self._markets] = x[self._sales].sum(axis=0)
         return np.asarray(demand)
 
     def generation(self, result: Result) -> Vector:
-        """MW per generator, in file order."""
+        """Returns the MW per generator at `result`, in the file's order."""
         output = result_x(self, result)[self._blocks]
         return np.bincount(self.grid.block_generator, output, len(self.generator_firm))
 
     def generation_cost(self, result: Result) -> float:
-        """The cost of all generation in $/h."""
+        """Returns the cost of all generation at `result`, in $/h."""
         return float(self.grid.block_costs(result_x(self, result)[self._blocks]).sum())
 
     def prices(self, result: Result) -> Vector:
-        """$/MWh per bus: the marginal price or, under Cournot, what consumers pay (NaN if none)."""
+        """Returns the $/MWh per bus at `result`.
+
+        That is the marginal price or, under Cournot, what consumers pay; NaN where there is none.
+        """
         sold, prices = self.demand(result)[self._markets], np.full(len(self.grid.bus), np.nan)
         if not self._cournot:
             region = self._lines.region
@@ -242,7 +255,7 @@ class MarketGame(Game):
         return prices
 
     def transmission_prices(self, result: Result) -> Vector:
-        """$/MWh to move power to each bus from the reference bus of its island."""
+        """Returns the $/MWh at `result` to move power to each bus from its island's reference."""
         result_x(self, result)
         nodal = result.multipliers[0]
         return np.asarray(nodal - nodal[self._lines.reference[self._lines.island]])
@@ -252,28 +265,28 @@ class MarketGame(Game):
         return np.bincount(live, values[: len(live)], len(self.grid.rating))
 
     def branch_flows(self, result: Result) -> Vector:
-        """MW per branch, in file order, from its first bus to its second."""
+        """Returns the MW per branch at `result`, from its first bus to its second."""
         return self._per_branch(result_x(self, result)[self._before :])
 
     def dc_line_flows(self, result: Result) -> Vector:
-        """MW into each DC line at its first bus, in file order; empty if the grid has none."""
+        """Returns the MW at `result` that enter each DC line at its first bus."""
         flows = np.zeros(len(self.grid.dc_lines.start) if self.grid.dc_lines else 0)
         flows[self._lines.dc_lines] = self._into_dc_lines(result_x(self, result))
         return flows
 
     def congested(self, result: Result) -> Vector:
-        """Marks the branches at their rating, or whose angle limit has a price."""
+        """Returns a mask of the branches whose rating or angle limit binds at `result`."""
         at_rating = np.abs(self.branch_flows(result)) >= (1 - AT_LIMIT) * self.grid.rating
         level = max(float(np.abs(result.multipliers[0]).max()), 1.0)
         of_angles = self._per_branch(result.multipliers[-2 if self.grid.user_rows else -1])
         return np.asarray(at_rating | (np.abs(of_angles) > AT_LIMIT * level))
 
     def firm_outputs(self, result: Result) -> Vector:
-        """MW per firm, in the order of `firm_names`."""
+        """Returns the MW per firm at `result`, in the order of `firm_names`."""
         return self._per_firm(result_x(self, result)[self._blocks])
 
     def firm_profits(self, result: Result) -> Vector:
-        """$/h per firm: revenue less generation cost, before any transmission fees."""
+        """Returns the $/h per firm at `result`: revenue less generation cost, before any fees."""
         x = result_x(self, result)
         if self._cournot:
             return -self._firm_costs(x)

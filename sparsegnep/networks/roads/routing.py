@@ -47,15 +47,21 @@ from sparsegnep.solver.result import Result
 
 
 class RoutingGame(Game):
-    """The players are the fleets, then the origins of the remaining traffic, ascending.
+    """Traffic that chooses its routes on congested roads.
 
-    With `behavior="nash"` each origin minimises its total cost; with "wardrop" each driver
-    takes a cheapest route. A fleet always minimises its total cost. It is a share of every
-    trip, or (origin, destination, demand) of its own on top of the network's trips.
-    Link flows share the limits `capacity_factor` * capacity and `link_limits`, and the
-    `link_constraints`, which are LinearConstraints with a column per link.
-    `charges` are paid per unit of flow on each link, but left out of `total_cost`.
-    With `comm`, an mpi4py communicator, it holds only this rank's share of the players.
+    The players are the fleets, then the origins of the remaining traffic, ascending.
+
+    Args:
+        roads: The network and its trips.
+        behavior: With "nash" each origin minimises the total cost of its trips. With "wardrop" each
+            driver takes a cheapest route.
+        capacity_factor: A shared limit on each link's flow, as a multiple of its capacity.
+        fleets: Players who each minimise their total cost. A fleet is a share of every trip, or
+            (origin, destination, demand) of its own on top of the network's trips.
+        link_limits: A shared limit on each link's flow; infinite for none.
+        link_constraints: Shared LinearConstraints with a column per link, such as cordons.
+        charges: What a unit of flow pays on each link. They are left out of `total_cost`.
+        comm: An mpi4py communicator. The game then holds only this rank's share of the players.
     """
 
     def __init__(
@@ -129,7 +135,7 @@ class RoutingGame(Game):
             declare_separable(self, self._marginal.of)
 
     def with_charges(self, charges: Any) -> "RoutingGame":
-        """The same game under other charges, one per link, without building it again."""
+        """Returns the same game under other `charges`, one per link, without building it again."""
         game = copy(self)
         game.charges = _as_charges(charges, self._links)
         game._marginal = self._marginal.under(game.charges)
@@ -236,14 +242,14 @@ class RoutingGame(Game):
         return float(sum(self._comm.allgather(number)) if self._comm else number)
 
     def link_flows(self, result: Result) -> Vector:
-        """The total flow on each link, in the network's order."""
+        """Returns the total flow on each link at `result`, in the network's order."""
         x = result_x(self, result)
         if result.totals is not None:
             return result.totals[: self._links].copy()
         return self._own_link_flows(x)
 
     def player_flows(self, result: Result) -> Sparse:
-        """A sparse array of flows, players x links."""
+        """Returns the flows at `result` as a sparse array, players x links."""
         places = (variable_players(self), self._commodities.link)
         flows = self._flows(result_x(self, result))
         return sparse.csr_array((flows, places), shape=(len(self.sizes), self._links))
@@ -252,11 +258,11 @@ class RoutingGame(Game):
         return self._y(result)[: self._links]
 
     def link_costs(self, result: Result) -> Vector:
-        """Each link's generalised cost at its flow, without tolls or charges."""
+        """Returns each link's cost at its flow in `result`, without `tolls` or `charges`."""
         return self._link_costs(self._totals(result))[0].copy()
 
     def total_cost(self, result: Result) -> float:
-        """The sum of flow times generalised link cost. Tolls and charges are only transfers."""
+        """Returns the sum of flow times link cost at `result`. Tolls and charges are left out."""
         return float(self._totals(result) @ self.link_costs(result))
 
     @property
@@ -284,20 +290,20 @@ class RoutingGame(Game):
         return skim(*self._graph(), zones_and_nodes(self.roads, _all_trips(self))[1], paid, along)
 
     def total_cost_gradient(self, result: Result) -> Vector:
-        """The derivative of `total_cost` by each link's charge, as the equilibrium follows.
+        """Returns the derivative of `total_cost` by each link's charge, at a solved `result`.
 
-        A RuntimeWarning tells where it is one-sided.
+        It counts how the equilibrium follows. A RuntimeWarning tells where it is one-sided.
         """
         game = ShiftedGame(self, result)
         return np.asarray(game.answer(cost_question(self, game), "the total cost")[0])
 
     def beckmann_objective(self, result: Result) -> float:
-        """The sum of the links' cost integrals and charges, which Wardrop traffic minimises."""
+        """Returns the links' cost integrals plus charges at `result`, which Wardrop minimises."""
         flows = self._totals(result)
         return float(self._link_costs.integral(flows).sum() + self.charges @ flows)
 
     def tolls(self, result: Result) -> Vector:
-        """What the multipliers of all limits and link constraints charge per unit of flow."""
+        """Returns per link what the multipliers of all limits at `result` charge a unit of flow."""
         result_x(self, result)
         tolls = np.zeros(self._links)
         if self._limited.size:
@@ -309,13 +315,16 @@ class RoutingGame(Game):
         return tolls
 
     def constraint_prices(self, result: Result) -> tuple[Vector, ...]:
-        """The multipliers of each of `link_constraints`, negative where a lower limit binds."""
+        """Returns the multipliers at `result` of each of `link_constraints`.
+
+        They are negative where a lower limit binds.
+        """
         result_x(self, result)
         multipliers = result.multipliers[len(result.multipliers) - len(self.link_constraints) :]
         return tuple(map(signed_prices, self.link_constraints, multipliers))
 
     def binding_links(self, result: Result) -> Vector:
-        """Marks the links whose flow is at their limit."""
+        """Returns a mask of the links whose flow at `result` is at their limit."""
         flows = self.link_flows(result)
         return np.asarray(flows >= (1 - AT_LIMIT) * self.link_limits - AT_LIMIT**2 * flows.max())
 
@@ -338,18 +347,21 @@ class RoutingGame(Game):
         return wasted, np.bincount(player, np.abs(marginal) * x)
 
     def player_gaps(self, result: Result) -> Vector:
-        """Each player's relative gap to shortest paths under its marginal costs and the tolls."""
+        """Returns the share of its marginal costs at `result` that each player could save.
+
+        It would do so on shortest paths under those costs and the tolls. At an equilibrium it is 0.
+        """
         wasted, paid = self._wasted_and_paid(result)
         total = max(self._over_ranks(paid.sum()), TINY)
         return np.asarray(wasted / np.where(wasted < paid, paid, total))
 
     def relative_gap(self, result: Result) -> float:
-        """That gap for all players together."""
+        """Returns what `player_gaps` does for `result`, but for all players together."""
         wasted, paid = self._wasted_and_paid(result)
         return self._over_ranks(wasted.sum()) / max(self._over_ranks(paid.sum()), TINY)
 
     def price_of_anarchy(self, result: Result) -> float:
-        """The total cost over that of the system optimum, which this solves for."""
+        """Returns the total cost at `result` over the least possible, which takes another solve."""
         planner = planners_game(self)
         optimum = solve(planner, options=replace(result.options, zeta=None))
         if not optimum.success:

@@ -47,7 +47,7 @@ class TripList:
     zones: list[str]
     ends: Vector
     demand: Vector
-    lines: Sequence[int] | None
+    lines: Sequence[int] | Vector | None
 
     @classmethod
     def of_labels(

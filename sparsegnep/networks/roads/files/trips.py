@@ -154,4 +154,6 @@ def _square_trips(
         message = "%s has rows for %d zones, but columns for %d; is the file cut short?"
         log.warning(message, path, len(origins), len(columns))
     demand = Numerals(path, lines, {"demand": amounts}, header.delimiter).column("demand", None)
-    return TripList(path, list(place), np.array(ends).reshape(-1, 2), demand, lines)
+    kept = demand != 0
+    pairs = np.array(ends).reshape(-1, 2)[kept]
+    return TripList(path, list(place), pairs, demand[kept], np.array(lines)[kept])
