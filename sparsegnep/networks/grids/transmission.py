@@ -42,7 +42,7 @@ class Transmission:
         # In units of a typical branch, angles are numbers of the size of flows.
         reactance = np.abs(grid.reactance[live])
         self._unit = float(np.median(reactance[reactance > 0])) if reactance.any() else 1.0
-        self._dc = dc = grid.dc_lines or NO_DC_LINES
+        dc = grid.dc_lines or NO_DC_LINES
         self.dc_lines = on = np.flatnonzero(dc.in_service)
         places = np.tile(np.arange(len(on)), 2), np.append(dc.start[on], dc.end[on])
         signs = np.append(np.ones(len(on)), dc.loss[on] - 1)

@@ -32,8 +32,21 @@ class Commodities:
         """Per row."""
         return np.repeat(np.arange(len(self.counts)), self.row_counts)
 
-    def cheapest_costs(self, costs: Vector) -> Vector:
-        """Per commodity, what its trips would cost on shortest paths under a cost per variable."""
+    def least_costs(self, costs: Vector, x: Vector, multipliers: Vector) -> Vector:
+        """Per commodity, what its trips would cost at best, under a cost per variable.
+
+        Subsidies can make costs negative. The rows' multipliers, as node potentials, change no
+        route's rank and undo that.
+        """
+        potential = np.append(multipliers * (costs.min() < 0), 0.0)
+        reduced = costs + potential[self.head_row] - potential[self.tail_row]
+        least = self._cheapest_costs(np.maximum(reduced, 0))
+        least -= np.bincount(self.row_commodity, potential[:-1] * self.arrivals, len(least))
+        starts = np.cumsum(self.counts) - self.counts
+        return np.asarray(least + np.add.reduceat(np.minimum(reduced, 0) * x, starts))
+
+    def _cheapest_costs(self, costs: Vector) -> Vector:
+        """The same for costs that are not negative, by shortest paths."""
         size, used = len(self.arrivals), self.head_row >= 0
         # All origins become one extra node: the commodities share no other.
         graph = _graph(

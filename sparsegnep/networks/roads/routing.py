@@ -337,13 +337,8 @@ class RoutingGame(Game):
             1.0 if result.weights is None else result.weights[player]
         )
         marginal = self.gradient(x, self._y(result)) + tolls
-        # Subsidies can make costs negative. Node potentials change no route's rank, and undo that.
-        potential = np.append(result.multipliers[0] * (marginal.min() < 0), 0.0)
-        reduced = marginal + potential[flows.head_row] - potential[flows.tail_row]
-        least = flows.cheapest_costs(np.maximum(reduced, 0))
-        least -= np.bincount(flows.row_commodity, potential[:-1] * flows.arrivals, len(least))
-        least += np.add.reduceat(np.minimum(reduced, 0) * x, np.cumsum(flows.counts) - flows.counts)
-        wasted = np.bincount(player, marginal * x) - np.bincount(self._owner, least)
+        wasted = np.bincount(player, marginal * x)
+        wasted -= np.bincount(self._owner, flows.least_costs(marginal, x, result.multipliers[0]))
         return wasted, np.bincount(player, np.abs(marginal) * x)
 
     def player_gaps(self, result: Result) -> Vector:
