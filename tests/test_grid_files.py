@@ -133,6 +133,12 @@ def test_an_infeasible_market_first_compares_generation_and_load(saved, fields, 
     assert result.message.startswith(sentence)
 
 
+def test_the_flows_of_a_solved_old_case_are_no_angle_limits(saved):
+    fields = case(branch=[[1, 2, 0, 0.1, 0, 0, 0, 0, 0, 0, 1, 0.1, 0.2, 0, 0]])
+    del fields["version"]
+    assert read_matpower(saved(fields)).angle_ub == np.inf
+
+
 def test_cournot_firms_need_a_load(saved):
     with pytest.raises(ValueError, match="no bus has load"):
         MarketGame(read_matpower(saved(case(load=0))))

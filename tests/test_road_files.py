@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import sparsegnep as sg
 from sparsegnep.batch.spec import read_spec
 from sparsegnep.cli.main import main
-from sparsegnep.networks import RoutingGame, read_gmns, read_road_tables, read_tntp
+from sparsegnep.networks import RoutingGame, read_charges, read_gmns, read_road_tables, read_tntp
 
 PLAIN, TRIP = "from,to,free_flow_time,capacity", "origin,destination,demand\n1,2,200"
 RING = f"{PLAIN}\n1,2,5,100\n2,3,5,100\n3,1,5,100"
@@ -229,3 +229,22 @@ def test_a_sweep_notices_a_change_in_the_folder(samples, tmp_path):
     assert key() == before
     written(folder, config="long_length,speed\nft,mph")
     assert key() != before
+
+
+@pytest.mark.parametrize("text", ["0,2,3\n1,0,5\n1,2,0", ",a,b,am\n0,1,2,3\n1,2,3,1\n2,3,1,2"])
+def test_rows_of_numbers_are_no_square_table(tmp_path, text):
+    written(tmp_path, net=RING, trips=text)
+    with pytest.raises(ValueError, match="A square table needs"):
+        read_road_tables(tmp_path / "net.csv", tmp_path / "trips.csv")
+
+
+@pytest.mark.parametrize("kind", ["light rail", "Shared Use Path", "footway"])
+def test_cars_keep_off_other_ways(tmp_path, kind):
+    link = f"{PLAIN},facility_type,link_type\n1,2,1,1e9,,{kind}\n1,2,10,1e9,,motorway"
+    assert total_cost(read_gmns(written(tmp_path, link=link, demand=TRIP))) == pytest.approx(2000)
+
+
+def test_a_link_id_picks_one_of_parallel_links(tmp_path):
+    link, charges = f"{PLAIN},link_id\n1,2,1,9,a\n1,2,2,9,b", "link_id,from,to,charge\nb,1,2,5"
+    roads = read_gmns(written(tmp_path, link=link, demand=TRIP, charges=charges))
+    assert read_charges(tmp_path / "charges.csv", roads).tolist() == [0, 5]

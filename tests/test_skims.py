@@ -51,3 +51,12 @@ def test_declared_zones_count_without_trips(samples, tmp_path):
     (tmp_path / "trips").write_text("Origin 1\n3 : 5;")
     game = RoutingGame(read_tntp(samples / "town_net.tntp", tmp_path / "trips"))
     assert game.zones.tolist() == [1, 2, 3]
+
+
+@pytest.mark.parametrize("charges", [None, [-2, 0]])
+def test_closed_links_and_zones_without_links_are_out_of_reach(charges):
+    trip = {"origin": [1], "destination": [2], "demand": [1], "zones": {3: 3, 9: 99}}
+    roads = RoadNetwork([1, 2], [2, 3], free_flow_time=1, capacity=1e9, **trip)
+    game = RoutingGame(roads, link_limits=[np.inf, 0], charges=charges)
+    assert game.zones.tolist() == [1, 2, 3, 9]
+    assert_allclose(game.skims(sg.solve(game))[0], [0, -1 if charges else 1, np.inf, np.inf])

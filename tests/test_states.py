@@ -302,3 +302,47 @@ def test_a_price_taker_is_not_solved_at_its_maximum(moves_it):
     result = sg.solve(model)
     assert not result.success or abs(result.x[0]) == pytest.approx(1)
     assert not sg.verify(model, [0, 0])
+
+
+def test_a_long_nonlinear_state_needs_no_simulated_start():
+    """An epidemic over a year. From constant states the first run diverges."""
+    model, weeks, count = sg.Model(), 52, 5
+    homes, firm = model.players(count, price_taker=True), model.player()
+    activity, office = homes.variable((2, weeks), lb=0.3, ub=1), firm.variable(weeks, lb=0, ub=1)
+    well, ill = model.state(weeks, start=0.9), model.state(weeks, start=0.02)
+    were_well, were_ill = ca.vertcat(0.98, well[:-1]), ca.vertcat(0.02, ill[:-1])
+    contacts = activity.T @ np.array([0.45, 0.35])
+    new = (homes.sum(contacts) / count + 0.3 * office) * were_well * were_ill
+    model.define(well, well == were_well - new)
+    model.define(ill, ill == 0.6 * were_ill + new)
+    risk = homes.data(np.random.default_rng(2).uniform(1, 6, count)) * ca.dot(contacts, were_ill)
+    homes.maximize((ca.sum1(ca.vec(ca.log(activity) - activity)) - risk) / count)
+    homes.subject_to(ca.sum2(activity) / weeks, lb=0.6, ub=0.95)
+    model.subject_to(ill <= 1)
+    firm.minimize(ca.sumsqr(1 - office) + 2 * ca.sum1(ill))
+    result = sg.solve(model)
+    assert any("simulated states" in record.note for record in result.history)
+    assert sg.verify(model, result.x)
+
+
+def test_a_conflict_names_the_states_own_equation():
+    model = sg.Model()
+    player, first, second = model.player(), model.state(2), model.state(2, name="second")
+    push = player.variable(2, lb=1)
+    model.define(first, first == push)
+    model.define(second, second == 2 * push)
+    player.minimize(ca.sumsqr(first + second))
+    model.subject_to(second[1] <= 1)
+    assert sg.solve(model).message.count("the equation of second row 1") == 1
+
+
+def test_a_sparse_curvature_test_is_not_refused_for_a_high_prediction():
+    model, members, places, steps = sg.Model(), 40, 30, 20
+    where = np.arange(members)[:, None] % places * steps + np.arange(steps)
+    funds, impact = model.players(members), model.state((places, steps))
+    sales = funds.variable(steps, lb=0)
+    before = ca.horzcat(ca.DM.zeros(places), impact[:, :-1])
+    model.define(impact, impact == 0.7 * before + funds.sum(sales, at=where, size=(places, steps)))
+    funds.subject_to(ca.sum1(sales) == 5)
+    funds.minimize(ca.dot(funds.take(impact, where), sales) + ca.sumsqr(sales - 1))
+    assert sg.solve(model, options=sg.Options(memory_limit=1e9)).success

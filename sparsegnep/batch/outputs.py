@@ -1,6 +1,7 @@
 """The output folder of one run."""
 
 import json
+import logging
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
 from io import BytesIO
@@ -14,8 +15,10 @@ from sparsegnep.solver.result import Result
 from sparsegnep.storage.atomic import replacing
 from sparsegnep.storage.spreadsheets import format_table
 
+log = logging.getLogger(__name__)
 SUMMARY_VERSION = 1
 UNSOLVED = "unsolved"
+OPTIONAL = ("skims.csv", "dc_lines.csv")  # tables that only a flag asks for
 
 
 def _holds_solved_run(folder: Path) -> bool:
@@ -52,4 +55,6 @@ def write_outputs(out: Path, summary: Mapping[str, Any], files: Mapping[str, byt
             file = stack.enter_context(replacing(folder / name))
             file.write(content)
             file.flush()
+    if left := [name for name in OPTIONAL if name not in files and (folder / name).exists()]:
+        log.warning("%s: %s is from an earlier run, not from this one", folder, " and ".join(left))
     return folder

@@ -43,5 +43,6 @@ def refuse_if_proven(problem: Problem, x: Vector, weights: Vector) -> None:
 
 
 def _listed(names: tuple[str, ...]) -> str:
+    names = tuple(dict.fromkeys(names))  # each player has a copy of a state's equation
     more = "; and more (see Result.conflict)" if len(names) > NAMED else ""
     return "; ".join(names[:NAMED]) + more

@@ -1,5 +1,6 @@
 """Where the players' own Hessians bend down, by Sylvester's law of inertia."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,7 @@ from sparsegnep.annotations import LEAST, TINY, Sparse, Vector
 from sparsegnep.newton.backends.factorization import ENTRY_BYTES, UNGUARDED
 from sparsegnep.newton.backends.fill import predict_fill
 from sparsegnep.newton.backends.libraries import Qdldl, Singular
-from sparsegnep.newton.resources import Resources
+from sparsegnep.newton.resources import Resources, TooLarge
 from sparsegnep.problem.own_hessian import OwnHessian
 from sparsegnep.problem.ownership import split_by_player
 from sparsegnep.problem.patterns import (
@@ -28,6 +29,7 @@ RIGID = 1e7  # the scaled stiffness of an active constraint; more would drown FL
 SHIFTS = -24, 8  # powers of two: below FLAT, and above any scaled eigenvalue
 BISECTIONS = 5  # which leave a factor of 2
 CLEARANCE = 1.5  # times what is needed, which keeps the shifted matrix away from singularity
+PIECES = 64  # groups of players whose factors are counted one at a time
 INVERSE_ITERATIONS = 30  # each gains at least a factor of 2 with those shifts
 
 
@@ -100,11 +102,29 @@ class Inertia:
         self._of_pivot, self._is_variable = player[keep], keep < n
         self._negative = np.append(np.zeros(n), corner < 0)[keep]
         if len(keep) > UNGUARDED:
-            entries = 2 * predict_fill(self._upper).entries  # with their copy
-            self._resources.require_memory(
-                ENTRY_BYTES["quasidefinite"] * entries, "the curvature check"
-            )
+            self._require_room()
         self._factor: Qdldl | None = Qdldl()
+
+    def _require_room(self) -> None:
+        """The prediction is far too high for tree-like blocks, so a refusal needs a count."""
+
+        def require(entries: float) -> None:  # with their copy
+            size = 2 * ENTRY_BYTES["quasidefinite"] * entries
+            self._resources.require_memory(size, "the test whether each player is at a minimum")
+
+        with suppress(TooLarge):
+            require(predict_fill(self._upper).entries)
+            return
+        players, entries = np.unique(self._of_pivot), 0
+        for some in np.array_split(players, min(len(players), PIECES)):
+            rows = np.flatnonzero(np.isin(self._of_pivot, some))
+            piece, factor = compact(self._upper[rows][:, rows]), Qdldl()
+            require(predict_fill(piece).entries)
+            self._resources.check_time()
+            with suppress(Singular):
+                factor.factor(piece)
+                entries += int(factor.column_lengths().sum())
+            require(entries)
 
     def _bent(self, level: Vector) -> Vector:
         """Factor with each player shifted by its level; mark the indefinite ones."""

@@ -14,7 +14,7 @@ from sparsegnep.storage.spreadsheets import unescaped
 from sparsegnep.storage.text import FileError, FilePath, read_text
 
 log = logging.getLogger(__name__)
-TOTAL = re.compile(r"(grand |sub-?|row |column )?(totals?|sum|summe|gesamt)\W*", re.IGNORECASE)
+TOTAL = re.compile(r"(grand |sub-?|row |column )?(totals?|sum|summe|gesamt|all)\W*", re.IGNORECASE)
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[^\d]{2,}/\w+|min(ute)?s?|s(ec(ond)?s?)?|h(ou)?r?s?|k?m|mi(les?)?|ft|[mk]ph"
     r"|veh(icles)?|vph|pcu|trips|[km]w|units?",
@@ -22,11 +22,11 @@ _UNIT = re.compile(
 )
 _UNITS = "this seems to be a row of units; delete it"
 _DESCRIPTIVE = re.compile(
-    r"(\w*_)?(name|notes?|comments?|remarks?|description|geometry|wkt)|(link_|f|object)?id|index"
-    r"|unnamed_\d+"
+    r"(\w*(zone|node|link|street|road|origin|destination|bus|gen|generator|firm|from|to)_)?name"
+    r"|notes?|comments?|remarks?|description|geometry|wkt|(link_|f|object)?id|index|unnamed_\d+"
 )
-_TRUTH = dict.fromkeys(("1", "1.0", "true", "yes", ""), True)
-_TRUTH |= dict.fromkeys(("0", "0.0", "false", "no"), False)
+_TRUTH = dict.fromkeys(("1", "1.0", "true", "t", "yes", "y", ""), True)
+_TRUTH |= dict.fromkeys(("0", "0.0", "false", "f", "no", "n"), False)
 
 
 @dataclass(frozen=True)

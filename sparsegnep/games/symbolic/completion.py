@@ -40,6 +40,7 @@ class Completed:
     relations: list[Relation]
     parts: dict[Party, Expression] = field(default_factory=dict)  # of the states, as variables
     steered: dict[Party, Vector] = field(default_factory=dict)  # the entries that those add to
+    equations: dict[int, Vector] = field(default_factory=dict)  # the same, by their relation
     common_equation: Relation | None = None  # the one that price takers and the remainder hold
 
 
@@ -139,6 +140,7 @@ def _add_states(game: Completed, formulas: Formulas) -> None:
     for party, entries in game.steered.items():
         limits = at_most_zero(np.ones(len(entries), dtype=bool), party.count)
         holder, rows = None if party is remainder else party, pick(defect.symbol, entries)
+        game.equations[len(game.relations)] = entries
         game.relations.append(Relation(defect.name, rows, *limits, holder, rows.shape))
     game.common_equation = game.relations[-1]
 

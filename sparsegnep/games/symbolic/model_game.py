@@ -121,7 +121,13 @@ class _ModelRows(ConstraintRows):
         number, within = _located(self.offsets, row)
         relation = self._derivatives.game.relations[number]
         member, within = divmod(within, relation.rows.numel())
-        label = relation.name if relation.rows.numel() == 1 else f"{relation.name} row {within}"
+        name, size = relation.name, relation.rows.numel()
+        if (entries := self._derivatives.game.equations.get(number)) is not None:
+            states = self._derivatives.formulas.states
+            starts = np.cumsum([0, *(state.symbol.numel() for state in states)])
+            number, within = _located(starts, int(entries[within]))
+            name, size = f"the equation of {states[number].name}", states[number].symbol.numel()
+        label = name if size == 1 else f"{name} row {within}"
         holder = relation.holder
         return f"{label} for {_member_name(holder, member)}" if holder and holder.members else label
 

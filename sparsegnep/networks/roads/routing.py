@@ -286,6 +286,7 @@ class RoutingGame(Game):
         paid = self.link_costs(result) + self.charges + self.tolls(result)
         if not np.isfinite(paid).all():
             raise ValueError(f"result is '{result.status}', and has no costs of links")
+        paid[self.link_limits == 0] = np.inf  # any high toll would close them
         along = paid if along is None else as_vector(along, self._links, "along")
         return skim(*self._graph(), zones_and_nodes(self.roads, _all_trips(self))[1], paid, along)
 

@@ -16,8 +16,13 @@ ROUNDED_CYCLE = 1e-6  # of the mean cost, per link: what a solve may leave of a 
 
 
 def zones_and_nodes(roads: RoadNetwork, trips: Sparse) -> tuple[Vector, Vector]:
-    """The zones' labels, ascending, and their nodes' places. Each end of a trip is one."""
+    """The zones' labels, ascending, and their nodes' places.
+
+    Each end of a trip is a zone. One without links gets a place beyond the nodes.
+    """
     zones = zone_labels(roads)
+    linked = set(zones.values())
+    zones.update(enumerate((z for z in roads.zones or () if z not in linked), len(roads.nodes)))
     taken = set(map(str, zones.values()))
     listed = np.flatnonzero(np.isin(roads.nodes, np.append(roads.origin, roads.destination)))
     for index in np.union1d(listed, np.append(*trips.nonzero())).tolist():
@@ -31,7 +36,11 @@ def zones_and_nodes(roads: RoadNetwork, trips: Sparse) -> tuple[Vector, Vector]:
 def skim(
     tail: Vector, head: Vector, through: Vector, zones: Vector, costs: Vector, along: Vector
 ) -> Vector:
-    """Zones x zones: the sum of `along` over the links of a cheapest route."""
+    """Zones x zones: the sum of `along` over the links of a cheapest route.
+
+    Links of infinite cost are closed.
+    """
+    through = np.append(through, np.ones(len(zones), dtype=bool))
     # Routes leave a node that may not be passed from a copy of it, which no link enters.
     leaving = np.arange(len(through)) + np.where(through, 0, len(through))
     size = 2 * len(through)
@@ -57,7 +66,7 @@ def _trees(graph: Sparse, origins: Vector) -> tuple[Vector, Vector]:
     if graph.data.min() >= 0:
         return csgraph.dijkstra(graph, indices=origins, return_predecessors=True)
     lifted = graph.copy()
-    lifted.data += ROUNDED_CYCLE * np.abs(graph.data).mean()
+    lifted.data += ROUNDED_CYCLE * np.abs(graph.data[graph.data < np.inf]).mean()
     with suppress(csgraph.NegativeCycleError):
         return csgraph.johnson(lifted, indices=origins, return_predecessors=True)
     raise ValueError("no route is cheapest: subsidies make a cycle cost less than nothing")

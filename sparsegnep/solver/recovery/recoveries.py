@@ -13,6 +13,7 @@ from sparsegnep.solver.recovery.watchdog import FAR, has_diverged, watched_from
 from sparsegnep.solver.result import Kind
 from sparsegnep.solver.rule import SEPARATE, Rule
 from sparsegnep.solver.start.points import centred_start, recentred, widened
+from sparsegnep.solver.start.states import simulated
 from sparsegnep.solver.state import Move, Recovery, State, Watch
 from sparsegnep.solver.worth import Worth
 
@@ -36,6 +37,10 @@ def recover(state: State, rule: Rule) -> Move | None:
         return _jump(state, widened(best, worth), worth, "a wider start")
     if is_warm and not used:
         return _jump(state, *centred_start(worth.unscaled, None, rule.linear), "a cold start")
+    if problem.states and not problem.rows.linear and len(used) == is_warm:
+        first, _ = centred_start(worth.unscaled, guess, rule.linear)
+        guess = simulated(worth.unscaled, first.original_x)
+        return _jump(state, *centred_start(worth.unscaled, guess, rule.linear), "simulated states")
     if problem.find(Merging):
         return _jump(state, *centred_start(rule.open_apart(), guess, rule.linear), SEPARATE)
     small = problem.across.added(problem.n + len(point.dual)) <= LARGEST and not rule.task.auxiliary

@@ -47,7 +47,7 @@ def read_user_rows(
     tables: Mapping[str, CaseTable], connected: Vector, generators: int, base: float
 ) -> UserRows:
     """l <= A x <= u, where x is the angles and outputs in per unit, or those of the AC model."""
-    table, buses = tables["a"], len(connected)
+    table, buses = tables["A"], len(connected)
     A = sparse.csc_array(table.array(1)) if table.sparse is None else table.sparse
     if not np.isfinite(A.data).all():
         raise table.error("mpc.A must hold finite numbers")

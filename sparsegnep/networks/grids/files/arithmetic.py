@@ -150,6 +150,11 @@ class Arithmetic:
                 numbers.append(self._atom(depth))
         else:
             numbers = [self._sum(depth)]
+            if self._takes(":"):
+                ends = (
+                    _index(end, array.shape[1], "column") for end in (*numbers, self._sum(depth))
+                )
+                numbers = list(range(next(ends) + 1, next(ends) + 2))
         self._expect(")")
         columns = [_index(number, array.shape[1], "column") for number in numbers]
         if len(set(columns)) < len(columns):

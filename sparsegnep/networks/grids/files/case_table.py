@@ -10,6 +10,11 @@ from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.storage.text import FileError, FilePath
 
 
+def field_key(name: str) -> str:
+    """In lower case, but for single letters: mpc.N is something else than mpc.n."""
+    return name if len(name) == 1 else name.lower()
+
+
 @dataclass
 class CaseTable:
     """`values` has the rows one after the other. A text file also gives the line of each."""

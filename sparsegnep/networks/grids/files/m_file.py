@@ -8,7 +8,7 @@ from contextlib import suppress
 import numpy as np
 
 from sparsegnep.networks.grids.files.arithmetic import Arithmetic, NotArithmetic
-from sparsegnep.networks.grids.files.case_table import CaseTable
+from sparsegnep.networks.grids.files.case_table import CaseTable, field_key
 from sparsegnep.networks.grids.files.column_names import COLUMN_NAMES
 from sparsegnep.storage.text import FileError, FilePath, parse_number
 
@@ -31,7 +31,7 @@ def _code_lines(content: str) -> Iterator[tuple[int, str]]:
     depth, carried = 0, list[str]()
     for line, raw in enumerate([*content.split("\n"), ";"], 1):
         text = raw.strip()
-        depth += (text == "%{") - (text == "%}" and depth > 0)
+        depth += (text in ("%{", "#{")) - (text in ("%}", "#}") and depth > 0)
         if depth or not text:
             continue
         code, continued, _ = _STRING_OR_COMMENT.sub(_without_words, text).partition("...")
@@ -71,7 +71,7 @@ class _Reader:
         return statement
 
     def _refusal(self, code: str) -> FileError:
-        cause = "case files are never executed, so save the case from MATPOWER as a .mat file"
+        cause = "case files are never executed, so load it in MATPOWER, and save -v7 case.mat mpc"
         return FileError(
             self._path, self._line, f"{code[:50]!r} is code that may alter the tables; {cause}"
         )
@@ -82,10 +82,10 @@ class _Reader:
             if not self.tables and (match := _FUNCTION.match(self._text)):
                 self._arithmetic.case, self._text = match[1].lower(), ""
             elif match := _ASSIGNMENT.match(self._text):
-                if match[1].lower() != self._arithmetic.case or match[2].lower() in self.tables:
+                if match[1].lower() != self._arithmetic.case or field_key(match[2]) in self.tables:
                     raise self._refusal(self._text)
                 self._text = match[3]
-                self.tables[match[2].lower()] = self._field(match[2].lower())
+                self.tables[field_key(match[2])] = self._field(field_key(match[2]))
             elif (statement := self._statement()).lower() == "return":
                 return
             elif not _END.fullmatch(statement.lower()):

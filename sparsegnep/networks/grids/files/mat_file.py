@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import Vector
-from sparsegnep.networks.grids.files.case_table import CaseTable
+from sparsegnep.networks.grids.files.case_table import CaseTable, field_key
 from sparsegnep.storage.text import SIZE_LIMIT, FileError, FilePath
 
 HEADER = 128  # bytes
@@ -129,7 +129,7 @@ class _Reader:
         if item.kind != SPARSE:
             values = self._numbers(next(item.parts)).reshape(item.shape, order="F").astype(float)
             return CaseTable(name, self._path, values.ravel(), np.full(len(values), item.shape[1]))
-        if name != "a":
+        if name != "A":
             raise FileError(self._path, None, f"{name} is sparse; save it as a full matrix")
         rows, starts, values = (self._numbers(next(item.parts)) for _ in range(3))
         stored = slice(int(starts[-1]))
@@ -141,11 +141,11 @@ class _Reader:
 
 def _name(data: memoryview) -> str:
     """MATLAB's names have at most 63 letters."""
-    return bytes(data[:64]).lstrip(b"\0").partition(b"\0")[0].decode("latin-1").lower()
+    return field_key(bytes(data[:64]).lstrip(b"\0").partition(b"\0")[0].decode("latin-1"))
 
 
 def read_mat_file(path: FilePath, data: bytes, numeric: Collection[str]) -> dict[str, CaseTable]:
-    """The case's fields, by their names in lower case."""
+    """The case's fields, by `field_key`."""
     if data.startswith(b"MATLAB 7.3"):
         raise FileError(path, None, "this is MATLAB's HDF5 format; save the case with -v7")
     reader = _Reader(path, "<" if data[HEADER - 2 : HEADER] == b"IM" else ">", numeric)

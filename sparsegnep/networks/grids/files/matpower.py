@@ -20,7 +20,7 @@ from sparsegnep.storage.text import FileError, FilePath, read_bytes, read_text
 log = logging.getLogger(__name__)
 REFERENCE, ISOLATED = 3, 4  # bus types
 REQUIRED = ("baseMVA", "bus", "gen", "branch", "gencost")
-DC_LINES, USER_ROWS = ("dcline", "dclinecost"), ("a", "l", "u")
+DC_LINES, USER_ROWS = ("dcline", "dclinecost"), ("A", "l", "u")
 # Descriptions, and what MATPOWER adds to a case that it has solved
 _HARMLESS = re.compile(
     r"version|areas|gentype|genfuel|\w*names?|source\w*|description|dclinecost"
@@ -59,6 +59,14 @@ def _branches(
     }
 
 
+def _has_version_1(tables: dict[str, CaseTable]) -> bool:
+    """Without a version, MATPOWER goes by the generators' columns; it matters only with results."""
+    if "version" in tables:
+        return tables["version"].text == "1"
+    gen, branch = (tables[name].lengths.max(initial=0) for name in ("gen", "branch"))
+    return bool(gen < 21 and branch > 13)
+
+
 def _tables(path: FilePath, dc_lines: bool) -> dict[str, CaseTable]:
     """Those that are read. The others are refused or named, unless they change nothing."""
     numeric = {*map(str.lower, REQUIRED), *USER_ROWS, *(DC_LINES if dc_lines else ())}
@@ -71,16 +79,16 @@ def _tables(path: FilePath, dc_lines: bool) -> dict[str, CaseTable]:
     for name in REQUIRED:
         if name.lower() not in tables:
             raise FileError(path, None, f"the case has no mpc.{name}")
-    if "version" in tables and tables["version"].text == "1":  # results follow its 11 columns
+    if _has_version_1(tables):  # in which results follow a branch's 11 columns
         branch = tables["branch"]
         branch.values, branch.lengths = branch.array(11)[:, :11].ravel(), np.full(len(branch), 11)
     given = {name: table for name, table in tables.items() if not table.is_empty}
-    if "n" in given:
-        raise given["n"].error("mpc.N adds costs that belong to no firm; remove it to go on")
+    if "N" in given:
+        raise given["N"].error("mpc.N adds costs that belong to no firm; remove it to go on")
     if "dcline" in given and not dc_lines:
         message = "%s: mpc.dcline is ignored, as MATPOWER does by default; %s applies it"
         log.warning(message, path, "dc_lines=True (--dc-lines)")
-    read = {*numeric, "dcline"} - (set() if "a" in given else set(USER_ROWS))
+    read = {*numeric, "dcline"} - (set() if "A" in given else set(USER_ROWS))
     if unused := [name for name in given if name not in read and not _HARMLESS.fullmatch(name)]:
         log.warning("%s: not applying %s", path, ", ".join(f"mpc.{name}" for name in unused[:20]))
     return {name.lower(): tables[name.lower()] for name in REQUIRED} | given
@@ -127,5 +135,5 @@ def read_matpower(
         **generators(tables["gen"], tables["gencost"], ids, connected),
         **_branches(tables["branch"], ids, connected, base, dc_model),
         dc_lines=read_dc_lines(tables, ids, connected) if has_dc_lines else None,
-        user_rows=read_user_rows(tables, connected, count, base) if "a" in tables else None,
+        user_rows=read_user_rows(tables, connected, count, base) if "A" in tables else None,
     )

@@ -20,10 +20,10 @@ from sparsegnep.storage.text import FileError, FilePath
 log = logging.getLogger(__name__)
 DEMAND = ("demand.csv", "demand.omx")
 READ = ("link.csv", "node.csv", "config.csv", *DEMAND)
-# Turns, signals, lanes, times of day, and other tools' settings and further demand
+# Lists of zones, turns, signals, lanes, times of day, other tools' settings, and further demand
 _NOT_APPLIED = re.compile(
-    r"(movement|segment|signal|lane|use_|link_type|time_set|settings|demand)\w*\.(csv|ya?ml|omx)"
-    r"|\w+_tod\.csv"
+    r"(zone|movement|turn|segment|signal|lane|use_|(link|mode|agent)_type|time_set|settings|\w*demand)"
+    r"\w*\.(csv|ya?ml|omx)|\w+_tod\.csv"
 )
 
 
@@ -77,13 +77,9 @@ def _files_beside(link_file: Path) -> dict[str, Path]:
 
 def is_gmns_header(text: str) -> bool:
     """Whether a table of links has GMNS's titles for their ends, and not the plain ones."""
-    for header in possible_headers(text):
-        titles = set(map(plain_title, header.titles))
-        if all(titles & {end, *ENDS[end]} for end in ENDS):
-            return False
-        if all(titles & set(GMNS_ENDS[end]) for end in ENDS):
-            return True
-    return False
+    lines = [set(map(plain_title, header.titles)) for header in possible_headers(text)]
+    is_plain = any(all(titles & {end, *ENDS[end]} for end in ENDS) for titles in lines)
+    return not is_plain and any(all(t & set(GMNS_ENDS[end]) for end in ENDS) for t in lines)
 
 
 def is_gmns(path: Path) -> bool:
@@ -126,7 +122,7 @@ def read_gmns_file(
         trips_file = files[demand[0]]
         unused.remove(demand[0])
     else:
-        unused = [name for name in unused if not name.startswith("demand")]
+        unused = [name for name in unused if "demand" not in name]
     if unused:
         log.warning("%s: not applying %s", Path(link_file).parent, ", ".join(unused))
     trips = read_trips(trips_file, zones.places).on_nodes(zones.places)

@@ -12,7 +12,7 @@ from sparsegnep.annotations import Vector
 from sparsegnep.networks.roads.files.gmns_units import minutes_per_quotient
 from sparsegnep.networks.roads.files.links import ENDS, GMNS_ENDS, Weights, as_ids
 from sparsegnep.networks.roads.files.trip_list import plain_id
-from sparsegnep.storage.rows import Titles
+from sparsegnep.storage.rows import Titles, plain_title
 from sparsegnep.storage.tables import Table, read_table
 from sparsegnep.storage.text import FileError, FilePath
 
@@ -31,20 +31,27 @@ NUMBERS = {
 }
 # Other tools apply these. They change nothing while they hold such a value.
 NEUTRAL = {"vdf_phf1": 1.0, "vdf_phf": 1.0, "vdf_plf1": 1.0, "vdf_plf": 1.0, "cost": 0.0}
+TYPES = ("facility_type", "link_type_name", "link_type")
 TITLES = {
     **{end: (*GMNS_ENDS[end], end, *ENDS[end]) for end in ENDS},
     **NUMBERS,
-    **{name: (name,) for name in ("link_id", "directed", "allowed_uses", *NEUTRAL)},
-    "type": ("facility_type", "link_type_name"),
+    **{name: (name,) for name in ("link_id", "directed", "allowed_uses", *NEUTRAL, *TYPES)},
 }
 HARMLESS = (
     r"\w*_ids?|dir_flag|grade|(bike|ped)_facility|parking|jurisdiction|row_width|from_biway"
-    r"|is_link|link_type(_code)?|vdf_(gamma|mu|theta)1?|(obs|ref)_volume"
+    r"|is_link|link_type_code|vdf_(gamma|mu|theta)1?|(obs|ref)_volume"
 )
-_FOR_CARS = re.compile(r"a|all|any|auto\w*|cars?|driv\w+|[sh]ov\w*|motor\w*|p|passenger|vehicles?")
-_NOT_FOR_CARS = re.compile(
-    r"w|b|walk\w*|ped\w*|foot\w*|sidewalk|crosswalk|steps|path|bike\w*|bicycle|cycleway"
-    r"|bus|transit|(light_)?rail\w*|tram|subway|trucks?|none"
+MISSING = ("NaN", "nan", "NULL", "(null)", "None", "NA", "N/A", "#N/A")
+_FOR_CARS = re.compile(
+    r"a|all|any|auto(mobile)?s?|cars?|driv(e|ing)|[sh]ov\w?|p|passenger|(motor_?)?vehicles?"
+)
+_OTHER_USES = re.compile(
+    r"w|b|walk(ing)?|ped(estrian)?s?|foot|bikes?|bicycles?|bus|transit"
+    r"|(light_)?rail|tram|trucks?|none"
+)
+_OTHER_WAYS = re.compile(
+    r"(foot|cycle|bike|bridle|bus|rail|walk|tram)(way|path)|sidewalk|crosswalk|steps|path|trail"
+    r"|pedestrian|rail|tram|subway"
 )
 
 
@@ -53,8 +60,8 @@ def read_gmns_table(
 ) -> Table:
     """Of each column's titles, the first that the file has counts. GMNS writes NaN for empty."""
     table = read_table(path, {}, required, fallbacks=titles, text=text)
-    for cells in table.cells.values():
-        cells[:] = ["" if cell in ("NaN", "nan", "NULL", "(null)") else cell for cell in cells]
+    for cells in (table.cells[name] for name in table.cells.keys() - {*ENDS, "node"}):
+        cells[:] = ["" if cell in MISSING else cell for cell in cells]
     return table
 
 
@@ -153,19 +160,20 @@ def _warn_of_factors(table: Table) -> None:
 def _open_to_cars(table: Table) -> Table:
     """A link's uses decide; without any, its type and whether it has a lane."""
     empty = [""] * len(table.lines)
-    columns = (table.cells.get(name, empty) for name in ("allowed_uses", "type", "lanes"))
+    columns = (table.cells.get(name, empty) for name in ("allowed_uses", "lanes", *TYPES))
     kinds = list(zip(*columns, strict=True))
     is_open, unknown = {}, set[str]()
     for kind in set(kinds):
-        uses, facility = re.findall(r"\w+", kind[0].casefold()), kind[1].casefold()
-        others = [use for use in uses if not _NOT_FOR_CARS.fullmatch(use)]
+        uses = [use for part in re.split(r"[,;|/+]", kind[0]) if (use := plain_title(part))]
+        others = [use for use in uses if not _OTHER_USES.fullmatch(use)]
         unknown.update([] if any(map(_FOR_CARS.fullmatch, uses)) else others)
-        is_open[kind] = bool(others) if uses else not _NOT_FOR_CARS.fullmatch(facility)
+        words = plain_title(" ".join(kind[2:])).split("_")
+        is_open[kind] = bool(others) if uses else not any(map(_OTHER_WAYS.fullmatch, words))
     if unknown:
         names = ", ".join(sorted(unknown)[:10])
         log.warning("%s: taking the allowed_uses %s to include cars", table.path, names)
     kept = [
-        is_open[kind] and (plain_id(kind[2]) != "0" or bool(whole))
+        is_open[kind] and (plain_id(kind[1]) != "0" or bool(whole))
         for kind, whole in zip(kinds, table.cells.get("link capacity", empty), strict=True)
     ]
     if all(kept):

@@ -9,6 +9,7 @@ from sparsegnep.networks.roads.files import nodes as node_files
 from sparsegnep.networks.roads.files.gmns_links import read_gmns_table
 from sparsegnep.networks.roads.files.links import as_ids
 from sparsegnep.networks.roads.files.trip_list import Places, plain_id
+from sparsegnep.storage.rows import plain_title
 from sparsegnep.storage.text import FileError, FilePath
 
 TITLES = {
@@ -56,7 +57,7 @@ class GmnsZones:
                 members.append(node)
             if zone_of.setdefault(node, zone) != zone:
                 raise FileError(path, line, f"node {node} is listed before, with another zone")
-            if kind.casefold() == "centroid":
+            if "centroid" in plain_title(kind).split("_") and not kind.casefold().startswith("no"):
                 centroids.setdefault(zone, []).append(node)
                 self.barred.append(node)
         self._members |= centroids

@@ -1,5 +1,6 @@
 """Tables that give some links of a network a limit or a charge."""
 
+import logging
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,12 +9,14 @@ from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.networks.roads.files.links import ENDS, GMNS_ENDS
+from sparsegnep.networks.roads.files.trip_list import plain_id
 from sparsegnep.networks.roads.network import RoadNetwork
 from sparsegnep.problem.patterns import entry_rows
 from sparsegnep.storage.rows import Titles
 from sparsegnep.storage.tables import Table, read_table
 from sparsegnep.storage.text import FileError, FilePath
 
+log = logging.getLogger(__name__)
 RANGE_COLUMNS = {
     "upper": ("limit", "upper_limit", "upper_bound", "ub", "max"),
     "lower": ("lower_limit", "lower_bound", "lb", "min"),
@@ -22,7 +25,7 @@ RANGE_COLUMNS = {
 
 def read_link_table(path: FilePath, columns: Titles, required: list[str]) -> Table:
     """One whose rows name a link by from and to. What `--out` writes beside them is no news."""
-    table = read_table(path, {**ENDS, **columns}, required, fallbacks=GMNS_ENDS)
+    table = read_table(path, {**ENDS, "link_id": (), **columns}, required, fallbacks=GMNS_ENDS)
     table.warn_of_ignored("flow(_before)?")
     return table
 
@@ -38,16 +41,24 @@ def _known_labels(table: Table, column: str, nodes: Vector) -> list[Any]:
 
 
 def links_in_rows(table: Table, roads: RoadNetwork) -> Sparse:
-    """Marks, for each row of a table, the links between its nodes from and to."""
+    """Marks, for each row of a table, the links between its nodes, or only that of its link_id."""
     between: dict[tuple[Any, Any], list[int]] = {}
     for link, pair in enumerate(zip(roads.tail.tolist(), roads.head.tolist(), strict=True)):
         between.setdefault(pair, []).append(link)
     ends = (_known_labels(table, name, roads.nodes) for name in ("from", "to"))
     links, starts = [], [0]
-    for line, tail, head in zip(table.lines, *ends, strict=True):
+    ids = table.cells.get("link_id", [""] * len(table.lines))
+    for line, label, tail, head in zip(table.lines, ids, *ends, strict=True):
         if (tail, head) not in between:
             raise FileError(table.path, line, f"there is no link {tail} -> {head}")
-        links += between[tail, head]
+        meant = between[tail, head]
+        if label and len(meant) > 1 and roads.link_ids is None:
+            log.warning("%s, line %d: ignoring link_id, as the network has none", table.path, line)
+        elif label and len(meant) > 1:
+            meant = [link for link in meant if str(roads.link_ids[link]) == plain_id(label)]
+            if not meant:
+                raise FileError(table.path, line, f"no link {tail} -> {head} has this link_id")
+        links += meant
         starts.append(len(links))
     return sparse.csr_array(
         (np.ones(len(links)), links, starts), (len(starts) - 1, len(roads.tail))

@@ -51,16 +51,21 @@ def read_omx(path: FilePath, places: Places, matrix: str = "", lookup: str = "")
                 example = f"{Path(path).name}:{min(matrices)}"
                 raise ValueError(f"choose a matrix, as in {example}; it has {_listed(matrices)}")
             dataset = _named(matrices, matrix or min(matrices), "matrix")
-            ends, demand = _trips(dataset)
+            values = _values(dataset)
+            used = np.flatnonzero(values.any(axis=0) | values.any(axis=1))
             lookups = _datasets(h5py, file, "lookup")
-            zones = _zones(path, lookups, lookup, dataset, np.unique(ends), places)
+            zones = _zones(path, lookups, lookup, dataset, used, places)
     except FileNotFoundError as error:
         raise FileError(path, None, f"cannot be read: {os.strerror(error.errno or 0)}") from None
     except ValueError as error:
         raise FileError(path, None, str(error)) from None
     except (OSError, KeyError, RuntimeError, TypeError, OverflowError, zlib.error) as error:
         raise FileError(path, None, f"damaged, or not an OMX file ({error})") from None
-    return TripList(path, zones, ends, demand, None)
+    for zone in (zones[place] for place in used):  # before a list of all trips takes memory
+        if places.find(zone) is None:
+            raise FileError(path, None, f"zone {zone[:40]} is not {places.what}")
+    ends = np.argwhere(values).astype(np.int32)
+    return TripList(path, zones, ends, values[values != 0].astype(float), None)
 
 
 def _datasets(h5py: Any, file: Any, group: str) -> dict[str, Any]:
@@ -117,7 +122,7 @@ def _require_bounded(dataset: Any) -> None:
             raise ValueError(f"a chunk of {name} unpacks past the limit of {SIZE_LIMIT >> 20} MiB")
 
 
-def _trips(dataset: Any) -> tuple[Vector, Vector]:
+def _values(dataset: Any) -> Vector:
     if dataset.ndim != 2 or len(set(dataset.shape)) != 1 or dataset.dtype.kind not in "iuf":
         raise ValueError(f"{dataset.name} is no square matrix of numbers")
     _require_bounded(dataset)
@@ -125,7 +130,7 @@ def _trips(dataset: Any) -> tuple[Vector, Vector]:
     if "NA" in dataset.attrs and dataset.attrs.get_id("NA").dtype.kind in "iuf":
         for missing in np.ravel(dataset.attrs["NA"])[:1]:
             values[np.isnan(values) if np.isnan(missing) else values == missing] = 0
-    return np.argwhere(values).astype(np.int32), values[values != 0].astype(float)
+    return np.asarray(values)
 
 
 def _labels(dataset: Any) -> list[str]:
@@ -160,4 +165,8 @@ def _zones(
     if len(found[True]) > 1:
         example = f"{Path(path).name}:{matrix.name.rpartition('/')[2]}:{min(best.values())}"
         raise ValueError(f"choose a lookup, as in {example}; it has {_listed(lookups)}")
-    return list(next(iter(best)))
+    zones, title = next(iter(best.items()))
+    if found[True] and found[False]:
+        message = "%s: taking the lookup %r as the zones; not all of %r are in the network"
+        log.warning(message, path, title, min(found[False].values()))
+    return list(zones)

@@ -11,11 +11,14 @@ from sparsegnep.annotations import Vector
 from sparsegnep.storage.text import FileError, FilePath
 
 _WHOLE = re.compile(r"(-?\d{1,18})\.0*")
+_AS_NUMPY_SAVES = re.compile(r"\d\.\d{18}e\+\d\d")
 
 
 def plain_id(label: str) -> str:
     """A table library writes whole numbers as 7.0 in a column that has gaps."""
-    return match[1] if (match := _WHOLE.fullmatch(label)) else label
+    if match := _WHOLE.fullmatch(label):
+        return match[1]
+    return f"{float(label):.15g}" if _AS_NUMPY_SAVES.fullmatch(label) else label
 
 
 @dataclass(frozen=True)

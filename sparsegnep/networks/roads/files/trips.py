@@ -3,25 +3,21 @@
 import logging
 import re
 from array import array
-from itertools import chain, islice
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
 from sparsegnep.networks.roads.files.omx import is_hdf5, read_omx, split_omx_name
+from sparsegnep.networks.roads.files.square_table import read_square_table
 from sparsegnep.networks.roads.files.tntp_text import ORIGIN, TntpFile, split_tntp
 from sparsegnep.networks.roads.files.trip_list import Places, TripList
-from sparsegnep.storage.numerals import Numerals
 from sparsegnep.storage.rows import (
     ANY_TITLE,
-    Header,
     NoHeader,
     plain_title,
-    possible_headers,
-    rows_below,
 )
-from sparsegnep.storage.spreadsheets import unescaped
-from sparsegnep.storage.tables import TOTAL, read_table
+from sparsegnep.storage.tables import read_table
 from sparsegnep.storage.text import FileError, FilePath, parse_number, read_bytes, read_text
 
 log = logging.getLogger(__name__)
@@ -38,8 +34,7 @@ FALLBACKS = {
     "demand": ("total", ANY_TITLE),
 }
 _TNTP = re.compile(
-    rb"(^|[\r\n])\W{0,20}?(origin[ \t]*\d+[ \t:;]*([\r\n~]|\d+\s*:)|<end of metadata>)",
-    re.IGNORECASE,
+    rb"<end of metadata>|(^|[\r\n])\W{0,20}?origin[ \t]*\d+[\s:;]+\d+[ \t]*:", re.IGNORECASE
 )
 
 
@@ -56,9 +51,8 @@ def read_trips(trips_file: FilePath, places: Places) -> TripList:
     try:
         return _listed_trips(path, text)
     except NoHeader as error:
-        for header in possible_headers(text):
-            if zones := _square_zones(path, text, header, places):
-                return _square_trips(path, text, header, zones, places)
+        if square := read_square_table(path, text, places):
+            return square
         if Path(path).suffix.lower() == ".tntp" or re.search(r"(?im)^origin\s*\d", text):
             return _tntp_trips(split_tntp(path, text))
         others = "A square table needs the network's zones in its first row and column"
@@ -104,56 +98,3 @@ def _listed_trips(path: FilePath, text: str) -> TripList:
     demand = table.numbers("demand", empty={"demand": 0.0} if may_be_empty else None)["demand"]
     ends = zip(table.labels("origin"), table.labels("destination"), strict=True)
     return TripList.of_labels(path, chain.from_iterable(ends), demand, table.lines)
-
-
-def _square_zones(path: FilePath, text: str, header: Header, places: Places) -> list[str]:
-    """The destinations, if this is the header of a square table. It may lack the corner."""
-    titles = [unescaped(title) for title in header.titles]
-    while titles and not titles[-1]:
-        titles.pop()
-    known = [places.find(title) is not None for title in titles]
-    if sum(known) < max(2, len(titles) / 2 - 1):
-        return []
-    for _, cells in islice(rows_below(path, text, header), 1):
-        if any(cells[len(titles) :]):
-            return titles
-        if len(cells) >= len(titles) and not known[0]:
-            return titles[1:]
-    return []
-
-
-def _square_trips(
-    path: FilePath, text: str, header: Header, zones: list[str], places: Places
-) -> TripList:
-    """Origins are its rows. Only the cells that hold trips are kept."""
-
-    def is_total(label: str) -> bool:
-        return bool(TOTAL.fullmatch(label)) and places.find(label) is None
-
-    place = {zone: column for column, zone in enumerate(zones)}
-    if len(place) < len(zones):
-        raise FileError(path, header.line, "a zone heads two columns")
-    columns = [column for column, zone in enumerate(zones) if not is_total(zone)]
-    lines, ends, amounts, origins = array("q"), array("i"), list[str](), set[str]()
-    for line, (label, *cells) in rows_below(path, text, header):
-        if is_total(origin := unescaped(label)):
-            continue
-        if len(cells) <= columns[-1] or any(cells[len(zones) :]):
-            cause = f"the row has {len(cells)} values, but the header {len(zones)} zones"
-            raise FileError(path, line, cause)
-        if origin in origins or not origin:
-            cause = f"zone {origin[:40]} already has a row" if origin else "the row names no zone"
-            raise FileError(path, line, cause)
-        origins.add(origin)
-        row = place.setdefault(origin, len(place))
-        used = [column for column in columns if cells[column] not in ("", "0", "0.0")]
-        lines.extend([line] * len(used))
-        ends.extend(end for column in used for end in (row, column))
-        amounts += [cells[column] for column in used]
-    if len(origins) < len(columns):
-        message = "%s has rows for %d zones, but columns for %d; is the file cut short?"
-        log.warning(message, path, len(origins), len(columns))
-    demand = Numerals(path, lines, {"demand": amounts}, header.delimiter).column("demand", None)
-    kept = demand != 0
-    pairs = np.array(ends).reshape(-1, 2)[kept]
-    return TripList(path, list(place), pairs, demand[kept], np.array(lines)[kept])
