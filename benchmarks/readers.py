@@ -125,7 +125,12 @@ class Readers:
             folder.cleanup()
 
     def track_time_for_ten_times_the_rows(self, name):
-        return seconds(self.large, 5) / seconds(self.small, 5)
+        """Both timings are equally long and alternate, so that the machine's drift cancels."""
+        ratios = (
+            seconds(self.large) / np.mean([seconds(self.small) for _ in range(10)])
+            for _ in range(5)
+        )
+        return float(np.median(list(ratios)))
 
     def track_memory_for_ten_times_the_rows(self, name):
         return peak_bytes(self.large) / peak_bytes(self.small)

@@ -109,6 +109,7 @@ class GmnsLinks:
         self.lines = np.array(table.lines)[rows]
         self.fields = {name: values[rows] for name, values in fields.items()}
         self.fields["tail"], self.fields["head"] = np.hstack([ends, ends[::-1, back]])
+        del self._table  # its cells are most of the memory, and other files follow
 
     def _filled(self, name: str, default: float, is_needed: Vector | bool = True) -> Vector:
         values = self._numbers[name]
@@ -160,10 +161,9 @@ def _warn_of_factors(table: Table) -> None:
 def _open_to_cars(table: Table) -> Table:
     """A link's uses decide; without any, its type and whether it has a lane."""
     empty = [""] * len(table.lines)
-    columns = (table.cells.get(name, empty) for name in ("allowed_uses", "lanes", *TYPES))
-    kinds = list(zip(*columns, strict=True))
+    columns = [table.cells.get(name, empty) for name in ("allowed_uses", "lanes", *TYPES)]
     is_open, unknown = {}, set[str]()
-    for kind in set(kinds):
+    for kind in set(zip(*columns, strict=True)):
         uses = [use for part in re.split(r"[,;|/+]", kind[0]) if (use := plain_title(part))]
         others = [use for use in uses if not _OTHER_USES.fullmatch(use)]
         unknown.update([] if any(map(_FOR_CARS.fullmatch, uses)) else others)
@@ -172,6 +172,7 @@ def _open_to_cars(table: Table) -> Table:
     if unknown:
         names = ", ".join(sorted(unknown)[:10])
         log.warning("%s: taking the allowed_uses %s to include cars", table.path, names)
+    kinds = zip(*columns, strict=True)
     kept = [
         is_open[kind] and (plain_id(kind[1]) != "0" or bool(whole))
         for kind, whole in zip(kinds, table.cells.get("link capacity", empty), strict=True)

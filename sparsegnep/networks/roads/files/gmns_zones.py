@@ -1,5 +1,6 @@
 """GMNS's node.csv: which nodes make up each zone."""
 
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -99,7 +100,8 @@ class GmnsZones:
         wide = {node: members for node, members in wide.items() if len(members) > 1}
         if not wide:
             return fields
-        pairs = np.transpose([(node, member) for node in wide for member in wide[node]])
+        centroids = np.repeat(list(wide), [len(members) for members in wide.values()])
+        pairs = np.array([centroids, list(chain.from_iterable(wide.values()))])
         added = dict(zip(("tail", "head"), np.hstack([pairs, pairs[::-1]]), strict=True))
         for name, values in links.items():
             default = "" if name == "link_ids" else CONNECTOR.get(name, 0.0)
