@@ -231,7 +231,10 @@ def test_a_sweep_notices_a_change_in_the_folder(samples, tmp_path):
     assert key() != before
 
 
-@pytest.mark.parametrize("text", ["0,2,3\n1,0,5\n1,2,0", ",a,b,am\n0,1,2,3\n1,2,3,1\n2,3,1,2"])
+@pytest.mark.parametrize(
+    "text",
+    ["0,2,3\n1,0,5\n1,2,0", ",a,b,am\n0,1,2,3\n1,2,3,1\n2,3,1,2", "a,b,am\n1,2,3\n2,1,4\n3,1,5"],
+)
 def test_rows_of_numbers_are_no_square_table(tmp_path, text):
     written(tmp_path, net=RING, trips=text)
     with pytest.raises(ValueError, match="A square table needs"):

@@ -2,6 +2,7 @@
 
 import logging
 from array import array
+from collections import Counter
 from itertools import islice
 
 import numpy as np
@@ -18,13 +19,22 @@ log = logging.getLogger(__name__)
 
 def read_square_table(path: FilePath, text: str, places: Places) -> TripList | None:
     """None if no line is such a table's header."""
+    widest: Counter[str] = Counter()  # of the lines above, by delimiter
     for header in possible_headers(text):
+        width, above = sum(map(bool, header.titles)), widest[header.delimiter]
+        widest[header.delimiter] = max(width, above)
+        if width <= above and _is_number(next(iter(header.titles), "")):
+            continue  # a row in the midst of some other table
         if zones := _destinations(path, text, header, places):
             if plain_title(header.titles[0]).split("_")[0] in ("d", "dest", "destination", "to"):
                 message = "%s: taking the rows as origins, though the corner says %r"
                 log.warning(message, path, header.titles[0][:40])
             return _trips(path, text, header, zones, places)
     return None
+
+
+def _is_number(label: str) -> bool:
+    return label.lstrip("+-.")[:1].isdigit()
 
 
 def _is_total(label: str, places: Places) -> bool:
@@ -41,7 +51,7 @@ def _destinations(path: FilePath, text: str, header: Header, places: Places) -> 
     rows = list(islice(rows_below(path, text, header), 1))
     if not rows or len(rows[0][1]) < len(titles):
         return []
-    if places.find(titles[0]) is None and not titles[0].lstrip("+-.")[:1].isdigit():
+    if places.find(titles[0]) is None and not _is_number(titles[0]):
         return titles[1:]
 
     def zones_of(labels: list[str]) -> list[str]:
