@@ -1,12 +1,12 @@
 """MATPOWER's optional parts and .mat files. Two buses cost 10 and 50, and 100 MW are wanted."""
 
 import struct
-import zlib
 from dataclasses import asdict
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_equal
+from packed_zeros import packed_zeros
 from scipy import io, sparse
 
 import sparsegnep as sg
@@ -157,8 +157,7 @@ def test_other_layouts_of_a_mat_file(tmp_path):
 
 def test_a_mat_file_cannot_exhaust_memory(tmp_path):
     io.savemat(path := tmp_path / "case.mat", {"mpc": case()})
-    packer = zlib.compressobj(1)
-    bomb = b"".join([*(packer.compress(bytes(2**20)) for _ in range(260)), packer.flush()])
+    bomb = packed_zeros(260)
     path.write_bytes(path.read_bytes() + struct.pack("<II", 15, len(bomb)) + bomb)
     with pytest.raises(ValueError, match="limit of 256 MiB"):
         read_matpower(path)

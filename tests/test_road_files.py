@@ -2,12 +2,12 @@
 
 import json
 import shutil
-import zlib
 
 import h5py
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from packed_zeros import packed_zeros
 
 import sparsegnep as sg
 from sparsegnep.batch.spec import read_spec
@@ -170,11 +170,6 @@ def test_a_choice_of_matrices_or_lookups_is_the_users(tmp_path):
     with pytest.raises(ValueError, match="choose a lookup"):
         read_road_tables(net, path)
     assert_allclose(ring_flows(read_road_tables(net, f"{path}:am:other")), [0, 30, 20])
-
-
-def packed_zeros(mebibytes):
-    packer = zlib.compressobj(1)
-    return b"".join([*(packer.compress(bytes(2**20)) for _ in range(mebibytes)), packer.flush()])
 
 
 @pytest.mark.parametrize(

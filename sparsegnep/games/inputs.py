@@ -35,11 +35,16 @@ def as_vector(value: Any, size: int, name: str, *, infinite: bool = False) -> Ve
     return vector if vector.ndim else np.broadcast_to(vector, (size,))
 
 
+def leave_room(lb: Vector, ub: Vector) -> Vector:
+    """Marks the pairs of limits between which some finite number lies."""
+    return np.asarray((lb <= ub) & (lb < np.inf) & (ub > -np.inf))
+
+
 def as_bounds(lb: Any, ub: Any, size: int, prefix: str = "") -> tuple[Vector, Vector]:
     """Return lower and upper bounds that leave room for at least one value."""
     lower = as_vector(-np.inf if lb is None else lb, size, f"{prefix}lb", infinite=True)
     upper = as_vector(np.inf if ub is None else ub, size, f"{prefix}ub", infinite=True)
-    empty = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
+    empty = ~leave_room(lower, upper)
     if empty.any():
         first = int(np.argmax(empty))
         raise ValueError(

@@ -82,13 +82,10 @@ class ParameterEntries:
         readings, derivatives = self._draft.read(), self._draft.differentiated()
         parameters = readings.parameters(result)
         game = ShiftedGame(ModelGame(derivatives, parameters), result)
-        nudge = np.zeros(len(parameters))
-        nudge[self.columns] = NUDGE * np.random.default_rng(0).uniform(1, 2, len(self.columns))
-        nudge *= np.where(parameters == 0, 1.0, np.abs(parameters))
         is_multiplier = self.is_constraint(expression)
         slopes = None if is_multiplier else readings.slopes(result, expression, self.columns)
-        if minds_kinks and self._has_kink(game, slopes, parameters, nudge):
-            parameters = parameters + nudge
+        if minds_kinks and self._has_kink(game, slopes, parameters):
+            parameters = parameters + self._nudge(parameters)
             game.note(
                 "a formula has a kink at this value of the parameter. The derivative is "
                 "one-sided, and holds for a small rise of it"
@@ -100,11 +97,16 @@ class ParameterEntries:
         by_x, direct = slopes(parameters)
         return game, game.question(shifts, game.of_x(by_x), direct)
 
-    def _has_kink(
-        self, game: ShiftedGame, slopes: Slopes | None, parameters: Vector, nudge: Vector
-    ) -> bool:
+    def _nudge(self, parameters: Vector) -> Vector:
+        """A tiny rise of these entries, each by another share."""
+        shares = np.zeros(len(parameters))
+        shares[self.columns] = NUDGE * np.random.default_rng(0).uniform(1, 2, len(self.columns))
+        return np.asarray(shares * np.where(parameters == 0, 1.0, np.abs(parameters)))
+
+    def _has_kink(self, game: ShiftedGame, slopes: Slopes | None, parameters: Vector) -> bool:
         """There the derivatives by them jump, by as much across a short way as a long one."""
         mixture = np.random.default_rng(0).uniform(1, 2, len(self.columns))
+        nudge = self._nudge(parameters)
 
         def moves(at: Vector) -> Vector:
             _, *terms = vars(self._shifts(game, at)).values()

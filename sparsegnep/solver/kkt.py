@@ -18,9 +18,9 @@ from sparsegnep.solver.potential import Metric
 class KKTSystem:
     """The players' optimality conditions H(z) = 0 of the paper's (1), in the user's units.
 
-    z is (x, λ, w), then the multipliers of the equalities, then the aggregates y. H is (F, g + w, λ
-    ∘ w), then the equalities, then B x - y. The inequalities are the finite lower bounds, the
-    finite upper bounds, then the constraints as given, a shared one once.
+    z is (x, λ, w), then the multipliers of the equalities, then the aggregates y. H is
+    (F, g + w, λ ∘ w), then the equalities, then B x - y. The inequalities are the finite
+    lower bounds, the finite upper bounds, then the constraints as given, a shared one once.
 
     Args:
         game: A Game or a Model.

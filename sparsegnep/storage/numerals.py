@@ -16,6 +16,11 @@ _GROUPED = {
 }
 
 
+def begins_as_a_number(cell: str) -> bool:
+    """Whatever its decimal mark."""
+    return cell.lstrip("+-.")[:1].isdigit()
+
+
 class Numerals:
     """The columns of one table, which share a decimal mark."""
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sparsegnep.annotations import Vector
-from sparsegnep.storage.numerals import Numerals
+from sparsegnep.storage.numerals import Numerals, begins_as_a_number
 from sparsegnep.storage.rows import Titles, find_header, plain_title, rows_below
 from sparsegnep.storage.spreadsheets import unescaped
 from sparsegnep.storage.text import FileError, FilePath, read_text
@@ -69,7 +69,7 @@ class Table:
             [cells[row % len(cells)] for cells in self.cells.values()] for row in (0, 1)
         )
         is_wordy = not _has_numbers(first) and any(self.cells[name][0] for name in numeric)
-        is_wordy &= all(_has_numbers([cell]) for cell in second[:2])  # while nodes are numbers
+        is_wordy &= all(map(begins_as_a_number, second[:2]))  # while nodes are numbers
         if is_wordy or _are_units([self.cells[name][0] for name in numeric]):
             raise FileError(self.path, self.lines[0], _UNITS)
 
@@ -99,7 +99,7 @@ class Table:
 
 
 def _has_numbers(cells: list[str]) -> bool:
-    return any(cell.lstrip("+-.")[:1].isdigit() for cell in cells)
+    return any(map(begins_as_a_number, cells))
 
 
 def _are_units(cells: list[str]) -> bool:

@@ -10,6 +10,7 @@ from sparsegnep.games.addition import probes, require_same_count
 from sparsegnep.games.constraints import ConstraintRows
 from sparsegnep.games.formulas import Party
 from sparsegnep.games.game import Game, silently
+from sparsegnep.games.inputs import leave_room
 from sparsegnep.games.symbolic.derivatives import Derivatives
 from sparsegnep.games.symbolic.mistakes import kink_advice, require_no_lost_symbol
 from sparsegnep.games.symbolic.readings import Readings
@@ -38,7 +39,7 @@ def _located(starts: Vector, index: int) -> tuple[int, int]:
 
 def _require_room(lb: Vector, ub: Vector, name: Any) -> None:
     """Bounds that hold parameters can only be compared once those have values."""
-    if (empty := ~(lb <= ub) | (lb == np.inf) | (ub == -np.inf)).any():
+    if (empty := ~leave_room(lb, ub)).any():
         first = int(np.argmax(empty))
         raise ValueError(f"{name(first)}: lb = {lb[first]:g} and ub = {ub[first]:g} leave no value")
 

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import Vector
+from sparsegnep.games.inputs import leave_room
 from sparsegnep.networks.grids.files.case_table import CaseTable
 from sparsegnep.networks.grids.files.generators import POLYNOMIAL, cost_data
 from sparsegnep.networks.grids.grid import DcLines, UserRows
@@ -16,15 +17,13 @@ def read_dc_lines(tables: Mapping[str, CaseTable], buses: Vector, connected: Vec
     table = tables["dcline"]
     line = table.array(17, used=(0, 1, 2, 9, 10, 15, 16))
     start, end = (table.bus_positions(line[:, column], buses) for column in (0, 1))
-    running, (fixed_loss, loss) = (
-        (line[:, 2] > 0) & connected[start] & connected[end],
-        line.T[15:17],
-    )
+    running = (line[:, 2] > 0) & connected[start] & connected[end]
+    fixed_loss, loss = line.T[15:17]
     is_sound = np.isfinite(line[:, 15:17]).all(axis=1) & (loss < 1)
     table.require(~running | is_sound, "needs finite losses, and a share LOSS1 below 1")
     fixed_loss, loss = np.where(running, [fixed_loss, loss], 0.0)
     lb, ub = np.where(line.T[9:11] < 0, (line.T[9:11] + fixed_loss) / (1 - loss), line.T[9:11])
-    table.require(~running | ((lb <= ub) & (lb < np.inf) & (ub > -np.inf)), "has Pmin above Pmax")
+    table.require(~running | leave_room(lb, ub), "has Pmin above Pmax")
     costs = _dc_costs(tables["dclinecost"], running) if "dclinecost" in tables else 0 * loss
     return DcLines(start, end, running, lb, ub, fixed_loss, loss, costs)
 
@@ -66,7 +65,7 @@ def read_user_rows(
         raise table.error(f"mpc.l and mpc.u need an entry for each of mpc.A's {A.shape[0]} rows")
     unlimited = np.full(A.shape[0], np.inf)
     lb, ub = given.get("l", -unlimited), given.get("u", unlimited)
-    if not (is_sound := (lb <= ub) & (lb < np.inf) & (ub > -np.inf)).all():
+    if not (is_sound := leave_room(lb, ub)).all():
         raise table.error(f"nothing meets mpc.l and mpc.u in row {np.argmin(is_sound) + 1}")
     by_angles = A[:, :buses] @ sparse.diags_array(1.0 * connected)
     return UserRows(by_angles.tocsr(), A[:, buses:].tocsr() / base, lb, ub)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from sparsegnep.annotations import Vector
+from sparsegnep.games.inputs import leave_room
 from sparsegnep.networks.grids.files.case_table import CaseTable
 from sparsegnep.networks.grids.grid import Grid
 from sparsegnep.storage.tables import read_table
@@ -60,7 +61,7 @@ def generators(
     gen = table.array(10, used=(0, 7, 8, 9))
     position, ub, lb = table.bus_positions(gen[:, 0], buses), gen[:, 8], gen[:, 9]
     running = (gen[:, 7] > 0) & connected[position]
-    table.require(~running | ((lb <= ub) & (lb < np.inf) & (ub > -np.inf)), "has Pmin above Pmax")
+    table.require(~running | leave_room(lb, ub), "has Pmin above Pmax")
     if not running.any():
         raise table.error("no generator is in service")
     if len(costs) not in (len(gen), 2 * len(gen)):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sparsegnep.annotations import Vector
-from sparsegnep.games.inputs import as_choice
+from sparsegnep.games.inputs import as_choice, as_flag
 from sparsegnep.networks.grids.files.additions import read_dc_lines, read_user_rows
 from sparsegnep.networks.grids.files.case_table import CaseTable
 from sparsegnep.networks.grids.files.generators import generators
@@ -108,9 +108,7 @@ def read_matpower(
         The grid, for `MarketGame`.
     """
     as_choice(dc_model, "dc_model", ("matpower", "pglib"))
-    if not isinstance(dc_lines, bool | np.bool_):
-        raise ValueError(f"dc_lines must be True or False, not {dc_lines!r}")
-    tables = _tables(case_file, dc_lines)
+    tables = _tables(case_file, as_flag(dc_lines, "dc_lines"))
     if len(given := tables["basemva"].values) != 1 or not 0 < (base := given[0]) < np.inf:
         raise tables["basemva"].error("baseMVA must be one positive number")
     table = tables["bus"]

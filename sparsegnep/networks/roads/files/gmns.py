@@ -94,9 +94,12 @@ def is_gmns(path: Path) -> bool:
 
 def gmns_inputs(path: Path) -> list[Path]:
     """The files that are read for this folder or link.csv; none for any other path."""
-    if not is_gmns(path):
+    if os.path.isdir(path):
+        files = _files_in(path)
+    elif path.name.lower() == "link.csv" and is_gmns(path):
+        files = _files_in(path.parent)
+    else:
         return []
-    files = _files_in(path) if path.is_dir() else _files_beside(path)
     return [files[name] for name in READ if name in files]
 
 

@@ -12,12 +12,13 @@ from sparsegnep.annotations import Vector
 from sparsegnep.networks.roads.files.gmns_units import minutes_per_quotient
 from sparsegnep.networks.roads.files.links import ENDS, GMNS_ENDS, Weights, as_ids
 from sparsegnep.networks.roads.files.trip_list import plain_id
+from sparsegnep.networks.roads.network import RoadNetwork
 from sparsegnep.storage.rows import Titles, plain_title
 from sparsegnep.storage.tables import Table, read_table
 from sparsegnep.storage.text import FileError, FilePath
 
 log = logging.getLogger(__name__)
-DEFAULTS = {"b": 0.15, "power": 4.0}
+DEFAULTS = {"b": RoadNetwork.b, "power": RoadNetwork.power}
 NUMBERS = {
     "free_flow_time": ("vdf_fftt1", "vdf_fftt", "free_flow_time", "fftt", "t0"),
     "link capacity": ("vdf_cap1", "vdf_cap"),
@@ -82,7 +83,7 @@ class GmnsLinks:
         whole = read_gmns_table(path, TITLES, [*ENDS, *weights.columns], text)
         whole.warn_of_ignored(HARMLESS)
         _warn_of_factors(whole)
-        self._table = table = _open_to_cars(whole)
+        table = _open_to_cars(whole)
         self.assumed, count = list[str](), len(table.lines)
         given = table.numbers(*NUMBERS, empty=dict.fromkeys(NUMBERS, np.nan))
         for name, values in given.items():
@@ -95,9 +96,9 @@ class GmnsLinks:
         costs = {"toll": np.nan_to_num(self._numbers["toll"]), "length": length}
         ends = as_ids([plain_id(label) for label in table.distinct_labels(*ENDS)]).reshape(2, -1)
         fields = {name: self._filled(name, value) for name, value in DEFAULTS.items()}
-        fields["free_flow_time"] = self._times(config)
+        fields["free_flow_time"] = self._times(table, config)
         is_delayed = fields["free_flow_time"] * fields["b"] * fields["power"] > 0
-        fields["capacity"] = self._capacities(lane_capacity, is_delayed)
+        fields["capacity"] = self._capacities(table, lane_capacity, is_delayed)
         fields["fixed_cost"] = np.zeros(count) + weights.fixed_cost(path, costs)
         fields |= {} if np.isnan(length).any() else {"length": length}
         if "link_id" in table.cells:
@@ -109,7 +110,6 @@ class GmnsLinks:
         self.lines = np.array(table.lines)[rows]
         self.fields = {name: values[rows] for name, values in fields.items()}
         self.fields["tail"], self.fields["head"] = np.hstack([ends, ends[::-1, back]])
-        del self._table  # its cells are most of the memory, and other files follow
 
     def _filled(self, name: str, default: float, is_needed: Vector | bool = True) -> Vector:
         values = self._numbers[name]
@@ -118,11 +118,10 @@ class GmnsLinks:
             self.assumed.append(f"{name} {default:g}{where}")
         return np.where(np.isnan(values), default, values)
 
-    def _times(self, config: Path | None) -> Vector:
+    def _times(self, table: Table, config: Path | None) -> Vector:
         """In minutes."""
-        table, (times, length, speed) = (
-            self._table,
-            (self._numbers[name] for name in ("free_flow_time", "length", "free_speed")),
+        times, length, speed = (
+            self._numbers[name] for name in ("free_flow_time", "length", "free_speed")
         )
         if not (is_missing := np.isnan(times)).any():
             return times
@@ -137,13 +136,13 @@ class GmnsLinks:
         self.assumed += [units] if units else []
         return np.where(is_missing, factor * length / speed, times)
 
-    def _capacities(self, lane_capacity: float | None, is_delayed: Vector) -> Vector:
+    def _capacities(self, table: Table, lane_capacity: float | None, is_delayed: Vector) -> Vector:
         whole, per_lane = self._numbers["link capacity"], self._numbers["capacity"]
         by_lanes = np.isnan(whole)
         if lane_capacity is not None:
             per_lane = self._filled("capacity", lane_capacity, by_lanes)
         is_missing = by_lanes & np.isnan(per_lane)
-        self._table.require(
+        table.require(
             ~(is_missing & is_delayed),
             f"this link has no capacity ({is_missing.sum():,} have none); supply one per lane "
             "with --lane-capacity, or with lane_capacity of read_gmns",
@@ -159,7 +158,7 @@ def _warn_of_factors(table: Table) -> None:
 
 
 def _open_to_cars(table: Table) -> Table:
-    """A link's uses decide; without any, its type and whether it has a lane."""
+    """A link's uses decide, or without any its type. It also needs a lane, or a whole capacity."""
     empty = [""] * len(table.lines)
     columns = [table.cells.get(name, empty) for name in ("allowed_uses", "lanes", *TYPES)]
     is_open, unknown = {}, set[str]()

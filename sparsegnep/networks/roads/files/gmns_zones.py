@@ -41,10 +41,7 @@ class GmnsZones:
     def _read(self, path: FilePath) -> None:
         table = read_gmns_table(path, TITLES, ["node"])
         table.warn_of_ignored(HARMLESS)
-        labels, empty = table.labels("node"), [""] * len(table.lines)
-        listed = list(map(Places.of_nodes(self._nodes).find, labels))
-        if all(node is None for node in listed):
-            raise FileError(path, table.lines[0], "none of these nodes is in the network")
+        listed, empty = node_files.listed_nodes(table, self._nodes), [""] * len(table.lines)
         self.coordinates = node_files.coordinates(table, listed)
         self.barred = node_files.barred_nodes(table, listed)
         zone_of: dict[Any, str] = {}

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.games.inputs import leave_room
 from sparsegnep.networks.roads.files.links import ENDS, GMNS_ENDS
 from sparsegnep.networks.roads.files.trip_list import plain_id
 from sparsegnep.networks.roads.network import RoadNetwork
@@ -134,7 +135,7 @@ def read_chargeable_links(path: FilePath, roads: RoadNetwork, most: float) -> di
     table = read_link_table(path, RANGE_COLUMNS, list(ENDS))
     links, values = link_values(table, roads, {"lower": 0.0, "upper": most})
     lb, ub = values["lower"], np.minimum(values["upper"], most)
-    if (empty := (lb > ub) | (lb == np.inf) | (ub == -np.inf)).any():
+    if (empty := ~leave_room(lb, ub)).any():
         link = links[np.argmax(empty)]
         raise FileError(
             path,

@@ -47,6 +47,14 @@ def _column_of(title: str) -> str:
     return next(fitting, "")
 
 
+def listed_nodes(table: Table, nodes: Vector) -> list[Any]:
+    """Each row's among `nodes`, or None."""
+    listed = list(map(Places.of_nodes(nodes).find, table.labels("node")))
+    if all(node is None for node in listed):
+        raise FileError(table.path, table.lines[0], "none of these nodes is in the network")
+    return listed
+
+
 def coordinates(table: Table, nodes: list[Any]) -> Coordinates:
     """`nodes` has each row's, or None. A node with an empty cell is not drawn."""
     numbers = table.numbers("x", "y", empty={"x": np.nan, "y": np.nan})
@@ -77,7 +85,5 @@ def read_nodes(path: FilePath | None, nodes: Vector) -> tuple[Coordinates | None
         path, COLUMNS, ["node"], fallbacks=FALLBACKS, text=text
     )
     table.warn_of_ignored("z(_coord)?", "; only a GMNS folder has zones and types of nodes")
-    listed = list(map(Places.of_nodes(nodes).find, table.labels("node")))
-    if all(node is None for node in listed):
-        raise FileError(path, table.lines[0], "none of these nodes is in the network")
+    listed = listed_nodes(table, nodes)
     return coordinates(table, listed) or None, barred_nodes(table, listed)

@@ -8,7 +8,7 @@ from itertools import islice
 import numpy as np
 
 from sparsegnep.networks.roads.files.trip_list import Places, TripList, plain_id
-from sparsegnep.storage.numerals import Numerals
+from sparsegnep.storage.numerals import Numerals, begins_as_a_number
 from sparsegnep.storage.rows import Header, plain_title, possible_headers, rows_below
 from sparsegnep.storage.spreadsheets import unescaped
 from sparsegnep.storage.tables import TOTAL
@@ -23,7 +23,7 @@ def read_square_table(path: FilePath, text: str, places: Places) -> TripList | N
     for header in possible_headers(text):
         width, above = sum(map(bool, header.titles)), widest[header.delimiter]
         widest[header.delimiter] = max(width, above)
-        if width <= above and _is_number(next(iter(header.titles), "")):
+        if width <= above and begins_as_a_number(next(iter(header.titles), "")):
             continue  # a row in the midst of some other table
         if zones := _destinations(path, text, header, places):
             if plain_title(header.titles[0]).split("_")[0] in ("d", "dest", "destination", "to"):
@@ -31,10 +31,6 @@ def read_square_table(path: FilePath, text: str, places: Places) -> TripList | N
                 log.warning(message, path, header.titles[0][:40])
             return _trips(path, text, header, zones, places)
     return None
-
-
-def _is_number(label: str) -> bool:
-    return label.lstrip("+-.")[:1].isdigit()
 
 
 def _is_total(label: str, places: Places) -> bool:
@@ -51,7 +47,7 @@ def _destinations(path: FilePath, text: str, header: Header, places: Places) -> 
     rows = list(islice(rows_below(path, text, header), 1))
     if not rows or len(rows[0][1]) < len(titles):
         return []
-    if places.find(titles[0]) is None and not _is_number(titles[0]):
+    if places.find(titles[0]) is None and not begins_as_a_number(titles[0]):
         return titles[1:]
 
     def zones_of(labels: list[str]) -> list[str]:

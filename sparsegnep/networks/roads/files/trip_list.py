@@ -36,10 +36,9 @@ class Places:
 
     def find(self, label: str) -> Any:
         """Its node, or None."""
-        for spelling in (label, plain_id(label)):
-            if spelling in self.node_of:
-                return self.node_of[spelling]
-        return self.absent(plain_id(label))
+        if label not in self.node_of:
+            label = plain_id(label)
+        return self.node_of[label] if label in self.node_of else self.absent(label)
 
 
 @dataclass(frozen=True)
