@@ -4,7 +4,7 @@ import time
 
 import sparsegnep as sg
 from sparsegnep import gallery
-from sparsegnep.newton.backends.cholmod import cholmod_problem
+from sparsegnep.linalg.cholmod import cholmod_problem
 
 from .measures import _Solves, seconds_per_solve, sizes, solved
 

@@ -16,9 +16,9 @@ from sparsegnep.flows.rounds import solve_in_rounds, widened
 from sparsegnep.games.compilation import CompiledGame
 from sparsegnep.games.game import Game, as_game, communicator, has_players, parameter_values
 from sparsegnep.kernels.workers import working
-from sparsegnep.newton.backends.cholmod import cholmod_problem
-from sparsegnep.newton.backends.threads import limited_threads
-from sparsegnep.newton.resources import OutOfTime, Resources
+from sparsegnep.linalg.cholmod import cholmod_problem
+from sparsegnep.linalg.resources import OutOfTime, Resources
+from sparsegnep.linalg.threads import limited_threads
 from sparsegnep.problem.layout import packed_size, unpack
 from sparsegnep.problem.problem import Iterate
 from sparsegnep.ranks.across import ALONE, Across
@@ -158,15 +158,16 @@ class _Request:
             if verbose:
                 say(line)
 
+        resources.show_progress = paced(show)
         if not isinstance(game, Game):
             with resources.phase("model set-up"):
-                game = as_game(game, paced(show))
+                game = as_game(game, paced(lambda stage: show(f"setting up the model: {stage}")))
         self._compiled = compiled = CompiledGame(game, self.weights, across)
         task = Task(compiled.problem, settings, resources, *_starting_values(compiled, self.x0))
         show(TABLE_HEADER)
         with ExitStack() as stack:
-            stack.enter_context(working(resources.threads, task.problem.whole_n))
-            # Our own threads do the work; only a large factorisation gets those of BLAS.
+            stack.enter_context(working(resources.threads, task.problem.whole_unknowns))
+            # Our own threads do the work, since those of BLAS would change the rounding.
             stack.enter_context(limited_threads(1))
             stack.enter_context(catching)
             stack.enter_context(np.errstate(all="ignore"))  # trial points may overflow

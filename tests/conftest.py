@@ -5,8 +5,8 @@ import pytest
 
 from sparsegnep.flows import recognition
 from sparsegnep.kernels import products, workers
-from sparsegnep.newton.backends import factorization, subtrees
-from sparsegnep.newton.backends.cholmod import cholmod_problem
+from sparsegnep.linalg import factorization, subtrees
+from sparsegnep.linalg.cholmod import cholmod_problem
 
 
 @pytest.fixture(scope="session")

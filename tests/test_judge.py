@@ -10,7 +10,7 @@ from sparsegnep.certify.farkas import conflict
 from sparsegnep.certify.optimality import Residuals, assess
 from sparsegnep.certify.verdicts import verdict
 from sparsegnep.games.compilation import CompiledGame
-from sparsegnep.newton.resources import Resources
+from sparsegnep.linalg.resources import Resources
 
 TOL = 1e-8
 

@@ -17,9 +17,9 @@ from sparsegnep.kernels import paths, workers
 from sparsegnep.kernels.matrix_products import MatrixProduct
 from sparsegnep.kernels.products import product, sums_by
 from sparsegnep.networks import RoutingGame
-from sparsegnep.newton.backends import subtrees
-from sparsegnep.newton.eliminations import condensed
-from sparsegnep.newton.resources import Resources
+from sparsegnep.linalg import subtrees
+from sparsegnep.kkt import condensed
+from sparsegnep.linalg.resources import Resources
 
 
 def random_matrix(rows, columns, seed):

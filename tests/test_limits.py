@@ -21,9 +21,9 @@ from sparsegnep.networks import (
     read_road_tables,
     read_tntp,
 )
-from sparsegnep.newton import plans
-from sparsegnep.newton.krylov import cycles
-from sparsegnep.newton.network import find_network
+from sparsegnep.kkt import plans
+from sparsegnep.kkt.preconditioners import cycles
+from sparsegnep.kkt.preconditioners.network import find_network
 from sparsegnep.problem.network_rows import incidence
 
 WHOLE = sg.Options(working_set=False)

@@ -10,13 +10,13 @@ from scipy import sparse
 import sparsegnep as sg
 from sparsegnep import gallery
 from sparsegnep.networks import RoutingGame
-from sparsegnep.newton.backends import cholmod as binding
-from sparsegnep.newton.backends import libraries
-from sparsegnep.newton.backends.factorization import Context, Factorization
-from sparsegnep.newton.backends.fill import predict_fill
-from sparsegnep.newton.eliminations import groups
-from sparsegnep.newton.eliminations.groups import Group
-from sparsegnep.newton.resources import Resources
+from sparsegnep.linalg import cholmod as binding
+from sparsegnep.linalg import libraries
+from sparsegnep.linalg.factorization import Context, Factorization
+from sparsegnep.linalg.fill import predict_fill
+from sparsegnep.kkt import groups
+from sparsegnep.kkt.groups import Group
+from sparsegnep.linalg.resources import Resources
 
 
 @pytest.mark.parametrize("kind", ["definite", "quasidefinite", "general", "pivoted"])

@@ -10,10 +10,10 @@ from random_games import awkward_game
 
 import sparsegnep as sg
 from sparsegnep import gallery
-from sparsegnep.newton import plans
-from sparsegnep.newton.backends import dense_rows, factorization, fill
-from sparsegnep.newton.eliminations import condensed, groups, primal, reduced, reduced_krylov
-from sparsegnep.newton.krylov import iterations, multigrid
+from sparsegnep.kkt import plans
+from sparsegnep.linalg import dense_rows, factorization, fill
+from sparsegnep.kkt import condensed, groups, primal, reduced, reduced_krylov
+from sparsegnep.kkt.preconditioners import iterations, multigrid
 from sparsegnep.solver import accelerated
 from sparsegnep.solver.start import magnitudes
 from sparsegnep.solver.steps import lanes, polish, step_length

@@ -16,7 +16,7 @@ from sparsegnep.certify.optimality import assess
 from sparsegnep.flows import first_flows, recognition
 from sparsegnep.games.compilation import CompiledGame
 from sparsegnep.networks import RoutingGame
-from sparsegnep.newton.resources import Resources
+from sparsegnep.linalg.resources import Resources
 from sparsegnep.problem.layout import unpack
 from sparsegnep.solver import accelerated
 

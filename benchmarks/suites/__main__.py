@@ -2,7 +2,7 @@
 
 import argparse
 
-from sparsegnep.newton.backends.threads import limited_threads
+from sparsegnep.linalg.threads import limited_threads
 
 from .cases import FALSE, RIGHT
 from .tracks import SUITES, figures, outcomes

@@ -8,9 +8,9 @@ import numpy as np
 from sparsegnep.analysis.final_point import final_point
 from sparsegnep.annotations import Vector
 from sparsegnep.flows.pricing import UNUSED
-from sparsegnep.newton.backends.factorization import Context
-from sparsegnep.newton.linear_solver import LinearSolver
-from sparsegnep.newton.resources import Resources
+from sparsegnep.kkt.solver import LinearSolver
+from sparsegnep.linalg.factorization import Context
+from sparsegnep.linalg.resources import Resources
 from sparsegnep.problem.transforms.merging import Merging
 from sparsegnep.solver.potential import Metric
 from sparsegnep.solver.result import Result

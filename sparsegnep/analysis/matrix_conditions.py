@@ -7,11 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import TINY, Vector
-from sparsegnep.newton.backends.factorization import Context, Factorization
-from sparsegnep.newton.backends.fill import predict_fill
-from sparsegnep.newton.backends.libraries import Singular
-from sparsegnep.newton.matrix import FullAssembly
-from sparsegnep.newton.resources import Resources
+from sparsegnep.kkt.condensation import Condensation
+from sparsegnep.linalg.factorization import Context, Factorization
+from sparsegnep.linalg.libraries import Singular
+from sparsegnep.linalg.resources import Resources
 from sparsegnep.problem.ownership import split_by_player
 from sparsegnep.problem.patterns import scaled, stack_rows
 from sparsegnep.solver.point import Point, newton_matrix
@@ -44,15 +43,16 @@ class MatrixConditions:
         matrix = self._matrix
         blocks = {name: getattr(matrix, name)[rows] for name in ("G", "Et", "Gy")}
         matrix = replace(matrix, slack=np.zeros(len(rows)), **blocks)
-        whole = FullAssembly(matrix)(matrix).tocsr()
-        if predict_fill(whole).flops > MOST_FLOPS:
+        whole = Condensation(matrix, symmetric=False)(matrix)
+        factorization = Factorization("pivoted", Context(Resources()))
+        if factorization.analyse(whole).flops > MOST_FLOPS:
             return None
+        whole = whole.tocsr()
         for _ in range(SCALING_PASSES):  # so that the answer does not depend on units
             across, down = (abs(whole).max(axis=axis).toarray().ravel() for axis in (1, 0))
             if not (across.all() and down.all()):
                 return 0.0
             whole = scaled(whole, across**-0.5, down**-0.5)
-        factorization = Factorization("pivoted", Context(Resources()))
         try:
             factorization.factor(whole.tocsc())
         except Singular:

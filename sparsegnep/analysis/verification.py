@@ -31,9 +31,9 @@ from sparsegnep.flows.rounds import equilibrium_tolls
 from sparsegnep.games.compilation import CompiledGame
 from sparsegnep.games.game import communicator, has_players
 from sparsegnep.games.inputs import as_number
-from sparsegnep.newton.backends.threads import limited_threads
-from sparsegnep.newton.inertia import Restraints
-from sparsegnep.newton.resources import OutOfTime, Resources
+from sparsegnep.kkt.inertia import Restraints
+from sparsegnep.linalg.resources import OutOfTime, Resources
+from sparsegnep.linalg.threads import limited_threads
 from sparsegnep.problem.ownership import SHARED
 from sparsegnep.problem.players import NOBODY
 from sparsegnep.problem.problem import Problem

@@ -13,8 +13,8 @@ from scipy.sparse.linalg import lsmr
 
 from sparsegnep.annotations import MANY_ROUNDINGS, ROUNDING, TINY, Vector
 from sparsegnep.certify.optimality import Assessment
-from sparsegnep.newton.inertia import Inertia, Restraints
-from sparsegnep.newton.resources import Resources
+from sparsegnep.kkt.inertia import Inertia, Restraints
+from sparsegnep.linalg.resources import Resources
 from sparsegnep.problem.own_hessian import OwnHessian
 from sparsegnep.problem.patterns import read_only, scaled
 from sparsegnep.problem.players import NOBODY

@@ -5,7 +5,7 @@ from sparsegnep.certify.farkas import conflict, violated_empty_rows
 from sparsegnep.certify.minimality import Deviation, better_deviation, name_of
 from sparsegnep.certify.optimality import Assessment, Findings
 from sparsegnep.certify.status import Status, Stop
-from sparsegnep.newton.resources import Resources
+from sparsegnep.linalg.resources import Resources
 from sparsegnep.problem.problem import Problem
 
 NAMED = 12  # constraints in a message

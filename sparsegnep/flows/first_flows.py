@@ -10,7 +10,7 @@ from sparsegnep.flows.graph import FlowGraph, conserving
 from sparsegnep.flows.pricing import UNUSED, ArcCosts, PricedGraph, Prices, price
 from sparsegnep.flows.recognition import Flows
 from sparsegnep.flows.stage import Stage
-from sparsegnep.newton.resources import Resources
+from sparsegnep.linalg.resources import Resources
 
 NEARLY_CONSERVED = 0.3  # a guess that misses more of its demand says only what arcs cost
 ROUGH, ENOUGH = 1e-2, 1e-4  # gaps between which passes go on while they empty enough arcs

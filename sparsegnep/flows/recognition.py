@@ -11,7 +11,7 @@ from sparsegnep.flows.graph import FlowGraph
 from sparsegnep.flows.limits import Limits, limits_of
 from sparsegnep.kernels import graphs
 from sparsegnep.kernels.workers import in_parallel
-from sparsegnep.newton.network import arc_ends
+from sparsegnep.kkt.preconditioners.network import arc_ends
 from sparsegnep.problem.functions import Costs
 from sparsegnep.problem.network_rows import NetworkRows
 from sparsegnep.problem.patterns import keep_entries

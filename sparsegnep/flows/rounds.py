@@ -22,7 +22,6 @@ from sparsegnep.flows.restriction import Restriction, restricted
 from sparsegnep.flows.schedule import Round
 from sparsegnep.flows.selection import Earlier, Selection, select
 from sparsegnep.flows.whole_state import whole_state
-from sparsegnep.newton.plans import ITERATIVE
 from sparsegnep.problem.transforms.elastic import Elasticity
 from sparsegnep.solver.accelerated import WORTH_JUDGING, AcceleratedRule, outlying
 from sparsegnep.solver.history import begin
@@ -236,7 +235,7 @@ class _Rounds:
         # A preconditioner that was needed stays so, but a factorisation may have been outgrown.
         last = self._run.last
         has_grown = last and problem.whole_n > OUTGROWN_FACTOR * last.point.problem.whole_n
-        outgrown = last and has_grown and last.ladder and last.ladder[0] not in ITERATIVE
+        outgrown = last and has_grown and last.choice.is_direct
         self._rule.renew_linear_solver(problem, None if outgrown else last)
         return Opening(problem, selection, prices).state(earlier, missed, penalties.wasted)
 

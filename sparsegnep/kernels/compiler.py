@@ -13,6 +13,7 @@ from typing import Any, ParamSpec, TypeVar, cast
 import numpy as np
 
 from sparsegnep.annotations import Vector
+from sparsegnep.kernels.native import teach_numba
 
 log = logging.getLogger(__name__)
 Arguments = ParamSpec("Arguments")
@@ -30,7 +31,13 @@ def kernel(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
 
     It may call kernels that allocate nothing, and of its own file only: the cache watches no other.
     """
-    return cast(Callable[Arguments, Value], _Kernel(cast(FunctionType, function)))
+    return cast(Callable[Arguments, Value], _Kernel(cast(FunctionType, function), OPTIONS))
+
+
+def simd_kernel(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
+    """A kernel whose sums the compiler may regroup. It does so alike in every run."""
+    options = OPTIONS | {"fastmath": {"reassoc", "contract", "nsz"}}
+    return cast(Callable[Arguments, Value], _Kernel(cast(FunctionType, function), options))
 
 
 def uniform(vector: Vector) -> Vector:
@@ -46,9 +53,9 @@ def unsigned(indices: Vector) -> Vector:
 
 
 class _Kernel:
-    def __init__(self, function: FunctionType) -> None:
+    def __init__(self, function: FunctionType, options: dict[str, Any]) -> None:
         update_wrapper(self, function)
-        self._function = function
+        self._function, self._options = function, options
         self._variants: dict[tuple[Any, ...], Callable[..., Any]] = {}
         self._as_callee: Any = None
 
@@ -58,7 +65,7 @@ class _Kernel:
             # On a thread of its own, because LLVM's callbacks would swallow a Ctrl-C.
             with _COMPILING, ThreadPoolExecutor(1) as thread:
                 if kinds not in self._variants:
-                    compiling = thread.submit(_compiled, self._function, arguments)
+                    compiling = thread.submit(_compiled, self._function, arguments, self._options)
                     self._variants[kinds] = compiling.result()
         return self._variants[kinds](*arguments)
 
@@ -68,7 +75,7 @@ class _Kernel:
         import numba
 
         if self._as_callee is None:
-            self._as_callee = numba.njit(**OPTIONS, **CALLEE_OPTIONS)(self._function)
+            self._as_callee = numba.njit(**self._options, **CALLEE_OPTIONS)(self._function)
         return numba.typeof(self._as_callee)
 
 
@@ -78,17 +85,20 @@ def _kind(value: Any) -> Any:
     return tuple(map(_kind, value)) if isinstance(value, tuple) else type(value)
 
 
-def _compiled(function: FunctionType, arguments: tuple[Any, ...]) -> Callable[..., Any]:
+def _compiled(
+    function: FunctionType, arguments: tuple[Any, ...], options: dict[str, Any]
+) -> Callable[..., Any]:
     import numba  # slow, and small games never get here
 
+    teach_numba()
     signature = tuple(map(numba.typeof, arguments))
     function = _renamed(function, f"{signature} {_platform()}")
     try:
-        compiled = numba.njit(signature, cache=True, **OPTIONS)(function)
+        compiled = numba.njit(signature, cache=True, **options)(function)
     except (OSError, RuntimeError, EOFError, pickle.UnpicklingError) as error:
         log.debug("the cache of %s cannot be used: %s", function.__name__, error)
         _announce("no cache can be used, so set NUMBA_CACHE_DIR to an empty folder")
-        return cast(Callable[..., Any], numba.njit(signature, **OPTIONS)(function))
+        return cast(Callable[..., Any], numba.njit(signature, **options)(function))
     if compiled.stats.cache_misses:
         _announce("later runs will find them ready")
     return cast(Callable[..., Any], compiled)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, TypeVar
 
-COMPILED_FROM = 100_000  # variables; a smaller game is solved before Numba has been loaded
+COMPILED_FROM = 100_000  # variables and rows; a smaller game is solved before Numba has been loaded
 CHUNK = 1 << 15  # entries: the least work that is worth handing to another thread
 
 Item = TypeVar("Item")
@@ -26,10 +26,10 @@ _WORKERS = ContextVar("workers", default=_Workers())  # noqa: B039 (it is frozen
 
 
 @contextmanager
-def working(threads: int, variables: int) -> Iterator[None]:
+def working(threads: int, unknowns: int) -> Iterator[None]:
     """Provide the code inside with threads, for a game of this size."""
     pool = ThreadPoolExecutor(threads - 1) if threads > 1 else None
-    token = _WORKERS.set(_Workers(threads, pool, variables >= COMPILED_FROM))
+    token = _WORKERS.set(_Workers(threads, pool, unknowns >= COMPILED_FROM))
     try:
         yield
     finally:

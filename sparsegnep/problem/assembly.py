@@ -5,7 +5,7 @@ from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.kernels.arithmetic import gathered
-from sparsegnep.problem.patterns import compact, same_pattern, transposed, with_values
+from sparsegnep.problem.patterns import compact, keep_entries, same_pattern, transposed, with_values
 
 
 class Assembly:
@@ -37,11 +37,48 @@ class Assembly:
         )
         self.pattern = compact((sparse.csr_array if by_rows else sparse.csc_array)(parts, shape))
 
+    def positions(self) -> Vector:
+        """The place of each given entry in the array's data."""
+        return np.arange(self.pattern.nnz) if self._position is None else self._position
+
     def __call__(self, values: list[Vector]) -> Sparse:
         data = np.concatenate(values)
         if self._position is not None:
             data = np.bincount(self._position, data, self.pattern.nnz)
         return with_values(self.pattern, data)
+
+
+class Selection:
+    """The marked rows and columns of CSR arrays with one pattern, perhaps transposed, as CSR.
+
+    With `keep_shape`, the other columns stay, empty. The same values give the very same array.
+    """
+
+    def __init__(
+        self,
+        matrix: Sparse,
+        rows: Vector | None = None,
+        columns: Vector | None = None,
+        *,
+        keep_shape: bool = False,
+        transpose: bool = False,
+    ) -> None:
+        part = whole = with_values(matrix, np.arange(matrix.nnz, dtype=matrix.indptr.dtype))
+        if rows is not None and not rows.all():
+            part = part[rows]
+        if columns is not None and not columns.all():
+            part = keep_entries(part, columns[part.indices]) if keep_shape else part[:, columns]
+        part = transposed(part).tocsr() if transpose else part
+        self._numbered = None if part is whole else compact(part)
+        self._read: Vector | None = None
+
+    def __call__(self, matrix: Sparse) -> Sparse:
+        if self._numbered is None:
+            return matrix
+        if matrix.data is not self._read:
+            self._part = with_values(self._numbered, matrix.data.take(self._numbered.data))
+            self._read = matrix.data
+        return self._part
 
 
 class Transposition:

@@ -99,6 +99,11 @@ class Problem:
         return self.across.size(self.n)
 
     @cached_property
+    def whole_unknowns(self) -> int:
+        """The variables and rows on all ranks together."""
+        return self.across_unknowns.size(self.n + self.n_rows)
+
+    @cached_property
     def whole_m(self) -> int:
         """The same for m."""
         return self.across_pairs.size(self.m)

@@ -26,7 +26,7 @@ from sparsegnep.storage.text import FileError, FilePath
 
 log = logging.getLogger(__name__)
 
-LONG_FACTORIZATION = 10.0  # predicted seconds; Slurm kills 30 s after its SIGTERM
+LONG_FACTORIZATION = 1e10  # work, or ten seconds; Slurm kills 30 s after its SIGTERM
 
 
 class CheckpointFile(os.PathLike[str]):
@@ -55,7 +55,7 @@ class Checkpoint:
         self._saved_at = time.monotonic()
         self._across, self._share = task.problem.across, game.share()
         if not self._across.is_split:  # ranks save together, but each factors for itself
-            task.resources.before_factorization = self._before_factorization
+            task.resources.before_library_call = self._before_factorization
 
     def load(self) -> State | None:
         """The stored state, if there is a file. One that does not fit is refused, untouched."""
@@ -119,10 +119,10 @@ class Checkpoint:
         if self._across.anywhere(time.monotonic() - self._saved_at >= interval):
             self.save(state)
 
-    def _before_factorization(self, seconds: float) -> None:
+    def _before_factorization(self, work: float) -> None:
         if (
             self._unsaved
-            and seconds > LONG_FACTORIZATION
+            and work > LONG_FACTORIZATION
             and threading.current_thread() is threading.main_thread()
         ):
             self.save(self._unsaved)

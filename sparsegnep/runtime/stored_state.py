@@ -17,7 +17,8 @@ from sparsegnep.flows.restriction import Held, Restriction, WorkingSet, restrict
 from sparsegnep.flows.rounds import flows_and_tolls, is_on_working_sets
 from sparsegnep.flows.schedule import Round
 from sparsegnep.flows.whole_state import whole_state
-from sparsegnep.newton.plans import Rung
+from sparsegnep.kkt.form import Method, Plan
+from sparsegnep.kkt.solver import Choice
 from sparsegnep.problem.problem import Iterate, Problem
 from sparsegnep.problem.transforms.equilibration import Equilibration, equilibrated
 from sparsegnep.problem.transforms.merging import (
@@ -37,7 +38,7 @@ from sparsegnep.solver.start.points import centred_start, earlier_point, paper_s
 from sparsegnep.solver.state import Recovery, State, Watch
 from sparsegnep.solver.worth import Worth
 
-REVISION = 6  # raise it whenever the insides change; no migration is needed for that
+REVISION = 7  # raise it whenever the insides change; no migration is needed for that
 Header = dict[str, Any]
 Arrays = dict[str, Vector]
 _ARCS = ("kept", "surcharge", "tail_row", "head_row", "demand", "limits", "penalty")
@@ -76,7 +77,7 @@ def encoded(task: Task, state: State) -> tuple[Header, Arrays]:
         return header, arrays
     insides = {
         "revision": REVISION,
-        "linear": [_linear_choice(task), state.ladder, state.linear_solver],
+        "linear": [_linear_choice(task), state.choice, state.linear_solver],
     }
     if not flows and (merging := problem.find(Merging)):
         arrays["insides.copies"] = merging.first
@@ -145,9 +146,11 @@ def _with_insides(task: Task, header: Header, arrays: Arrays) -> State:
                 | {"recoveries": tuple(map(Recovery, insides["watch"]["recoveries"]))}
             ),
         )
-    choice, ladder, name = insides["linear"]
-    same = choice == _linear_choice(task)
-    return replace(state, ladder=tuple(map(Rung, ladder)), linear_solver=name) if same else state
+    asked, (plans, rent, price), name = insides["linear"]
+    if asked != _linear_choice(task):
+        return state
+    plans = tuple(Plan(form, Method(method), stiff) for form, method, stiff in plans)
+    return replace(state, choice=Choice(plans, rent, price), linear_solver=name)
 
 
 def _from_iterate(task: Task, header: Header, arrays: Arrays) -> State:

@@ -18,13 +18,13 @@ def say(line: str) -> None:
 
 
 def paced(show: Callable[[str], None]) -> Callable[[str], None]:
-    """Passes on the stages of a set-up, but none within PAUSE of the last, or of the start."""
+    """Passes on the stages of some long work, but none within PAUSE of the last, or of the start."""
     shown = time.monotonic()
 
     def report(stage: str) -> None:
         nonlocal shown
         if time.monotonic() - shown >= PAUSE:
             shown = time.monotonic()
-            show(f"setting up the model: {stage}")
+            show(stage)
 
     return report

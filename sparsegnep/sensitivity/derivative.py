@@ -9,10 +9,10 @@ from scipy.sparse.linalg import LinearOperator
 
 from sparsegnep.annotations import Vector
 from sparsegnep.kernels.workers import working
-from sparsegnep.newton.backends.factorization import Context
-from sparsegnep.newton.backends.libraries import Singular
-from sparsegnep.newton.backends.threads import limited_threads
-from sparsegnep.newton.resources import Resources
+from sparsegnep.linalg.factorization import Context
+from sparsegnep.linalg.libraries import Singular
+from sparsegnep.linalg.resources import Resources
+from sparsegnep.linalg.threads import limited_threads
 from sparsegnep.problem.problem import Iterate, Problem
 from sparsegnep.sensitivity.active_system import ActiveSystem
 from sparsegnep.sensitivity.kinks import NoWayOn, Side, sharpened, undecided

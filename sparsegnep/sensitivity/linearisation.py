@@ -11,7 +11,7 @@ from scipy import sparse
 
 from sparsegnep.annotations import TINY, Sparse, Vector
 from sparsegnep.certify.stakes import Stakes
-from sparsegnep.newton.matrix import NewtonMatrix
+from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.problem.patterns import magnitudes, scaled, with_values
 from sparsegnep.problem.problem import Iterate, Problem
 from sparsegnep.problem.transforms.equilibration import power_of_two

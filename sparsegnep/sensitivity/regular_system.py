@@ -7,11 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
-from sparsegnep.newton.backends.factorization import Context
-from sparsegnep.newton.linear_solver import LinearSolver
-from sparsegnep.newton.matrix import NewtonMatrix
-from sparsegnep.newton.plans import Rung
-from sparsegnep.newton.refinement import Regularization
+from sparsegnep.kkt.form import Method, Plan
+from sparsegnep.kkt.matrix import NewtonMatrix
+from sparsegnep.kkt.refinement import Regularization
+from sparsegnep.kkt.solver import LinearSolver
+from sparsegnep.linalg.factorization import Context
 from sparsegnep.problem.patterns import compact
 
 PROXIMAL = 1e-9  # of what a unit is worth; a direction with less curvature counts as flat
@@ -53,10 +53,13 @@ class RegularSystem:
         added = np.ones(self._added.stop - n)
         player = np.append(player, player[-1] + added.astype(player.dtype))
         self._linear = linear = LinearSolver(player, "auto", "auto", context)
-        linear.analyse(replace(matrix, slack=matrix.slack * ~is_equality[rows]))
-        if linear.structure.network and Rung.CORE in linear.ladder:
-            # A diagonal would not do at a solution, and under active limits nor would the cycles.
-            linear.ladder = [Rung.CORE] * (not linear.structure.has_shared_flows) + [Rung.DIRECT]
+        self._planned = replace(matrix, slack=matrix.slack * ~is_equality[rows])
+        linear.analyse(self._planned)
+        # A diagonal would not do at a solution, and under active limits nor would the cycles.
+        if linear.structure.has_shared_flows:
+            linear.turn_to_factors(self._planned, at_any_cost=True)
+        elif linear.structure.network and not linear.is_direct:
+            linear.choice = linear.choice._replace(plans=(Plan("reduced", Method.SUPERBASIC),))
         self._factor = partial(
             linear.factor,
             matrix,
@@ -81,7 +84,9 @@ class RegularSystem:
             n, end = self._added.start, self._added.stop
             padded = np.insert(rhs[self._solved], n, np.zeros(end - n))
             solution, residual = self._linear.solve(padded, aim, required)
-            if residual > HOPELESS * required and self._linear.insist_on_factors():
+            if residual > HOPELESS * required and self._linear.turn_to_factors(
+                self._planned, at_any_cost=True
+            ):
                 self._factor()
                 solution, residual = self._linear.solve(padded, aim, required)
             step[self._solved] = np.delete(solution, self._added)

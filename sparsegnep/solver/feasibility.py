@@ -8,8 +8,8 @@ from scipy import sparse
 
 from sparsegnep.annotations import ROUNDING, TINY, Sparse, Vector
 from sparsegnep.certify.verdicts import refuse_empty_rows, refuse_if_proven
-from sparsegnep.newton.backends.factorization import Context, Factorization
-from sparsegnep.newton.backends.libraries import Singular
+from sparsegnep.linalg.factorization import Context, Factorization
+from sparsegnep.linalg.libraries import Singular
 from sparsegnep.problem.patterns import diagonal_matrix, magnitudes, scaled
 from sparsegnep.problem.transforms.elastic import least_violation
 from sparsegnep.problem.transforms.equilibration import Equilibration

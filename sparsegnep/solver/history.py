@@ -79,8 +79,8 @@ def record_of(totals: Totals, options: Options, reached_as: Record | None) -> Re
 
 
 def _recorded(state: State, history: tuple[Record, ...], rule: Rule) -> State:
-    ladder, name = tuple(rule.linear.ladder), rule.linear.name
-    recorded = replace(state, history=history, ladder=ladder, linear_solver=name)
+    choice, name = rule.linear.choice, rule.linear.name
+    recorded = replace(state, history=history, choice=choice, linear_solver=name)
     if state.is_judged:  # the point is the same, so it need not be judged again
         vars(recorded)["assessment"] = state.assessment
     return recorded

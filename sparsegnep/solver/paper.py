@@ -6,14 +6,14 @@ import numpy as np
 
 from sparsegnep.certify.status import Status, Stop
 from sparsegnep.certify.verdicts import verdict
-from sparsegnep.newton.backends.libraries import Singular
-from sparsegnep.newton.refinement import Regularization
+from sparsegnep.kkt.refinement import Regularization
+from sparsegnep.linalg.libraries import Singular
 from sparsegnep.problem.problem import Problem
 from sparsegnep.problem.transforms.merging import Merging
 from sparsegnep.solver.options import choose_delta, choose_zeta
 from sparsegnep.solver.potential import Metric
 from sparsegnep.solver.result import Kind, Record
-from sparsegnep.solver.rule import LOOK_ALIKES, SEPARATE, Rule, true_copies
+from sparsegnep.solver.rule import EXACT, LOOK_ALIKES, SEPARATE, Rule, true_copies
 from sparsegnep.solver.start.points import paper_start
 from sparsegnep.solver.state import Move, State
 from sparsegnep.solver.steps.armijo import potential_reduction_step
@@ -67,6 +67,8 @@ class PaperRule(Rule):
     def recover(self, state: State) -> Move:
         if state.point.problem.find(Merging):
             return self._restart(self.open_apart(), SEPARATE)
+        if self.turn_to_factors(state, at_any_cost=True):
+            return self._restart(state.point.problem, EXACT)
         raise Stop(
             Status.DIVERGED if _has_diverged(state) else Status.STALLED,
             f"Algorithm 1 makes no progress at ‖H‖ = {state.history[-1].residual:.2e}; "

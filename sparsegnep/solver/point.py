@@ -10,7 +10,7 @@ from sparsegnep.annotations import ROUNDING, Vector
 from sparsegnep.kernels.arithmetic import added, moved, multiplied
 from sparsegnep.kernels.fusion import EACH, SUM, fused, where
 from sparsegnep.kernels.operands import times
-from sparsegnep.newton.matrix import NewtonMatrix
+from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.problem.functions import RowDerivatives
 from sparsegnep.problem.patterns import keep_entries, read_only
 from sparsegnep.problem.problem import Iterate, Problem

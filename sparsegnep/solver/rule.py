@@ -6,19 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsegnep.annotations import Vector
-from sparsegnep.newton.backends.factorization import Context
-from sparsegnep.newton.linear_solver import LinearSolver
-from sparsegnep.newton.resources import Resources
+from sparsegnep.kkt.solver import LinearSolver
+from sparsegnep.linalg.factorization import Context
+from sparsegnep.linalg.resources import Resources
 from sparsegnep.problem.problem import Iterate, Problem
 from sparsegnep.problem.transforms.merging import Merging, find_copies, merged
 from sparsegnep.problem.transforms.presolve import presolved
 from sparsegnep.solver.options import Settings
-from sparsegnep.solver.point import Point
+from sparsegnep.solver.point import Point, newton_matrix
 from sparsegnep.solver.result import Record
 from sparsegnep.solver.state import Move, State
 
 LOOK_ALIKES = "separate multipliers for rows that only looked alike"
 SEPARATE = "separate multipliers for copies"
+EXACT = "exact steps"
 
 
 @dataclass(frozen=True)
@@ -60,12 +61,18 @@ class Rule(ABC):
         return self.open(np.arange(self.task.problem.n_rows))
 
     def renew_linear_solver(self, problem: Problem, state: State | None = None) -> None:
-        """Drop the factors and patterns so far, but go on with the elimination of `state`."""
+        """Drop the factors and patterns so far, but go on with the plans of `state`."""
         context = Context(self.task.resources, self.options.backend)
         mode, elimination = self.task.settings.linear_solver, self.options.elimination
         self.linear = LinearSolver(problem.players.owner, mode, elimination, context)
         if state is not None:
-            self.linear.ladder, self.linear.name = list(state.ladder), state.linear_solver
+            self.linear.choice, self.linear.name = state.choice, state.linear_solver
+
+    def turn_to_factors(self, state: State, at_any_cost: bool) -> bool:
+        """Give up Krylov solves after a stall; False if there were none, or no factor will do."""
+        if self.linear.is_direct:
+            return False
+        return self.linear.turn_to_factors(newton_matrix(state.point), at_any_cost=at_any_cost)
 
     @abstractmethod
     def start(self) -> State:

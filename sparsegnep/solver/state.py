@@ -6,7 +6,7 @@ from functools import cached_property
 from math import inf, nan
 
 from sparsegnep.certify.optimality import Assessment, Findings, assess
-from sparsegnep.newton.plans import Rung
+from sparsegnep.kkt.solver import Choice
 from sparsegnep.problem.problem import Iterate
 from sparsegnep.solver.point import Direction, Point
 from sparsegnep.solver.result import Kind, Record
@@ -48,7 +48,7 @@ class State:
     worth: Worth | None = None  # None unless the point's problem is equilibrated
     best: Point | None = None
     watch: Watch = Watch()
-    ladder: tuple[Rung, ...] = ()
+    choice: Choice = Choice()  # noqa: RUF009 (it is immutable)
     linear_solver: str = ""
     history: tuple[Record, ...] = ()
 

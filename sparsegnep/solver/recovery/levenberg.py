@@ -7,7 +7,7 @@ multipliers nor a nonsingular matrix, so they can cross where the path cannot.
 import numpy as np
 
 from sparsegnep.annotations import FEW_ROUNDINGS, TINY, Vector
-from sparsegnep.newton.resources import Resources
+from sparsegnep.linalg.resources import Resources
 from sparsegnep.problem.problem import Iterate
 from sparsegnep.solver.point import Point, evaluate
 from sparsegnep.solver.worth import Worth

@@ -11,7 +11,7 @@ from sparsegnep.solver.point import Point, carried, evaluate, functions_at
 from sparsegnep.solver.recovery.levenberg import LARGEST, levenberg_marquardt
 from sparsegnep.solver.recovery.watchdog import FAR, has_diverged, watched_from
 from sparsegnep.solver.result import Kind
-from sparsegnep.solver.rule import SEPARATE, Rule
+from sparsegnep.solver.rule import EXACT, SEPARATE, Rule
 from sparsegnep.solver.start.points import centred_start, recentred, widened
 from sparsegnep.solver.start.states import simulated
 from sparsegnep.solver.state import Move, Recovery, State, Watch
@@ -26,7 +26,26 @@ FOUND = 1e-3  # a relative residual from which Newton's steps should finish
 
 
 def recover(state: State, rule: Rule) -> Move | None:
-    """The first recovery that suits the stall and is not used up."""
+    """The first recovery that suits the stall and is not used up.
+
+    Inexact steps may be to blame, so factors come first if they are cheap, and otherwise last.
+    """
+    return (
+        _with_factors(state, rule, at_any_cost=False)
+        or _with_the_same_solver(state, rule)
+        or _with_factors(state, rule, at_any_cost=True)
+    )
+
+
+def _with_factors(state: State, rule: Rule, at_any_cost: bool) -> Move | None:
+    assert state.worth is not None
+    if not rule.turn_to_factors(state, at_any_cost):
+        return None
+    start = centred_start(state.worth.unscaled, rule.task.guess, rule.linear)
+    return Move(watched_from(*start, Watch()), Kind.RESTART, note=EXACT)
+
+
+def _with_the_same_solver(state: State, rule: Rule) -> Move | None:
     point, best, worth, used = state.point, state.best, state.worth, state.watch.recoveries
     assert best and worth  # noqa: PT018
     problem, is_warm = point.problem, rule.task.earlier is not None

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sparsegnep.annotations import ROUNDING, TINY, Sparse, Vector
-from sparsegnep.newton.matrix import NewtonMatrix
+from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.problem.patterns import magnitudes, row_reduce, stack_rows, transposed, with_values
 from sparsegnep.ranks.across import Across
 from sparsegnep.solver.point import Point

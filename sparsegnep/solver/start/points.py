@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from sparsegnep.annotations import LEAST, ROUNDING, Sparse, Vector
-from sparsegnep.newton.backends.libraries import Singular
-from sparsegnep.newton.linear_solver import LinearSolver
-from sparsegnep.newton.matrix import NewtonMatrix
-from sparsegnep.newton.refinement import Regularization
+from sparsegnep.kkt.matrix import NewtonMatrix
+from sparsegnep.kkt.refinement import Regularization
+from sparsegnep.kkt.solver import LinearSolver
+from sparsegnep.linalg.libraries import Singular
 from sparsegnep.problem.ownership import SHARED
 from sparsegnep.problem.patterns import column_components, keep_entries, squares, with_values
 from sparsegnep.problem.problem import Iterate, Problem

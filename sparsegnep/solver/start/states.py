@@ -3,7 +3,7 @@
 from contextlib import suppress
 
 from sparsegnep.annotations import Vector
-from sparsegnep.newton.backends.libraries import Singular, SuperLU
+from sparsegnep.linalg.libraries import Singular, SuperLU
 from sparsegnep.problem.problem import Problem
 from sparsegnep.solver.point import functions_at
 

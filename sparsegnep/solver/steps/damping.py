@@ -11,10 +11,10 @@ from sparsegnep.annotations import MANY_ROUNDINGS, Vector
 from sparsegnep.kernels.fusion import EACH, SUM, fused, where
 from sparsegnep.kernels.operands import times
 from sparsegnep.kernels.products import product
-from sparsegnep.newton.inertia import Inertia, Restraints
-from sparsegnep.newton.matrix import NewtonMatrix
-from sparsegnep.newton.refinement import Regularization
-from sparsegnep.newton.resources import Resources
+from sparsegnep.kkt.inertia import Inertia, Restraints
+from sparsegnep.kkt.matrix import NewtonMatrix
+from sparsegnep.kkt.refinement import Regularization
+from sparsegnep.linalg.resources import Resources
 from sparsegnep.problem.own_hessian import OwnHessian
 from sparsegnep.problem.ownership import SHARED
 from sparsegnep.problem.problem import Problem

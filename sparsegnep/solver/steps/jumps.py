@@ -7,8 +7,8 @@ overshoots changes sides for the next step.
 import numpy as np
 
 from sparsegnep.annotations import Vector
-from sparsegnep.newton.backends.libraries import Singular
-from sparsegnep.newton.linear_solver import LinearSolver
+from sparsegnep.kkt.solver import LinearSolver
+from sparsegnep.linalg.libraries import Singular
 from sparsegnep.problem.problem import Iterate
 from sparsegnep.solver.point import Blocks, Direction, Point, evaluate
 from sparsegnep.solver.recovery.watchdog import merit, observed
@@ -56,7 +56,6 @@ def _trial(state: State, linear: LinearSolver) -> Move | None:
     )
     pairs = np.where(is_active, ratio * point.slack**2, H.pairs)
     try:
-        linear.analyse(system.matrix)  # while its equalities show
         system.factor(
             rounding, worth.weights, level * rounding.primal_unit, level * rounding.dual_unit
         )

@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from sparsegnep.annotations import LEAST, Vector
-from sparsegnep.newton.structure import Structure
+from sparsegnep.kkt.structure import Structure
 from sparsegnep.problem.problem import Problem
 
 SMALLEST_LANE = 30  # variables; smaller blocks share one lane

@@ -11,9 +11,9 @@ from sparsegnep.kernels.arithmetic import divided, weighted_squares
 from sparsegnep.kernels.fusion import EACH, fused
 from sparsegnep.kernels.operands import taken
 from sparsegnep.kernels.products import product
-from sparsegnep.newton.krylov.iterations import HEADROOM
-from sparsegnep.newton.linear_solver import LinearSolver
-from sparsegnep.newton.refinement import Regularization
+from sparsegnep.kkt.refinement import Regularization
+from sparsegnep.kkt.solver import LinearSolver
+from sparsegnep.linalg.krylov import HEADROOM
 from sparsegnep.solver.point import Blocks, Direction, Point, newton_matrix
 from sparsegnep.solver.potential import Metric
 
@@ -77,6 +77,8 @@ class NewtonSystem:
         """Residuals will count by `weights`. Refinement undoes the regularisation, not the rest."""
         matrix, fixed = self.matrix, self._problem.bounds.fixed
         self._weights, self._proximal = weights, 0.0 if proximal is None else proximal
+        if give is not None:
+            self._linear.analyse(matrix)  # while its equalities show
         if proximal is not None or fixed.size:
             matrix = replace(matrix, barrier=matrix.barrier + self._proximal)
             # These do not move, so any curvature leaves the step exact.

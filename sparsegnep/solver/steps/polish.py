@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from sparsegnep.annotations import Vector
-from sparsegnep.newton.backends.libraries import Singular
-from sparsegnep.newton.linear_solver import LinearSolver
+from sparsegnep.kkt.solver import LinearSolver
+from sparsegnep.linalg.libraries import Singular
 from sparsegnep.solver.point import Blocks, Direction
 from sparsegnep.solver.potential import Metric
 from sparsegnep.solver.result import Kind

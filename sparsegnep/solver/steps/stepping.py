@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from sparsegnep.annotations import LEAST, MANY_ROUNDINGS, TINY, Vector
-from sparsegnep.newton.backends.libraries import Singular
+from sparsegnep.linalg.libraries import Singular
 from sparsegnep.solver.point import Blocks, Direction, Point
 from sparsegnep.solver.potential import Metric
 from sparsegnep.solver.recovery.watchdog import SHORT, merit, observed

@@ -1,0 +1,63 @@
+"""The form that factors the whole system.
+
+    [ S + diag(barrier)   E              U  ] [ dx ]
+    [ G                   -diag(slack)   Gy ] [ dv ]
+    [ B                   0              -I ] [ dy ]
+
+What costs nothing to eliminate goes first: trivial aggregates, trivial inequalities, and leaves.
+"""
+
+import numpy as np
+
+from sparsegnep.annotations import Vector
+from sparsegnep.kkt.condensation import Condensation, find_leaves
+from sparsegnep.kkt.folding import Folding, Substitution, reach_of_aggregates, reach_of_rows
+from sparsegnep.kkt.form import FEW_PRODUCTS, Form, Method
+from sparsegnep.kkt.matrix import NewtonMatrix
+from sparsegnep.linalg.factorization import SMALL_MATRIX, Context, Factorization, Kind
+
+CONDENSED_FROM = 10_000  # unknowns; with fewer, Python's overhead outweighs a smaller factor
+KINDS: dict[Method, Kind] = {
+    Method.LDL: "quasidefinite",
+    Method.LU: "general",
+    Method.PIVOTED: "pivoted",
+}
+
+
+def without_trivial_aggregates(matrix: NewtonMatrix) -> Substitution:
+    """Such as a total that only a linear row reads, or a single variable under another name."""
+    is_worthwhile = sum(matrix.shape) > SMALL_MATRIX
+    return Substitution(matrix, reach_of_aggregates(matrix).is_trivial & is_worthwhile)
+
+
+class Augmented(Form):
+    """By LDLᵀ it solves with the nearest symmetric matrix. Only `inequalities` may be folded."""
+
+    def __init__(
+        self, matrix: NewtonMatrix, inequalities: Vector, context: Context, method: Method
+    ) -> None:
+        # No elimination may come before pivoting, which is there to choose a safer order.
+        is_condensed = sum(matrix.shape) >= CONDENSED_FROM and method is not Method.PIVOTED
+        self._substitute = without_trivial_aggregates(matrix)
+        matrix = self._substitute(matrix)
+        self._fold = Folding(matrix, reach_of_rows(matrix).is_trivial & inequalities & is_condensed)
+        matrix = self._fold(matrix)
+        leaves = find_leaves(matrix) if is_condensed else None
+        self._condense = Condensation(matrix, method is Method.LDL, leaves)
+        self._factorization = Factorization(KINDS[method], context)
+
+    @property
+    def name(self) -> str:
+        return f"direct, augmented, {self._factorization.name}"
+
+    def step_work(self, matrix: NewtonMatrix) -> float:
+        analysis = self._factorization.analyse(self._condense.pattern)
+        return analysis.work + FEW_PRODUCTS * analysis.solve_work
+
+    def factor(self, matrix: NewtonMatrix, weights: Vector) -> None:
+        self._factorization.factor(self._condense(self._fold(self._substitute(matrix))))
+
+    def solve(self, rhs: Vector, tolerance: float) -> Vector:
+        folded = self._fold.reduced(rhs)
+        solved = self._factorization.solve(self._condense.reduced(folded))
+        return np.asarray(self._fold.expanded(self._condense.expanded(solved, folded), rhs))

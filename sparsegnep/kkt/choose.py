@@ -1,0 +1,138 @@
+"""Which plans apply to a matrix, what they cost, and the forms that carry them out."""
+
+from functools import cached_property
+
+import numpy as np
+
+from sparsegnep.annotations import Vector
+from sparsegnep.kernels.workers import CHUNK
+from sparsegnep.kkt.augmented import Augmented, without_trivial_aggregates
+from sparsegnep.kkt.form import FEW_PRODUCTS, MANY_PRODUCTS, Form, Method, Plan
+from sparsegnep.kkt.matrix import NewtonMatrix
+from sparsegnep.kkt.preconditioners.diagonal import DiagonalCurvature, is_diagonally_dominant
+from sparsegnep.kkt.preconditioners.shared_operator import SharedOperator, suits_pooling
+from sparsegnep.kkt.primal import Primal, is_sparse_on_x
+from sparsegnep.kkt.reduced import ReducedDirect
+from sparsegnep.kkt.reduced_krylov import ReducedKrylov, expected_products
+from sparsegnep.kkt.structure import Structure
+from sparsegnep.linalg.factorization import SMALL_MATRIX, TINY_MATRIX, Context
+from sparsegnep.linalg.multigrid import is_laplacian_like
+from sparsegnep.linalg.work import ANALYSIS_WORK, PASSES, STEPS
+
+NEARLY_SYMMETRIC = 0.05  # the skew part, as a share, that a few refinements remove
+Plans = tuple[Plan, ...]
+
+
+class Chooser:
+    """For the matrices of one pattern. `elimination` is that of Options."""
+
+    def __init__(self, structure: Structure, context: Context, elimination: str) -> None:
+        self._structure, self._context = structure, context
+        self._elimination = "reduced" if structure.across.is_split else elimination
+        self._forms: dict[Plan, Form] = {}
+
+    @cached_property
+    def product_work(self) -> float:
+        """That of one Krylov iteration, with Python's overhead but without any factor's solves."""
+        return float(PASSES * (self._structure.entries + CHUNK))
+
+    def is_worth_counting(self, rent: float) -> bool:
+        """Whether Krylov solves of this much work would dwarf that of ordering the matrix."""
+        return rent > 3 * ANALYSIS_WORK * self._structure.entries
+
+    def first_plans(self, matrix: NewtonMatrix, mode: str) -> Plans:
+        """The plan to begin with and its fallbacks, for `mode` "auto", "direct" or "krylov"."""
+        is_small = self._structure.unknowns <= 2 * SMALL_MATRIX
+        if mode == "direct" or (mode == "auto" and is_small):
+            return self.direct_plans(matrix)
+        krylov, products = self.krylov_plans(matrix)
+        if mode == "krylov" and krylov:
+            return krylov
+        rent = products * self.product_work
+        if np.isfinite(rent) and not self.is_worth_counting(STEPS * rent):
+            return krylov
+        direct = self.direct_plans(matrix)
+        is_cheaper = np.isinf(rent) or self.step_work(direct[0], matrix) <= 2 * rent
+        return direct if is_cheaper else krylov
+
+    def direct_plans(self, matrix: NewtonMatrix) -> Plans:
+        """The best factorisation, followed by safer ones.
+
+        A fill-reducing order of the augmented system does all that the other eliminations would.
+        """
+        structure, elimination = self._structure, self._elimination
+        if structure.across.is_split:  # only this leaves each rank's blocks where they are
+            return Plan("reduced", Method.LU), Plan("reduced", Method.PIVOTED)
+        pivoted = Plan("augmented", Method.PIVOTED)
+        if elimination == "auto" and structure.unknowns <= TINY_MATRIX:
+            return Plan("augmented", Method.LU), pivoted
+        symmetric = without_trivial_aggregates(matrix)(matrix).is_symmetric(NEARLY_SYMMETRIC)
+        method = Method.LDL if symmetric else Method.LU
+        plain, stiff = Plan("augmented", method), Plan("augmented", method, stiff=True)
+        if elimination == "auto" and self._context.backend == "cholmod":  # fast only if definite
+            is_definite = not structure.is_equality.any() and is_sparse_on_x(matrix)
+            elimination = "primal" if is_definite else "augmented"
+        if elimination in ("reduced", "primal"):
+            return Plan(elimination, method), plain, stiff, pivoted
+        if structure.separable and not structure.has_reduced_system(matrix):
+            return stiff, pivoted
+        return plain, stiff, pivoted
+
+    def krylov_plans(self, matrix: NewtonMatrix) -> tuple[Plans, float]:
+        """The preconditioners that apply, weakest first, and the products per step to expect.
+
+        Those are infinite if only a lack of memory would justify trying.
+        """
+        structure, elimination = self._structure, self._elimination
+        if elimination == "auto" and suits_pooling(matrix):
+            methods = Method.SHARED_OPERATOR, Method.SHARED_OPERATOR_PIVOTED
+            return tuple(Plan("augmented", method) for method in methods), FEW_PRODUCTS
+        if elimination == "reduced" or (elimination == "auto" and structure.separable):
+            plans = [Plan("reduced", Method.DIAGONAL)] * (not structure.has_shared_flows)
+            if structure.n_coupling and (structure.network or not structure.across.is_split):
+                plans.append(Plan("reduced", Method.SUPERBASIC))
+            return tuple(plans), expected_products(matrix, structure)
+        diagonal, multigrid = Plan("augmented", Method.DIAGONAL), Plan("primal", Method.MULTIGRID)
+        on_x = elimination != "augmented" and is_sparse_on_x(matrix)
+        if elimination == "primal" or (on_x and is_laplacian_like(matrix.S)):
+            return (multigrid,), MANY_PRODUCTS if structure.is_equality.any() else FEW_PRODUCTS
+        products = np.inf if matrix.is_mostly_linear() else MANY_PRODUCTS
+        plans = [diagonal] + [multigrid] * on_x
+        return tuple(plans), FEW_PRODUCTS if is_diagonally_dominant(matrix) else products
+
+    def step_work(self, plan: Plan, matrix: NewtonMatrix) -> float:
+        """The counted work of one step by a direct plan."""
+        return self._form(plan, matrix).step_work(matrix) + FEW_PRODUCTS * self.product_work
+
+    def chosen(self, plan: Plan, matrix: NewtonMatrix) -> Form:
+        """The form for a plan. All others are dropped, with their factors."""
+        plan = plan._replace(stiff=False)
+        self._forms = {plan: self._forms[plan]} if plan in self._forms else {}
+        return self._form(plan, matrix)
+
+    def _form(self, plan: Plan, matrix: NewtonMatrix) -> Form:
+        plan = plan._replace(stiff=False)
+        if plan not in self._forms:
+            self._forms[plan] = _built(plan, matrix, self._structure, self._context)
+        return self._forms[plan]
+
+
+def _built(plan: Plan, matrix: NewtonMatrix, structure: Structure, context: Context) -> Form:
+    elimination, method, _ = plan
+
+    def direct(simpler: NewtonMatrix, player: Vector = structure.player) -> Form:
+        its_structure = Structure(simpler, player)
+        plans = Chooser(its_structure, context, "auto").direct_plans(simpler)
+        best = plans[-1 if method is Method.SHARED_OPERATOR_PIVOTED else 0]
+        return _built(best, simpler, its_structure, context)
+
+    if elimination == "reduced":
+        form = ReducedDirect if plan.is_direct else ReducedKrylov
+        return form(matrix, structure, context, method)
+    if elimination == "primal":
+        return Primal(matrix, context, method)
+    if plan.is_direct:
+        return Augmented(matrix, ~structure.is_equality, context, method)
+    if method is Method.DIAGONAL:
+        return DiagonalCurvature(matrix, direct)
+    return SharedOperator(matrix, structure.player, context, direct)

@@ -1,0 +1,125 @@
+"""JH after the bounds' multipliers and all slacks have been eliminated."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sparsegnep.annotations import MANY_ROUNDINGS, TINY, Sparse, Vector
+from sparsegnep.kernels.fusion import EACH, fused
+from sparsegnep.kernels.operands import times
+from sparsegnep.kernels.products import product
+from sparsegnep.problem.patterns import GrowingPattern, entry_rows, magnitudes, squares, transposed
+from sparsegnep.problem.states import States
+from sparsegnep.ranks.across import ALONE, NONE, Across
+
+
+@fused(EACH)
+def _of_variables(by_x: Vector, barrier: Vector, dx: Vector, by_v: Vector, by_y: Vector) -> Any:
+    return by_x + barrier * dx + by_v + by_y
+
+
+@fused(EACH)
+def _of_rows(by_x: Vector, slack: Vector, dv: Vector, by_y: Vector) -> Any:
+    return by_x - slack * dv + by_y
+
+
+@dataclass(frozen=True)
+class NewtonMatrix:
+    """The matrix of the unknowns (dx, dv, dy), where v are the rows' multipliers:
+
+        [ S + diag(barrier)   E              U  ]
+        [ G                   -diag(slack)   Gy ]
+        [ B                   0              -I ]
+
+    All blocks are CSR. `barrier` is λ/w of the bounds, `slack` is w/λ of g and 0 for h.
+    """
+
+    S: Sparse
+    U: Sparse
+    B: Sparse
+    G: Sparse
+    Gy: Sparse
+    Et: Sparse  # the same object as G where the rows are symmetric
+    barrier: Vector
+    slack: Vector
+    x_unit: Vector | None = None  # in the user's units, where x is equilibrated
+    states: States | None = None
+    across: Across = ALONE  # for vectors over the rows
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """The numbers of variables, rows and aggregates."""
+        return len(self.barrier), len(self.slack), self.B.shape[0]
+
+    @cached_property
+    def E(self) -> Sparse:
+        """The rows' forces on the variables."""
+        return transposed(self.Et)
+
+    @property
+    def across_unknowns(self) -> Across:
+        """For vectors over (dx, dv)."""
+        return self.across.sharing(len(self.barrier) + self.across.common)
+
+    def apply(self, step: Vector) -> Vector:
+        """The first two block rows times (dx, dv), with dy = B dx."""
+        n, image = len(self.barrier), np.empty(len(step))
+        dx, dv = step[:n], step[n:]
+        dy = self.across.total(product(self.B, dx))
+        by_x, by_v, by_y = times(self.S, dx), times(self.E, dv), times(self.U, dy)
+        _of_variables(by_x, self.barrier, dx, by_v, by_y, out=(image[:n],))
+        of_rows: Any = times(self.G, dx)
+        if self.across.common.size:
+            of_rows = self.across.completed(product(self.G, dx))
+        _of_rows(of_rows, self.slack, dv, times(self.Gy, dy), out=(image[n:],))
+        return image
+
+    def aggregate_roots(self, weight: Vector) -> Vector:
+        """√κ of the best weighted fit U[:, a] ≈ κ B[a], which makes U B nearly symmetric."""
+        overlap = self.across.total(self.B.multiply(transposed(self.U)) @ weight)
+        lengths = self.across.total(squares(self.B) @ weight)
+        return np.asarray(np.sqrt(np.maximum(overlap, 0) / np.maximum(lengths, TINY)))
+
+    def is_symmetric(self, skew: float) -> bool:
+        """Whether scaling the aggregates makes it so, up to this share of the diagonal."""
+        if self.G is not self.Et:
+            return False
+        if self.shape[2]:  # the cosine between each column of U and its row of B
+            ones = np.ones(self.shape[0])
+            overlap = self.B.multiply(transposed(self.U)) @ ones
+            lengths = (squares(self.B) @ ones) * (transposed(squares(self.U)) @ ones)
+            if (overlap < (1 - 3 * skew) * np.sqrt(lengths)).any():
+                return False
+        return self.has_symmetric_curvature(skew)
+
+    def has_symmetric_curvature(self, skew: float) -> bool:
+        """Whether the skew part of S is below this share of its diagonal."""
+        S, ones = self.S, np.ones(self.shape[0])
+        if np.array_equal(S.indices, entry_rows(S)):
+            return True
+        allowed = 2 * skew * np.abs(S.diagonal()) + MANY_ROUNDINGS * magnitudes(S) @ ones
+        return bool((magnitudes(S - transposed(S)) @ ones <= allowed).all())
+
+    def is_mostly_linear(self) -> bool:
+        """Whether most variables have no curvature, so that no diagonal is near the matrix."""
+        across = self.across.sharing(NONE)
+        return 2 * across.count(self.S.diagonal() != 0) < across.size(self.shape[0])
+
+
+class MatrixPatterns:
+    """Puts each block of a NewtonMatrix on the union of its patterns so far."""
+
+    def __init__(self) -> None:
+        self._patterns = {name: GrowingPattern() for name in ("S", "U", "B", "G", "Gy", "Et")}
+        self.version: tuple[int, ...] = ()  # changes when the matrix needs a new plan
+
+    def fit(self, matrix: NewtonMatrix) -> NewtonMatrix:
+        """The same matrix on those patterns."""
+        blocks = {name: known.fit(getattr(matrix, name)) for name, known in self._patterns.items()}
+        symmetric = matrix.Et is matrix.G and blocks["Et"].nnz == blocks["G"].nnz
+        if symmetric:
+            blocks["Et"] = blocks["G"]
+        self.version = (symmetric, *(pattern.version for pattern in self._patterns.values()))
+        return replace(matrix, **blocks)

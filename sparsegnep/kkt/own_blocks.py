@@ -1,0 +1,99 @@
+"""K: the players' own blocks of curvature, bounds and private rows."""
+
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+
+from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.kkt.augmented import Augmented
+from sparsegnep.kkt.condensation import LEAF_ROWS
+from sparsegnep.kkt.form import Method
+from sparsegnep.kkt.matrix import NewtonMatrix
+from sparsegnep.linalg.factorization import Context, Factorization
+from sparsegnep.linalg.triple_product import TripleProduct, normal_matrix
+from sparsegnep.problem.patterns import transposed
+
+WIDE = 1e15  # a spread of Θ at which A Θ Aᵀ loses the digits that active coupling rows need
+
+
+class OwnBlocks(Protocol):
+    """Solves [[S + diag(barrier), Aᵀ], [A, -diag(slack)]] (dx, dv) = (top, bottom)."""
+
+    def factor(self, S: Sparse, A: Sparse, barrier: Vector, slack: Vector) -> None: ...
+
+    def solve(self, top: Vector, bottom: Vector | None) -> tuple[Vector, Vector]: ...
+
+
+def suits_normal_equations(A: Sparse) -> bool:
+    """Whether no variable is in so many rows that A Θ Aᵀ is much denser than A."""
+    lengths = np.bincount(A.indices).astype(float)
+    return bool(lengths @ lengths <= LEAF_ROWS * A.nnz)
+
+
+class DiagonalBlocks:
+    """For diagonal S, which comes added to `barrier`: factors A Θ Aᵀ + diag(slack).
+
+    If `careful`, solves are refined once where they would be too inexact.
+    """
+
+    def __init__(self, context: Context, largest_block: int, careful: bool) -> None:
+        self._factorization = Factorization("definite", context, largest_block=largest_block)
+        self._A: Sparse = None
+        self._careful = careful
+
+    def factor(self, S: Sparse, A: Sparse, barrier: Vector, slack: Vector) -> None:
+        self._theta, self._slack = 1 / barrier, slack
+        self._refines = self._careful and barrier.max() > WIDE * barrier.min()
+        self._has_rows = bool(A.shape[0])
+        if not self._has_rows:
+            return
+        if A is not self._A:
+            self._At = transposed(A).tocsr()
+            if self._A is None:
+                self._product = TripleProduct(A, self._At, lower=True)
+            self._A = A
+        self._factorization.factor(normal_matrix(self._product(A, self._theta, self._At), slack))
+
+    def solve(self, top: Vector, bottom: Vector | None) -> tuple[Vector, Vector]:
+        dx = self._theta * top
+        if not self._has_rows:
+            return dx, dx[:0]
+        rhs = self._A @ dx
+        dv = self._factorization.solve(rhs if bottom is None else rhs - bottom)
+        force = self._At @ dv
+        force *= self._theta
+        dx -= force
+        if self._refines:
+            rhs = self._A @ dx - self._slack * dv
+            more = self._factorization.solve(rhs if bottom is None else rhs - bottom)
+            dx -= self._theta * (self._At @ more)
+            dv += more
+        return dx, dv
+
+
+class GeneralBlocks:
+    """For any S: factors the blocks as one sparse matrix, so small ones cost no loop."""
+
+    def __init__(self, method: Method, context: Context) -> None:
+        self._method, self._context = method, context
+        self._augmented: Augmented | None = None
+
+    def factor(
+        self, S: Sparse, A: Sparse, barrier: Vector, slack: Vector, Et: Sparse = None
+    ) -> None:
+        """Etᵀ takes the place of Aᵀ, if it is given."""
+        (rows, n), none, Et = A.shape, sparse.csr_array, A if Et is None else Et
+        matrix = NewtonMatrix(S, none((n, 0)), none((0, n)), A, none((rows, 0)), Et, barrier, slack)
+        if self._augmented is None:
+            self._augmented = Augmented(
+                matrix, np.zeros(rows, dtype=bool), self._context, self._method
+            )
+        self._augmented.factor(matrix, barrier)
+        self._zeros = np.zeros(rows)
+
+    def solve(self, top: Vector, bottom: Vector | None) -> tuple[Vector, Vector]:
+        assert self._augmented is not None
+        rhs = np.concatenate([top, self._zeros if bottom is None else bottom])
+        solution = self._augmented.solve(rhs, 0.0)
+        return solution[: len(top)], solution[len(top) :]

@@ -1,0 +1,1 @@
+"""Approximate inverses that make use of a game's structure."""

@@ -1,0 +1,200 @@
+"""The form on the coupling rows: (M Λ + W) of (6), with the columns divided by Λ.
+
+    [ K   C ] [ own      ]        M = R K⁻¹ C
+    [ R  -D ] [ coupling ]        D = diag(w/λ of the rows, 1 of the aggregates)
+
+K holds the players' own blocks, which do not touch each other.
+"""
+
+from abc import abstractmethod
+
+import numpy as np
+from scipy import sparse
+
+from sparsegnep.annotations import MANY_ROUNDINGS, Sparse, Vector
+from sparsegnep.kernels.workers import in_parallel
+from sparsegnep.kkt.form import FEW_PRODUCTS, PRODUCTS, Form, Method
+from sparsegnep.kkt.groups import TangledGroup, make_groups
+from sparsegnep.kkt.matrix import NewtonMatrix
+from sparsegnep.kkt.own_blocks import DiagonalBlocks
+from sparsegnep.kkt.structure import Structure
+from sparsegnep.linalg.factorization import (
+    Context,
+    Factorization,
+    Kind,
+    upper_symmetric_part,
+)
+from sparsegnep.linalg.krylov import BASIS_FLOATS
+from sparsegnep.linalg.triple_product import REDUNDANT_PIVOT, TripleProduct, normal_matrix
+from sparsegnep.linalg.work import FLOPS_PER_ENTRY, PASSES
+from sparsegnep.problem.patterns import (
+    compact,
+    diagonal_matrix,
+    entry_rows,
+    same_arrays,
+    scaled,
+    stack_rows,
+    transposed,
+)
+
+
+class Reduced(Form):
+    """Factors the own blocks, solves for the coupling rows, and substitutes back.
+
+    The coupling unknowns are the steps of those rows' multipliers, then of the aggregates.
+    """
+
+    def __init__(
+        self, matrix: NewtonMatrix, structure: Structure, context: Context, method: Method
+    ) -> None:
+        self._structure, self._context = structure, context
+        if method is not Method.PIVOTED:
+            is_symmetric = structure.across.everywhere(
+                matrix.has_symmetric_curvature(MANY_ROUNDINGS)
+            )
+            method = Method.LDL if is_symmetric else Method.LU
+        self._groups = make_groups(matrix, structure, method, context)
+        # Whether M is symmetric, and so definite in a monotone game.
+        self._is_definite = structure.across.everywhere(
+            method is Method.LDL
+            and matrix.G is matrix.Et
+            and not (matrix.shape[2] or structure.is_tangled)
+        )
+        self._in_rows: tuple[Vector, ...] = ()
+        self._in_columns: tuple[Vector, ...] = ()
+
+    def factor(self, matrix: NewtonMatrix, weights: Vector) -> None:
+        structure, (_, _, k) = self._structure, matrix.shape
+        rows = structure.coupling_rows
+        if not same_arrays(self._in_rows, (matrix.G.data, matrix.B.data)):
+            self._in_rows = matrix.G.data, matrix.B.data
+            coupling_rows = structure.transposed_rows(matrix)
+            in_parallel(lambda group: group.take_rows(matrix.G, coupling_rows), self._groups)
+        if not same_arrays(self._in_columns, (matrix.Et.data, matrix.U.data)):
+            self._in_columns = matrix.Et.data, matrix.U.data
+            self._columns = structure.coupling_columns(matrix)
+        self._n, full = matrix.shape[0], structure.diagonal and matrix.S.nnz == matrix.shape[0]
+        self._pivots = matrix.barrier + (matrix.S.data if full else matrix.S.diagonal())
+        diagonal_blocks = isinstance(self._groups[0].blocks, DiagonalBlocks)
+        barrier = self._pivots if diagonal_blocks else matrix.barrier
+        in_parallel(lambda group: group.factor(matrix, barrier, self._columns), self._groups)
+        self._diagonal = np.concatenate([matrix.slack[rows], np.ones(k)])
+        self._through_y = None
+        if matrix.Gy.nnz:
+            Gy, size = matrix.Gy[rows], structure.n_coupling
+            Gy = sparse.csr_array((Gy.data, Gy.indices + len(rows), Gy.indptr), (len(rows), size))
+            self._through_y = stack_rows([Gy, sparse.csr_array((k, size))], size)
+        if structure.n_coupling:
+            self._prepare(matrix, weights)
+        del self._pivots
+
+    def solve(self, rhs: Vector, tolerance: float) -> Vector:
+        n, rows = self._n, self._structure.coupling_rows
+        step = np.empty(len(rhs))
+        top, bottom, dx, dv = rhs[:n], rhs[n:], step[:n], step[n:]
+        terms = in_parallel(lambda group: group.reduce(top, bottom, dx, dv), self._groups)
+        coupling = self._structure.across.total(sum(terms[1:], terms[0]))
+        coupling[: len(rows)] -= bottom[rows]
+        if coupling.size:
+            coupling = self._structure.across.of_first(self._solve_coupling(coupling, tolerance))
+        if coupling.any():  # a loose Krylov solve often has nothing to correct
+            in_parallel(lambda group: group.substitute(top, bottom, coupling, dx, dv), self._groups)
+        dv[rows] = coupling[: len(rows)]
+        return step
+
+    @abstractmethod
+    def _prepare(self, matrix: NewtonMatrix, weights: Vector) -> None: ...
+
+    @abstractmethod
+    def _solve_coupling(self, rhs: Vector, tolerance: float) -> Vector: ...
+
+
+class ReducedDirect(Reduced):
+    """Forms M and factors the reduced system."""
+
+    def __init__(
+        self, matrix: NewtonMatrix, structure: Structure, context: Context, method: Method
+    ) -> None:
+        super().__init__(matrix, structure, context, method)
+        general: Kind = "pivoted" if method is Method.PIVOTED else "general"
+        self._factorization = Factorization("definite" if self._is_definite else general, context)
+        self._slots: Sparse = None
+        self._product: TripleProduct | None = None
+
+    @property
+    def name(self) -> str:
+        return f"direct, reduced, {self._factorization.name or 'no coupling'}"
+
+    def step_work(self, matrix: NewtonMatrix) -> float:
+        """That of forming and factoring M. Each block is solved once for each of its columns."""
+        structure, across = self._structure, self._structure.across
+        columns = structure.incidence(structure.coupling_columns(matrix))
+        counts = np.diff(columns.indptr).astype(float)
+        solves = 0 if structure.diagonal and not structure.own_rows.size else across.max(counts)
+        forming = PASSES * (across.added(int(counts @ counts)) + solves * structure.entries)
+        if not structure.n_coupling or forming > PRODUCTS * PASSES * structure.entries:
+            return float(forming + structure.n_coupling**3 / FLOPS_PER_ENTRY)  # taken as full
+        rows = structure.incidence(structure.transposed_rows(matrix))
+        M = across.total((transposed(rows) @ columns).astype(float).tocsr())
+        M = M + diagonal_matrix(np.ones(structure.n_coupling))
+        M = upper_symmetric_part(M) if self._is_definite else compact(M.tocsc())
+        analysis = self._factorization.analyse(M)
+        return float(forming + analysis.work + FEW_PRODUCTS * analysis.solve_work)
+
+    def _prepare(self, matrix: NewtonMatrix, weights: Vector) -> None:
+        structure = self._structure
+        rows = stack_rows([matrix.G[structure.coupling_rows], matrix.B], matrix.shape[0])
+        columns = self._columns
+        if isinstance(group := self._groups[0], TangledGroup):
+            columns = stack_rows([columns, group.row_columns], structure.n_coupling)
+        if self._slots is None:
+            self._slots = structure.incidence(columns)
+            touched = np.diff(structure.incidence(rows.T.tocsr()).indptr).astype(float)
+            entries = min(touched @ np.diff(self._slots.indptr), structure.n_coupling**2)
+            self._context.resources.require_entries(entries, "the reduced matrix M")
+        explicit = structure.diagonal and not structure.own_rows.size
+        if explicit and self._is_definite and not structure.across.is_split:
+            self._product = self._product or TripleProduct(rows, columns, lower=True)
+            lower = self._product(rows, 1 / self._pivots, columns)
+            self._factorization.factor(normal_matrix(lower, self._diagonal))
+            return
+        if explicit:
+            reduced = rows @ scaled(self._columns, 1 / self._pivots)
+        else:
+            reduced = self._multiply_by_slots(rows, columns)
+        reduced = structure.across.total(reduced)
+        reduced = reduced + diagonal_matrix(self._diagonal + REDUNDANT_PIVOT * reduced.diagonal())
+        if self._through_y is not None:
+            reduced = reduced - self._through_y
+        self._factorization.factor(
+            upper_symmetric_part(reduced) if self._is_definite else compact(reduced.tocsc())
+        )
+
+    def _multiply_by_slots(self, rows: Sparse, columns: Sparse) -> Sparse:
+        """M = rows K⁻¹ columns. Blocks are independent, so one solve gives each its next column."""
+        slots, block = self._slots, self._structure.blocks(columns.shape[0])
+        (size, n), counts = rows.shape, np.diff(slots.indptr)
+        variable = entry_rows(columns)
+        keys = entry_rows(slots).astype(np.int64) * size + slots.indices
+        wanted = block[variable].astype(np.int64) * size + columns.indices
+        slot_of_entry = np.searchsorted(keys, wanted) - slots.indptr[block[variable]]
+        by_slot = sparse.csr_array(
+            (columns.data, (slot_of_entry, variable)), (max(counts.max(), 1), len(block))
+        )
+        total, pending = sparse.csr_array((size, size)), []
+        for slot in range(counts.max()):
+            self._context.resources.check_time()
+            top, of_rows = np.split(by_slot[[slot]].toarray().ravel(), [n])
+            bottom = of_rows if of_rows.size else None
+            solved = np.concatenate(
+                [g.blocks.solve(top[g.variables], bottom)[0] for g in self._groups]
+            )
+            live = np.flatnonzero(counts[block[:n]] > slot)
+            pending.append((solved[live], live, slots.indices[slots.indptr[block[live]] + slot]))
+            if len(pending) * n > BASIS_FLOATS / PASSES or slot == counts.max() - 1:
+                values, i, j = map(np.concatenate, zip(*pending, strict=True))
+                total, pending = total + rows @ sparse.csr_array((values, (i, j)), (n, size)), []
+        return total
+
+    def _solve_coupling(self, rhs: Vector, tolerance: float) -> Vector:
+        return self._factorization.solve(rhs)

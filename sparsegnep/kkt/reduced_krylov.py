@@ -1,0 +1,106 @@
+"""Inexact mode (Section 6): the reduced system by Krylov iterations that never form M."""
+
+from functools import partial
+
+import numpy as np
+
+from sparsegnep.annotations import MANY_ROUNDINGS, Sparse, Vector
+from sparsegnep.kernels.workers import in_parallel
+from sparsegnep.kkt.form import FEW_PRODUCTS, MANY_PRODUCTS, PRODUCTS, Method
+from sparsegnep.kkt.groups import Group
+from sparsegnep.kkt.matrix import NewtonMatrix
+from sparsegnep.kkt.preconditioners.cycles import CyclePreconditioner
+from sparsegnep.kkt.preconditioners.superbasic import SuperbasicPreconditioner
+from sparsegnep.kkt.reduced import Reduced
+from sparsegnep.kkt.structure import Structure
+from sparsegnep.linalg.factorization import SMALL_MATRIX, Context
+from sparsegnep.linalg.krylov import HEADROOM, Gmres, conjugate_gradients
+from sparsegnep.problem.patterns import squares, transposed
+from sparsegnep.ranks.across import Across
+
+
+def expected_products(matrix: NewtonMatrix, structure: Structure) -> float:
+    """Per step; infinite where M is too ill-conditioned, or where there is none."""
+    if not (structure.n_coupling and structure.separable and structure.has_reduced_system(matrix)):
+        return np.inf
+    if structure.network:  # its cycles keep the products level
+        return FEW_PRODUCTS
+    return np.inf if matrix.is_mostly_linear() and not matrix.shape[2] else MANY_PRODUCTS
+
+
+def _product(
+    groups: list[Group], across: Across, diagonal: Vector, through_y: Sparse, coupling: Vector
+) -> Vector:
+    terms = in_parallel(lambda group: group.product(coupling), groups)
+    total = across.total(sum(terms, across.once(diagonal * coupling)))
+    return np.asarray(total if through_y is None else total - through_y @ coupling)
+
+
+class ReducedKrylov(Reduced):
+    """Preconditioned by a diagonal, or by the cycles or variables that are still free to move."""
+
+    patience = 3
+
+    def __init__(
+        self, matrix: NewtonMatrix, structure: Structure, context: Context, method: Method
+    ) -> None:
+        super().__init__(matrix, structure, context, method)
+        stronger = CyclePreconditioner if structure.network else SuperbasicPreconditioner
+        self._stronger = stronger(structure, context) if method is Method.SUPERBASIC else None
+        # With many rows, GMRES would spend its time on orthogonalisation.
+        is_plain = self._is_definite and not (self._stronger or structure.across.is_split)
+        self._use_cg = is_plain and structure.n_coupling > SMALL_MATRIX
+        self._across = structure.across.sharing(np.arange(structure.n_coupling))
+        self._has_own_rows = self._across.anywhere(structure.own_rows.size)
+
+    @property
+    def name(self) -> str:
+        preconditioner = self._stronger.name if self._stronger else "diagonal"
+        return f"krylov, reduced, {'cg' if self._use_cg else 'gmres'} with {preconditioner}"
+
+    def _prepare(self, matrix: NewtonMatrix, weights: Vector) -> None:
+        n, rows = matrix.shape[0], self._structure.coupling_rows
+        # An error in an aggregate's row shows in the rows that read the aggregate.
+        U, Gy = matrix.U, matrix.Gy
+        effect = transposed(squares(U)) @ weights[:n] ** 2
+        effect += transposed(squares(Gy)) @ matrix.across.once(weights[n:]) ** 2
+        effect = np.sqrt(self._across.total(effect))
+        # One that nobody reads must still be solved for.
+        effect = np.maximum(effect, MANY_ROUNDINGS * effect.max(initial=0.0) or 1.0)
+        self._weights = np.concatenate([weights[n:][rows], effect])
+        # A method here would be a cycle, and keep old factors until the garbage collector ran.
+        self._product = partial(
+            _product, self._groups, self._across, self._diagonal, self._through_y
+        )
+        self._gmres = Gmres(self._product, self._weights, self._context.resources, self._across)
+        self.iterations, self.exhausted = 0, False
+        if self._stronger:
+            self._stronger.factor(matrix, self._pivots)
+            return
+        estimate = np.zeros(len(self._diagonal))
+        if rows.size or not self._has_own_rows:
+            theta = 1 / np.abs(self._pivots)
+        if rows.size:
+            estimate[: len(rows)] = matrix.G[rows].multiply(matrix.Et[rows]) @ theta
+        if not self._has_own_rows:  # own rows would make this far too large
+            estimate[len(rows) :] = matrix.B.multiply(transposed(U)) @ theta
+        self._jacobi = 1 / (self._diagonal + np.abs(self._across.total(estimate)))
+
+    def _precondition(self, residual: Vector, tolerance: float = 0.0) -> Vector:
+        return self._stronger.solve(residual) if self._stronger else self._jacobi * residual
+
+    def _solve_coupling(self, rhs: Vector, tolerance: float) -> Vector:
+        tolerance *= HEADROOM
+        if self._use_cg:
+            solution, products, converged = conjugate_gradients(
+                *(self._product, self._precondition, rhs, self._weights),
+                *(tolerance, PRODUCTS, self._context.resources),
+            )
+            self.iterations += products
+            self.exhausted = not converged
+            return solution
+        before = self._gmres.iterations
+        solution, reached = self._gmres.solve(rhs, tolerance, PRODUCTS, self._precondition)
+        self.iterations = self._gmres.iterations
+        self.exhausted = reached > tolerance and self.iterations - before == PRODUCTS
+        return solution

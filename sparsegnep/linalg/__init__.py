@@ -1,0 +1,1 @@
+"""Sparse factorisations and Krylov iterations, for matrices of any origin. Private."""

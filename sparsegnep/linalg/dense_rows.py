@@ -1,0 +1,62 @@
+"""A back end for matrices with a few dense rows, wrapped around an ordinary one."""
+
+import numpy as np
+from scipy import sparse
+
+from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.kernels.arithmetic import moved
+from sparsegnep.kernels.products import product
+from sparsegnep.linalg.libraries import Backend, Lapack
+from sparsegnep.problem.patterns import compact, same_pattern, with_values
+
+
+class Border:
+    """A few dense rows and columns beside a factored matrix, in a small Schur complement."""
+
+    STORED_COLUMNS = 4  # beyond this a second solve is cheaper in memory
+
+    def __init__(self, inner: Backend, beside: Sparse, below: Sparse, corner: Sparse) -> None:
+        self._inner, self._beside, self._below = inner, beside.tocsc(), below
+        dense, size = corner.toarray(), corner.shape[0]
+        self._solved: list[Vector] = []
+        for column, unit_vector in enumerate(np.eye(size)):
+            solved = inner.solve(product(self._beside, unit_vector))
+            dense[:, column] -= product(below, solved)
+            if size <= self.STORED_COLUMNS:
+                self._solved.append(solved)
+        self._corner = Lapack()
+        self._corner.factor(sparse.csc_array(dense))
+
+    def solve(self, top: Vector, bottom: Vector) -> tuple[Vector, Vector]:
+        """The inner unknowns, and those of the border."""
+        rest = self._inner.solve(top)
+        border = self._corner.solve(bottom - product(self._below, rest))
+        for weight, solved in zip(border, self._solved, strict=False):
+            moved(rest, -weight, solved, out=(rest,))
+        if not self._solved:
+            rest -= self._inner.solve(product(self._beside, border))
+        return rest, border
+
+
+class Bordered:
+    """Keeps the marked rows and columns of a matrix out of `inner`."""
+
+    def __init__(self, inner: Backend, border: Vector) -> None:
+        self._inner = inner
+        self._rest, self._dense = np.flatnonzero(~border), np.flatnonzero(border)
+        self._split: tuple[Sparse, list[Sparse]] | None = None  # where each block's entries are
+        self.name = inner.name
+
+    def factor(self, matrix: Sparse) -> None:
+        if self._split is None or not same_pattern(matrix, self._split[0]):
+            numbered = with_values(matrix, np.arange(matrix.nnz))
+            sides = self._rest, self._dense
+            self._split = numbered, [compact(numbered[:, j][i]) for i in sides for j in sides]
+        inner, *border = (with_values(part, matrix.data.take(part.data)) for part in self._split[1])
+        self._inner.factor(inner)
+        self._border = Border(self._inner, *border)
+
+    def solve(self, rhs: Vector) -> Vector:
+        solution, rest, dense = np.empty(len(rhs)), self._rest, self._dense
+        solution[rest], solution[dense] = self._border.solve(rhs[rest], rhs[dense])
+        return solution

@@ -1,0 +1,180 @@
+"""A sparse factorisation that counts its cost, checks its memory and picks its back end."""
+
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Literal
+
+import numpy as np
+from scipy import sparse
+
+from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.kernels.workers import CHUNK, is_game_large
+from sparsegnep.linalg import ordering
+from sparsegnep.linalg.cholmod import Cholmod
+from sparsegnep.linalg.dense_rows import Bordered
+from sparsegnep.linalg.libraries import Backend, Lapack, Qdldl, SuperLU
+from sparsegnep.linalg.resources import Resources
+from sparsegnep.linalg.supernodal import Supernodal
+from sparsegnep.linalg.symbolic import Fill, count_fill
+from sparsegnep.linalg.work import ANALYSIS_WORK, FLOPS_PER_ENTRY, PASSES, STEPS
+from sparsegnep.problem.patterns import GrowingPattern, compact, entry_rows, keep_entries
+
+# The first three take the upper triangle only, and "inertia" is sure to give the pivots.
+# All but the last pivot on the diagonal.
+Kind = Literal["definite", "quasidefinite", "inertia", "general", "pivoted"]
+
+TINY_MATRIX = 120  # rows up to which dense LU beats the overhead of a sparse one
+SMALL_MATRIX = 1000  # rows up to which any factor is cheap, so that nothing is counted
+FULL = 0.2  # the density from which a matrix fills in completely
+COMPILED_FLOPS = 3e8  # from which a solve saves the time of compiling the supernodal factor
+LIBRARY_BYTES = 16  # per entry of L, and of U, in a library's factor
+
+
+@dataclass(frozen=True)
+class Context:
+    """What every part of a linear solver needs to know, and the work that they have done."""
+
+    resources: Resources
+    backend: str = "auto"
+    work: list[int] = field(default_factory=list)  # threads may append to it in any order
+
+
+def upper_symmetric_part(matrix: Sparse) -> Sparse:
+    """The upper triangle of (A + Aᵀ) / 2, in CSC."""
+    doubled = (matrix + matrix.T).asformat(matrix.format)  # so its CSR is also its CSC
+    upper = keep_entries(doubled, doubled.indices <= entry_rows(doubled))
+    return compact(sparse.csc_array((0.5 * upper.data, upper.indices, upper.indptr), matrix.shape))
+
+
+def mirrored(upper: Sparse) -> Sparse:
+    """The symmetric matrix with this upper triangle; stored zeros stay."""
+    rows, columns = upper.indices, entry_rows(upper)
+    strict = rows != columns
+    positions = (np.append(rows, columns[strict]), np.append(columns, rows[strict]))
+    values = np.append(upper.data, upper.data[strict])
+    return compact(sparse.csc_array((values, positions), shape=upper.shape))
+
+
+class Analysis:
+    """Which back end suits a pattern, and the size of its factor.
+
+    `uses` is the number of factorisations to expect. If the matrix is block diagonal, and its
+    `largest_block` is small, its fill is not counted.
+    """
+
+    def __init__(
+        self, pattern: Sparse, kind: Kind, backend: str, uses: int, largest_block: int | None
+    ) -> None:
+        self._pattern, self._kind, self._uses = pattern, kind, uses
+        self.symmetric, size = kind not in ("general", "pivoted"), pattern.shape[0]
+        self._sides = 1 if self.symmetric else 2
+        is_full = 2 * pattern.nnz > FULL * self._sides * size**2
+        is_dense = is_full if size > TINY_MATRIX else not self.symmetric
+        self.entries, self.flops = float(pattern.nnz), 0.0  # of L
+        if backend == "auto" and is_dense and kind != "inertia":
+            self.backend, self.entries, self.flops = "lapack", size**2 / 2, size**3 / 3
+            return
+        if (largest_block or size) > SMALL_MATRIX:
+            self.entries, self.flops = self.fill.entries, self.fill.flops
+        repays = self._sides * self.flops > COMPILED_FLOPS
+        repays |= is_game_large() and size > CHUNK and self.flops > 0
+        if backend == "auto" and repays and kind != "pivoted":
+            self.backend = "supernodal"
+        else:
+            self.backend = {"auto": "qdldl"}.get(backend, backend) if self.symmetric else "superlu"
+
+    @cached_property
+    def fill(self) -> Fill:
+        """That of AMD's order, until `dissect` finds a better one."""
+        graph = ordering.graph_of(self._pattern)
+        return count_fill(graph, ordering.minimum_degree(graph))
+
+    @property
+    def work(self) -> float:
+        """That of one factorisation."""
+        is_definite = self.backend == "cholmod" and self._kind == "definite"
+        on_blas = is_definite or self.backend in ("supernodal", "lapack")
+        return self._sides * (PASSES * self.entries + self.flops / (FLOPS_PER_ENTRY * on_blas or 1))
+
+    @property
+    def solve_work(self) -> float:
+        """That of one solve with the factor."""
+        return 2 * self.entries
+
+    @property
+    def library_bytes(self) -> float:
+        """What the factor takes in a library. Pivoting about doubles its fill."""
+        return LIBRARY_BYTES * self._sides * (1 + (self._kind == "pivoted")) * self.entries
+
+    def dissect(self) -> None:
+        """Try nested dissection, if halving the work would repay it. AMD wins on trees."""
+        entries = self._pattern.nnz / self._sides
+        if 0.5 * self._uses * self.work > 10 * ANALYSIS_WORK * entries and ordering.metis():
+            graph = ordering.graph_of(self._pattern)
+            dissected = count_fill(graph, ordering.nested_dissection(graph))
+            self.fill = min(self.fill, dissected, key=lambda fill: fill.flops)
+            self.entries, self.flops = self.fill.entries, self.fill.flops
+
+
+class Factorization:
+    """Factors a sequence of CSC matrices; the analysis is redone only if the pattern grows."""
+
+    _analysis: Analysis
+
+    def __init__(
+        self, kind: Kind, context: Context, *, uses: int = STEPS, largest_block: int | None = None
+    ) -> None:
+        self.kind, self._context = kind, context
+        self._new_analysis = partial(
+            Analysis, kind=kind, backend=context.backend, uses=uses, largest_block=largest_block
+        )
+        self._pattern, self._analysed, self._prepared = GrowingPattern(), 0, 0
+        self.name = ""
+
+    def analyse(self, matrix: Sparse) -> Analysis:
+        """What factoring this pattern would take. No memory is taken for the factor yet."""
+        self._pattern.fit(matrix)
+        if self._analysed != self._pattern.version:
+            self._analysis = self._new_analysis(self._pattern.pattern)
+            self._analysed = self._pattern.version
+        return self._analysis
+
+    def factor(self, matrix: Sparse) -> None:
+        """Factor a matrix; raises Singular or TooLarge."""
+        matrix.sort_indices()
+        matrix = self._pattern.fit(matrix)
+        analysis = self.analyse(matrix)
+        if analysis.symmetric and analysis.backend in ("lapack", "superlu"):
+            matrix = mirrored(matrix)
+        if self._prepared != self._analysed:
+            self._backend = self._new_backend(matrix, analysis)
+            self._prepared, self.name = self._analysed, self._backend.name
+        if analysis.backend != "supernodal":
+            self._context.resources.before_library_call(analysis.work)
+        self._backend.factor(matrix)
+        self._context.work.append(int(analysis.work))
+
+    def solve(self, rhs: Vector) -> Vector:
+        """Solve with the last matrix."""
+        self._context.work.append(int(self._analysis.solve_work))
+        return self._backend.solve(rhs)
+
+    def pivots(self) -> Vector:
+        """D of a symmetric matrix's LDLᵀ, in the order of its rows."""
+        assert isinstance(self._backend, Qdldl | Supernodal)
+        return self._backend.pivots()
+
+    def _new_backend(self, matrix: Sparse, analysis: Analysis) -> Backend:
+        resources, size = self._context.resources, matrix.shape[0]
+        what = f"the factorisation of a matrix with {size:,} rows"
+        if analysis.backend == "supernodal":
+            analysis.dissect()
+            return Supernodal(matrix, analysis.fill, analysis.symmetric, resources, what)
+        resources.require_memory(analysis.library_bytes, what)
+        if analysis.backend == "cholmod":
+            return Cholmod(self.kind == "definite", analysis.entries)
+        if analysis.backend != "superlu":
+            return Lapack() if analysis.backend == "lapack" else Qdldl()
+        degree = np.maximum(np.diff(matrix.indptr), np.bincount(matrix.indices, minlength=size))
+        backend, dense = SuperLU(pivot=self.kind == "pivoted"), ordering.is_dense(degree)
+        return Bordered(backend, dense) if 0 < dense.sum() < size else backend

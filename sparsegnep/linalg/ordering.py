@@ -1,0 +1,77 @@
+"""Fill-reducing orderings. Each takes a graph as the strict upper triangle of its CSC pattern."""
+
+from functools import cache
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.problem.patterns import entry_rows
+
+AMD_DENSE = 10  # times √n: the degree from which AMD orders a vertex last
+
+
+def graph_of(matrix: Sparse, rank: Vector | None = None) -> Sparse:
+    """The graph of A + Aᵀ, perhaps with vertex i renamed to `rank[i]`."""
+    ends = matrix.indices, entry_rows(matrix)
+    if rank is not None:
+        ends = rank[ends[0]], rank[ends[1]]
+    is_edge = ends[0] != ends[1]
+    edges = np.minimum(*ends)[is_edge], np.maximum(*ends)[is_edge]
+    by_rows = sparse.coo_array((np.ones(len(edges[0]), dtype=bool), edges), matrix.shape)
+    by_rows.has_canonical_format = True  # converting twice sorts faster than SciPy's own sort
+    graph = by_rows.tocsr().tocsc()
+    graph.sum_duplicates()
+    return graph
+
+
+def ranks(order: Vector) -> Vector:
+    """The inverse of a permutation."""
+    rank = np.empty_like(order)
+    rank[order] = np.arange(len(order))
+    return rank
+
+
+def is_dense(degree: Vector) -> Vector:
+    """Marks the vertices that are best left to the end, where they fill nothing in."""
+    return np.asarray(degree > AMD_DENSE * np.sqrt(len(degree)))
+
+
+def as_sparsity(graph: Sparse) -> Any:
+    """The pattern in CasADi, which reads lists thirty times as fast as arrays."""
+    import casadi
+
+    return casadi.Sparsity(*graph.shape, graph.indptr.tolist(), graph.indices.tolist())
+
+
+def minimum_degree(graph: Sparse) -> Vector:
+    """The approximate minimum degree (AMD) order."""
+    upper = as_sparsity(graph)
+    # CasADi works in the room that the diagonal leaves, and without one writes past its array.
+    whole = upper + upper.T + upper.diag(graph.shape[0])
+    return np.array(whole.amd(), dtype=np.int32)
+
+
+@cache
+def metis() -> Any:
+    """pymetis, or None on the platforms that lack it."""
+    try:
+        return import_module("pymetis")
+    except ImportError:
+        return None
+
+
+def nested_dissection(graph: Sparse) -> Vector:
+    """METIS's order, with the dense vertices last. They would lie in every separator."""
+    whole = (graph + graph.T).tocsr()
+    dense = is_dense(np.diff(whole.indptr))
+    rest = np.flatnonzero(~dense)
+    whole = whole[rest][:, rest]
+    if whole.nnz:
+        adjacency = metis().CSRAdjacency(
+            whole.indptr.astype(np.int64), whole.indices.astype(np.int64)
+        )
+        rest = rest[np.asarray(metis().nested_dissection(adjacency)[0])]
+    return np.append(rest, np.flatnonzero(dense)).astype(np.int32)

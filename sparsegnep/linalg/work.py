@@ -1,0 +1,9 @@
+"""What linear algebra costs. It is counted, never timed, so that runs repeat and resume exactly.
+
+The unit of work is one entry of a sparse product with a vector, which takes about a nanosecond.
+"""
+
+FLOPS_PER_ENTRY = 30  # that dense BLAS does in the same time
+PASSES = 8  # over the entries of its matrix, which one factorisation or Krylov iteration is worth
+ANALYSIS_WORK = 400  # per entry of a matrix, for AMD and the symbolic factor; METIS takes 5 times
+STEPS = 15  # that a solve will take, over which such work is spread

@@ -1,1 +1,0 @@
-"""One Newton step: eliminations, factorisations and Krylov solves. Private."""

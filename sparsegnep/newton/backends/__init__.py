@@ -1,1 +1,0 @@
-"""Sparse factorisations: the libraries, and the choice among them."""

@@ -1,1 +1,0 @@
-"""Ways to reduce the Newton system to a smaller one."""

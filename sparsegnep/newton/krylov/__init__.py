@@ -1,1 +1,0 @@
-"""Krylov iterations and their preconditioners."""
