@@ -152,6 +152,8 @@ def _downward(found: Assessment, hessian: OwnHessian, resources: Resources) -> I
     if found.problem.across.everywhere(hessian.is_dominant()):
         return
     problem, x, test = found.problem, found.x, inertia(found, hessian, resources)
+    if problem.across.everywhere(test.is_convex()):
+        return
     y = problem.aggregates.values(x)
     rows, margin = problem.rows.derivatives(x, y), TOUCHING * found.length
     touched = np.minimum(x - problem.bounds.lb, problem.bounds.ub - x) <= margin

@@ -34,6 +34,7 @@ SHARPER = 0.03  # of the tolerance: the last steps are cheap, and x gains digits
 # Arcs that are left out no longer hold the tolls, so under limits a set must shrink this far.
 WORTH_DROPPING = 0.75
 TOLLS_SETTLED = 1e-3  # the gap from which a negative cost is taken to stay so
+ROUND_STEPS = 3  # that a working set typically lasts, and in which its ordering must pay
 OUTGROWN_FACTOR = 1.2  # times the variables for which a direct solve was chosen
 PHASE = "working set"
 
@@ -91,7 +92,7 @@ def equilibrium_tolls(task: Task, flows: Flows) -> Vector:
 class _Rounds:
     def __init__(self, run: Run, flows: Flows) -> None:
         self._run, self._flows, self._task = run, flows, run.task
-        self._rule, self._tol = AcceleratedRule(run.task), run.task.settings.tol
+        self._rule, self._tol = AcceleratedRule(run.task, ROUND_STEPS), run.task.settings.tol
         self._residuals: WeakKeyDictionary[Point, Residuals] = WeakKeyDictionary()
 
     def solve(self) -> None:

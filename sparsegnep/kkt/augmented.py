@@ -12,7 +12,7 @@ import numpy as np
 from sparsegnep.annotations import Vector
 from sparsegnep.kkt.condensation import Condensation, find_leaves
 from sparsegnep.kkt.folding import Folding, Substitution, reach_of_aggregates, reach_of_rows
-from sparsegnep.kkt.form import FEW_PRODUCTS, Form, Method
+from sparsegnep.kkt.form import Form, Method
 from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.linalg.factorization import SMALL_MATRIX, Context, Factorization, Kind
 
@@ -24,10 +24,17 @@ KINDS: dict[Method, Kind] = {
 }
 
 
-def without_trivial_aggregates(matrix: NewtonMatrix) -> Substitution:
+def _without_trivial_aggregates(matrix: NewtonMatrix) -> Substitution:
     """Such as a total that only a linear row reads, or a single variable under another name."""
     is_worthwhile = sum(matrix.shape) > SMALL_MATRIX
     return Substitution(matrix, reach_of_aggregates(matrix).is_trivial & is_worthwhile)
+
+
+def is_symmetric(matrix: NewtonMatrix, skew: float) -> bool:
+    """Whether LDLᵀ would solve with the matrix, up to this share of its diagonal."""
+    return matrix.is_symmetric(skew) or (
+        matrix.G is matrix.Et and _without_trivial_aggregates(matrix)(matrix).is_symmetric(skew)
+    )
 
 
 class Augmented(Form):
@@ -38,7 +45,7 @@ class Augmented(Form):
     ) -> None:
         # No elimination may come before pivoting, which is there to choose a safer order.
         is_condensed = sum(matrix.shape) >= CONDENSED_FROM and method is not Method.PIVOTED
-        self._substitute = without_trivial_aggregates(matrix)
+        self._substitute = _without_trivial_aggregates(matrix)
         matrix = self._substitute(matrix)
         self._fold = Folding(matrix, reach_of_rows(matrix).is_trivial & inequalities & is_condensed)
         matrix = self._fold(matrix)
@@ -50,9 +57,8 @@ class Augmented(Form):
     def name(self) -> str:
         return f"direct, augmented, {self._factorization.name}"
 
-    def step_work(self, matrix: NewtonMatrix) -> float:
-        analysis = self._factorization.analyse(self._condense.pattern)
-        return analysis.work + FEW_PRODUCTS * analysis.solve_work
+    def step_work(self, matrix: NewtonMatrix, budget: float) -> float:
+        return self._factorization.step_work(self._condense.pattern, budget)
 
     def factor(self, matrix: NewtonMatrix, weights: Vector) -> None:
         self._factorization.factor(self._condense(self._fold(self._substitute(matrix))))

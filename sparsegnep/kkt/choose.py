@@ -6,8 +6,8 @@ import numpy as np
 
 from sparsegnep.annotations import Vector
 from sparsegnep.kernels.workers import CHUNK
-from sparsegnep.kkt.augmented import Augmented, without_trivial_aggregates
-from sparsegnep.kkt.form import FEW_PRODUCTS, MANY_PRODUCTS, Form, Method, Plan
+from sparsegnep.kkt.augmented import Augmented, is_symmetric
+from sparsegnep.kkt.form import FEW_PRODUCTS, MANY_PRODUCTS, Choice, Form, Method, Plan, Plans
 from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.kkt.preconditioners.diagonal import DiagonalCurvature, is_diagonally_dominant
 from sparsegnep.kkt.preconditioners.shared_operator import SharedOperator, suits_pooling
@@ -17,10 +17,9 @@ from sparsegnep.kkt.reduced_krylov import ReducedKrylov, expected_products
 from sparsegnep.kkt.structure import Structure
 from sparsegnep.linalg.factorization import SMALL_MATRIX, TINY_MATRIX, Context
 from sparsegnep.linalg.multigrid import is_laplacian_like
-from sparsegnep.linalg.work import ANALYSIS_WORK, PASSES, STEPS
+from sparsegnep.linalg.work import ANALYSIS_WORK, PASSES
 
 NEARLY_SYMMETRIC = 0.05  # the skew part, as a share, that a few refinements remove
-Plans = tuple[Plan, ...]
 
 
 class Chooser:
@@ -38,22 +37,20 @@ class Chooser:
 
     def is_worth_counting(self, rent: float) -> bool:
         """Whether Krylov solves of this much work would dwarf that of ordering the matrix."""
-        return rent > 3 * ANALYSIS_WORK * self._structure.entries
+        return rent > 2 * 2 * ANALYSIS_WORK * self._structure.entries
 
-    def first_plans(self, matrix: NewtonMatrix, mode: str) -> Plans:
+    def first_choice(self, matrix: NewtonMatrix, mode: str) -> Choice:
         """The plan to begin with and its fallbacks, for `mode` "auto", "direct" or "krylov"."""
         is_small = self._structure.unknowns <= 2 * SMALL_MATRIX
         if mode == "direct" or (mode == "auto" and is_small):
-            return self.direct_plans(matrix)
+            return Choice(self.direct_plans(matrix))
         krylov, products = self.krylov_plans(matrix)
-        if mode == "krylov" and krylov:
-            return krylov
-        rent = products * self.product_work
-        if np.isfinite(rent) and not self.is_worth_counting(STEPS * rent):
-            return krylov
+        rent = 2 * products * self.product_work  # with the preconditioner's share
+        if krylov and (mode == "krylov" or not self.is_worth_counting(self._context.steps * rent)):
+            return Choice(krylov)
         direct = self.direct_plans(matrix)
-        is_cheaper = np.isinf(rent) or self.step_work(direct[0], matrix) <= 2 * rent
-        return direct if is_cheaper else krylov
+        price = self.step_work(direct[0], matrix, rent) if krylov and rent < np.inf else 0.0
+        return Choice(direct if price <= rent else krylov, price=price)
 
     def direct_plans(self, matrix: NewtonMatrix) -> Plans:
         """The best factorisation, followed by safer ones.
@@ -66,7 +63,7 @@ class Chooser:
         pivoted = Plan("augmented", Method.PIVOTED)
         if elimination == "auto" and structure.unknowns <= TINY_MATRIX:
             return Plan("augmented", Method.LU), pivoted
-        symmetric = without_trivial_aggregates(matrix)(matrix).is_symmetric(NEARLY_SYMMETRIC)
+        symmetric = is_symmetric(matrix, NEARLY_SYMMETRIC)
         method = Method.LDL if symmetric else Method.LU
         plain, stiff = Plan("augmented", method), Plan("augmented", method, stiff=True)
         if elimination == "auto" and self._context.backend == "cholmod":  # fast only if definite
@@ -100,9 +97,10 @@ class Chooser:
         plans = [diagonal] + [multigrid] * on_x
         return tuple(plans), FEW_PRODUCTS if is_diagonally_dominant(matrix) else products
 
-    def step_work(self, plan: Plan, matrix: NewtonMatrix) -> float:
-        """The counted work of one step by a direct plan."""
-        return self._form(plan, matrix).step_work(matrix) + FEW_PRODUCTS * self.product_work
+    def step_work(self, plan: Plan, matrix: NewtonMatrix, budget: float = np.inf) -> float:
+        """The counted work of one step by a direct plan, with its share of the analysis."""
+        analysis = ANALYSIS_WORK * self._structure.entries / self._context.steps
+        return self._form(plan, matrix).step_work(matrix, budget) + self.product_work + analysis
 
     def chosen(self, plan: Plan, matrix: NewtonMatrix) -> Form:
         """The form for a plan. All others are dropped, with their factors."""

@@ -24,6 +24,7 @@ from sparsegnep.linalg.triple_product import TripleProduct, normal_matrix
 from sparsegnep.problem.assembly import Assembly, Selection
 from sparsegnep.problem.patterns import (
     entry_rows,
+    keep_entries,
     same_arrays,
     scaled,
     stack_rows,
@@ -31,11 +32,14 @@ from sparsegnep.problem.patterns import (
     with_values,
 )
 
-LEAF_ROWS = 8  # the most rows of a leaf, whose elimination joins them all
+LEAF_ROWS = 16  # the most rows of a leaf, whose elimination joins them all
 
 
 def find_leaves(matrix: NewtonMatrix) -> Vector:
-    """Marks the leaves, or nothing if eliminating the rows first would fill in less."""
+    """Marks the leaves whose elimination adds no more entries than it removes.
+
+    That holds for any with up to three rows, and for longer ones where many share their rows.
+    """
     S, n = matrix.S, matrix.shape[0]
     rows = stack_rows([matrix.G, matrix.B], n)
     pushed = np.bincount(matrix.Et.indices, minlength=n) + np.diff(matrix.U.indptr)
@@ -44,9 +48,10 @@ def find_leaves(matrix: NewtonMatrix) -> Vector:
     curved = entry_rows(S)
     tied = curved != S.indices
     leaves[curved[tied]] = leaves[S.indices[tied]] = False
-    lengths = np.minimum(np.diff(rows.indptr), 2 * LEAF_ROWS)
-    across = lengths @ product(with_values(rows, np.ones(rows.nnz)), 1.0 * leaves)
-    return np.asarray(leaves & ((counts * leaves) @ counts <= across))
+    longer = leaves & (counts > 3)
+    part = keep_entries(with_values(rows, np.ones(rows.nnz, dtype=bool)), longer[rows.indices])
+    joined = (part @ transposed(part)).nnz - np.count_nonzero(np.diff(part.indptr))
+    return np.asarray(leaves if joined <= 2 * part.nnz else leaves & ~longer)
 
 
 @fused(EACH)

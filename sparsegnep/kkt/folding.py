@@ -31,8 +31,8 @@ class Reach(NamedTuple):
 
     @property
     def is_trivial(self) -> Vector:
-        """Marks those that would add fewer entries than they have."""
-        return np.asarray(np.minimum(self.reads, self.acts_on) <= 1)
+        """Marks those that would add no more entries than they have."""
+        return np.asarray(self.fill <= self.reads + self.acts_on)
 
 
 def reach_of_aggregates(matrix: NewtonMatrix) -> Reach:

@@ -42,6 +42,22 @@ class Plan(NamedTuple):
         return f"{self.elimination}/{'stiff ' * self.stiff}{self.method}"
 
 
+Plans = tuple[Plan, ...]
+
+
+class Choice(NamedTuple):
+    """All that a linear solver carries from one step to the next."""
+
+    plans: Plans = ()  # the one in use, and then its fallbacks
+    rent: float = 0.0  # the work of all Krylov steps so far
+    price: float = 0.0  # that of a step by factors, when it was last counted; inf if none fits
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether the plan in use factors the whole system."""
+        return bool(self.plans) and self.plans[0].is_direct
+
+
 class Form(ABC):
     """An approximate inverse of a NewtonMatrix, acting on (dx, dv)."""
 
@@ -62,6 +78,6 @@ class Form(ABC):
     def solve(self, rhs: Vector, tolerance: float) -> Vector:
         """A step. Krylov iterations aim at a weighted residual of `tolerance`."""
 
-    def step_work(self, matrix: NewtonMatrix) -> float:
-        """The counted work of a factorisation and the solves of one step, if it is direct."""
+    def step_work(self, matrix: NewtonMatrix, budget: float) -> float:
+        """The counted work of one step, if it is direct. Beyond `budget`, an estimate will do."""
         raise TypeError(f"the work of {self.name} is not known beforehand")

@@ -117,13 +117,12 @@ def make_groups(
     wanted = n / max(GROUP_VARIABLES, VARIABLES_PER_ROW * structure.n_coupling)
     count = 2 ** round(np.log2(max(wanted, 1)))  # so that threads get equal shares
     player = structure.player
-    largest = int(np.bincount(player[structure.anchor]).max(initial=0))
     cuts = np.unique(np.append(np.searchsorted(player, player[np.arange(count) * n // count]), n))
     group_of_row = np.searchsorted(cuts, structure.anchor, side="right") - 1
     order = np.argsort(group_of_row, kind="stable")
     rows = np.split(own[order], np.searchsorted(group_of_row[order], np.arange(1, len(cuts) - 1)))
     careful = bool(structure.coupling_rows.size)
     return [
-        Group(slice(int(start), int(stop)), part, DiagonalBlocks(context, largest, careful))
+        Group(slice(int(start), int(stop)), part, DiagonalBlocks(context, careful))
         for (start, stop), part in zip(pairwise(cuts), rows, strict=True)
     ]

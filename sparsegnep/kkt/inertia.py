@@ -105,7 +105,9 @@ class Inertia:
         values = self._upper.data.copy()
         values[self._upper.indptr[1:] - 1] += level[self._of_pivot] * self._is_variable
         try:
-            self._factor = self._factor or Factorization("inertia", Context(self._resources))
+            self._factor = self._factor or Factorization(
+                "inertia", Context(self._resources), single_use=True
+            )
             self._factor.factor(with_values(self._upper, values))
         except Singular:
             self._factor = None
@@ -125,6 +127,14 @@ class Inertia:
             still = self._bent(bent * 2**middle)
             low, high = np.where(still, middle, low), np.where(still, high, middle)
         return np.asarray(bent * 2**high)
+
+    def is_convex(self) -> bool:
+        """Whether no player bends down even without restraints, which is far cheaper to test."""
+        doubtful, n = self._doubtful(), len(self._player)
+        if doubtful.any():
+            self._assemble(Restraints(np.zeros(n), sparse.csr_array((0, n)), np.zeros(0)), doubtful)
+            doubtful = self._bent(np.zeros(len(doubtful)))
+        return not doubtful.any()
 
     def convexifying_shift(self, restraints: Restraints) -> Vector:
         """A diagonal, small for each player, with which its step heads for a minimum."""

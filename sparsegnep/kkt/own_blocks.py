@@ -28,7 +28,7 @@ class OwnBlocks(Protocol):
 def suits_normal_equations(A: Sparse) -> bool:
     """Whether no variable is in so many rows that A Θ Aᵀ is much denser than A."""
     lengths = np.bincount(A.indices).astype(float)
-    return bool(lengths @ lengths <= LEAF_ROWS * A.nnz)
+    return bool(lengths @ lengths <= 0.5 * LEAF_ROWS * A.nnz)
 
 
 class DiagonalBlocks:
@@ -37,8 +37,8 @@ class DiagonalBlocks:
     If `careful`, solves are refined once where they would be too inexact.
     """
 
-    def __init__(self, context: Context, largest_block: int, careful: bool) -> None:
-        self._factorization = Factorization("definite", context, largest_block=largest_block)
+    def __init__(self, context: Context, careful: bool) -> None:
+        self._factorization = Factorization("definite", context)
         self._A: Sparse = None
         self._careful = careful
 

@@ -14,7 +14,7 @@ from scipy import sparse
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.kernels.products import product
 from sparsegnep.kkt.folding import Folding, Substitution, reach_of_aggregates, reach_of_rows
-from sparsegnep.kkt.form import FEW_PRODUCTS, MANY_PRODUCTS, PRODUCTS, REFINEMENTS, Form, Method
+from sparsegnep.kkt.form import MANY_PRODUCTS, PRODUCTS, REFINEMENTS, Form, Method
 from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.linalg.dense_rows import Border
 from sparsegnep.linalg.factorization import (
@@ -89,13 +89,10 @@ class Primal(Form):
     def _for_factors(self, on_x: Sparse) -> Sparse:
         return upper_symmetric_part(on_x) if self._method is Method.LDL else on_x.tocsc()
 
-    def step_work(self, matrix: NewtonMatrix) -> float:
+    def step_work(self, matrix: NewtonMatrix, budget: float) -> float:
         assert isinstance(self._inner, Factorization)
-        pattern = self._pattern.pattern
-        analysis = self._inner.analyse(
-            self._for_factors(with_values(pattern, np.ones(pattern.nnz)))
-        )
-        return analysis.work + FEW_PRODUCTS * analysis.solve_work
+        ones = with_values(self._pattern.pattern, np.ones(self._pattern.pattern.nnz))
+        return self._inner.step_work(self._for_factors(ones), budget)
 
     def factor(self, matrix: NewtonMatrix, weights: Vector) -> None:
         matrix = self._fold(self._substitute(matrix))

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from sparsegnep.annotations import MANY_ROUNDINGS, Sparse, Vector
 from sparsegnep.kernels.workers import in_parallel
-from sparsegnep.kkt.form import FEW_PRODUCTS, PRODUCTS, Form, Method
+from sparsegnep.kkt.form import Form, Method
 from sparsegnep.kkt.groups import TangledGroup, make_groups
 from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.kkt.own_blocks import DiagonalBlocks
@@ -26,7 +26,7 @@ from sparsegnep.linalg.factorization import (
 )
 from sparsegnep.linalg.krylov import BASIS_FLOATS
 from sparsegnep.linalg.triple_product import REDUNDANT_PIVOT, TripleProduct, normal_matrix
-from sparsegnep.linalg.work import FLOPS_PER_ENTRY, PASSES
+from sparsegnep.linalg.work import PASSES
 from sparsegnep.problem.patterns import (
     compact,
     diagonal_matrix,
@@ -125,21 +125,20 @@ class ReducedDirect(Reduced):
     def name(self) -> str:
         return f"direct, reduced, {self._factorization.name or 'no coupling'}"
 
-    def step_work(self, matrix: NewtonMatrix) -> float:
+    def step_work(self, matrix: NewtonMatrix, budget: float) -> float:
         """That of forming and factoring M. Each block is solved once for each of its columns."""
         structure, across = self._structure, self._structure.across
         columns = structure.incidence(structure.coupling_columns(matrix))
         counts = np.diff(columns.indptr).astype(float)
         solves = 0 if structure.diagonal and not structure.own_rows.size else across.max(counts)
         forming = PASSES * (across.added(int(counts @ counts)) + solves * structure.entries)
-        if not structure.n_coupling or forming > PRODUCTS * PASSES * structure.entries:
-            return float(forming + structure.n_coupling**3 / FLOPS_PER_ENTRY)  # taken as full
+        if not structure.n_coupling or forming > budget:
+            return float(forming)
         rows = structure.incidence(structure.transposed_rows(matrix))
         M = across.total((transposed(rows) @ columns).astype(float).tocsr())
         M = M + diagonal_matrix(np.ones(structure.n_coupling))
         M = upper_symmetric_part(M) if self._is_definite else compact(M.tocsc())
-        analysis = self._factorization.analyse(M)
-        return float(forming + analysis.work + FEW_PRODUCTS * analysis.solve_work)
+        return float(forming + self._factorization.step_work(M, budget))
 
     def _prepare(self, matrix: NewtonMatrix, weights: Vector) -> None:
         structure = self._structure

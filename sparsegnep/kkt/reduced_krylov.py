@@ -24,7 +24,7 @@ def expected_products(matrix: NewtonMatrix, structure: Structure) -> float:
     if not (structure.n_coupling and structure.separable and structure.has_reduced_system(matrix)):
         return np.inf
     if structure.network:  # its cycles keep the products level
-        return FEW_PRODUCTS
+        return MANY_PRODUCTS if structure.has_shared_flows else FEW_PRODUCTS
     return np.inf if matrix.is_mostly_linear() and not matrix.shape[2] else MANY_PRODUCTS
 
 

@@ -7,12 +7,11 @@ factor would, the solver turns to that.
 import logging
 from dataclasses import dataclass, replace
 from math import inf
-from typing import NamedTuple
 
 from sparsegnep.annotations import MANY_ROUNDINGS, Vector
-from sparsegnep.kkt.augmented import without_trivial_aggregates
-from sparsegnep.kkt.choose import Chooser, Plans
-from sparsegnep.kkt.form import MANY_PRODUCTS, Form, Method, Plan
+from sparsegnep.kkt.augmented import is_symmetric
+from sparsegnep.kkt.choose import Chooser
+from sparsegnep.kkt.form import MANY_PRODUCTS, Choice, Form, Method, Plan, Plans
 from sparsegnep.kkt.matrix import MatrixPatterns, NewtonMatrix
 from sparsegnep.kkt.refinement import Refinement, Regularization
 from sparsegnep.kkt.structure import Structure
@@ -27,19 +26,6 @@ BOOSTS = (1.0, 1e2, 1e4)  # of the regularisation, tried in turn before the next
 STIFF = (1e-7, 3e-9, 1e-10)
 # A cycle that costs nothing responds to tolls as 1 / level, and would drown the active rows in M.
 FREE_CYCLE = 3e-8
-
-
-class Choice(NamedTuple):
-    """All that a linear solver carries from one step to the next."""
-
-    plans: Plans = ()  # the one in use, and then its fallbacks
-    rent: float = 0.0  # the work of all Krylov steps so far
-    price: float = 0.0  # that of a step by factors, when it was last counted; inf if none fits
-
-    @property
-    def is_direct(self) -> bool:
-        """Whether the plan in use factors the whole system."""
-        return bool(self.plans) and self.plans[0].is_direct
 
 
 @dataclass(frozen=True)
@@ -99,8 +85,7 @@ class LinearSolver:
             self._chooser = Chooser(self.structure, self._context, self._elimination)
             if (self._analysed and self.choice.price < inf) or not self.choice.plans:
                 with self.structure.across.together():
-                    plans = self._chooser.first_plans(matrix, self._mode)
-                self.choice = self.choice._replace(plans=plans)
+                    self.choice = self._chooser.first_choice(matrix, self._mode)
             # The start's projection is factored first, but its values say nothing of the game.
             self._analysed, self._template = versions, matrix
         return matrix
@@ -150,7 +135,7 @@ class LinearSolver:
         try:
             with self.structure.across.together():
                 plans = self._chooser.direct_plans(matrix)
-                price = self._chooser.step_work(plans[0], matrix)
+                price = self._chooser.step_work(plans[0], matrix, budget)
         except MemoryError:
             plans, price = (), inf
         self.choice = self.choice._replace(price=price)
@@ -180,7 +165,7 @@ class LinearSolver:
 
     def _heed_skew(self, matrix: NewtonMatrix, reason: str) -> bool:
         """Replace LDLᵀ by LU, if the matrix is not quite symmetric."""
-        if without_trivial_aggregates(matrix)(matrix).is_symmetric(MANY_ROUNDINGS):
+        if is_symmetric(matrix, MANY_ROUNDINGS):
             return False
         by_lu = (
             plan._replace(method=Method.LU) if plan.method is Method.LDL else plan

@@ -15,8 +15,8 @@ from sparsegnep.linalg.dense_rows import Bordered
 from sparsegnep.linalg.libraries import Backend, Lapack, Qdldl, SuperLU
 from sparsegnep.linalg.resources import Resources
 from sparsegnep.linalg.supernodal import Supernodal
-from sparsegnep.linalg.symbolic import Fill, count_fill
-from sparsegnep.linalg.work import ANALYSIS_WORK, FLOPS_PER_ENTRY, PASSES, STEPS
+from sparsegnep.linalg.symbolic import Fill, count_fill, most_flops
+from sparsegnep.linalg.work import DISSECTION_WORK, FLOPS_PER_ENTRY, PASSES, SOLVES, STEPS
 from sparsegnep.problem.patterns import GrowingPattern, compact, entry_rows, keep_entries
 
 # The first three take the upper triangle only, and "inertia" is sure to give the pivots.
@@ -24,7 +24,7 @@ from sparsegnep.problem.patterns import GrowingPattern, compact, entry_rows, kee
 Kind = Literal["definite", "quasidefinite", "inertia", "general", "pivoted"]
 
 TINY_MATRIX = 120  # rows up to which dense LU beats the overhead of a sparse one
-SMALL_MATRIX = 1000  # rows up to which any factor is cheap, so that nothing is counted
+SMALL_MATRIX = 1000  # rows up to which any factor is cheap
 FULL = 0.2  # the density from which a matrix fills in completely
 COMPILED_FLOPS = 3e8  # from which a solve saves the time of compiling the supernodal factor
 LIBRARY_BYTES = 16  # per entry of L, and of U, in a library's factor
@@ -36,6 +36,7 @@ class Context:
 
     resources: Resources
     backend: str = "auto"
+    steps: int = STEPS  # for which a pattern is expected to last
     work: list[int] = field(default_factory=list)  # threads may append to it in any order
 
 
@@ -58,13 +59,10 @@ def mirrored(upper: Sparse) -> Sparse:
 class Analysis:
     """Which back end suits a pattern, and the size of its factor.
 
-    `uses` is the number of factorisations to expect. If the matrix is block diagonal, and its
-    `largest_block` is small, its fill is not counted.
+    `uses` is the number of factorisations to expect. A factor that is surely cheap is not counted.
     """
 
-    def __init__(
-        self, pattern: Sparse, kind: Kind, backend: str, uses: int, largest_block: int | None
-    ) -> None:
+    def __init__(self, pattern: Sparse, kind: Kind, backend: str, uses: int) -> None:
         self._pattern, self._kind, self._uses = pattern, kind, uses
         self.symmetric, size = kind not in ("general", "pivoted"), pattern.shape[0]
         self._sides = 1 if self.symmetric else 2
@@ -74,7 +72,7 @@ class Analysis:
         if backend == "auto" and is_dense and kind != "inertia":
             self.backend, self.entries, self.flops = "lapack", size**2 / 2, size**3 / 3
             return
-        if (largest_block or size) > SMALL_MATRIX:
+        if size > SMALL_MATRIX and most_flops(pattern) > SMALL_MATRIX**3 / 3:
             self.entries, self.flops = self.fill.entries, self.fill.flops
         repays = self._sides * self.flops > COMPILED_FLOPS
         repays |= is_game_large() and size > CHUNK and self.flops > 0
@@ -87,7 +85,7 @@ class Analysis:
     def fill(self) -> Fill:
         """That of AMD's order, until `dissect` finds a better one."""
         graph = ordering.graph_of(self._pattern)
-        return count_fill(graph, ordering.minimum_degree(graph))
+        return count_fill(graph, ordering.minimum_degree(graph, hubs_last=True))
 
     @property
     def work(self) -> float:
@@ -102,17 +100,21 @@ class Analysis:
         return 2 * self.entries
 
     @property
+    def step_work(self) -> float:
+        """That of a factorisation and the solves of one step."""
+        return self.work + SOLVES * self.solve_work
+
+    @property
     def library_bytes(self) -> float:
         """What the factor takes in a library. Pivoting about doubles its fill."""
         return LIBRARY_BYTES * self._sides * (1 + (self._kind == "pivoted")) * self.entries
 
     def dissect(self) -> None:
-        """Try nested dissection, if halving the work would repay it. AMD wins on trees."""
-        entries = self._pattern.nnz / self._sides
-        if 0.5 * self._uses * self.work > 10 * ANALYSIS_WORK * entries and ordering.metis():
+        """Try a dearer ordering, if halving the work would repay it. AMD wins on trees."""
+        if 0.5 * self._uses * self.work > DISSECTION_WORK * self._pattern.nnz / self._sides:
             graph = ordering.graph_of(self._pattern)
-            dissected = count_fill(graph, ordering.nested_dissection(graph))
-            self.fill = min(self.fill, dissected, key=lambda fill: fill.flops)
+            order = ordering.nested_dissection if ordering.metis() else ordering.minimum_degree
+            self.fill = min(self.fill, count_fill(graph, order(graph)), key=lambda fill: fill.flops)
             self.entries, self.flops = self.fill.entries, self.fill.flops
 
 
@@ -121,12 +123,10 @@ class Factorization:
 
     _analysis: Analysis
 
-    def __init__(
-        self, kind: Kind, context: Context, *, uses: int = STEPS, largest_block: int | None = None
-    ) -> None:
+    def __init__(self, kind: Kind, context: Context, *, single_use: bool = False) -> None:
         self.kind, self._context = kind, context
         self._new_analysis = partial(
-            Analysis, kind=kind, backend=context.backend, uses=uses, largest_block=largest_block
+            Analysis, kind=kind, backend=context.backend, uses=1 if single_use else context.steps
         )
         self._pattern, self._analysed, self._prepared = GrowingPattern(), 0, 0
         self.name = ""
@@ -138,6 +138,20 @@ class Factorization:
             self._analysis = self._new_analysis(self._pattern.pattern)
             self._analysed = self._pattern.version
         return self._analysis
+
+    def step_work(self, pattern: Sparse, budget: float) -> float:
+        """The work of a factorisation and its solves, or a lower estimate if that passes `budget`.
+
+        Ordering takes longest where the fill explodes, which the graph's busiest parts show early.
+        """
+        if not self._analysed and pattern.shape[0] > CHUNK and budget < np.inf:
+            eighth = ordering.busiest_part(ordering.graph_of(pattern), pattern.shape[0] >> 3)
+            sixteenth = ordering.busiest_part(eighth, eighth.shape[0] >> 1)
+            small, large = (self._new_analysis(part).work + CHUNK for part in (sixteenth, eighth))
+            # As if it grew like that in two of the three doublings to come, but at most cubically.
+            if (estimate := large * min(large / small, 2**3) ** 2) > 2 * budget:
+                return estimate
+        return self.analyse(pattern).step_work
 
     def factor(self, matrix: Sparse) -> None:
         """Factor a matrix; raises Singular or TooLarge."""

@@ -46,12 +46,31 @@ def as_sparsity(graph: Sparse) -> Any:
     return casadi.Sparsity(*graph.shape, graph.indptr.tolist(), graph.indices.tolist())
 
 
-def minimum_degree(graph: Sparse) -> Vector:
-    """The approximate minimum degree (AMD) order."""
-    upper = as_sparsity(graph)
+def minimum_degree(graph: Sparse, *, hubs_last: bool = False) -> Vector:
+    """The approximate minimum degree (AMD) order.
+
+    Its time is quadratic in a hub's degree. With `hubs_last` it is spared those, at some risk.
+    """
+    size, last = graph.shape[0], np.zeros(graph.shape[0], dtype=bool)
+    if hubs_last:
+        degree = _degrees(graph)
+        last = degree > max(np.sqrt(size), AMD_DENSE * degree.mean())
+        last &= np.count_nonzero(last) <= np.sqrt(size)
+    rest = np.flatnonzero(~last)
+    upper = as_sparsity(graph[:, rest][rest] if last.any() else graph)
     # CasADi works in the room that the diagonal leaves, and without one writes past its array.
-    whole = upper + upper.T + upper.diag(graph.shape[0])
-    return np.array(whole.amd(), dtype=np.int32)
+    whole = upper + upper.T + upper.diag(len(rest))
+    return np.append(rest[whole.amd()], np.flatnonzero(last)).astype(np.int32)
+
+
+def _degrees(graph: Sparse) -> Vector:
+    return np.asarray(np.diff(graph.indptr) + np.bincount(graph.indices, minlength=graph.shape[0]))
+
+
+def busiest_part(graph: Sparse, size: int) -> Sparse:
+    """The subgraph of so many vertices with the most neighbours."""
+    busiest = np.sort(np.argsort(-_degrees(graph), kind="stable")[:size])
+    return graph[:, busiest][busiest]
 
 
 @cache

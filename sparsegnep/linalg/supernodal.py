@@ -17,7 +17,7 @@ from sparsegnep.linalg.resources import Resources
 from sparsegnep.linalg.supernodes import WIDEST, Panels, Sources, laid_out, panel_shapes, schedule
 from sparsegnep.linalg.symbolic import Fill
 
-BLAS_FROM = 400  # multiplications; for fewer, the call takes longer than a plain loop
+BLAS_FROM = 1000  # multiplications; for fewer, the call takes longer than a plain loop
 EPSILON = np.finfo(float).eps
 PLAIN, TRANSPOSED, LOWER, RIGHT, UNIT = (np.uint8(ord(letter)) for letter in "NTLRU")
 Pointer = Any
@@ -38,8 +38,8 @@ class Supernodal:
         self._tallest = int(np.diff(shapes.row_starts).max())
         stored = int(shapes.offsets[-1])
         self._second_side = 0 if symmetric else stored
-        # A row of a panel has an index and at most one update; an entry of the matrix, two indices.
-        words = stored + self._second_side + 2 * (int(shapes.row_starts[-1]) + pattern.nnz)
+        # A row of a panel has an index and at most one update; an entry of the matrix, a place.
+        words = stored + self._second_side + 2 * int(shapes.row_starts[-1]) + pattern.nnz
         resources.require_memory(words * EPSILON.itemsize, what)
         self._panels, self._sources = laid_out(pattern, fill, shapes, symmetric)
         self._waves = schedule(fill, self._panels, self._sources)
@@ -47,7 +47,9 @@ class Supernodal:
         self._workspaces: list[tuple[Vector, Vector]] = []  # one for each thread that has worked
 
     def factor(self, matrix: Sparse) -> None:
-        factor, data = (self._values, self._pivots, self._second_side), uniform(matrix.data)
+        factor = self._values, self._pivots, self._second_side
+        self._values.fill(0.0)
+        self._values[self._sources.places] = matrix.data
 
         def factor_slice(chosen: Vector) -> None:
             try:
@@ -55,7 +57,7 @@ class Supernodal:
             except IndexError:
                 floats = WIDEST * (1 + WIDEST + self._tallest)
                 workspace = np.empty((2, len(self._order)), dtype=np.int32), np.empty(floats)
-            _factor_panels(chosen, self._panels, self._sources, data, *factor, *workspace)
+            _factor_panels(chosen, self._panels, self._sources, *factor, *workspace)
             self._workspaces.append(workspace)
 
         for wave in self._waves:
@@ -84,7 +86,6 @@ def _factor_panels(
     chosen: Vector,
     panels: Panels,
     sources: Sources,
-    data: Vector,
     values: Vector,
     pivots: Vector,
     second_side: int,
@@ -93,8 +94,7 @@ def _factor_panels(
 ) -> None:
     columns, offsets = at(panels.columns, 0), at(panels.offsets, 0)
     row_starts, rows = at(panels.row_starts, 0), at(panels.rows, 0)
-    entry_starts, update_starts = at(sources.entry_starts, 0), at(sources.update_starts, 0)
-    entries, places = at(sources.entries, 0), at(sources.places, 0)
+    update_starts = at(sources.update_starts, 0)
     position, positions = at(indices, 0), at(indices, len(pivots))
     terms, scratch = at(floats, 0), at(floats, WIDEST)
     factor, sides = at(values, 0), 2 if second_side else 1
@@ -104,11 +104,6 @@ def _factor_panels(
             row_starts[panel + 1] - row_starts[panel],
         )
         target, diagonal = at(factor, offsets[panel]), at(pivots, columns[panel])
-        for side in range(sides):
-            for i in range(width * height):
-                target[side * second_side + i] = 0.0
-        for entry in range(entry_starts[panel], entry_starts[panel + 1]):
-            factor[places[entry]] = at(data, 0)[entries[entry]]
         for j in range(width):
             diagonal[j] = target[j * height + j]
             terms[j] = abs(diagonal[j])
@@ -154,20 +149,23 @@ def _subtract(
 ) -> None:
     """Take left D rightᵀ from a panel. `terms` collects the size of what each pivot loses."""
     rows, columns, depth = shape
-    by_blas = rows * columns * depth > BLAS_FROM and depth > 1
-    for k in range(depth):
-        column = at(left, k * lead)
-        for j in range(columns):
-            multiple = right[k * lead + j] * pivots[k]
-            terms[positions[j]] += abs(multiple * column[j])
-            if by_blas:
-                scratch[k * columns + j] = multiple
-                continue
-            changed = at(target, positions[j] * height)
-            for i in range(j, rows):
-                changed[positions[i]] -= multiple * column[i]
-    if not by_blas:
+    if depth == 1 or rows * columns * depth <= BLAS_FROM:
+        for k in range(0, depth, 2):  # two columns at once halve the scattering
+            has_second = k + 1 < depth
+            one, two = at(left, k * lead), at(left, (k + has_second) * lead)
+            of_one, of_two = pivots[k], pivots[k + has_second] * has_second
+            for j in range(columns):
+                first = of_one * right[k * lead + j]
+                second = of_two * right[(k + has_second) * lead + j]
+                terms[positions[j]] += abs(first * one[j]) + abs(second * two[j])
+                changed = at(target, positions[j] * height)
+                for i in range(j, rows):
+                    changed[positions[i]] -= first * one[i] + second * two[i]
         return
+    for k in range(depth):
+        for j in range(columns):
+            scratch[k * columns + j] = multiple = right[k * lead + j] * pivots[k]
+            terms[positions[j]] += abs(multiple * left[k * lead + j])
     in_place = positions[rows - 1] - positions[0] == rows - 1
     product = at(target, positions[0] * (height + 1)) if in_place else at(scratch, WIDEST * WIDEST)
     kept, stride = (1.0, height) if in_place else (0.0, rows)

@@ -34,9 +34,7 @@ class Panels(NamedTuple):
 class Sources(NamedTuple):
     """What adds up to each panel: entries of the matrix, and updates from earlier panels."""
 
-    entry_starts: Vector
-    entries: Vector  # their places in the matrix's data
-    places: Vector  # and in the factor
+    places: Vector  # where each stored entry of the matrix lies in the factor
     update_starts: Vector
     updates: Vector  # the earlier panel, its first row among this one's columns, and how many are
 
@@ -100,9 +98,8 @@ def laid_out(matrix: Sparse, fill: Fill, shapes: Panels, symmetric: bool) -> tup
     _fill_rows(
         panels, *by_row, earlier, owner, tree, lengths, latest, places, update_starts, updates
     )
-    entry_starts, entries = _grouped(owner[earlier], count)
     updates = updates[: update_starts[-1]].copy()
-    return panels, Sources(entry_starts, entries, places[entries], update_starts, updates)
+    return panels, Sources(places, update_starts, updates)
 
 
 def _owners(panels: Panels) -> Vector:

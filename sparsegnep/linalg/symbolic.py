@@ -35,6 +35,19 @@ class Fill:
         return float(np.square(self.counts, dtype=float).sum())
 
 
+def most_flops(matrix: Sparse) -> float:
+    """A quick bound for the minimum degree order, tight only for small blocks and near-forests.
+
+    Vertices with up to two neighbours cost next to nothing. What they leave of a connected
+    component has at most twice as many vertices as independent cycles.
+    """
+    graph = graph_of(matrix)
+    _, component = csgraph.connected_components(graph.T, directed=False)
+    vertices = np.bincount(component)
+    cycles = np.bincount(component, np.diff(graph.indptr)) - vertices + 1
+    return float(np.sum(np.minimum(vertices, 2 * cycles) ** 3) / 3)
+
+
 def count_fill(graph: Sparse, order: Vector) -> Fill:
     """The fill of an order, in time nearly proportional to the graph's edges."""
     size = len(order)

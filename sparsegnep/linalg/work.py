@@ -5,5 +5,6 @@ The unit of work is one entry of a sparse product with a vector, which takes abo
 
 FLOPS_PER_ENTRY = 30  # that dense BLAS does in the same time
 PASSES = 8  # over the entries of its matrix, which one factorisation or Krylov iteration is worth
-ANALYSIS_WORK = 400  # per entry of a matrix, for AMD and the symbolic factor; METIS takes 5 times
-STEPS = 15  # that a solve will take, over which such work is spread
+ANALYSIS_WORK = 400  # per entry of a matrix, for AMD and the symbolic factor
+DISSECTION_WORK = 3000  # the same for METIS
+STEPS, SOLVES = 15, 4  # that a game takes, and that each step takes with its matrix

@@ -17,8 +17,7 @@ from sparsegnep.flows.restriction import Held, Restriction, WorkingSet, restrict
 from sparsegnep.flows.rounds import flows_and_tolls, is_on_working_sets
 from sparsegnep.flows.schedule import Round
 from sparsegnep.flows.whole_state import whole_state
-from sparsegnep.kkt.form import Method, Plan
-from sparsegnep.kkt.solver import Choice
+from sparsegnep.kkt.form import Choice, Method, Plan
 from sparsegnep.problem.problem import Iterate, Problem
 from sparsegnep.problem.transforms.equilibration import Equilibration, equilibrated
 from sparsegnep.problem.transforms.merging import (

@@ -9,6 +9,7 @@ from sparsegnep.annotations import Vector
 from sparsegnep.kkt.solver import LinearSolver
 from sparsegnep.linalg.factorization import Context
 from sparsegnep.linalg.resources import Resources
+from sparsegnep.linalg.work import STEPS
 from sparsegnep.problem.problem import Iterate, Problem
 from sparsegnep.problem.transforms.merging import Merging, find_copies, merged
 from sparsegnep.problem.transforms.presolve import presolved
@@ -45,8 +46,9 @@ class Rule(ABC):
 
     linear: LinearSolver
 
-    def __init__(self, task: Task) -> None:
-        self.task, self.options = task, task.settings.options
+    def __init__(self, task: Task, steps: int = STEPS) -> None:
+        """Each problem that the rule opens is expected to take so many `steps`."""
+        self.task, self.options, self._steps = task, task.settings.options, steps
 
     def open(self, copies: Vector | None = None) -> Problem:
         """The problem with these copies merged, by default all, and a linear solver for it."""
@@ -62,7 +64,7 @@ class Rule(ABC):
 
     def renew_linear_solver(self, problem: Problem, state: State | None = None) -> None:
         """Drop the factors and patterns so far, but go on with the plans of `state`."""
-        context = Context(self.task.resources, self.options.backend)
+        context = Context(self.task.resources, self.options.backend, self._steps)
         mode, elimination = self.task.settings.linear_solver, self.options.elimination
         self.linear = LinearSolver(problem.players.owner, mode, elimination, context)
         if state is not None:

@@ -6,7 +6,7 @@ from functools import cached_property
 from math import inf, nan
 
 from sparsegnep.certify.optimality import Assessment, Findings, assess
-from sparsegnep.kkt.solver import Choice
+from sparsegnep.kkt.form import Choice
 from sparsegnep.problem.problem import Iterate
 from sparsegnep.solver.point import Direction, Point
 from sparsegnep.solver.result import Kind, Record

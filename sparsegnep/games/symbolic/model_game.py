@@ -15,10 +15,11 @@ from sparsegnep.games.symbolic.derivatives import Derivatives
 from sparsegnep.games.symbolic.mistakes import kink_advice, require_no_lost_symbol
 from sparsegnep.games.symbolic.readings import Readings
 from sparsegnep.games.symbolic.scope import NOTHING, At, Side
-from sparsegnep.games.symbolic.stack import NO_INDICES
+from sparsegnep.games.symbolic.stack import NO_INDICES, Jacobian
 from sparsegnep.games.symbolic.totals import TotalsOnRanks
+from sparsegnep.kernels.products import product
 from sparsegnep.problem.bounds import Bounds
-from sparsegnep.problem.functions import computed_once
+from sparsegnep.problem.functions import Pair, computed_once
 from sparsegnep.problem.ownership import SHARED
 from sparsegnep.problem.patterns import keep_entries
 from sparsegnep.problem.states import States
@@ -75,6 +76,27 @@ class _Arguments:
         return x, whole, self._parameters, multipliers
 
 
+def _evaluators(
+    formulas: Callable[[At], Vector], jacobians: Sequence[Jacobian], at: _Arguments, affine: bool
+) -> tuple[Callable[[Vector, Vector], Vector], Callable[[Vector, Vector], Pair]]:
+    """A function of x and y, and its derivatives. If `affine`, sparse products are far faster."""
+
+    def derivatives(x: Vector, y: Vector) -> Pair:
+        by_x, by_y = (_pruned(part(at(x, y)), affine) for part in jacobians)
+        return by_x, by_y
+
+    if not affine:
+        return lambda x, y: formulas(at(x, y)), derivatives
+    slopes = computed_once(derivatives)
+    constant = computed_once(lambda x, y: formulas(at(np.zeros(len(x)), np.zeros(len(y)))))
+
+    def values(x: Vector, y: Vector) -> Vector:
+        by_x, by_y = slopes(x, y)
+        return np.asarray(constant(x, y) + product(by_x, x) + product(by_y, y))
+
+    return values, slopes
+
+
 class _ModelRows(ConstraintRows):
     """A model's constraints, evaluated all at once."""
 
@@ -85,9 +107,12 @@ class _ModelRows(ConstraintRows):
         self.owner, self.linear = derivatives.owner, derivatives.linear
         self._adopted, self._constants = NO_INDICES, NOTHING
         _require_room(self.lb, self.ub, self.name)
+        self._values, self._slopes = _evaluators(
+            derivatives.rows, derivatives.row_jacobian, self._at, self.linear
+        )
 
     def values(self, x: Vector, y: Vector) -> Vector:
-        values = self._derivatives.rows(self._at(x, y))
+        values = self._values(x, y)
         values[self._adopted] = self._constants
         return values
 
@@ -110,9 +135,7 @@ class _ModelRows(ConstraintRows):
         self.lb[self._adopted], self.ub[self._adopted], self._constants = given[:, takes]
 
     def jacobian(self, x: Vector, y: Vector) -> tuple[Sparse, Sparse]:
-        at = self._at(x, y)
-        by_x, by_y = (_pruned(part(at), self.linear) for part in self._derivatives.row_jacobian)
-        return by_x, by_y
+        return self._slopes(x, y)
 
     def curvature(self, x: Vector, y: Vector, multipliers: Vector) -> list[tuple[Sparse, Sparse]]:
         (by_x, by_y), at = self._derivatives.row_curvature, self._at(x, y, multipliers)
@@ -151,6 +174,9 @@ class ModelGame(Game):
         self._aggregate = self._B(np.zeros(len(lb)), None)
         self._offset = derivatives.totals(np.zeros(len(lb)), parameters)[derivatives.shown]
         self._rows = _ModelRows(derivatives, parameters)
+        self._gradient, self._jacobian = _evaluators(
+            derivatives.gradient, derivatives.jacobian, self._at, self._affine
+        )
         self._given_constraints = len(formulas.relations)
         self._has_nested_aggregates = derivatives.nested
         self._start = self._first_guess()
@@ -171,15 +197,14 @@ class ModelGame(Game):
         return None if np.isnan(start).all() else np.nan_to_num(start)
 
     def gradient(self, x: Vector, y: Vector) -> Any:
-        gradient = self._derivatives.gradient(self._at(x, y))
+        gradient = self._gradient(x, y)
         # The derivative of a logarithm goes on where the cost does not.
         if not self._affine and (undefined := np.isnan(self.costs(x, y))).any():
             gradient[np.repeat(undefined, self.sizes)] = np.nan
         return gradient
 
     def jacobian(self, x: Vector, y: Vector) -> Any:
-        at = self._at(x, y)
-        return tuple(_pruned(part(at), self._affine) for part in self._derivatives.jacobian)
+        return self._jacobian(x, y)
 
     def costs(self, x: Vector, y: Vector) -> Any:
         return self._derivatives.costs(self._at(x, y))

@@ -125,7 +125,7 @@ class CyclePreconditioner:
             root = stack_rows(roots, size)
             M = across.total(root.T.tocsr() @ root)
             if M.nnz < 0.25 * FULL * size**2:
-                factorization = Factorization("definite", self._context, uses=1)
+                factorization = Factorization("definite", self._context, single_use=True)
                 factorization.factor(upper_symmetric_part(M + diagonal_matrix(added)))
                 return factorization.solve
         self._context.work.append(terms + size**3 // (3 * FLOPS_PER_ENTRY))

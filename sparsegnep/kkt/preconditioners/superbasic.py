@@ -53,7 +53,7 @@ class SuperbasicPreconditioner:
         )
         normal = scaled(stacked, None, theta[free]) @ stacked.T
         normal = normal + diagonal_matrix(diagonal + FEW_ROUNDINGS * normal.diagonal())
-        self._factorization = Factorization("definite", self._context, uses=1)
+        self._factorization = Factorization("definite", self._context, single_use=True)
         self._factorization.factor(upper_symmetric_part(normal))
         self._zeros, self._scale = np.zeros(len(used)), np.append(np.ones(len(slack)), root)
 

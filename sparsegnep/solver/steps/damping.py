@@ -103,8 +103,10 @@ class Diagonals:
         softness = np.where(problem.followed, np.inf, matrix.slack)
         if problem.affine and problem not in _IS_CONVEX:  # one test may do for all steps
             h = slice(problem.rows.n_inequalities, None)
-            shift = test.convexifying_shift(Restraints(0 * length, matrix.Et[h], softness[h]))
-            _IS_CONVEX[problem] = not problem.across.any(shift > 0)
+            equalities = Restraints(0 * length, matrix.Et[h], softness[h])
+            _IS_CONVEX[problem] = problem.across.everywhere(test.is_convex()) or (
+                not problem.across.any(test.convexifying_shift(equalities) > 0)
+            )
             if _IS_CONVEX[problem]:
                 return None
         shift = test.convexifying_shift(Restraints(matrix.barrier, matrix.Et, softness))
