@@ -116,3 +116,47 @@ def nashopt(game):
         return B @ problem.solve().x
 
     return run
+
+
+PROGRAM_TOLERANCE = 1e-8
+
+
+def program_by_piqp(program):
+    """For a network game's potential. The call yields the optimum, or None."""
+    import piqp as library
+
+    P, A, G = map(sparse.csc_matrix, (program.P, program.A, program.G))
+
+    def run():
+        solver = library.SparseSolver()
+        for name in ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"):
+            setattr(solver.settings, name, PROGRAM_TOLERANCE)
+        solver.setup(
+            P, program.c, A, program.b, G, program.low, program.high, program.lb, program.ub
+        )
+        return solver.result.info.primal_obj if solver.solve() == library.PIQP_SOLVED else None
+
+    return run
+
+
+def program_by_clarabel(program):
+    """For a network game's potential. The call yields the optimum, or None."""
+    import clarabel as library
+
+    limited = sparse.vstack([program.G, sparse.eye_array(len(program.c))], format="csr")
+    low, high = np.append(program.low, program.lb), np.append(program.high, program.ub)
+    below, above = np.isfinite(low), np.isfinite(high)
+    rows = sparse.csc_matrix(sparse.vstack([program.A, -limited[below], limited[above]]))
+    limits = np.r_[program.b, -low[below], high[above]]
+    equalities = len(program.b)
+    cones = [library.ZeroConeT(equalities), library.NonnegativeConeT(len(limits) - equalities)]
+    upper = sparse.csc_matrix(sparse.triu(program.P))
+    settings = library.DefaultSettings()
+    settings.verbose, settings.max_threads = False, 1
+    settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = PROGRAM_TOLERANCE
+
+    def run():
+        solution = library.DefaultSolver(upper, program.c, rows, limits, cones, settings).solve()
+        return solution.obj_val if solution.status == library.SolverStatus.Solved else None
+
+    return run

@@ -5,7 +5,9 @@ import pytest
 
 from sparsegnep.flows import recognition
 from sparsegnep.kernels import products, workers
-from sparsegnep.linalg import factorization, subtrees
+from sparsegnep.kkt.choose import Chooser
+from sparsegnep.kkt.form import Choice
+from sparsegnep.linalg import factorization
 from sparsegnep.linalg.cholmod import cholmod_problem
 
 
@@ -40,11 +42,21 @@ def small_games_too(monkeypatch):
 def kernels_for_all(monkeypatch):
     """Compiled loops, in several chunks, for games of any size."""
     monkeypatch.setattr(workers, "COMPILED_FROM", 0)
-    for module in (workers, products, subtrees, factorization):
+    for module in (workers, products, factorization):
         monkeypatch.setattr(module, "CHUNK", 256)
 
 
-@pytest.fixture(params=["auto", "qdldl", "superlu", "cholmod"])
+@pytest.fixture
+def force(monkeypatch):
+    """Call it with the plans that every linear solver is to begin with."""
+
+    def forced(*plans):
+        monkeypatch.setattr(Chooser, "first_choice", lambda *arguments: Choice(plans))
+
+    return forced
+
+
+@pytest.fixture(params=["auto", "supernodal", "qdldl", "superlu", "cholmod"])
 def backend(request):
     if request.param == "cholmod":
         request.getfixturevalue("cholmod")

@@ -15,8 +15,8 @@ from scipy import sparse
 
 import sparsegnep as sg
 from sparsegnep import gallery
-from sparsegnep.networks import RoadNetwork, RoutingGame
 from sparsegnep.linalg.libraries import Lapack
+from sparsegnep.networks import RoadNetwork, RoutingGame
 
 METHODS = ["accelerated", "linear", "superlinear"]
 Q71, X71 = np.array([[1, -0.5, 0], [0.5, 1, 0], [0, 0, 1]]), np.array([6, 2, 5]) / 13

@@ -16,10 +16,9 @@ from sparsegnep.games.compilation import CompiledGame
 from sparsegnep.kernels import paths, workers
 from sparsegnep.kernels.matrix_products import MatrixProduct
 from sparsegnep.kernels.products import product, sums_by
-from sparsegnep.networks import RoutingGame
-from sparsegnep.linalg import subtrees
-from sparsegnep.kkt import condensed
+from sparsegnep.kkt import augmented
 from sparsegnep.linalg.resources import Resources
+from sparsegnep.networks import RoutingGame
 
 
 def random_matrix(rows, columns, seed):
@@ -44,24 +43,6 @@ def test_products(threads, kernels_for_all):
             assert_allclose(found.toarray(), keep(A.toarray() * v @ right.toarray()), atol=1e-13)
         with pytest.raises(ValueError, match="does not fit"):
             product(A, v[1:])
-
-
-@pytest.mark.parametrize("shape", ["tree", "random", "dense rows"])
-def test_ldl_against_a_dense_solve(shape, kernels_for_all, monkeypatch):
-    monkeypatch.setattr(subtrees, "CORNER", 8)
-    rng, A = np.random.default_rng(0), random_matrix(500, 900, 3).toarray()
-    if shape == "tree":
-        A = np.eye(500)[:, rng.integers(500, size=900)]
-    if shape == "dense rows":
-        A[:3] = rng.normal(size=(3, 900))
-    backend, rhs, solutions = subtrees.Subtrees(lambda size: None), rng.normal(size=1400), []
-    for threads, scale in ((1, 2.0), (1, 1.0), (3, 1.0)):
-        matrix = np.block([[scale * np.eye(900), A.T], [A, -0.1 * np.eye(500)]])
-        with workers.working(threads, 0):
-            backend.factor(sparse.csc_array(np.triu(matrix)))
-            solutions.append(backend.solve(rhs))
-        assert_allclose(solutions[-1], np.linalg.solve(matrix, rhs), atol=1e-8)
-    assert_array_equal(solutions[1], solutions[2])
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -114,7 +95,7 @@ LARGE_ONES = {
 def test_kernels_give_the_small_games_answer_on_any_threads(
     name, request, small_games_too, monkeypatch
 ):
-    monkeypatch.setattr(condensed, "CACHED_ROWS", 0)
+    monkeypatch.setattr(augmented, "CONDENSED_FROM", 0)
     game, mode = LARGE_ONES[name](), "krylov" if name in ("lattice", "roads") else "auto"
     plain = sg.solve(game, linear_solver=mode)
     request.getfixturevalue("kernels_for_all")

@@ -16,7 +16,8 @@ LAYERS = [
         "kernels",
         "ranks",
         "problem",
-        "newton",
+        "linalg",
+        "kkt",
         "certify",
         "sensitivity",
         "games",
@@ -25,7 +26,7 @@ LAYERS = [
     *("flows", "runtime", "api", "saving", "analysis", "networks", "gallery", "batch", "cli"),
     *("__main__", "__init__"),
 ]
-NUMERICAL = ("problem", "newton", "certify", "sensitivity", "solver", "flows")
+NUMERICAL = ("problem", "linalg", "kkt", "certify", "sensitivity", "solver", "flows")
 ROOT = Path(sg.__file__).parent
 SOURCES = {
     path.relative_to(ROOT).as_posix(): path.read_text(encoding="utf-8")

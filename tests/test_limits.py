@@ -12,6 +12,8 @@ from scipy.optimize import linprog
 import sparsegnep as sg
 from sparsegnep import gallery
 from sparsegnep.flows.graph import conserving
+from sparsegnep.kkt.preconditioners import cycles
+from sparsegnep.kkt.preconditioners.network import find_network
 from sparsegnep.networks import (
     MarketGame,
     RoadNetwork,
@@ -21,9 +23,6 @@ from sparsegnep.networks import (
     read_road_tables,
     read_tntp,
 )
-from sparsegnep.kkt import plans
-from sparsegnep.kkt.preconditioners import cycles
-from sparsegnep.kkt.preconditioners.network import find_network
 from sparsegnep.problem.network_rows import incidence
 
 WHOLE = sg.Options(working_set=False)
@@ -83,7 +82,7 @@ def test_tight_limits_agree_with_the_whole_game(arguments, linear_solver):
 @pytest.mark.parametrize("full", [0, 9])
 def test_the_products_of_a_step_stay_level(monkeypatch, full):
     """On the whole game, with M factored densely and sparsely."""
-    monkeypatch.setattr(cycles, "FULL", {True: full})
+    monkeypatch.setattr(cycles, "FULL", full)
     game = RoutingGame(ROADS, link_limits=tight_limits(ROADS, "nash"))
     result = sg.solve(game, linear_solver="krylov", options=WHOLE)
     assert result.success
@@ -104,7 +103,6 @@ def test_limits_on_either_side_of_feasibility(behavior):
 @pytest.mark.parametrize("seed", range(12))
 def test_any_way_of_writing_limits(seed, monkeypatch):
     """Upper bounds, a budget of each player's own, a shared equality, and copies of a cap."""
-    monkeypatch.setattr(plans, "DENSE_ROWS", 0)
     parts, rng = random_flow_parts(seed), np.random.default_rng(seed)
     free = sg.solve(sg.QuadraticGame(**parts)).x
     other = sg.solve(sg.QuadraticGame(**parts | {"c": rng.uniform(0.5, 3, 160)})).x

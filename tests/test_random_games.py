@@ -10,10 +10,9 @@ from random_games import awkward_game
 
 import sparsegnep as sg
 from sparsegnep import gallery
-from sparsegnep.kkt import plans
-from sparsegnep.linalg import dense_rows, factorization, fill
-from sparsegnep.kkt import condensed, groups, primal, reduced, reduced_krylov
-from sparsegnep.kkt.preconditioners import iterations, multigrid
+from sparsegnep.kkt import augmented, groups, primal, reduced, reduced_krylov
+from sparsegnep.kkt.form import Method, Plan
+from sparsegnep.linalg import dense_rows, krylov, multigrid, ordering
 from sparsegnep.solver import accelerated
 from sparsegnep.solver.start import magnitudes
 from sparsegnep.solver.steps import lanes, polish, step_length
@@ -43,15 +42,8 @@ def test_a_disguise_changes_neither_the_answer_nor_a_verdict(disguise, linear, s
     assert sg.verify(case.game(), result.x)
 
 
-SPARSE = {factorization: {"DENSE_ROWS": 0, "FULL": {True: 9, False: 9}}, plans: {"DENSE_ROWS": 0}}
-PLANNED = SPARSE | {
-    plans: {"DENSE_ROWS": 0, "UNPLANNED": 0, "REDUCED_FROM": 0},
-    fill: {"TAKEN_AS_FULL": 0},
-}
-NO_FACTOR = {plans: PLANNED[plans] | {"KRYLOV_FLOPS_PER_UNKNOWN": 0, "KRYLOV_FLOPS_OVERHEAD": 0}}
-ALL_DENSE = {fill: {"AMD_LEAST_DENSE": 5, "AMD_DENSE": 0}}
-LEAVES = {condensed: {"CACHED_ROWS": 0, "LEAF_SHARE": 0}}
 KRYLOV, PRIMAL = {"linear_solver": "krylov"}, {"options": sg.Options(elimination="primal")}
+SUPERLU, SUPERNODAL = ({"options": sg.Options(backend=name)} for name in ("superlu", "supernodal"))
 
 
 def decoupled(seed):
@@ -62,42 +54,59 @@ def without_own_rows(seed):
     return separable(seed, own=False)
 
 
-# The thresholds to move, the games, the arguments of `solve`, and what must then be called.
+def assert_all_found(make, **arguments):
+    results = []
+    for seed in range(SEEDS // 5):
+        disguise = DISGUISES[seed % len(DISGUISES)]
+        # Without polishing, a degenerate x has only half the digits of the tolerance.
+        case = disguise(make(seed), np.random.default_rng(seed))
+        results.append(assert_found_and_judged(case, tol=1e-10, **arguments))
+    return results
+
+
+# A plan, the games, the back end, and the name that the solver must then have.
+PLANS = [
+    (Plan("augmented", Method.LDL), separable, "qdldl", "direct, augmented, qdldl"),
+    (Plan("augmented", Method.LDL, True), separable, "supernodal", "augmented, supernodal ldl"),
+    (Plan("augmented", Method.LU), planted, "superlu", "direct, augmented, superlu"),
+    (Plan("augmented", Method.LU), planted, "supernodal", "direct, augmented, supernodal lu"),
+    (Plan("primal", Method.LU), planted, "auto", "direct, primal"),
+    (Plan("reduced", Method.LDL), separable, "auto", "direct, reduced"),
+    (Plan("reduced", Method.LDL), without_own_rows, "auto", "direct, reduced"),
+    (Plan("reduced", Method.DIAGONAL), separable, "auto", "reduced, gmres with diagonal"),
+    (Plan("reduced", Method.SUPERBASIC), separable, "auto", "gmres with superbasic variables"),
+    (Plan("augmented", Method.DIAGONAL), planted, "auto", "gmres with diagonal curvature"),
+]
+
+
+@pytest.mark.parametrize(
+    ("plan", "make", "backend", "name"), PLANS, ids=lambda value: str(value)[:30].split(" at ")[0]
+)
+def test_each_plan_solves_small_games(plan, make, backend, name, force):
+    force(plan, Plan("augmented", Method.PIVOTED))
+    results = assert_all_found(make, options=sg.Options(backend=backend))
+    assert 2 * sum(name in result.linear_solver for result in results) >= len(results)
+
+
+# The sizes to move, the games, the arguments of `solve`, and what must then be called.
 PATHS = {
-    "sparse factors": (SPARSE, separable, {}, (factorization.Qdldl, "factor")),
-    "sparse LU": (SPARSE, planted, {}, (factorization.SuperLU, "factor")),
-    "predicted fill": (PLANNED, planted, {}, (fill, "_separators")),
-    "M by slots": (
-        PLANNED | {reduced: {"PENDING_FLOATS": 0}},
+    "M in several pieces": (
+        {reduced: {"BASIS_FLOATS": 0}},
         separable,
-        {},
+        {"options": sg.Options(elimination="reduced")},
         (reduced.ReducedDirect, "_multiply_by_slots"),
     ),
-    "M as a Gram matrix": (PLANNED, without_own_rows, {}, (reduced.ReducedDirect, "_upper_gram")),
-    "Krylov by choice": (PLANNED | NO_FACTOR, separable, {}, (iterations.Gmres, "solve")),
-    "a diagonal for S": (
-        PLANNED | NO_FACTOR,
-        planted,
-        KRYLOV,
-        (plans.DiagonalCurvature, "solve"),
-    ),
-    "core": (
-        {reduced_krylov: {"PRODUCTS_BEFORE_CORE": 1}},
-        separable,
-        KRYLOV,
-        (reduced_krylov.CorePreconditioner, "solve"),
-    ),
     "conjugate gradients": (
-        {reduced_krylov: {"CG_ROWS": 0, "CG_ROWS_PER_VARIABLE": 0}},
+        {reduced_krylov: {"SMALL_MATRIX": 0}},
         separable,
         KRYLOV,
         (reduced_krylov, "conjugate_gradients"),
     ),
     "restarted GMRES": (
-        {iterations: {"BASIS_VECTORS": (2, 2)}},
+        {krylov: {"BASIS_VECTORS": (2, 2)}},
         separable,
         KRYLOV,
-        (iterations.Gmres, "solve"),
+        (krylov.Gmres, "solve"),
     ),
     "many groups": (
         {groups: {"GROUP_VARIABLES": 3, "VARIABLES_PER_ROW": 0}},
@@ -111,13 +120,18 @@ PATHS = {
         KRYLOV | PRIMAL,
         (multigrid, "_Level"),
     ),
-    "a border on x": ({primal: {"LONG_ROW": 2}}, planted, PRIMAL, (dense_rows.Border, "solve")),
-    "a border in LU": (SPARSE | ALL_DENSE, planted, {}, (dense_rows.Bordered, "solve")),
-    "condensed leaves": (
-        SPARSE | ALL_DENSE | LEAVES,
+    "a border on x": ({primal: {"SMALL_MATRIX": 4}}, planted, PRIMAL, (dense_rows.Border, "solve")),
+    "a border in LU": (
+        {ordering: {"AMD_DENSE": 1}},
+        planted,
+        SUPERLU,
+        (dense_rows.Bordered, "solve"),
+    ),
+    "folded rows and condensed leaves": (
+        {augmented: {"CONDENSED_FROM": 0, "SMALL_MATRIX": 0}},
         separable,
-        {},
-        (condensed.Condensed, "solve"),
+        SUPERNODAL,
+        (augmented, "find_leaves"),
     ),
     "lanes": ({lanes: {"SMALLEST_LANE": 1}}, decoupled, {}, (step_length, "Direction")),
     "clipping": ({lanes: {"PAIRS_PER_OUTLIER": 5}}, planted, {}, (step_length, "clipped")),
@@ -139,11 +153,7 @@ def test_the_paths_of_large_games_on_small_ones(path, monkeypatch):
             monkeypatch.setattr(module, threshold, value)
     calls, function = [], getattr(owner, name)
     monkeypatch.setattr(owner, name, lambda *given: calls.append(name) or function(*given))
-    for seed in range(SEEDS // 5):
-        disguise = DISGUISES[seed % len(DISGUISES)]
-        # Without polishing, a degenerate x has only half the digits of the tolerance.
-        case = disguise(make(seed), np.random.default_rng(seed))
-        assert_found_and_judged(case, tol=1e-10, **arguments)
+    assert_all_found(make, **arguments)
     assert calls
 
 

@@ -15,8 +15,8 @@ from sparsegnep.certify import groups
 from sparsegnep.certify.optimality import assess
 from sparsegnep.flows import first_flows, recognition
 from sparsegnep.games.compilation import CompiledGame
-from sparsegnep.networks import RoutingGame
 from sparsegnep.linalg.resources import Resources
+from sparsegnep.networks import RoutingGame
 from sparsegnep.problem.layout import unpack
 from sparsegnep.solver import accelerated
 

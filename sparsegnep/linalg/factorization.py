@@ -76,10 +76,10 @@ class Analysis:
             self.entries, self.flops = self.fill.entries, self.fill.flops
         repays = self._sides * self.flops > COMPILED_FLOPS
         repays |= is_game_large() and size > CHUNK and self.flops > 0
-        if backend == "auto" and repays and kind != "pivoted":
-            self.backend = "supernodal"
-        else:
-            self.backend = {"auto": "qdldl"}.get(backend, backend) if self.symmetric else "superlu"
+        if backend == "auto":
+            backend = "supernodal" if repays else "qdldl"
+        applies = self.symmetric or (backend == "supernodal" and kind != "pivoted")
+        self.backend = backend if applies else "superlu"
 
     @cached_property
     def fill(self) -> Fill:

@@ -25,7 +25,7 @@ class Options:
         merge_copies: Whether identical own constraints share a multiplier at first.
         working_set: Whether a large game of flows may be solved on a few of its arcs.
         elimination: What the linear solver solves for: "auto", "reduced", "primal" or "augmented".
-        backend: The library that factors: "auto", "qdldl", "cholmod" or "superlu".
+        backend: What factors: "auto", "supernodal", "qdldl", "cholmod" or "superlu".
         threads: By default those of the Slurm allocation, else all usable cores.
         memory_limit: The bytes that one factorisation may take. By default all that is free.
         checkpoint_interval: The seconds between two checkpoints.
@@ -59,7 +59,7 @@ class Options:
             if not isinstance(getattr(self, name), bool):
                 raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r}")
         as_choice(self.elimination, "elimination", ("auto", "reduced", "primal", "augmented"))
-        as_choice(self.backend, "backend", ("auto", "qdldl", "cholmod", "superlu"))
+        as_choice(self.backend, "backend", ("auto", "supernodal", "qdldl", "cholmod", "superlu"))
         as_number(self.checkpoint_interval, "checkpoint_interval", closed=True)
         if self.threads is not None:
             as_count(self.threads, "threads")
