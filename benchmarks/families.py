@@ -6,7 +6,7 @@ import sparsegnep as sg
 from sparsegnep import gallery
 from sparsegnep.linalg.cholmod import cholmod_problem
 
-from .measures import _Solves, seconds_per_solve, sizes, solved
+from .measures import _Solves, auto_over_best_forced, seconds_per_solve, sizes, solved
 
 FAMILIES = {
     "rates": gallery.rate_allocation,
@@ -17,7 +17,8 @@ FAMILIES = {
 
 
 class Families(_Solves):
-    params, param_names = [list(FAMILIES), sizes(10**4, 10**5, 10**6)], ["family", "variables"]
+    params = [["cournot", "lattice", "planted"], sizes(10**4, 10**5, 10**6)]
+    param_names = ["family", "variables"]
 
     def setup(self, family, variables):
         self.game = FAMILIES[family](variables)
@@ -26,28 +27,12 @@ class Families(_Solves):
 class Ratios:
     params, param_names, timeout, unit = [list(FAMILIES)], ["family"], 3600, "ratio"
 
-    def track_time_of_1e5_over_1e4(self, family):
-        large, small = (seconds_per_solve(FAMILIES[family](n), 600, 3) for n in (10**5, 10**4))
-        return large / small
-
     def track_time_of_1e6_over_1e5(self, family):
         large, small = (seconds_per_solve(FAMILIES[family](n), 600) for n in (10**6, 10**5))
         return large / small
 
     def track_auto_over_best_forced(self, family):
-        game = FAMILIES[family](10**5)
-        automatic = seconds_per_solve(game, 600, 2)
-        forced = [
-            seconds_per_solve(
-                game,
-                1.2 * automatic,
-                linear_solver=mode,
-                options=sg.Options(threads=1, elimination=elimination),
-            )
-            for mode in ("direct", "krylov")
-            for elimination in ("reduced", "primal", "augmented")
-        ]
-        return automatic / min(forced)
+        return auto_over_best_forced(FAMILIES[family](10**5))
 
 
 def _direct_step(game, backend):
@@ -77,6 +62,10 @@ class Cube:
         result = solved(game)
         return _direct_step(game, "cholmod") / (result.seconds["total"] / result.iterations)
 
-    def track_qdldl_over_cholmod_per_iteration(self):
+    def track_cholmod_over_supernodal_per_iteration(self):
         game = gallery.lattice_game((30, 30, 30), skew=0)
-        return _direct_step(game, "qdldl") / _direct_step(game, "cholmod")
+        return _direct_step(game, "cholmod") / _direct_step(game, "supernodal")
+
+    def track_qdldl_over_supernodal_per_iteration(self):
+        game = gallery.lattice_game((30, 30, 30), skew=0)
+        return _direct_step(game, "qdldl") / _direct_step(game, "supernodal")

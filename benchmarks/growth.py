@@ -1,16 +1,15 @@
 """The picture of time against size, beside other solvers: `python -m benchmarks.growth FILE`."""
 
 import argparse
-import os
 from dataclasses import replace
+from functools import partial
 
 from matplotlib.figure import Figure
 
 from sparsegnep import gallery
 from sparsegnep.networks import RoutingGame
-from sparsegnep.runtime.environment import thread_variables
 
-from .peers import measure
+from .peers import game_case, measure, network_case
 
 SOLVERS = {"sparsegnep": "o-", "PIQP": "s--", "Clarabel": "^:"}
 
@@ -19,31 +18,39 @@ def _linear_city(side):
     return replace(gallery.road_network(side, zones=min(3 * side, side**2 // 2)), power=1)
 
 
-# Title: how to make the data, the game's class, and the sizes.
+def _city(side):
+    return partial(game_case, _linear_city, side, RoutingGame, {}), len(
+        RoutingGame(_linear_city(side)).lb
+    )
+
+
+def _grid(size):
+    return partial(network_case, "grid_storage", size, 1), size
+
+
+# Title: what gives a case and its number of variables, and for which sizes.
 FAMILIES = {
-    "Routing in a generated city, linear delays": (
-        _linear_city,
-        RoutingGame,
-        (4, 7, 11, 18, 28, 44),
+    "Firms with batteries on a grid (grid_storage)": (
+        _grid,
+        (1000, 3000, 10**4, 30_000, 10**5, 300_000),
     ),
-    "Cournot markets": (int, gallery.cournot_markets, (20, 200, 2000, 20_000, 200_000)),
+    "Routing in a generated city, linear delays": (_city, (4, 7, 11, 18, 28, 44)),
 }
 
 
-def _curve(read, kind, sizes, solver, cap):
-    for size in sizes:
-        elapsed, totals = measure((read, size, kind, {}, ()), solver.lower(), cap)
-        if totals is None:
+def _curve(make, sizes, solver, cap):
+    for case, variables in map(make, sizes):
+        elapsed, answer = measure(case, solver.lower(), cap)
+        if answer is None:
             return
-        yield len(kind(read(size)).lb), elapsed
+        yield variables, elapsed
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file")
-    parser.add_argument("--cap", type=float, default=20, help="seconds, at which a curve ends")
+    parser.add_argument("--cap", type=float, default=40, help="seconds, at which a curve ends")
     flags, figure = parser.parse_args(), Figure((9, 3.4), layout="constrained")
-    os.environ.update(thread_variables(1))
     for axes, title in zip(figure.subplots(1, 2, sharey=True), FAMILIES, strict=True):
         for solver, style in SOLVERS.items():
             points = list(_curve(*FAMILIES[title], solver, flags.cap))

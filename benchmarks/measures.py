@@ -86,6 +86,23 @@ def seconds_per_solve(game, limit, repeat=1, **arguments):
     return min(run.seconds["total"] if run.success else limit for run in runs)
 
 
+def auto_over_best_forced(game):
+    """The time of the default over that of the best linear solver and elimination."""
+    automatic = seconds_per_solve(game, 600, 3)
+    forced = [
+        seconds_per_solve(
+            game,
+            1.2 * automatic,
+            2,
+            linear_solver=mode,
+            options=replace(ONE_CORE, elimination=name),
+        )
+        for mode in ("direct", "krylov")
+        for name in ("reduced", "primal", "augmented")
+    ]
+    return automatic / min(forced)
+
+
 class _Solves:
     """Subclasses set `self.game` in `setup`. The underscore hides this class from asv."""
 

@@ -11,7 +11,7 @@ import sparsegnep as sg
 from benchmarks import potentials
 from benchmarks.peer_models import program_by_piqp
 from sparsegnep import gallery
-from sparsegnep.gallery.networks import INSTANCES
+from sparsegnep.gallery.networks import drawn
 from sparsegnep.kkt.form import Method, Plan
 
 
@@ -29,7 +29,7 @@ def assert_right(name, instance, result):
 @pytest.mark.parametrize("name", gallery.NETWORK_GAMES)
 def test_the_answer_is_that_of_another_solver(name, size, seed):
     result = sg.solve(gallery.network_game(name, size, seed=seed))
-    assert_right(name, INSTANCES[name](size, seed), result)
+    assert_right(name, drawn(name, size, seed), result)
     assert size < 2000 or len(result.x) == pytest.approx(size, rel=0.1)
 
 
@@ -76,7 +76,7 @@ def test_krylov_solves_give_way_when_they_cost_more_than_a_factor(force, tmp_pat
 @pytest.mark.parametrize("seed", range(3))
 def test_no_failure_is_reported_before_a_factor_was_tried(seed):
     """Cycles are a poor preconditioner here, since a few capacities bound all flows."""
-    instance = INSTANCES["capacity_scenarios"](1000, seed)
+    instance = drawn("capacity_scenarios", 1000, seed)
     result = sg.solve(instance.model(), linear_solver="krylov")
     assert_right("capacity_scenarios", instance, result)
 

@@ -37,7 +37,7 @@ class Chooser:
 
     def is_worth_counting(self, rent: float) -> bool:
         """Whether Krylov solves of this much work would dwarf that of ordering the matrix."""
-        return rent > 2 * 2 * ANALYSIS_WORK * self._structure.entries
+        return rent > 3 * ANALYSIS_WORK * self._structure.entries
 
     def first_choice(self, matrix: NewtonMatrix, mode: str) -> Choice:
         """The plan to begin with and its fallbacks, for `mode` "auto", "direct" or "krylov"."""
@@ -45,7 +45,7 @@ class Chooser:
         if mode == "direct" or (mode == "auto" and is_small):
             return Choice(self.direct_plans(matrix))
         krylov, products = self.krylov_plans(matrix)
-        rent = 2 * products * self.product_work  # with the preconditioner's share
+        rent = products * self.product_work
         if krylov and (mode == "krylov" or not self.is_worth_counting(self._context.steps * rent)):
             return Choice(krylov)
         direct = self.direct_plans(matrix)

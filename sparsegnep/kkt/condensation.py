@@ -51,7 +51,8 @@ def find_leaves(matrix: NewtonMatrix) -> Vector:
     longer = leaves & (counts > 3)
     part = keep_entries(with_values(rows, np.ones(rows.nnz, dtype=bool)), longer[rows.indices])
     joined = (part @ transposed(part)).nnz - np.count_nonzero(np.diff(part.indptr))
-    return np.asarray(leaves if joined <= 2 * part.nnz else leaves & ~longer)
+    removed = 2 * (part.nnz + np.count_nonzero(longer))
+    return np.asarray(leaves if joined <= removed else leaves & ~longer)
 
 
 @fused(EACH)

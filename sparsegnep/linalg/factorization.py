@@ -69,7 +69,7 @@ class Analysis:
         is_full = 2 * pattern.nnz > FULL * self._sides * size**2
         is_dense = is_full if size > TINY_MATRIX else not self.symmetric
         self.entries, self.flops = float(pattern.nnz), 0.0  # of L
-        if backend == "auto" and is_dense and kind != "inertia":
+        if not size or (backend == "auto" and is_dense and kind != "inertia"):
             self.backend, self.entries, self.flops = "lapack", size**2 / 2, size**3 / 3
             return
         if size > SMALL_MATRIX and most_flops(pattern) > SMALL_MATRIX**3 / 3:

@@ -128,11 +128,15 @@ class Lapack:
     name = "lapack"
 
     def factor(self, matrix: Sparse) -> None:
+        if not matrix.shape[0]:
+            return
         matrix, self._row_scale, self._column_scale = _equilibrated(matrix)
         self._lu, self._pivots, info = lapack.dgetrf(matrix.toarray(order="F"), overwrite_a=True)
         if info:
             raise Singular("a pivot is zero")
 
     def solve(self, rhs: Vector) -> Vector:
+        if not len(rhs):
+            return rhs
         solution, _ = lapack.dgetrs(self._lu, self._pivots, rhs * self._row_scale)
         return np.asarray(solution * self._column_scale)

@@ -263,7 +263,7 @@ def _substitute(
     for panel in range(count):
         first, width = columns[panel], columns[panel + 1] - columns[panel]
         rows, height = at(panels.rows, row_starts[panel]), row_starts[panel + 1] - row_starts[panel]
-        if width <= 3 or height <= NARROW:
+        if width <= 3:
             for k in range(width):
                 column, known = at(values, offsets[panel] + k * height), x[first + k]
                 for i in range(k + 1, height):
@@ -280,7 +280,7 @@ def _substitute(
     for panel in range(count - 1, -1, -1):
         first, width = columns[panel], columns[panel + 1] - columns[panel]
         rows, height = at(panels.rows, row_starts[panel]), row_starts[panel + 1] - row_starts[panel]
-        is_narrow = width <= 3 or height <= NARROW
+        is_narrow = width <= 3
         for i in range(width, width if is_narrow else height):
             dense[i] = x[rows[i]]
         for k in range(width - 1, -1, -1):
@@ -293,6 +293,3 @@ def _substitute(
                     total += column[i] * dense[i]
             found = x[first + k] / at(pivots, first)[k] - total
             x[first + k] = dense[k] = at(solution, 0)[at(order, first)[k]] = found
-
-
-NARROW = 16

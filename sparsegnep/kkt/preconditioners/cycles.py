@@ -120,11 +120,11 @@ class CyclePreconditioner:
             return lambda rhs: rhs
         across, lengths = self._structure.across, [np.diff(root.indptr) for root in roots]
         terms = across.added(int(sum(np.sum(part.astype(float) ** 2) for part in lengths)))
-        if not is_small or terms < 0.25 * FULL * size**2:
+        if not is_small or 2 * 2 * terms < FULL * size**2:
             resources.require_entries(min(terms, size**2), "the reduced matrix M")
             root = stack_rows(roots, size)
             M = across.total(root.T.tocsr() @ root)
-            if M.nnz < 0.25 * FULL * size**2:
+            if 2 * 2 * M.nnz < FULL * size**2:
                 factorization = Factorization("definite", self._context, single_use=True)
                 factorization.factor(upper_symmetric_part(M + diagonal_matrix(added)))
                 return factorization.solve
