@@ -95,7 +95,7 @@ LARGE_ONES = {
 def test_kernels_give_the_small_games_answer_on_any_threads(
     name, request, small_games_too, monkeypatch
 ):
-    monkeypatch.setattr(augmented, "CONDENSED_FROM", 0)
+    monkeypatch.setattr(augmented, "CHUNK", 0)
     game, mode = LARGE_ONES[name](), "krylov" if name in ("lattice", "roads") else "auto"
     plain = sg.solve(game, linear_solver=mode)
     request.getfixturevalue("kernels_for_all")

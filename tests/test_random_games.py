@@ -80,11 +80,14 @@ PLANS = [
 
 
 @pytest.mark.parametrize(
-    ("plan", "make", "backend", "name"), PLANS, ids=lambda value: str(value)[:30].split(" at ")[0]
+    ("plan", "make", "backend", "name"),
+    PLANS,
+    ids=[f"{plan}, {make.__name__}, {backend}" for plan, make, backend, _ in PLANS],
 )
 def test_each_plan_solves_small_games(plan, make, backend, name, force):
     force(plan, Plan("augmented", Method.PIVOTED))
-    results = assert_all_found(make, options=sg.Options(backend=backend))
+    mode = "direct" if plan.is_direct else "krylov"
+    results = assert_all_found(make, linear_solver=mode, options=sg.Options(backend=backend))
     assert 2 * sum(name in result.linear_solver for result in results) >= len(results)
 
 
@@ -109,13 +112,13 @@ PATHS = {
         (krylov.Gmres, "solve"),
     ),
     "many groups": (
-        {groups: {"GROUP_VARIABLES": 3, "VARIABLES_PER_ROW": 0}},
+        {groups: {"CHUNK": 3, "PASSES": 0}},
         separable,
         KRYLOV,
         (groups.Group, "product"),
     ),
     "multigrid": (
-        {multigrid: {"COARSEST": 4}},
+        {multigrid: {"TINY_MATRIX": 4}},
         planted,
         KRYLOV | PRIMAL,
         (multigrid, "_Level"),
@@ -128,7 +131,7 @@ PATHS = {
         (dense_rows.Bordered, "solve"),
     ),
     "folded rows and condensed leaves": (
-        {augmented: {"CONDENSED_FROM": 0, "SMALL_MATRIX": 0}},
+        {augmented: {"CHUNK": 0, "SMALL_MATRIX": 0}},
         separable,
         SUPERNODAL,
         (augmented, "find_leaves"),

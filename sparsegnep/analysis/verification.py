@@ -202,9 +202,7 @@ class _Responses:
             is_equality = np.arange(problem.n_rows) >= problem.rows.n_inequalities
             equalities = problem.rows.derivatives(found.x, y).own[is_equality & ~problem.followed]
             restraints = Restraints(self._shift, equalities, np.zeros(equalities.shape[0]))
-            self._shift = inertia(found, self._hessian, task.resources).convexifying_shift(
-                restraints
-            )
+            self._shift = inertia(found, self._hessian, task.resources).correction(restraints)
 
     def _pooled(self, values: Vector) -> Vector:
         return np.where(self._joint, self._across.sum(values[self._joint]), values)

@@ -10,13 +10,13 @@ What costs nothing to eliminate goes first: trivial aggregates, trivial inequali
 import numpy as np
 
 from sparsegnep.annotations import Vector
+from sparsegnep.kernels.workers import CHUNK
 from sparsegnep.kkt.condensation import Condensation, find_leaves
 from sparsegnep.kkt.folding import Folding, Substitution, reach_of_aggregates, reach_of_rows
 from sparsegnep.kkt.form import Form, Method
 from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.linalg.factorization import SMALL_MATRIX, Context, Factorization, Kind
 
-CONDENSED_FROM = 10_000  # unknowns; with fewer, Python's overhead outweighs a smaller factor
 KINDS: dict[Method, Kind] = {
     Method.LDL: "quasidefinite",
     Method.LU: "general",
@@ -44,7 +44,9 @@ class Augmented(Form):
         self, matrix: NewtonMatrix, inequalities: Vector, context: Context, method: Method
     ) -> None:
         # No elimination may come before pivoting, which is there to choose a safer order.
-        is_condensed = sum(matrix.shape) >= CONDENSED_FROM and method is not Method.PIVOTED
+        # With less than a chunk of entries, Python's overhead outweighs a smaller factor.
+        entries = sum(matrix.shape) + matrix.S.nnz + matrix.G.nnz + matrix.B.nnz
+        is_condensed = entries > CHUNK and method is not Method.PIVOTED
         self._substitute = _without_trivial_aggregates(matrix)
         matrix = self._substitute(matrix)
         self._fold = Folding(matrix, reach_of_rows(matrix).is_trivial & inequalities & is_condensed)

@@ -1,11 +1,8 @@
 """Which plans apply to a matrix, what they cost, and the forms that carry them out."""
 
-from functools import cached_property
-
 import numpy as np
 
 from sparsegnep.annotations import Vector
-from sparsegnep.kernels.workers import CHUNK
 from sparsegnep.kkt.augmented import Augmented, is_symmetric
 from sparsegnep.kkt.form import FEW_PRODUCTS, MANY_PRODUCTS, Choice, Form, Method, Plan, Plans
 from sparsegnep.kkt.matrix import NewtonMatrix
@@ -17,7 +14,7 @@ from sparsegnep.kkt.reduced_krylov import ReducedKrylov, expected_products
 from sparsegnep.kkt.structure import Structure
 from sparsegnep.linalg.factorization import SMALL_MATRIX, TINY_MATRIX, Context
 from sparsegnep.linalg.multigrid import is_laplacian_like
-from sparsegnep.linalg.work import ANALYSIS_WORK, PASSES
+from sparsegnep.linalg.work import ANALYSIS_WORK
 
 NEARLY_SYMMETRIC = 0.05  # the skew part, as a share, that a few refinements remove
 
@@ -30,11 +27,6 @@ class Chooser:
         self._elimination = "reduced" if structure.across.is_split else elimination
         self._forms: dict[Plan, Form] = {}
 
-    @cached_property
-    def product_work(self) -> float:
-        """That of one Krylov iteration, with Python's overhead but without any factor's solves."""
-        return float(PASSES * (self._structure.entries + CHUNK))
-
     def is_worth_counting(self, rent: float) -> bool:
         """Whether Krylov solves of this much work would dwarf that of ordering the matrix."""
         return rent > 3 * ANALYSIS_WORK * self._structure.entries
@@ -45,7 +37,7 @@ class Chooser:
         if mode == "direct" or (mode == "auto" and is_small):
             return Choice(self.direct_plans(matrix))
         krylov, products = self.krylov_plans(matrix)
-        rent = products * self.product_work
+        rent = products * self._structure.product_work
         if krylov and (mode == "krylov" or not self.is_worth_counting(self._context.steps * rent)):
             return Choice(krylov)
         direct = self.direct_plans(matrix)
@@ -100,7 +92,8 @@ class Chooser:
     def step_work(self, plan: Plan, matrix: NewtonMatrix, budget: float = np.inf) -> float:
         """The counted work of one step by a direct plan, with its share of the analysis."""
         analysis = ANALYSIS_WORK * self._structure.entries / self._context.steps
-        return self._form(plan, matrix).step_work(matrix, budget) + self.product_work + analysis
+        factors = self._form(plan, matrix).step_work(matrix, budget)
+        return factors + self._structure.product_work + analysis
 
     def chosen(self, plan: Plan, matrix: NewtonMatrix) -> Form:
         """The form for a plan. All others are dropped, with their factors."""

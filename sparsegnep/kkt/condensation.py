@@ -66,7 +66,7 @@ def _substituted(top: Vector, forces: Vector, negated_inverse: Vector) -> Any:
 
 
 class Condensation:
-    """Assembles that matrix in CSC; if `symmetric`, the upper triangle of the nearest symmetric one."""
+    """Assembles the matrix in CSC; if `symmetric`, the upper half of the nearest symmetric one."""
 
     def __init__(self, matrix: NewtonMatrix, symmetric: bool, leaves: Vector | None = None) -> None:
         n, rows, aggregates = matrix.shape

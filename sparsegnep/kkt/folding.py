@@ -71,14 +71,13 @@ class Substitution:
     """Takes out the `marked` aggregates. The matrix acts on (dx, dv) as before."""
 
     def __init__(self, matrix: NewtonMatrix, marked: Vector) -> None:
-        self._ones, self._parts = np.ones(np.count_nonzero(marked)), {}
+        self._ones = np.ones(np.count_nonzero(marked))
+        self._parts: dict[str, list[Selection]] = {}
         if marked.any():
-            self._parts = {
-                name: [
-                    Selection(getattr(matrix, name), **{axis: side}) for side in (marked, ~marked)
-                ]
-                for name, axis in (("B", "rows"), ("U", "columns"), ("Gy", "columns"))
-            }
+            sides = marked, ~marked
+            self._parts["B"] = [Selection(matrix.B, side) for side in sides]
+            self._parts["U"] = [Selection(matrix.U, columns=side) for side in sides]
+            self._parts["Gy"] = [Selection(matrix.Gy, columns=side) for side in sides]
             B, U, Gy = (gone(getattr(matrix, name)) for name, (gone, _) in self._parts.items())
             self._S, self._G = _Update(matrix.S, U, B), _Update(matrix.G, Gy, B)
 

@@ -7,9 +7,8 @@ from typing import NamedTuple
 from sparsegnep.annotations import Vector
 from sparsegnep.kkt.matrix import NewtonMatrix
 
-REFINEMENTS = 20  # GMRES steps on a factorisation; if they do not do, the factor is to blame
 PRODUCTS = 100  # that a Krylov solve gets, before it must show that it is making progress
-# Products per step to expect, under a preconditioner that is known to suit the game, and otherwise.
+# Products per step to expect: under a preconditioner that surely suits the game, and otherwise.
 FEW_PRODUCTS, MANY_PRODUCTS = 4, 30
 
 
@@ -63,7 +62,7 @@ class Form(ABC):
 
     iterations = 0  # of its own Krylov solves since `factor`
     exhausted = False  # whether the last of those ran out of steps
-    patience = REFINEMENTS  # the steps of an outer GMRES that are worth spending on it
+    patience = MANY_PRODUCTS  # the steps of an outer GMRES that are worth spending on it
 
     @property
     @abstractmethod

@@ -1,38 +1,27 @@
 """Groups of players: each holds its own blocks and its part of the coupling rows."""
 
-from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.kernels.workers import CHUNK
 from sparsegnep.kkt.form import Method
 from sparsegnep.kkt.matrix import NewtonMatrix
-from sparsegnep.kkt.own_blocks import (
-    DiagonalBlocks,
-    GeneralBlocks,
-    OwnBlocks,
-    suits_normal_equations,
-)
+from sparsegnep.kkt.own_blocks import DiagonalBlocks, GeneralBlocks, suits_normal_equations
 from sparsegnep.kkt.structure import Structure
 from sparsegnep.linalg.factorization import Context
+from sparsegnep.linalg.work import PASSES
 from sparsegnep.problem.patterns import with_values
-
-GROUP_VARIABLES = 40_000  # enough to hide Python's overhead, few enough for the cache
-VARIABLES_PER_ROW = 8  # in a group, or its vectors over the coupling rows would outweigh it
-
-
-@lru_cache(maxsize=2)
-def _ones(size: int) -> Vector:
-    """One array for all groups, which saves memory and stays in the cache."""
-    return np.ones(size)
 
 
 class Group:
     """Consecutive players. Only vectors over the coupling rows pass between groups."""
 
-    def __init__(self, variables: slice, rows: Vector, blocks: OwnBlocks) -> None:
+    def __init__(
+        self, variables: slice, rows: Vector, blocks: DiagonalBlocks | GeneralBlocks
+    ) -> None:
         self.variables, self.rows, self.blocks = variables, rows, blocks
         self._A: Sparse = None
         self._columns: Sparse = None
@@ -41,13 +30,7 @@ class Group:
         """Take this group's part of the own rows and of the transposed coupling rows."""
         whole = len(self.rows) == G.shape[0] and self.variables == slice(0, G.shape[1])
         self._A = G if whole else G[self.rows][:, self.variables]
-        if self.rows.size and self.rows[-1] - self.rows[0] + 1 == len(self.rows):
-            self._A.data = G.data[G.indptr[self.rows[0]] : G.indptr[self.rows[-1] + 1]]  # no copy
         self._coupling_rows = coupling_rows[self.variables].T
-        if (self._coupling_rows.data == 1).all():  # plain sums, as most aggregates are
-            self._coupling_rows.data = _ones(1 << self._coupling_rows.nnz.bit_length())[
-                : self._coupling_rows.nnz
-            ]
 
     def factor(self, matrix: NewtonMatrix, barrier: Vector, columns: Sparse) -> None:
         """Factor the own blocks."""
@@ -59,15 +42,13 @@ class Group:
 
     def product(self, coupling: Vector) -> Vector:
         """This group's term of M @ coupling."""
-        return np.asarray(
-            self._coupling_rows @ self.blocks.solve(self._columns @ coupling, None)[0]
-        )
+        dx, _ = self.blocks.solve(self._columns @ coupling, None)
+        return np.asarray(self._coupling_rows @ dx)
 
     def reduce(self, top: Vector, bottom: Vector, dx: Vector, dv: Vector) -> Vector:
         """Write the step without coupling; return this group's term of the reduced system."""
-        dx[self.variables], dv[self.rows] = self.blocks.solve(
-            top[self.variables], bottom[self.rows]
-        )
+        own = top[self.variables]
+        dx[self.variables], dv[self.rows] = self.blocks.solve(own, bottom[self.rows])
         return np.asarray(self._coupling_rows @ dx[self.variables])
 
     def substitute(
@@ -87,9 +68,8 @@ class TangledGroup(Group):
         self._columns, Gy = columns, matrix.Gy[self.rows]
         parts = Gy.data, Gy.indices + columns.shape[1] - Gy.shape[1], Gy.indptr
         self.row_columns = sparse.csr_array(parts, (len(self.rows), columns.shape[1]))
-        self.blocks.factor(
-            matrix.S, self._A, barrier, matrix.slack[self.rows], matrix.Et[self.rows]
-        )
+        slack, Et = matrix.slack[self.rows], matrix.Et[self.rows]
+        self.blocks.factor(matrix.S, self._A, barrier, slack, Et)
 
     def product(self, coupling: Vector) -> Vector:
         dx, _ = self.blocks.solve(self._columns @ coupling, self.row_columns @ coupling)
@@ -114,7 +94,8 @@ def make_groups(
     A = matrix.G if structure.is_own.all() else matrix.G[own]
     if not (structure.diagonal and method is Method.LDL and suits_normal_equations(A)):
         return [Group(slice(0, n), own, GeneralBlocks(method, context))]
-    wanted = n / max(GROUP_VARIABLES, VARIABLES_PER_ROW * structure.n_coupling)
+    # A group fits the cache, unless its vectors over the coupling rows would then outweigh it.
+    wanted = n / max(CHUNK, PASSES * structure.n_coupling)
     count = 2 ** round(np.log2(max(wanted, 1)))  # so that threads get equal shares
     player = structure.player
     cuts = np.unique(np.append(np.searchsorted(player, player[np.arange(count) * n // count]), n))

@@ -68,9 +68,8 @@ class Inertia:
         ones, diagonal = np.ones(len(self._player)), self._direct.diagonal()
         minus, doubtful = magnitudes(self._minus), ~self._exempt
         for v in (ones, 1 / self._root):  # dominance in scaled or in the user's units will do
-            others = (magnitudes(self._direct) @ v + transposed(minus) @ (minus @ v)) / v - np.abs(
-                diagonal
-            )
+            row_sums = magnitudes(self._direct) @ v + transposed(minus) @ (minus @ v)
+            others = row_sums / v - np.abs(diagonal)
             doubtful &= np.bincount(self._player, diagonal - others < -FLAT) > 0
         return np.asarray(doubtful)
 
@@ -136,8 +135,8 @@ class Inertia:
             doubtful = self._bent(np.zeros(len(doubtful)))
         return not doubtful.any()
 
-    def convexifying_shift(self, restraints: Restraints) -> Vector:
-        """A diagonal, small for each player, with which its step heads for a minimum."""
+    def correction(self, restraints: Restraints) -> Vector:
+        """The inertia correction: a diagonal, small for each player, that makes it convex."""
         return np.asarray(CLEARANCE * self._levels(restraints)[self._player] * self._unit)
 
     def downward_directions(self, restraints: Restraints) -> Vector:

@@ -1,6 +1,8 @@
-"""K: the players' own blocks of curvature, bounds and private rows."""
+"""K: the players' own blocks of curvature, bounds and private rows.
 
-from typing import Protocol
+[ S + diag(barrier)   Aᵀ           ] [ dx ]   [ top    ]
+[ A                   -diag(slack) ] [ dv ] = [ bottom ]
+"""
 
 import numpy as np
 from scipy import sparse
@@ -11,18 +13,8 @@ from sparsegnep.kkt.condensation import LEAF_ROWS
 from sparsegnep.kkt.form import Method
 from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.linalg.factorization import Context, Factorization
-from sparsegnep.linalg.triple_product import TripleProduct, normal_matrix
+from sparsegnep.linalg.triple_product import REDUNDANT_PIVOT, TripleProduct, normal_matrix
 from sparsegnep.problem.patterns import transposed
-
-WIDE = 1e15  # a spread of Θ at which A Θ Aᵀ loses the digits that active coupling rows need
-
-
-class OwnBlocks(Protocol):
-    """Solves [[S + diag(barrier), Aᵀ], [A, -diag(slack)]] (dx, dv) = (top, bottom)."""
-
-    def factor(self, S: Sparse, A: Sparse, barrier: Vector, slack: Vector) -> None: ...
-
-    def solve(self, top: Vector, bottom: Vector | None) -> tuple[Vector, Vector]: ...
 
 
 def suits_normal_equations(A: Sparse) -> bool:
@@ -34,7 +26,8 @@ def suits_normal_equations(A: Sparse) -> bool:
 class DiagonalBlocks:
     """For diagonal S, which comes added to `barrier`: factors A Θ Aᵀ + diag(slack).
 
-    If `careful`, solves are refined once where they would be too inexact.
+    If `careful`, solves are refined once where the smallest terms of that sum are lost to
+    rounding. Active coupling rows need their digits.
     """
 
     def __init__(self, context: Context, careful: bool) -> None:
@@ -44,7 +37,7 @@ class DiagonalBlocks:
 
     def factor(self, S: Sparse, A: Sparse, barrier: Vector, slack: Vector) -> None:
         self._theta, self._slack = 1 / barrier, slack
-        self._refines = self._careful and barrier.max() > WIDE * barrier.min()
+        self._refines = self._careful and REDUNDANT_PIVOT * barrier.max() > barrier.min()
         self._has_rows = bool(A.shape[0])
         if not self._has_rows:
             return
@@ -86,9 +79,8 @@ class GeneralBlocks:
         (rows, n), none, Et = A.shape, sparse.csr_array, A if Et is None else Et
         matrix = NewtonMatrix(S, none((n, 0)), none((0, n)), A, none((rows, 0)), Et, barrier, slack)
         if self._augmented is None:
-            self._augmented = Augmented(
-                matrix, np.zeros(rows, dtype=bool), self._context, self._method
-            )
+            foldable = np.zeros(rows, dtype=bool)
+            self._augmented = Augmented(matrix, foldable, self._context, self._method)
         self._augmented.factor(matrix, barrier)
         self._zeros = np.zeros(rows)
 

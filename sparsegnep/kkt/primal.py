@@ -14,7 +14,7 @@ from scipy import sparse
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.kernels.products import product
 from sparsegnep.kkt.folding import Folding, Substitution, reach_of_aggregates, reach_of_rows
-from sparsegnep.kkt.form import MANY_PRODUCTS, PRODUCTS, REFINEMENTS, Form, Method
+from sparsegnep.kkt.form import MANY_PRODUCTS, PRODUCTS, Form, Method
 from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.linalg.dense_rows import Border
 from sparsegnep.linalg.factorization import (
@@ -68,7 +68,8 @@ class Primal(Form):
         self._diagonal = np.flatnonzero(entry_rows(full) == full.indices)
         self._has_border = any(matrix.shape[1:])
         self._use_cg = method is Method.MULTIGRID and is_symmetric and not self._has_border
-        self.patience = PRODUCTS if method is Method.MULTIGRID and not self._use_cg else REFINEMENTS
+        if method is Method.MULTIGRID and not self._use_cg:
+            self.patience = PRODUCTS
         self._inner: Multigrid | Factorization = (
             Multigrid(context.work)
             if method is Method.MULTIGRID

@@ -18,14 +18,9 @@ from sparsegnep.kkt.groups import TangledGroup, make_groups
 from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.kkt.own_blocks import DiagonalBlocks
 from sparsegnep.kkt.structure import Structure
-from sparsegnep.linalg.factorization import (
-    Context,
-    Factorization,
-    Kind,
-    upper_symmetric_part,
-)
+from sparsegnep.linalg.factorization import Context, Factorization, Kind, upper_symmetric_part
 from sparsegnep.linalg.krylov import BASIS_FLOATS
-from sparsegnep.linalg.triple_product import REDUNDANT_PIVOT, TripleProduct, normal_matrix
+from sparsegnep.linalg.triple_product import REDUNDANT_PIVOT
 from sparsegnep.linalg.work import PASSES
 from sparsegnep.problem.patterns import (
     compact,
@@ -49,17 +44,12 @@ class Reduced(Form):
     ) -> None:
         self._structure, self._context = structure, context
         if method is not Method.PIVOTED:
-            is_symmetric = structure.across.everywhere(
-                matrix.has_symmetric_curvature(MANY_ROUNDINGS)
-            )
-            method = Method.LDL if is_symmetric else Method.LU
+            is_symmetric = matrix.has_symmetric_curvature(MANY_ROUNDINGS)
+            method = Method.LDL if structure.across.everywhere(is_symmetric) else Method.LU
         self._groups = make_groups(matrix, structure, method, context)
         # Whether M is symmetric, and so definite in a monotone game.
-        self._is_definite = structure.across.everywhere(
-            method is Method.LDL
-            and matrix.G is matrix.Et
-            and not (matrix.shape[2] or structure.is_tangled)
-        )
+        has_plain_rows = matrix.G is matrix.Et and not (matrix.shape[2] or structure.is_tangled)
+        self._is_definite = structure.across.everywhere(method is Method.LDL and has_plain_rows)
         self._in_rows: tuple[Vector, ...] = ()
         self._in_columns: tuple[Vector, ...] = ()
 
@@ -119,7 +109,6 @@ class ReducedDirect(Reduced):
         general: Kind = "pivoted" if method is Method.PIVOTED else "general"
         self._factorization = Factorization("definite" if self._is_definite else general, context)
         self._slots: Sparse = None
-        self._product: TripleProduct | None = None
 
     @property
     def name(self) -> str:
@@ -136,8 +125,7 @@ class ReducedDirect(Reduced):
             return float(forming)
         rows = structure.incidence(structure.transposed_rows(matrix))
         M = across.total((transposed(rows) @ columns).astype(float).tocsr())
-        M = M + diagonal_matrix(np.ones(structure.n_coupling))
-        M = upper_symmetric_part(M) if self._is_definite else compact(M.tocsc())
+        M = self._for_factors(M + diagonal_matrix(np.ones(structure.n_coupling)))
         return float(forming + self._factorization.step_work(M, budget))
 
     def _prepare(self, matrix: NewtonMatrix, weights: Vector) -> None:
@@ -151,13 +139,7 @@ class ReducedDirect(Reduced):
             touched = np.diff(structure.incidence(rows.T.tocsr()).indptr).astype(float)
             entries = min(touched @ np.diff(self._slots.indptr), structure.n_coupling**2)
             self._context.resources.require_entries(entries, "the reduced matrix M")
-        explicit = structure.diagonal and not structure.own_rows.size
-        if explicit and self._is_definite and not structure.across.is_split:
-            self._product = self._product or TripleProduct(rows, columns, lower=True)
-            lower = self._product(rows, 1 / self._pivots, columns)
-            self._factorization.factor(normal_matrix(lower, self._diagonal))
-            return
-        if explicit:
+        if structure.diagonal and not structure.own_rows.size:
             reduced = rows @ scaled(self._columns, 1 / self._pivots)
         else:
             reduced = self._multiply_by_slots(rows, columns)
@@ -165,9 +147,10 @@ class ReducedDirect(Reduced):
         reduced = reduced + diagonal_matrix(self._diagonal + REDUNDANT_PIVOT * reduced.diagonal())
         if self._through_y is not None:
             reduced = reduced - self._through_y
-        self._factorization.factor(
-            upper_symmetric_part(reduced) if self._is_definite else compact(reduced.tocsc())
-        )
+        self._factorization.factor(self._for_factors(reduced))
+
+    def _for_factors(self, reduced: Sparse) -> Sparse:
+        return upper_symmetric_part(reduced) if self._is_definite else compact(reduced.tocsc())
 
     def _multiply_by_slots(self, rows: Sparse, columns: Sparse) -> Sparse:
         """M = rows K⁻¹ columns. Blocks are independent, so one solve gives each its next column."""

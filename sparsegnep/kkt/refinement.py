@@ -73,6 +73,7 @@ class Refinement:
     def solve(self, rhs: Vector, target: float, first: Vector | None) -> tuple[Vector, float]:
         """A step, improved from `first` if that is given, and its true weighted residual."""
         form = self._form
+        # Beginning from GMRES's kept subspace instead takes several times the products.
         step = form.solve(rhs, target) if first is None else first
         residual, size = self._residual(rhs, step)
         self.was_needed, self._is_unfinished = not size <= target, False

@@ -67,10 +67,9 @@ class LinearSolver:
     @property
     def iterations(self) -> int:
         """Krylov products since `factor`, not counting the refinement of a direct solve."""
-        is_running = self._refinement and not self.is_direct
-        return self._products + (
-            self._refinement.iterations if self._refinement and is_running else 0
-        )
+        if self.is_direct or self._refinement is None:
+            return self._products
+        return self._products + self._refinement.iterations
 
     @property
     def needs_refinement(self) -> bool:
@@ -108,10 +107,8 @@ class LinearSolver:
 
     def _reconsider(self, matrix: NewtonMatrix, products: int) -> None:
         if self.is_direct:
-            refining = products * self._chooser.product_work
-            if self._plan.method is Method.LDL and refining > self._chooser.step_work(
-                self._plan, matrix
-            ):
+            plan, refining = self._plan, products * self.structure.product_work
+            if plan.method is Method.LDL and refining > self._chooser.step_work(plan, matrix):
                 self._heed_skew(matrix, f"took {products} refinements")
             return
         spent, reason = self._step_work(), f"took {self.iterations} products"
@@ -126,7 +123,7 @@ class LinearSolver:
 
     def _step_work(self) -> float:
         factors = self.structure.across.added(sum(self._context.work))
-        return factors + self.iterations * self._chooser.product_work
+        return factors + self.iterations * self.structure.product_work
 
     def _buy(self, matrix: NewtonMatrix, budget: float, reason: str) -> bool:
         """Turn to factors, unless a step by them costs more than the budget or cannot fit."""
@@ -200,9 +197,8 @@ class LinearSolver:
                     self._form.factor(self._regularized(request), request.weights)
                 break
             except Singular as error:
-                if not (
-                    self._raise_regularization() or self._move_on(f"is singular ({error})", inf)
-                ):
+                reason = f"is singular ({error})"
+                if not (self._raise_regularization() or self._move_on(reason, inf)):
                     raise
             except MemoryError:
                 if not self._make_room(request.matrix):
@@ -271,9 +267,9 @@ class LinearSolver:
 
     def _strengthen_krylov(self, is_useless: bool) -> bool:
         """After a miss, change what is most likely to blame; False if nothing is worth it."""
-        if self.is_direct or (
-            is_useless and not self._form.exhausted and self._raise_regularization()
-        ):
+        if self.is_direct:  # factors have just been bought
+            return True
+        if is_useless and not self._form.exhausted and self._raise_regularization():
             return True
         if self._is_on_shared_cycles and not is_useless:  # the miss is then a proximal step
             return False
@@ -283,23 +279,19 @@ class LinearSolver:
 
     def _steady_factors(self, rhs: Vector, required: float, is_useless: bool) -> bool:
         """After a factorisation's miss, change what is most likely to blame, if anything."""
-        request, plans = self._request, self.choice.plans
+        request, reason = self._request, "missed its residual"
         assert request is not None
-        if self._plan.method is Method.LDL and self._heed_skew(
-            request.matrix, "missed its residual"
-        ):
+        if self._plan.method is Method.LDL and self._heed_skew(request.matrix, reason):
             return True
         if not self._plan.stiff:
-            has_stiff = any(plan.stiff for plan in plans[1:2])
-            return (
-                is_useless and not has_stiff and self._raise_regularization()
-            ) or self._fall_back("missed its residual")
+            has_stiff = any(plan.stiff for plan in self.choice.plans[1:2])
+            is_raised = is_useless and not has_stiff and self._raise_regularization()
+            return is_raised or self._fall_back(reason)
         error = rhs - self._regularized(request).apply(self._form.solve(rhs, required))
         if not request.matrix.across_unknowns.norm(error * request.weights) <= required:
-            # After softening, the step before that will do.
-            return not self._softened and (
-                self._raise_regularization() or self._fall_back("is unstable")
-            )
+            if self._softened:  # the step before that will do
+                return False
+            return self._raise_regularization() or self._fall_back("is unstable")
         # The factor is accurate, so the miss is the regularisation: a proximal step.
         if self._boost or self._softened + 1 == len(STIFF):
             return not request.regularization.proximal and self._fall_back("is too stiff")

@@ -6,9 +6,11 @@ import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.kernels.workers import CHUNK
 from sparsegnep.kkt.form import MANY_PRODUCTS
 from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.kkt.preconditioners.network import Network, find_network
+from sparsegnep.linalg.work import PASSES
 from sparsegnep.problem.patterns import (
     column_components,
     entry_rows,
@@ -52,6 +54,8 @@ class Structure:
         blocks = matrix.S, matrix.U, matrix.B, matrix.G, matrix.Gy, matrix.Et
         self.unknowns = matrix.across_unknowns.size(sum(matrix.shape[:2])) + matrix.shape[2]
         self.entries = self.unknowns + self.across.added(sum(block.nnz for block in blocks))
+        # The work of one Krylov iteration, with Python's overhead but without any factor's solves.
+        self.product_work = float(PASSES * (self.entries + CHUNK))
         curved = entry_rows(matrix.S)
         self.diagonal = bool((curved == matrix.S.indices).all())
         separable = self.diagonal or (player[curved] == player[matrix.S.indices]).all()
@@ -108,7 +112,10 @@ class Structure:
         return labels if size == len(labels) else np.append(labels, labels[self.anchor])
 
     def has_reduced_system(self, matrix: NewtonMatrix) -> bool:
-        """Singular own blocks, or many coupling equalities, make M too ill-conditioned to use."""
+        """Singular own blocks, or many coupling equalities, make M too ill-conditioned to use.
+
+        Each such equality costs about one Krylov product.
+        """
         is_regular = self.across.everywhere(not self._has_singular_blocks(matrix))
         return is_regular and self.is_equality[self.coupling_rows].sum() <= MANY_PRODUCTS
 

@@ -13,7 +13,7 @@ from sparsegnep.linalg import ordering
 from sparsegnep.linalg.cholmod import Cholmod
 from sparsegnep.linalg.dense_rows import Bordered
 from sparsegnep.linalg.libraries import Backend, Lapack, Qdldl, SuperLU
-from sparsegnep.linalg.resources import Resources
+from sparsegnep.linalg.resources import ENTRY_BYTES, Resources
 from sparsegnep.linalg.supernodal import Supernodal
 from sparsegnep.linalg.symbolic import Fill, count_fill, most_flops
 from sparsegnep.linalg.work import DISSECTION_WORK, FLOPS_PER_ENTRY, PASSES, SOLVES, STEPS
@@ -27,7 +27,6 @@ TINY_MATRIX = 120  # rows up to which dense LU beats the overhead of a sparse on
 SMALL_MATRIX = 1000  # rows up to which any factor is cheap
 FULL = 0.2  # the density from which a matrix fills in completely
 COMPILED_FLOPS = 3e8  # from which a solve saves the time of compiling the supernodal factor
-LIBRARY_BYTES = 16  # per entry of L, and of U, in a library's factor
 
 
 @dataclass(frozen=True)
@@ -107,7 +106,7 @@ class Analysis:
     @property
     def library_bytes(self) -> float:
         """What the factor takes in a library. Pivoting about doubles its fill."""
-        return LIBRARY_BYTES * self._sides * (1 + (self._kind == "pivoted")) * self.entries
+        return ENTRY_BYTES * self._sides * (1 + (self._kind == "pivoted")) * self.entries
 
     def dissect(self) -> None:
         """Try a dearer ordering, if halving the work would repay it. AMD wins on trees."""
@@ -145,8 +144,8 @@ class Factorization:
         Ordering takes longest where the fill explodes, which the graph's busiest parts show early.
         """
         if not self._analysed and pattern.shape[0] > CHUNK and budget < np.inf:
-            eighth = ordering.busiest_part(ordering.graph_of(pattern), pattern.shape[0] >> 3)
-            sixteenth = ordering.busiest_part(eighth, eighth.shape[0] >> 1)
+            eighth = ordering.busiest_part(ordering.graph_of(pattern), pattern.shape[0] // 2**3)
+            sixteenth = ordering.busiest_part(eighth, eighth.shape[0] // 2)
             small, large = (self._new_analysis(part).work + CHUNK for part in (sixteenth, eighth))
             # As if it grew like that in two of the three doublings to come, but at most cubically.
             if (estimate := large * min(large / small, 2**3) ** 2) > 2 * budget:

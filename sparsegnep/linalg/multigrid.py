@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.annotations import ROUNDING, Sparse, Vector
 from sparsegnep.kernels.arithmetic import added
 from sparsegnep.kernels.compiler import uniform, unsigned
 from sparsegnep.kernels.fusion import EACH, fused
@@ -14,7 +14,8 @@ from sparsegnep.kernels.matrix_products import MatrixProduct
 from sparsegnep.kernels.operands import times
 from sparsegnep.kernels.products import arrays_of, product
 from sparsegnep.kernels.relaxation import sweep
-from sparsegnep.kernels.workers import in_parallel, is_game_large
+from sparsegnep.kernels.workers import CHUNK, in_parallel, is_game_large
+from sparsegnep.linalg.factorization import TINY_MATRIX
 from sparsegnep.linalg.libraries import SuperLU
 from sparsegnep.linalg.work import PASSES
 from sparsegnep.problem.assembly import Transposition
@@ -27,12 +28,8 @@ from sparsegnep.problem.patterns import (
     with_values,
 )
 
-COARSEST = 300  # rows up to which a factorisation is cheaper than another level
-STALLED_COARSENING = 0.8  # a level that keeps more of the rows does not pay
 LAPLACIAN_SLACK = 0.1  # how far the signs and sums of a row may be from a Laplacian's
-LEAST_SMOOTH = 1e-8  # keeps each aggregate's basis vector from vanishing
-SWEPT_ROWS = 1 << 17  # in one piece of a sweep: so many that few have a neighbour outside it
-DAMPING = 1.5  # of the Jacobi step that smooths the prolongation
+DAMPING = 1.5  # of the Jacobi step that smooths the prolongation, and so halves the products
 
 
 def is_laplacian_like(S: Sparse) -> bool:
@@ -77,7 +74,7 @@ class _Level:
         self._matrix, zeros = matrix, np.zeros(len(smooth))
         # Relaxing a constant makes it vanish at the variables that sit on a bound.
         smooth = np.abs(self.relaxed(zeros, self.relaxed(zeros, smooth, False), True)) / unit
-        smooth += LEAST_SMOOTH * smooth.max()
+        smooth += np.sqrt(ROUNDING) * smooth.max()  # so that no aggregate's basis vector vanishes
         lengths = np.sqrt(product(transposed(self._members), smooth**2))
         smooth *= unit * product(self._members, 1 / lengths)
         damping = -DAMPING * unit / product(matrix, unit, absolute=True)
@@ -94,18 +91,14 @@ class _Level:
             from pyamg.relaxation.relaxation import gauss_seidel
 
             new = np.zeros(len(rhs)) if old is None else old.copy()
-            gauss_seidel(
-                sparse.csr_matrix(self._matrix),
-                new,
-                rhs,
-                sweep="backward" if backward else "forward",
-            )
+            direction = "backward" if backward else "forward"
+            gauss_seidel(sparse.csr_matrix(self._matrix), new, rhs, sweep=direction)
             return new
         new, size = np.empty(len(rhs)), len(rhs)
         given = uniform(rhs), uniform(rhs[:0] if old is None else old)
         arguments = arrays_of(self._matrix), self._diagonal, *given, new, backward
-        starts = range(0, size, SWEPT_ROWS)
-        in_parallel(lambda start: sweep(start, min(start + SWEPT_ROWS, size), *arguments), starts)
+        starts = range(0, size, CHUNK)
+        in_parallel(lambda start: sweep(start, min(start + CHUNK, size), *arguments), starts)
         return new
 
     def cycle(self, rhs: Vector, solve_coarse: Callable[[Vector], Vector]) -> Vector:
@@ -136,7 +129,7 @@ class Multigrid:
         self._work.append(PASSES * self._cycle_work)
         smooth = unit = 1 / self.x_unit
         depth = 0
-        while matrix.shape[0] > COARSEST:
+        while matrix.shape[0] > TINY_MATRIX:
             if depth == len(self._levels) or not same_pattern(matrix, self._levels[depth].pattern):
                 del self._levels[depth:]
                 if (members := _aggregates(matrix)) is None:
@@ -163,5 +156,5 @@ def _aggregates(matrix: Sparse) -> Sparse | None:
     if np.count_nonzero(entry_rows(matrix) == matrix.indices) < matrix.shape[0]:
         return None
     members = sparse.csr_array(standard_aggregation(sparse.csr_matrix(matrix))[0], dtype=float)
-    pays = members.nnz and members.shape[1] <= STALLED_COARSENING * matrix.shape[0]
+    pays = members.nnz and 2 * members.shape[1] <= matrix.shape[0]
     return compact(members) if pays else None

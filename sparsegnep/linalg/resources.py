@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 from sparsegnep.linalg.memory import available_memory
 
-ENTRY_BYTES = 36  # of a sparse product, with its copies
+ENTRY_BYTES = 16  # of a library's sparse matrix or factor
 GIGABYTE = 1e9  # bytes
 ALWAYS_FITS = 1e8  # bytes for which reading the kernel's files would cost more than the work
 
@@ -55,8 +55,8 @@ class Resources:
             raise TooLarge(f"{what} needs about {needed:.3g} GB, but {free:.3g} GB is free")
 
     def require_entries(self, entries: float, what: str) -> None:
-        """Raise TooLarge unless a sparse matrix of so many entries can be formed."""
-        self.require_memory(ENTRY_BYTES * entries, what)
+        """Raise TooLarge unless a sparse matrix of so many entries can be formed, and copied."""
+        self.require_memory(2 * ENTRY_BYTES * entries, what)
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:

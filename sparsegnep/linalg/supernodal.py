@@ -99,10 +99,8 @@ def _factor_panels(
     terms, scratch = at(floats, 0), at(floats, WIDEST)
     factor, sides = at(values, 0), 2 if second_side else 1
     for panel in chosen:
-        width, height = (
-            columns[panel + 1] - columns[panel],
-            row_starts[panel + 1] - row_starts[panel],
-        )
+        width = columns[panel + 1] - columns[panel]
+        height = row_starts[panel + 1] - row_starts[panel]
         target, diagonal = at(factor, offsets[panel]), at(pivots, columns[panel])
         for j in range(width):
             diagonal[j] = target[j * height + j]
@@ -115,39 +113,26 @@ def _factor_panels(
             lead = row_starts[source + 1] - row_starts[source]
             for i in range(lead - first):
                 positions[i] = position[rows[row_starts[source] + first + i]]
-            shape = lead - first, np.int64(update[2]), columns[source + 1] - columns[source]
+            depth, scales = columns[source + 1] - columns[source], at(pivots, columns[source])
+            shape = lead - first, np.int64(update[2]), depth
             for side in range(sides):
                 left = at(factor, offsets[source] + first + side * second_side)
                 right = at(factor, offsets[source] + first + (1 - side) * second_side)
-                _subtract(
-                    at(target, side * second_side),
-                    height,
-                    positions,
-                    left,
-                    at(pivots, columns[source]),
-                    right,
-                    lead,
-                    shape,
-                    terms,
-                    scratch,
-                )
+                into = at(target, side * second_side), height, positions, terms
+                _subtract(into, (left, scales, right, lead), shape, scratch)
         _eliminate(target, second_side, height, width, diagonal, terms)
 
 
 @simd_kernel
 def _subtract(
-    target: Pointer,
-    height: int,
-    positions: Pointer,
-    left: Pointer,
-    pivots: Pointer,
-    right: Pointer,
-    lead: int,
-    shape: tuple[int, int, int],
-    terms: Pointer,
+    into: tuple[Pointer, int, Pointer, Pointer],
+    source: tuple[Pointer, Pointer, Pointer, int],
+    shape: tuple[int, Any, int],
     scratch: Pointer,
 ) -> None:
     """Take left D rightᵀ from a panel. `terms` collects the size of what each pivot loses."""
+    target, height, positions, terms = into
+    left, pivots, right, lead = source
     rows, columns, depth = shape
     if depth == 1 or rows * columns * depth <= BLAS_FROM:
         for k in range(0, depth, 2):  # two columns at once halve the scattering
@@ -169,23 +154,8 @@ def _subtract(
     in_place = positions[rows - 1] - positions[0] == rows - 1
     product = at(target, positions[0] * (height + 1)) if in_place else at(scratch, WIDEST * WIDEST)
     kept, stride = (1.0, height) if in_place else (0.0, rows)
-    dgemm(
-        (
-            PLAIN,
-            TRANSPOSED,
-            rows,
-            columns,
-            depth,
-            -1.0,
-            left,
-            lead,
-            scratch,
-            columns,
-            kept,
-            product,
-            stride,
-        )
-    )
+    factors = left, lead, scratch, columns
+    dgemm((PLAIN, TRANSPOSED, *shape, -1.0, *factors, kept, product, stride))
     for j in range(0 if in_place else columns):
         changed, column = at(target, positions[j] * height), at(product, j * rows)
         for i in range(j, rows):
@@ -222,21 +192,8 @@ def _eliminate(
                 changed[i] *= 1 / pivot
     for side in range(sides if by_blas else 0):
         below, other = at(panel, side * second_side + width), at(panel, (1 - side) * second_side)
-        dtrsm(
-            (
-                RIGHT,
-                LOWER,
-                TRANSPOSED,
-                UNIT,
-                height - width,
-                width,
-                1.0,
-                other,
-                height,
-                below,
-                height,
-            )
-        )
+        blocks = other, height, below, height
+        dtrsm((RIGHT, LOWER, TRANSPOSED, UNIT, height - width, width, 1.0, *blocks))
         for k in range(width):
             changed, inverse = at(below, k * height), 1 / pivots[k]
             for i in range(height - width):

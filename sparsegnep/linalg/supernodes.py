@@ -40,7 +40,7 @@ class Sources(NamedTuple):
 
 
 class Wave(NamedTuple):
-    """Lists of panels that do not depend on each other, and the share of all work done after them."""
+    """Lists of panels that do not depend on each other, and the share of all work then done."""
 
     slices: list[Vector]
     done: float
@@ -179,9 +179,8 @@ def schedule(fill: Fill, panels: Panels, sources: Sources) -> list[Wave]:
     waves = []
     for _, slices in groupby(pairwise([*cuts.tolist(), len(order)]), lambda ends: wave[ends[0]]):
         ends = list(slices)
-        waves.append(
-            Wave([order[start:stop] for start, stop in ends], done[ends[-1][1]] / done[-1])
-        )
+        share = done[ends[-1][1]] / done[-1]
+        waves.append(Wave([order[start:stop] for start, stop in ends], share))
     return waves
 
 

@@ -10,26 +10,17 @@ from sparsegnep.annotations import LEAST, ROUNDING, Sparse, Vector
 from sparsegnep.kernels import cycles
 from sparsegnep.kernels.products import arrays_of
 from sparsegnep.kernels.workers import in_parallel, on_each_thread
+from sparsegnep.kkt.form import MANY_PRODUCTS
 from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.kkt.preconditioners.network import Cycles
 from sparsegnep.kkt.structure import Structure
-from sparsegnep.linalg.factorization import (
-    FULL,
-    Context,
-    Factorization,
-    upper_symmetric_part,
-)
+from sparsegnep.linalg.factorization import FULL, Context, Factorization, upper_symmetric_part
 from sparsegnep.linalg.libraries import Singular
 from sparsegnep.linalg.work import FLOPS_PER_ENTRY
 from sparsegnep.problem.patterns import diagonal_matrix, same_arrays, squares, stack_rows
 
 WEAK = 0.1  # of its entry of W: a row to which M adds less needs only its diagonal
 PARALLEL = 1e-11  # how far rounding may move the ratio by which parallel rows are known
-# Rows left out, to which M adds s times W, cost about √s Krylov products. One product takes as
-# long as this many operations of a dense factorisation, per variable, and Python's overhead as
-# long as so many variables.
-PRODUCT_FLOPS, OVERHEAD = 4000, 30_000
-SMALL_FACTOR = 30  # products: the cost up to which a sparse factor is not worth looking for
 
 
 def _column_sums(numbered: tuple[int, Cycles]) -> Vector:
@@ -39,7 +30,10 @@ def _column_sums(numbered: tuple[int, Cycles]) -> Vector:
 
 
 def _strongest(strength: Vector, product_flops: float) -> Vector:
-    """The rows that are not weak, and that save more in products than they cost in the factor."""
+    """The rows that are not weak, and that save more in products than they cost in the factor.
+
+    Rows left out, to which M adds s times W, cost about √s Krylov products.
+    """
     order = np.argsort(-strength)[: np.count_nonzero(strength > WEAK)]
     products = np.sqrt(np.append(strength[order], WEAK))
     flops = np.arange(len(products), dtype=float) ** 3 / 3 + product_flops * products
@@ -55,7 +49,8 @@ class CyclePreconditioner:
     """With Z a basis of cycles, K⁻¹ is Z (Zᵀ D Z)⁻¹ Zᵀ. This keeps the diagonal of Zᵀ D Z.
 
     What that loses depends on how the cycles overlap, but not on λ/w, so the number of Krylov
-    products stays level as rows become active and players take prices.
+    products stays level as rows become active and players take prices. All of Zᵀ D Z would halve
+    the products, but take ten times as long to form.
     """
 
     name = "cycles"
@@ -85,16 +80,14 @@ class CyclePreconditioner:
         sums = in_parallel(_column_sums, list(enumerate(pieces)))
         alone, *mixed = np.transpose(across.total(sum(sums)))
         leaders = self._bundle_rows(*mixed)
-        self._alone, product_flops = (
-            alone[leaders],
-            PRODUCT_FLOPS * (across.added(len(pivots)) + OVERHEAD),
-        )
+        self._alone = alone[leaders]
+        product_flops = 2 * FLOPS_PER_ENTRY * structure.product_work  # with its solves
         self._strong = strong = _strongest(self._alone / self._give, product_flops)
         renamed = np.full(len(alone), -1, dtype=np.int32)
         renamed[leaders[strong]] = np.arange(len(strong))
         roots = in_parallel(lambda piece: _root(piece, renamed, len(strong)), pieces)
         added = self._give[strong] + ROUNDING * self._alone[strong]
-        is_small = len(strong) ** 3 / 3 <= SMALL_FACTOR * product_flops
+        is_small = len(strong) ** 3 / 3 <= MANY_PRODUCTS * product_flops
         self._solve_strong = self._factored(roots, added, is_small)
 
     def _bundle_rows(self, first: Vector, second: Vector) -> Vector:
@@ -120,11 +113,14 @@ class CyclePreconditioner:
             return lambda rhs: rhs
         across, lengths = self._structure.across, [np.diff(root.indptr) for root in roots]
         terms = across.added(int(sum(np.sum(part.astype(float) ** 2) for part in lengths)))
-        if not is_small or 2 * 2 * terms < FULL * size**2:
+        sparse_below = (
+            FULL * (size / 2) ** 2
+        )  # entries; cycles overlap so much that M fills in early
+        if not is_small or terms < sparse_below:
             resources.require_entries(min(terms, size**2), "the reduced matrix M")
             root = stack_rows(roots, size)
             M = across.total(root.T.tocsr() @ root)
-            if 2 * 2 * M.nnz < FULL * size**2:
+            if M.nnz < sparse_below:
                 factorization = Factorization("definite", self._context, single_use=True)
                 factorization.factor(upper_symmetric_part(M + diagonal_matrix(added)))
                 return factorization.solve

@@ -11,10 +11,8 @@ from sparsegnep.annotations import TINY, Sparse, Vector
 from sparsegnep.kernels import cycles, graphs
 from sparsegnep.kernels.compiler import uniform
 from sparsegnep.kernels.products import arrays_of
-from sparsegnep.kernels.workers import in_parallel
+from sparsegnep.kernels.workers import CHUNK, in_parallel
 from sparsegnep.problem.patterns import compact, entry_rows, row_reduce, scaled, with_values
-
-PIECE_ARCS = 20_000  # enough to hide Python's overhead, few enough for the cache
 
 
 class Cycles(NamedTuple):
@@ -39,7 +37,7 @@ class Network:
 
     @cached_property
     def _pieces(self) -> list[_Piece]:
-        cuts = graphs.independent_ranges(self._tail, self._head, self._rows, PIECE_ARCS)
+        cuts = graphs.independent_ranges(self._tail, self._head, self._rows, CHUNK)
         met = np.full(self._rows, -1, dtype=np.int32)
 
         def piece(arcs: slice) -> _Piece:

@@ -2,12 +2,7 @@
 
 import numpy as np
 
-from sparsegnep.annotations import (
-    FEW_ROUNDINGS,
-    LEAST,
-    Sparse,
-    Vector,
-)
+from sparsegnep.annotations import FEW_ROUNDINGS, LEAST, Sparse, Vector
 from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.kkt.structure import Structure
 from sparsegnep.linalg.factorization import Context, Factorization, upper_symmetric_part

@@ -105,11 +105,11 @@ class Diagonals:
             h = slice(problem.rows.n_inequalities, None)
             equalities = Restraints(0 * length, matrix.Et[h], softness[h])
             _IS_CONVEX[problem] = problem.across.everywhere(test.is_convex()) or (
-                not problem.across.any(test.convexifying_shift(equalities) > 0)
+                not problem.across.any(test.correction(equalities) > 0)
             )
             if _IS_CONVEX[problem]:
                 return None
-        shift = test.convexifying_shift(Restraints(matrix.barrier, matrix.Et, softness))
+        shift = test.correction(Restraints(matrix.barrier, matrix.Et, softness))
         # Among many players some are always near an inflection, and would leap far from it.
         leash = np.abs(self._point.H.stationarity) / length
         return np.asarray(shift + leash) if problem.across.any(shift > 0) else None
