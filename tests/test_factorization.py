@@ -195,7 +195,7 @@ def test_a_dear_factor_is_dissected_if_metis_is_there(has_metis, monkeypatch):
 def test_only_near_forests_pass_for_cheap_without_a_count():
     rng, size = np.random.default_rng(0), 3000
     forest = sparse.csc_array(tree(rng, size))
-    assert most_flops(forest) == 0
+    assert most_flops(ordering.graph_of(forest)) == 0
     tangle = sparse.csc_array(scattered(rng, size)) + forest
     graph = ordering.graph_of(tangle)
-    assert most_flops(tangle) > count_fill(graph, ordering.minimum_degree(graph)).flops > 1e6
+    assert most_flops(graph) > count_fill(graph, ordering.minimum_degree(graph)).flops > 1e6

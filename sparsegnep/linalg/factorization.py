@@ -71,7 +71,7 @@ class Analysis:
         if not size or (backend == "auto" and is_dense and kind != "inertia"):
             self.backend, self.entries, self.flops = "lapack", size**2 / 2, size**3 / 3
             return
-        if size > SMALL_MATRIX and most_flops(pattern) > SMALL_MATRIX**3 / 3:
+        if size > SMALL_MATRIX and most_flops(self.graph) > SMALL_MATRIX**3 / 3:
             self.entries, self.flops = self.fill.entries, self.fill.flops
         repays = self._sides * self.flops > COMPILED_FLOPS
         repays |= is_game_large() and size > CHUNK and self.flops > 0
@@ -81,10 +81,14 @@ class Analysis:
         self.backend = backend if applies else "superlu"
 
     @cached_property
+    def graph(self) -> Sparse:
+        """That of the pattern, for orderings."""
+        return ordering.graph_of(self._pattern)
+
+    @cached_property
     def fill(self) -> Fill:
         """That of AMD's order, until `dissect` finds a better one."""
-        graph = ordering.graph_of(self._pattern)
-        return count_fill(graph, ordering.minimum_degree(graph, hubs_last=True))
+        return count_fill(self.graph, ordering.minimum_degree(self.graph, hubs_last=True))
 
     @property
     def work(self) -> float:
@@ -109,9 +113,13 @@ class Analysis:
         return ENTRY_BYTES * self._sides * (1 + (self._kind == "pivoted")) * self.entries
 
     def dissect(self) -> None:
-        """Try a dearer ordering, if halving the work would repay it. AMD wins on trees."""
-        if 0.5 * self._uses * self.work > DISSECTION_WORK * self._pattern.nnz / self._sides:
-            graph = ordering.graph_of(self._pattern)
+        """Try a dearer ordering, if halving the work would repay it. AMD wins on trees.
+
+        The root is left out of that hope: a heavy one shows that the graph has no small separator.
+        """
+        hope = 0.5 * self._uses * self.work * (1 - self.fill.root_flops / self.fill.flops)
+        if hope > DISSECTION_WORK * self._pattern.nnz / self._sides:
+            graph = self.graph
             order = ordering.nested_dissection if ordering.metis() else ordering.minimum_degree
             self.fill = min(self.fill, count_fill(graph, order(graph)), key=lambda fill: fill.flops)
             self.entries, self.flops = self.fill.entries, self.fill.flops
@@ -182,6 +190,8 @@ class Factorization:
         what = f"the factorisation of a matrix with {size:,} rows"
         if analysis.backend == "supernodal":
             analysis.dissect()
+        vars(analysis).pop("graph", None)  # its memory is better spent on the factor
+        if analysis.backend == "supernodal":
             return Supernodal(matrix, analysis.fill, analysis.symmetric, resources, what)
         resources.require_memory(analysis.library_bytes, what)
         if analysis.backend == "cholmod":

@@ -34,14 +34,19 @@ class Fill:
         """The operations that compute L."""
         return float(np.square(self.counts, dtype=float).sum())
 
+    @property
+    def root_flops(self) -> float:
+        """Those of the full triangle with which L ends."""
+        is_full = self.counts == np.arange(len(self.counts), 0, -1)
+        return float(np.count_nonzero(is_full) ** 3 / 3)
 
-def most_flops(matrix: Sparse) -> float:
+
+def most_flops(graph: Sparse) -> float:
     """A quick bound for the minimum degree order, tight only for small blocks and near-forests.
 
     Vertices with up to two neighbours cost next to nothing. What they leave of a connected
     component has at most twice as many vertices as independent cycles.
     """
-    graph = graph_of(matrix)
     _, component = csgraph.connected_components(graph.T, directed=False)
     vertices = np.bincount(component)
     cycles = np.bincount(component, np.diff(graph.indptr)) - vertices + 1

@@ -18,7 +18,7 @@ def say(line: str) -> None:
 
 
 def paced(show: Callable[[str], None]) -> Callable[[str], None]:
-    """Passes on the stages of some long work, but none within PAUSE of the last, or of the start."""
+    """Passes on the stages of long work, but none within PAUSE of the last or of the start."""
     shown = time.monotonic()
 
     def report(stage: str) -> None:

@@ -19,7 +19,7 @@ def _friendships(people: int, each: int, rng: np.random.Generator) -> Sparse:
 
 
 class ScaleFree:
-    """Each person's effort has a linear benefit, a quadratic cost, and a gain from friends' efforts.
+    """A person's effort has a linear benefit, a quadratic cost, and a gain from friends' efforts.
 
     For one person in ten, the total effort of that person and their friends has a shared cap.
     """
