@@ -33,6 +33,11 @@ def test_the_answer_is_that_of_another_solver(name, size, seed):
     assert size < 2000 or len(result.x) == pytest.approx(size, rel=0.1)
 
 
+@pytest.mark.parametrize("name", gallery.NETWORK_GAMES)
+def test_quadratic_costs_are_recognised_also_through_takes(name):
+    assert gallery.network_game(name)._as_game()._affine == (name in potentials.PROGRAMS)
+
+
 def test_bad_arguments_are_named():
     with pytest.raises(ValueError, match="name must be.*'feeder'"):
         gallery.network_game("fedder")

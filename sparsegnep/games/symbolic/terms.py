@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import Expression, Vector
-from sparsegnep.games.expressions import column, depends, occurring
+from sparsegnep.games.expressions import column, depends, occurring, pick
 from sparsegnep.games.formulas import Party
 from sparsegnep.games.symbolic.kernels import call, mapped
 from sparsegnep.games.symbolic.scope import NOTHING, At, Scope, Side, runs
@@ -162,10 +162,12 @@ class MemberTerm:
 
     def _through_takes(self, inner: Entries) -> Entries:
         """The chain rule: each slope by a taken entry meets that entry's own slopes."""
-        rows, columns, term = self._by(self._taken)
         shape = self._source.expression.numel(), int(inner.columns.max()) + 1
         own = sparse.csr_array((np.arange(len(inner.rows)), (inner.rows, inner.columns)), shape)
-        entry = self._where[:, columns].ravel()
+        # The slopes by taken constants are never used, but would make the others seem to move.
+        live = np.flatnonzero(np.diff(own.indptr)[self._where].any(axis=0))
+        rows, columns, term = self._by(pick(self._taken, live))
+        entry = self._where[:, live[columns]].ravel()
         lengths = np.diff(own.indptr)[entry]
         of_inner = own.data[runs(own.indptr[entry], lengths)]
         of_outer = slice(None) if (lengths == 1).all() else np.repeat(np.arange(len(rows)), lengths)
