@@ -1,6 +1,8 @@
 """Every elimination and back end against a dense solve, and the choice among them."""
 
 import threading
+from dataclasses import replace
+from itertools import takewhile
 
 import numpy as np
 import pytest
@@ -10,7 +12,10 @@ from scipy import sparse
 import sparsegnep as sg
 from sparsegnep import gallery
 from sparsegnep.kkt import groups
+from sparsegnep.kkt.augmented import Augmented
+from sparsegnep.kkt.form import MANY_PRODUCTS, Method
 from sparsegnep.kkt.groups import Group
+from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.linalg import cholmod as binding
 from sparsegnep.linalg.factorization import Context, Factorization
 from sparsegnep.linalg.resources import Resources
@@ -158,3 +163,86 @@ def test_results_do_not_depend_on_the_thread_count(monkeypatch):
     assert len(workers - {threading.main_thread()}) > 1
     assert one.success
     assert np.array_equal(one.z, three.z)
+
+
+def _congested_resources(players, resources, each, uses, seed=0):
+    """Which resources each variable uses, and each player's sum."""
+    rng, n = np.random.default_rng(seed), players * each
+    places = rng.integers(resources, size=n * uses), np.arange(n).repeat(uses)
+    load = sparse.csr_array((rng.uniform(0.5, 2, n * uses), places), (resources, n))
+    return rng, load, sparse.kron(sparse.eye_array(players), np.ones((1, each)), format="csr")
+
+
+@pytest.fixture
+def factored_rows(monkeypatch):
+    """The sizes of all matrices that are factored."""
+    sizes, factor = [], Factorization.factor
+
+    def recording(self, matrix):
+        sizes.append(matrix.shape[0])
+        factor(self, matrix)
+
+    monkeypatch.setattr(Factorization, "factor", recording)
+    return sizes
+
+
+@pytest.mark.parametrize("is_congested", [True, False])
+def test_rows_that_repeat_an_aggregate_or_each_other_are_factored_once(factored_rows, is_congested):
+    rng, load, _ = _congested_resources(4000, 400, 5, 1)
+    n, even = load.shape[1], load.sum(axis=1)
+    limits = sg.LinearConstraint(3 * load, lb=2.9 * even, ub=3.1 * even)
+    game = sg.QuadraticGame(
+        np.full(4000, 5),
+        sparse.eye_array(n),
+        -rng.uniform(0, 2, n) - 0.1 * is_congested,
+        lb=0,
+        constraints=limits,
+        aggregate=(1e-3 * load.T, load) if is_congested else None,
+    )
+    result = sg.solve(game, linear_solver="direct")
+    assert result.success
+    assert set(factored_rows) == {400}
+    options = sg.Options(elimination="reduced")
+    reference = sg.solve(game, linear_solver="direct", options=options)
+    assert_allclose(result.x, reference.x, atol=1e-4)
+    assert_allclose(result.multipliers[0], reference.multipliers[0], atol=1e-6)
+    assert (result.multipliers[0] > 1e-4).any()
+    assert (result.multipliers[0] < -1e-4).any()
+
+
+def test_a_row_that_ceases_to_repeat_an_aggregate_is_solved_exactly():
+    rng, load, _ = _congested_resources(4000, 400, 5, 1)
+    (rows, n), context = load.shape, Context(Resources())
+    empty, slack = sparse.csr_array((rows, rows)), rng.uniform(0.1, 1, rows)
+    S, U = sparse.eye_array(n, format="csr"), load.T.tocsr()
+    twice = 2 * load
+    first = NewtonMatrix(S, U, load, twice, empty, twice, np.ones(n), slack)
+    bent = load.copy()
+    bent.data *= np.where(np.arange(load.nnz) < load.nnz // 2, rng.uniform(1, 2, load.nnz), -1)
+    form, rhs = Augmented(first, slack > 0, context, Method.LDL), rng.normal(size=n + rows)
+    for matrix in (first, replace(first, G=bent, Et=bent), first):
+        form.factor(matrix, np.ones(n + rows))
+        assert_allclose(matrix.apply(form.solve(rhs, 0.0)), rhs, atol=1e-9)
+
+
+def test_a_stronger_preconditioner_waits_while_its_factor_costs_more_than_the_products():
+    rng, load, sums = _congested_resources(4000, 3000, 5, 3)
+    n, even = load.shape[1], load.sum(axis=1) / 5
+    constraints = [
+        # Two equalities each, so that these are no flows.
+        sg.LinearConstraint(sums, lb=1, ub=1, owner=np.arange(4000)),
+        sg.LinearConstraint(sums * np.tile(np.arange(5), 4000), 2, 2, owner=np.arange(4000)),
+        sg.LinearConstraint(load, ub=1.2 * even + 0.1),
+    ]
+    game = sg.QuadraticGame(
+        np.full(4000, 5),
+        0.5 * sparse.eye_array(n),
+        rng.uniform(0, 2, n),
+        lb=0,
+        constraints=constraints,
+        aggregate=(0.1 * load.T, load),
+    )
+    result = sg.solve(game, linear_solver="krylov", options=sg.Options(working_set=False))
+    assert result.success
+    plain = takewhile(lambda record: "superbasic" not in record.note, result.history)
+    assert sum(record.krylov_iterations > MANY_PRODUCTS for record in plain) > 2

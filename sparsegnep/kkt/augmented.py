@@ -4,7 +4,8 @@
     [ G                   -diag(slack)   Gy ] [ dv ]
     [ B                   0              -I ] [ dy ]
 
-What costs nothing to eliminate goes first: trivial aggregates, trivial inequalities, and leaves.
+What costs nothing to eliminate goes first: trivial aggregates, trivial or repeated inequalities,
+and leaves.
 """
 
 import numpy as np
@@ -15,6 +16,7 @@ from sparsegnep.kkt.condensation import Condensation, find_leaves
 from sparsegnep.kkt.folding import Folding, Substitution, reach_of_aggregates, reach_of_rows
 from sparsegnep.kkt.form import Form, Method
 from sparsegnep.kkt.matrix import NewtonMatrix
+from sparsegnep.kkt.merging import Merging
 from sparsegnep.linalg.factorization import SMALL_MATRIX, Context, Factorization, Kind
 
 KINDS: dict[Method, Kind] = {
@@ -43,17 +45,25 @@ class Augmented(Form):
     def __init__(
         self, matrix: NewtonMatrix, inequalities: Vector, context: Context, method: Method
     ) -> None:
+        self._inequalities, self._context, self._method = inequalities, context, method
+        self._analyse(matrix)
+
+    def _analyse(self, matrix: NewtonMatrix) -> None:
         # No elimination may come before pivoting, which is there to choose a safer order.
         # With less than a chunk of entries, Python's overhead outweighs a smaller factor.
         entries = sum(matrix.shape) + matrix.S.nnz + matrix.G.nnz + matrix.B.nnz
-        is_condensed = entries > CHUNK and method is not Method.PIVOTED
+        is_condensed = entries > CHUNK and self._method is not Method.PIVOTED
         self._substitute = _without_trivial_aggregates(matrix)
         matrix = self._substitute(matrix)
-        self._fold = Folding(matrix, reach_of_rows(matrix).is_trivial & inequalities & is_condensed)
+        removable = self._inequalities & is_condensed
+        is_folded = removable & reach_of_rows(matrix).is_trivial
+        self._fold = Folding(matrix, is_folded)
         matrix = self._fold(matrix)
+        self._merge = Merging(matrix, removable[~is_folded])
+        matrix = self._merge(matrix)
         leaves = find_leaves(matrix) if is_condensed else None
-        self._condense = Condensation(matrix, method is Method.LDL, leaves)
-        self._factorization = Factorization(KINDS[method], context)
+        self._condense = Condensation(matrix, self._method is Method.LDL, leaves)
+        self._factorization = Factorization(KINDS[self._method], self._context)
 
     @property
     def name(self) -> str:
@@ -63,9 +73,15 @@ class Augmented(Form):
         return self._factorization.step_work(self._condense.pattern, budget)
 
     def factor(self, matrix: NewtonMatrix, weights: Vector) -> None:
-        self._factorization.factor(self._condense(self._fold(self._substitute(matrix))))
+        folded = self._fold(self._substitute(matrix))
+        if not self._merge.holds(folded):
+            self._analyse(matrix)
+            folded = self._fold(self._substitute(matrix))
+        self._factorization.factor(self._condense(self._merge(folded)))
 
     def solve(self, rhs: Vector, tolerance: float) -> Vector:
         folded = self._fold.reduced(rhs)
-        solved = self._factorization.solve(self._condense.reduced(folded))
-        return np.asarray(self._fold.expanded(self._condense.expanded(solved, folded), rhs))
+        merged = self._merge.reduced(folded)
+        solved = self._factorization.solve(self._condense.reduced(merged))
+        step = self._merge.expanded(self._condense.expanded(solved, merged), folded)
+        return np.asarray(self._fold.expanded(step, rhs))

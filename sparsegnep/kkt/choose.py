@@ -8,6 +8,7 @@ from sparsegnep.kkt.form import FEW_PRODUCTS, MANY_PRODUCTS, Choice, Form, Metho
 from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.kkt.preconditioners.diagonal import DiagonalCurvature, is_diagonally_dominant
 from sparsegnep.kkt.preconditioners.shared_operator import SharedOperator, suits_pooling
+from sparsegnep.kkt.preconditioners.superbasic import SuperbasicPreconditioner
 from sparsegnep.kkt.primal import Primal, is_sparse_on_x
 from sparsegnep.kkt.reduced import ReducedDirect
 from sparsegnep.kkt.reduced_krylov import ReducedKrylov, expected_products
@@ -94,6 +95,15 @@ class Chooser:
         analysis = ANALYSIS_WORK * self._structure.entries / self._context.steps
         factors = self._form(plan, matrix).step_work(matrix, budget)
         return factors + self._structure.product_work + analysis
+
+    def preconditioner_work(self, plan: Plan, matrix: NewtonMatrix, budget: float) -> float:
+        """The work of a plan's preconditioner in one step, or 0 if that is sure to be modest.
+
+        Only the superbasic variables' factor can fill in as much as that of the whole system.
+        """
+        if plan.method is not Method.SUPERBASIC or self._structure.network:
+            return 0.0
+        return SuperbasicPreconditioner(self._structure, self._context).step_work(matrix, budget)
 
     def chosen(self, plan: Plan, matrix: NewtonMatrix) -> Form:
         """The form for a plan. All others are dropped, with their factors."""

@@ -118,8 +118,15 @@ class LinearSolver:
             return
         # Only own equalities pin variables, and so keep the superbasic ones few.
         is_weary = self.iterations > MANY_PRODUCTS and self.structure.has_own_equalities
-        if is_weary and self._plan == Plan("reduced", Method.DIAGONAL):
+        is_weary &= self._plan == Plan("reduced", Method.DIAGONAL)
+        if is_weary and self._affords_fallback(matrix, self.choice.rent):
             self._fall_back(reason)
+
+    def _affords_fallback(self, matrix: NewtonMatrix, budget: float) -> bool:
+        """Whether there is a stronger preconditioner, whose step costs at most the budget."""
+        fallbacks = self.choice.plans[1:2]
+        work = (self._chooser.preconditioner_work(plan, matrix, budget) for plan in fallbacks)
+        return min(work, default=inf) <= budget
 
     def _step_work(self) -> float:
         factors = self.structure.across.added(sum(self._context.work))
@@ -261,7 +268,9 @@ class LinearSolver:
 
     def _may_go_on(self, matrix: NewtonMatrix) -> bool:
         """Whether more products are the best way on for a Krylov solve that has run out of them."""
-        if len(self.choice.plans) > 1 or not (self._refinement and self._refinement.exhausted):
+        if not (self._refinement and self._refinement.exhausted):
+            return False
+        if self._affords_fallback(matrix, self.choice.rent + self._step_work()):
             return False
         return not (self._mode == "auto" and self._buy(matrix, self._step_work(), "is slow"))
 

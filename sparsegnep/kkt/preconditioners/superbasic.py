@@ -1,5 +1,7 @@
 """A preconditioner for the reduced system from the variables that are still free to move."""
 
+from functools import partial
+
 import numpy as np
 
 from sparsegnep.annotations import FEW_ROUNDINGS, LEAST, Sparse, Vector
@@ -24,10 +26,20 @@ class SuperbasicPreconditioner:
     name = "superbasic variables"
 
     def __init__(self, structure: Structure, context: Context) -> None:
-        self._structure, self._context = structure, context
+        self._structure = structure
+        self._new_factorization = partial(Factorization, "definite", context, single_use=True)
+
+    def step_work(self, matrix: NewtonMatrix, budget: float) -> float:
+        """That of its factor. Beyond `budget`, an estimate will do."""
+        pivots = np.maximum(np.abs(matrix.barrier + matrix.S.diagonal()), LEAST)
+        return self._new_factorization().step_work(self._normal_matrix(matrix, pivots), budget)
 
     def factor(self, matrix: NewtonMatrix, pivots: Vector) -> None:
         """Select those variables and factor their normal equations."""
+        self._factorization = self._new_factorization()
+        self._factorization.factor(self._normal_matrix(matrix, pivots))
+
+    def _normal_matrix(self, matrix: NewtonMatrix, pivots: Vector) -> Sparse:
         structure, (n, _, k) = self._structure, matrix.shape
         theta, shared = 1 / np.abs(pivots), matrix.Et[structure.coupling_rows]
         root = np.maximum(matrix.aggregate_roots(theta), LEAST)
@@ -48,9 +60,8 @@ class SuperbasicPreconditioner:
         )
         normal = scaled(stacked, None, theta[free]) @ stacked.T
         normal = normal + diagonal_matrix(diagonal + FEW_ROUNDINGS * normal.diagonal())
-        self._factorization = Factorization("definite", self._context, single_use=True)
-        self._factorization.factor(upper_symmetric_part(normal))
         self._zeros, self._scale = np.zeros(len(used)), np.append(np.ones(len(slack)), root)
+        return upper_symmetric_part(normal)
 
     def solve(self, rhs: Vector) -> Vector:
         """An approximate solution of the reduced system."""
