@@ -1,4 +1,7 @@
-"""A rough equilibrium without linear algebra: flow moves from used paths to the cheapest ones."""
+"""A rough equilibrium without linear algebra: flow moves from used paths to the cheapest ones.
+
+Frank-Wolfe steps would empty no arc, and so leave the first working set far too large.
+"""
 
 from collections.abc import Sequence
 from functools import partial

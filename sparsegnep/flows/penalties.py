@@ -7,7 +7,9 @@ from sparsegnep.certify.verdicts import refuse_if_proven
 from sparsegnep.flows.pricing import ArcCosts, Prices, price
 from sparsegnep.problem.functions import violations
 
-HEADROOM = 3  # times its toll: a penalty keeps the toll from wandering where it is not unique
+# A penalty is this many times its toll. That keeps the toll from wandering where it is not unique;
+# a closer one would take several times the iterations.
+HEADROOM = 3
 SATURATED, RAISED = 0.8, 10  # a toll at this share of its penalty wants far more
 MINOR_TOLLS = (0.1, 0.0)  # shares of the largest, below which tolls are left out of a proof
 

@@ -200,6 +200,7 @@ class _Rounds:
         if _is_limited(state) and (last := state.point.problem.find(Restriction)):
             if gap > self._tol:
                 return True
+            # Only at the end: rounds that begin from conserved flows take far more iterations.
             prices = replace(prices, x=last.conserved(prices.x))
         elif state.worth and not self._is_solved(state):
             return True

@@ -50,7 +50,10 @@ def call(function: Any, arguments: Sequence[Vector], values: Vector | None = Non
 
 
 def mapped(function: Any, members: int) -> Kernel:
-    """Each argument runs over the members, except the last, which all have in common."""
+    """Each argument runs over the members, except the last, which all have in common.
+
+    CasADi's own `Function.map` takes 250 ns for each member before any arithmetic.
+    """
     if not members:
         return lambda arguments: np.empty(0)
     instructions = function.n_instructions()

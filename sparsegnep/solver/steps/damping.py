@@ -115,7 +115,10 @@ class Diagonals:
         return np.asarray(shift + leash) if problem.across.any(shift > 0) else None
 
     def without_concave_rows(self) -> "Diagonals":
-        """Linearised, a concave inequality errs on its safe side, so its curvature can go."""
+        """Linearised, a concave inequality errs on its safe side, so its curvature can go.
+
+        Dropping it only where a player's problem bends down takes many more iterations.
+        """
         point, problem = self._point, self._point.problem
         room = np.minimum(point.x - problem.bounds.lb, problem.bounds.ub - point.x)
         step = np.minimum(PROBE, 0.5 * room) * np.random.default_rng(0).uniform(-1, 1, problem.n)

@@ -2,7 +2,8 @@
 
 A game has no common cost, but the work that F does along a step can be integrated. With the
 barrier and a price on violations, that is an exact penalty function wherever the game has a
-potential. A step is good if it keeps a share of what the linearised game promises.
+potential. A step is good if it keeps a share of what the linearised game promises. Judging it by
+the size of Newton's next correction instead is slow in curved valleys, and can cycle.
 """
 
 from collections.abc import Iterator

@@ -68,6 +68,7 @@ class Lanes:
                 variable = (np.cumsum(large) * large).astype(np.int32)[block]
                 row[structure.own_rows] = variable[structure.anchor]
         # In one large lane, a few pairs may overshoot instead; they are clipped afterwards.
+        # Together with separate step lengths, that keeps large cities from converging.
         alone = structure is not None and not self.several
         self.outliers = problem.whole_m // PAIRS_PER_OUTLIER if alone else 0
         dual = np.concatenate([problem.bounds.spread(variable), row])

@@ -88,7 +88,10 @@ class _Stepper:
         return move and self._observed(move, merit(move.state.point, self._worth))
 
     def damped(self) -> Move | None:
-        """Each attempt that fails raises the damping."""
+        """Each attempt that fails raises the damping.
+
+        A step that is merely short does not: linear programs take many, and would then stall.
+        """
         problem, diagonals, resources = self._problem, self._diagonals, self._rule.task.resources
         if not (problem.convex or problem.rows.linear) and self._watch.current > NEAR:
             diagonals = diagonals.without_concave_rows()
