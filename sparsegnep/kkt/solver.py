@@ -11,7 +11,7 @@ from math import inf
 from sparsegnep.annotations import MANY_ROUNDINGS, Vector
 from sparsegnep.kkt.augmented import is_symmetric
 from sparsegnep.kkt.choose import Chooser
-from sparsegnep.kkt.form import MANY_PRODUCTS, Choice, Form, Method, Plan, Plans
+from sparsegnep.kkt.form import FEW_PRODUCTS, MANY_PRODUCTS, Choice, Form, Method, Plan, Plans
 from sparsegnep.kkt.matrix import MatrixPatterns, NewtonMatrix
 from sparsegnep.kkt.refinement import Refinement, Regularization
 from sparsegnep.kkt.structure import Structure
@@ -61,6 +61,11 @@ class LinearSolver:
         return self.choice.plans[0]
 
     @property
+    def _has_stiff(self) -> bool:
+        """Whether the next fallback is a factor with stiff regularisation."""
+        return any(plan.stiff for plan in self.choice.plans[1:2])
+
+    @property
     def _is_on_shared_cycles(self) -> bool:
         return self._plan.method is Method.SUPERBASIC and self.structure.has_shared_flows
 
@@ -107,9 +112,7 @@ class LinearSolver:
 
     def _reconsider(self, matrix: NewtonMatrix, products: int) -> None:
         if self.is_direct:
-            plan, refining = self._plan, products * self.structure.product_work
-            if plan.method is Method.LDL and refining > self._chooser.step_work(plan, matrix):
-                self._heed_skew(matrix, f"took {products} refinements")
+            self._reconsider_factors(matrix, products)
             return
         spent, reason = self._step_work(), f"took {self.iterations} products"
         self.choice = self.choice._replace(rent=self.choice.rent + spent)
@@ -121,6 +124,14 @@ class LinearSolver:
         is_weary &= self._plan == Plan("reduced", Method.DIAGONAL)
         if is_weary and self._affords_fallback(matrix, self.choice.rent):
             self._fall_back(reason)
+
+    def _reconsider_factors(self, matrix: NewtonMatrix, refinements: int) -> None:
+        """Where refinement costs more than LDLᵀ itself, blame the skew, or else tiny pivots."""
+        excess = (refinements - FEW_PRODUCTS) * self.structure.product_work
+        if self._plan.method is Method.LDL and excess > self._chooser.step_work(self._plan, matrix):
+            reason = f"took {refinements} refinements"
+            if not self._heed_skew(matrix, reason) and self._has_stiff:
+                self._fall_back(reason)
 
     def _affords_fallback(self, matrix: NewtonMatrix, budget: float) -> bool:
         """Whether there is a stronger preconditioner, whose step costs at most the budget."""
@@ -290,12 +301,12 @@ class LinearSolver:
         """After a factorisation's miss, change what is most likely to blame, if anything."""
         request, reason = self._request, "missed its residual"
         assert request is not None
+        if self._has_stiff:
+            return self._fall_back(reason)
         if self._plan.method is Method.LDL and self._heed_skew(request.matrix, reason):
             return True
         if not self._plan.stiff:
-            has_stiff = any(plan.stiff for plan in self.choice.plans[1:2])
-            is_raised = is_useless and not has_stiff and self._raise_regularization()
-            return is_raised or self._fall_back(reason)
+            return (is_useless and self._raise_regularization()) or self._fall_back(reason)
         error = rhs - self._regularized(request).apply(self._form.solve(rhs, required))
         if not request.matrix.across_unknowns.norm(error * request.weights) <= required:
             if self._softened:  # the step before that will do
