@@ -94,7 +94,8 @@ class Chooser:
         """The counted work of one step by a direct plan, with its share of the analysis."""
         analysis = ANALYSIS_WORK * self._structure.entries / self._context.steps
         factors = self._form(plan, matrix).step_work(matrix, budget)
-        return factors + self._structure.product_work + analysis
+        refining = (1 + FEW_PRODUCTS) * self._structure.product_work  # after the first residual
+        return factors + refining + analysis
 
     def preconditioner_work(self, plan: Plan, matrix: NewtonMatrix, budget: float) -> float:
         """The work of a plan's preconditioner in one step, or 0 if that is sure to be modest.

@@ -11,7 +11,7 @@ from math import inf
 from sparsegnep.annotations import MANY_ROUNDINGS, Vector
 from sparsegnep.kkt.augmented import is_symmetric
 from sparsegnep.kkt.choose import Chooser
-from sparsegnep.kkt.form import FEW_PRODUCTS, MANY_PRODUCTS, Choice, Form, Method, Plan, Plans
+from sparsegnep.kkt.form import MANY_PRODUCTS, Choice, Form, Method, Plan, Plans
 from sparsegnep.kkt.matrix import MatrixPatterns, NewtonMatrix
 from sparsegnep.kkt.refinement import Refinement, Regularization
 from sparsegnep.kkt.structure import Structure
@@ -127,8 +127,8 @@ class LinearSolver:
 
     def _reconsider_factors(self, matrix: NewtonMatrix, refinements: int) -> None:
         """Where refinement costs more than LDLᵀ itself, blame the skew, or else tiny pivots."""
-        excess = (refinements - FEW_PRODUCTS) * self.structure.product_work
-        if self._plan.method is Method.LDL and excess > self._chooser.step_work(self._plan, matrix):
+        plan, refining = self._plan, refinements * self.structure.product_work
+        if plan.method is Method.LDL and refining > self._chooser.step_work(plan, matrix):
             reason = f"took {refinements} refinements"
             if not self._heed_skew(matrix, reason) and self._has_stiff:
                 self._fall_back(reason)
