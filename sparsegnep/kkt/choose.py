@@ -32,13 +32,16 @@ class Chooser:
         """Whether Krylov solves of this much work would dwarf that of ordering the matrix."""
         return rent > 3 * ANALYSIS_WORK * self._structure.entries
 
-    def first_choice(self, matrix: NewtonMatrix, mode: str) -> Choice:
-        """The plan to begin with and its fallbacks, for `mode` "auto", "direct" or "krylov"."""
+    def first_choice(self, matrix: NewtonMatrix, mode: str, earlier: Choice) -> Choice:
+        """The plan to begin with and its fallbacks, for `mode` "auto", "direct" or "krylov".
+
+        Factors that were the `earlier` choice, on a smaller pattern, stay unless they cost double.
+        """
         is_small = self._structure.unknowns <= 2 * SMALL_MATRIX
         if mode == "direct" or (mode == "auto" and is_small):
             return Choice(self.direct_plans(matrix))
         krylov, products = self.krylov_plans(matrix)
-        rent = products * self._structure.product_work
+        rent = max(products * self._structure.product_work, 2 * earlier.price * earlier.is_direct)
         if krylov and (mode == "krylov" or not self.is_worth_counting(self._context.steps * rent)):
             return Choice(krylov)
         direct = self.direct_plans(matrix)

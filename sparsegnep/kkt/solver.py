@@ -89,7 +89,7 @@ class LinearSolver:
             self._chooser = Chooser(self.structure, self._context, self._elimination)
             if (self._analysed and self.choice.price < inf) or not self.choice.plans:
                 with self.structure.across.together():
-                    self.choice = self._chooser.first_choice(matrix, self._mode)
+                    self.choice = self._chooser.first_choice(matrix, self._mode, self.choice)
             # The start's projection is factored first, but its values say nothing of the game.
             self._analysed, self._template = versions, matrix
         return matrix
