@@ -14,7 +14,7 @@ from sparsegnep.linalg import ordering, supernodes
 from sparsegnep.linalg.factorization import Context, Factorization
 from sparsegnep.linalg.libraries import Singular
 from sparsegnep.linalg.resources import OutOfTime, Resources, TooLarge
-from sparsegnep.linalg.symbolic import count_fill, most_flops
+from sparsegnep.linalg.symbolic import count_fill, envelope_flops, most_flops
 
 
 def scattered(rng, size):
@@ -190,6 +190,14 @@ def test_a_dear_factor_is_dissected_if_metis_is_there(has_metis, monkeypatch):
     factorization.factor(upper)
     assert (factorization.analyse(upper).flops < 0.7 * by_degree) == has_metis
     assert_allclose(factorization.solve(mesh(24) @ np.ones(24**3)), 1)
+
+
+def test_the_envelope_of_a_shuffled_band_is_found():
+    size, width = 2000, 5
+    band = sparse.diags_array([1.0] * width, offsets=range(1, width + 1), shape=(size, size))
+    order = np.random.default_rng(0).permutation(size)
+    graph = ordering.graph_of(band.tocsc()[order][:, order])
+    assert envelope_flops(graph) == pytest.approx(size * width**2, rel=0.01)
 
 
 def test_only_near_forests_pass_for_cheap_without_a_count():

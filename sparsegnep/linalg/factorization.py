@@ -15,8 +15,15 @@ from sparsegnep.linalg.dense_rows import Bordered
 from sparsegnep.linalg.libraries import Backend, Lapack, Qdldl, SuperLU
 from sparsegnep.linalg.resources import ENTRY_BYTES, Resources
 from sparsegnep.linalg.supernodal import Supernodal
-from sparsegnep.linalg.symbolic import Fill, count_fill, most_flops
-from sparsegnep.linalg.work import DISSECTION_WORK, FLOPS_PER_ENTRY, PASSES, SOLVES, STEPS
+from sparsegnep.linalg.symbolic import Fill, count_fill, envelope_flops, most_flops
+from sparsegnep.linalg.work import (
+    ANALYSIS_WORK,
+    DISSECTION_WORK,
+    FLOPS_PER_ENTRY,
+    PASSES,
+    SOLVES,
+    STEPS,
+)
 from sparsegnep.problem.patterns import GrowingPattern, compact, entry_rows, keep_entries
 
 # The first three take the upper triangle only, and "inertia" is sure to give the pivots.
@@ -71,7 +78,7 @@ class Analysis:
         if not size or (backend == "auto" and is_dense and kind != "inertia"):
             self.backend, self.entries, self.flops = "lapack", size**2 / 2, size**3 / 3
             return
-        if size > SMALL_MATRIX and most_flops(self.graph) > SMALL_MATRIX**3 / 3:
+        if size > SMALL_MATRIX and not self._is_surely_cheap():
             self.entries, self.flops = self.fill.entries, self.fill.flops
         repays = self._sides * self.flops > COMPILED_FLOPS
         repays |= is_game_large() and size > CHUNK and self.flops > 0
@@ -79,6 +86,12 @@ class Analysis:
             backend = "supernodal" if repays else "qdldl"
         applies = self.symmetric or (backend == "supernodal" and kind != "pivoted")
         self.backend = backend if applies else "superlu"
+
+    def _is_surely_cheap(self) -> bool:
+        if most_flops(self.graph) <= SMALL_MATRIX**3 / 3:
+            return True
+        # A narrow band, factored once, costs less than its count.
+        return self._uses == 1 and envelope_flops(self.graph) < ANALYSIS_WORK * self._pattern.nnz
 
     @cached_property
     def graph(self) -> Sparse:

@@ -11,6 +11,7 @@ from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.kernels.compiler import kernel, unsigned
 from sparsegnep.kernels.workers import is_game_large
 from sparsegnep.linalg.ordering import as_sparsity, graph_of, ranks
+from sparsegnep.problem.patterns import entry_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +52,16 @@ def most_flops(graph: Sparse) -> float:
     vertices = np.bincount(component)
     cycles = np.bincount(component, np.diff(graph.indptr)) - vertices + 1
     return float(np.sum(np.minimum(vertices, 2 * cycles) ** 3) / 3)
+
+
+def envelope_flops(graph: Sparse) -> float:
+    """The flops of a band factor in Cuthill and McKee's order, which minimum degree undercuts."""
+    order = csgraph.reverse_cuthill_mckee(graph + graph.T, symmetric_mode=True)
+    place, first = ranks(order), np.arange(len(order), dtype=np.int32)
+    ends = place[graph.indices], place[entry_rows(graph)]
+    np.minimum.at(first, np.maximum(*ends), np.minimum(*ends))
+    widths = np.cumsum(np.bincount(first, minlength=len(order)) - 1.0)
+    return float(widths @ widths)
 
 
 def count_fill(graph: Sparse, order: Vector) -> Fill:
