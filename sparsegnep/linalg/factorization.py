@@ -75,17 +75,22 @@ class Analysis:
         is_full = 2 * pattern.nnz > FULL * self._sides * size**2
         is_dense = is_full if size > TINY_MATRIX else not self.symmetric
         self.entries, self.flops = float(pattern.nnz), 0.0  # of L
+        self._leaf_flops = 0.0
         if not size or (backend == "auto" and is_dense and kind != "inertia"):
             self.backend, self.entries, self.flops = "lapack", size**2 / 2, size**3 / 3
             return
         if size > SMALL_MATRIX and not self._is_surely_cheap():
-            self.entries, self.flops = self.fill.entries, self.fill.flops
+            self._adopt(self.fill)
         repays = self._sides * self.flops > COMPILED_FLOPS
         repays |= is_game_large() and size > CHUNK and self.flops > 0
         if backend == "auto":
             backend = "supernodal" if repays else "qdldl"
         applies = self.symmetric or (backend == "supernodal" and kind != "pivoted")
         self.backend = backend if applies else "superlu"
+
+    def _adopt(self, fill: Fill) -> None:
+        self.fill, self.entries, self.flops = fill, fill.entries, fill.flops
+        self._leaf_flops = fill.leaf_flops
 
     def _is_surely_cheap(self) -> bool:
         if most_flops(self.graph) <= SMALL_MATRIX**3 / 3:
@@ -108,7 +113,8 @@ class Analysis:
         """That of one factorisation."""
         is_definite = self.backend == "cholmod" and self._kind == "definite"
         on_blas = is_definite or self.backend in ("supernodal", "lapack")
-        return self._sides * (PASSES * self.entries + self.flops / (FLOPS_PER_ENTRY * on_blas or 1))
+        arithmetic = self._leaf_flops + self.flops / FLOPS_PER_ENTRY if on_blas else self.flops
+        return self._sides * (PASSES * self.entries + arithmetic)
 
     @property
     def solve_work(self) -> float:
@@ -134,8 +140,8 @@ class Analysis:
         if hope > DISSECTION_WORK * self._pattern.nnz / self._sides:
             graph = self.graph
             order = ordering.nested_dissection if ordering.metis() else ordering.minimum_degree
-            self.fill = min(self.fill, count_fill(graph, order(graph)), key=lambda fill: fill.flops)
-            self.entries, self.flops = self.fill.entries, self.fill.flops
+            dissected = count_fill(graph, order(graph))
+            self._adopt(min(self.fill, dissected, key=lambda fill: fill.flops))
 
 
 class Factorization:

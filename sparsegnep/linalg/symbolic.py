@@ -35,6 +35,12 @@ class Fill:
         """The operations that compute L."""
         return float(np.square(self.counts, dtype=float).sum())
 
+    @cached_property
+    def leaf_flops(self) -> float:
+        """Those of the tree's leaves, which as single columns gain nothing from BLAS."""
+        is_leaf = np.bincount(self.parent, minlength=len(self.parent) + 1)[:-1] == 0
+        return float(np.sum(self.counts[is_leaf].astype(float) ** 2))
+
     @property
     def root_flops(self) -> float:
         """Those of the full triangle with which L ends."""
