@@ -14,7 +14,8 @@ from sparsegnep.solver.worth import Worth
 PATIENCE, SAFE_PATIENCE, SHORT_COUNT, VAIN_COUNT, DESCENT_COUNT = 18, 8, 6, 3, 0.25
 LAST_PROGRESS = 1e-2  # the fall that it takes instead once Algorithm 1 was needed
 FAR = 1e3  # units of x from which slow descents are taken to be running off
-SHORT = 0.1  # a step length
+# A step is short below the first length, and below the second over √m: the worst of m pairs sets it.
+SHORT, SHORT_OF_MANY = 0.1, 30
 LESS = 0.9  # a fall by more than this factor is no accident
 STRAINED, RISING = 1e3, 1.3  # multipliers above their worth, and their growth in a step
 SLOW = 0.4  # Newton's method gains at least a factor of e a step, even at a multiple root
@@ -55,7 +56,8 @@ def observed(
     slow = value > SLOW * watch.current and not descends
     slow = slow and (watch.misled or (descends is False and has_diverged(point, FAR)))
     count: float = VAIN_COUNT if slow or _strains(state.point, point, state.worth) else 1
-    count = DESCENT_COUNT if descends else SHORT_COUNT if length < SHORT else count
+    is_short = length < SHORT and length * np.sqrt(point.problem.whole_m) < SHORT_OF_MANY
+    count = DESCENT_COUNT if descends else SHORT_COUNT if is_short else count
     watch = replace(watch, idle=watch.idle + count)
     if (
         value <= (LAST_PROGRESS if Recovery.REWIND in watch.recoveries else 0.5) * watch.mark
