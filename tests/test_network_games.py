@@ -100,3 +100,12 @@ def test_a_game_without_a_potential_turns_from_ldl_to_lu(force):
     result = sg.solve(game)
     assert "switched to augmented/lu" in notes(result)
     assert sg.verify(game, result.x, variational=True)
+
+
+@pytest.mark.parametrize("seed", [110, 135])
+def test_a_run_that_clipping_leads_past_the_pole_of_a_delay_begins_again(seed):
+    model = gallery.network_game("multipath", 1000, seed=seed)
+    result = sg.solve(model)
+    assert result.success
+    assert any("a cold start" in record.note for record in result.history)
+    assert sg.verify(model, result.x, variational=True)

@@ -16,7 +16,7 @@ from sparsegnep.kkt.condensation import Condensation, find_leaves
 from sparsegnep.kkt.folding import Folding, Substitution, reach_of_aggregates, reach_of_rows
 from sparsegnep.kkt.form import Form, Method
 from sparsegnep.kkt.matrix import NewtonMatrix
-from sparsegnep.kkt.merging import Merging
+from sparsegnep.kkt.parallel_rows import ParallelRows
 from sparsegnep.linalg.factorization import SMALL_MATRIX, Context, Factorization, Kind
 
 KINDS: dict[Method, Kind] = {
@@ -59,7 +59,7 @@ class Augmented(Form):
         is_folded = removable & reach_of_rows(matrix).is_trivial
         self._fold = Folding(matrix, is_folded)
         matrix = self._fold(matrix)
-        self._merge = Merging(matrix, removable[~is_folded])
+        self._merge = ParallelRows(matrix, removable[~is_folded])
         matrix = self._merge(matrix)
         leaves = find_leaves(matrix) if is_condensed else None
         self._condense = Condensation(matrix, self._method is Method.LDL, leaves)

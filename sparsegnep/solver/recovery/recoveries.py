@@ -15,6 +15,7 @@ from sparsegnep.solver.rule import EXACT, SEPARATE, Rule
 from sparsegnep.solver.start.points import centred_start, recentred, widened
 from sparsegnep.solver.start.states import simulated
 from sparsegnep.solver.state import Move, Recovery, State, Watch
+from sparsegnep.solver.steps.lanes import PAIRS_PER_OUTLIER
 from sparsegnep.solver.worth import Worth
 
 WIDENINGS = 6  # each about tenfold: the start may be so much smaller than the solution
@@ -54,8 +55,8 @@ def _with_the_same_solver(state: State, rule: Rule) -> Move | None:
     early = problem.across.max(best.H.pairs / worth.pair) > SETTLED * min(1.0, state.watch.best)
     if monotone and early and len(used) < WIDENINGS and not has_diverged(point):
         return _jump(state, widened(best, worth), worth, "a wider start")
-    if is_warm and not used:
-        return _jump(state, *centred_start(worth.unscaled, None, rule.linear), "a cold start")
+    if not used and (is_warm or _may_have_strayed(best)):
+        return _jump(state, *centred_start(worth.unscaled, guess, rule.linear), "a cold start")
     if problem.states and not problem.rows.linear and len(used) == is_warm:
         first, _ = centred_start(worth.unscaled, guess, rule.linear)
         guess = simulated(worth.unscaled, first.original_x)
@@ -77,6 +78,17 @@ def _with_the_same_solver(state: State, rule: Rule) -> Move | None:
     nearby = functions_at(problem, _perturbed(best, PERTURBATION, len(state.history)))
     guess = (nearby if nearby.is_finite else best).original_x
     return _jump(state, *centred_start(worth.unscaled, guess, rule.linear), "new units")
+
+
+def _may_have_strayed(point: Point) -> bool:
+    """Whether clipped steps may have led over a linear limit, and past a pole of a cost beyond it.
+
+    After a recovery no step is clipped, so a linear row that holds then goes on holding.
+    """
+    problem = point.problem
+    if problem.affine or not problem.rows.linear or problem.whole_m < PAIRS_PER_OUTLIER:
+        return False
+    return problem.across.any(point.rows[: problem.rows.n_inequalities] > 0)
 
 
 def _jump(

@@ -14,7 +14,7 @@ from sparsegnep.solver.worth import Worth
 PATIENCE, SAFE_PATIENCE, SHORT_COUNT, VAIN_COUNT, DESCENT_COUNT = 18, 8, 6, 3, 0.25
 LAST_PROGRESS = 1e-2  # the fall that it takes instead once Algorithm 1 was needed
 FAR = 1e3  # units of x from which slow descents are taken to be running off
-# A step is short below the first length, and below the second over √m: the worst of m pairs sets it.
+# A short step is below the first length, and the second over √m: the worst of m pairs sets it.
 SHORT, SHORT_OF_MANY = 0.1, 30
 LESS = 0.9  # a fall by more than this factor is no accident
 STRAINED, RISING = 1e3, 1.3  # multipliers above their worth, and their growth in a step

@@ -61,7 +61,7 @@ def _multiples(matrix: NewtonMatrix, copies: Sparse, originals: Sparse) -> Vecto
     return np.where(sums(rest**2) <= FEW_ROUNDINGS**2 * sums(copy**2), factors, np.nan)
 
 
-class Merging:
+class ParallelRows:
     """Merges into the `marked` rows, whose slack must be positive, all that repeats them."""
 
     def __init__(self, matrix: NewtonMatrix, marked: Vector) -> None:
