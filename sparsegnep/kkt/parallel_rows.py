@@ -92,10 +92,13 @@ class ParallelRows:
         self._of_G, self._of_B = Selection(matrix.G, is_kept), Selection(matrix.B, ~is_merged)
         self._of_U = Selection(matrix.U, columns=~is_merged)
         self._Gy = matrix.Gy[is_kept][:, ~is_merged]
-        self.holds(matrix)
+        self.holds(matrix)  # which takes the factors
 
     def holds(self, matrix: NewtonMatrix) -> bool:
-        """Whether the lines are still multiples, which nonlinear ones may be only by chance."""
+        """Whether the lines are still multiples, which nonlinear ones may be only by chance.
+
+        It takes this matrix's factors, and so must come before each merge.
+        """
         if not self._is_needed or same_arrays(self._read, _values(matrix)):
             return True
         factors = _multiples(matrix, *self._pairs)

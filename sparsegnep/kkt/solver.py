@@ -135,9 +135,9 @@ class LinearSolver:
 
     def _affords_fallback(self, matrix: NewtonMatrix, budget: float) -> bool:
         """Whether there is a stronger preconditioner, whose step costs at most the budget."""
-        fallbacks = self.choice.plans[1:2]
-        work = (self._chooser.preconditioner_work(plan, matrix, budget) for plan in fallbacks)
-        return min(work, default=inf) <= budget
+        if len(self.choice.plans) == 1:
+            return False
+        return self._chooser.preconditioner_work(self.choice.plans[1], matrix, budget) <= budget
 
     def _step_work(self) -> float:
         factors = self.structure.across.added(sum(self._context.work))

@@ -113,9 +113,8 @@ class CyclePreconditioner:
             return lambda rhs: rhs
         across, lengths = self._structure.across, [np.diff(root.indptr) for root in roots]
         terms = across.added(int(sum(np.sum(part.astype(float) ** 2) for part in lengths)))
-        sparse_below = (
-            FULL * (size / 2) ** 2
-        )  # entries; cycles overlap so much that M fills in early
+        # In entries. Cycles overlap so much that M fills in early.
+        sparse_below = FULL * (size / 2) ** 2
         if not is_small or terms < sparse_below:
             resources.require_entries(min(terms, size**2), "the reduced matrix M")
             root = stack_rows(roots, size)
