@@ -109,3 +109,11 @@ def test_a_run_that_clipping_leads_past_the_pole_of_a_delay_begins_again(seed):
     assert result.success
     assert any("a cold start" in record.note for record in result.history)
     assert sg.verify(model, result.x, variational=True)
+
+
+def test_a_few_commodities_under_limits_are_solved_whole():
+    instance = drawn("freight_timetable", 10_000, 0)
+    result = sg.solve(instance.model())
+    assert_right("freight_timetable", instance, result)
+    assert "working set" in result.seconds
+    assert "working set" not in notes(result)

@@ -33,6 +33,9 @@ from sparsegnep.solver.state import State
 SHARPER = 0.03  # of the tolerance: the last steps are cheap, and x gains digits from them
 # Arcs that are left out no longer hold the tolls, so under limits a set must shrink this far.
 WORTH_DROPPING = 0.75
+# Under limits, rounds take twice the whole game's steps, and each is ordered anew. So a first set
+# with more than this share of the variables saves nothing.
+WORTH_ROUNDS = 1 / 3
 TOLLS_SETTLED = 1e-3  # the gap from which a negative cost is taken to stay so
 ROUND_STEPS = 3  # that a working set typically lasts, and in which its ordering must pay
 OUTGROWN_FACTOR = 1.2  # times the variables for which a direct solve was chosen
@@ -128,6 +131,9 @@ class _Rounds:
             state = whole_state(prices, self._task.settings.options)
         else:
             state = self._opening(prices, penalties, Round(gap, prices.paid, gap), missed)
+            is_crowded = state.point.problem.whole_n > WORTH_ROUNDS * self._task.problem.whole_n
+            if is_crowded and self._flows.limits.exist:
+                return False
             state = begin(state, self._rule)
         self._run.reach(state)
         if self._flows.limits.across.any(self._flows.limits.lengths == 0):
