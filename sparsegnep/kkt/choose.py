@@ -97,7 +97,7 @@ class Chooser:
         """The counted work of one step by a direct plan, with its share of the analysis."""
         analysis = ANALYSIS_WORK * self._structure.entries / self._context.steps
         factors = self._form(plan, matrix).step_work(matrix, budget)
-        refining = (1 + FEW_PRODUCTS) * self._structure.product_work  # after the first residual
+        refining = FEW_PRODUCTS * self._structure.product_work
         return factors + refining + analysis
 
     def preconditioner_work(self, plan: Plan, matrix: NewtonMatrix, budget: float) -> float:

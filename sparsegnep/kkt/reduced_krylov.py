@@ -25,7 +25,10 @@ def expected_products(matrix: NewtonMatrix, structure: Structure) -> float:
         return np.inf
     if structure.network:  # its cycles keep the products level
         return MANY_PRODUCTS if structure.has_shared_flows else FEW_PRODUCTS
-    return np.inf if matrix.is_mostly_linear() and not matrix.shape[2] else MANY_PRODUCTS
+    if matrix.is_mostly_linear() and not matrix.shape[2]:
+        return np.inf
+    # It is rows that become active which make M ill-conditioned.
+    return MANY_PRODUCTS if structure.coupling_rows.size else FEW_PRODUCTS
 
 
 def _product(

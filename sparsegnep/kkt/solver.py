@@ -116,7 +116,8 @@ class LinearSolver:
             return
         spent, reason = self._step_work(), f"took {self.iterations} products"
         self.choice = self.choice._replace(rent=self.choice.rent + spent)
-        is_due = self._mode == "auto" and self._chooser.is_worth_counting(self.choice.rent)
+        foreseen = max(self.choice.rent, self._context.steps * spent)
+        is_due = self._mode == "auto" and self._chooser.is_worth_counting(foreseen)
         if is_due and self._buy(matrix, spent, reason):
             return
         # Only own equalities pin variables, and so keep the superbasic ones few.
@@ -127,7 +128,7 @@ class LinearSolver:
 
     def _reconsider_factors(self, matrix: NewtonMatrix, refinements: int) -> None:
         """Where refinement costs more than LDLᵀ itself, blame the skew, or else tiny pivots."""
-        plan, refining = self._plan, refinements * self.structure.product_work
+        plan, refining = self._plan, 2 * refinements * self.structure.product_work  # with solves
         if plan.method is Method.LDL and refining > self._chooser.step_work(plan, matrix):
             reason = f"took {refinements} refinements"
             if not self._heed_skew(matrix, reason) and self._has_stiff:
@@ -141,7 +142,9 @@ class LinearSolver:
 
     def _step_work(self) -> float:
         factors = self.structure.across.added(sum(self._context.work))
-        return factors + self.iterations * self.structure.product_work
+        # Finding the superbasic variables or their cycles takes as long as many products.
+        finding = MANY_PRODUCTS * bool(self._plan.method is Method.SUPERBASIC)
+        return factors + (finding + self.iterations) * self.structure.product_work
 
     def _buy(self, matrix: NewtonMatrix, budget: float, reason: str) -> bool:
         """Turn to factors, unless a step by them costs more than the budget or cannot fit."""

@@ -10,7 +10,7 @@ from sparsegnep.kernels.workers import CHUNK
 from sparsegnep.kkt.form import MANY_PRODUCTS
 from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.kkt.preconditioners.network import Network, find_network
-from sparsegnep.linalg.work import PASSES
+from sparsegnep.linalg.work import PRODUCT_WORK
 from sparsegnep.problem.patterns import (
     column_components,
     entry_rows,
@@ -55,7 +55,7 @@ class Structure:
         self.unknowns = matrix.across_unknowns.size(sum(matrix.shape[:2])) + matrix.shape[2]
         self.entries = self.unknowns + self.across.added(sum(block.nnz for block in blocks))
         # The work of one Krylov iteration, with Python's overhead but without any factor's solves.
-        self.product_work = float(PASSES * (self.entries + CHUNK))
+        self.product_work = float(PRODUCT_WORK * (self.entries + CHUNK))
         curved = entry_rows(matrix.S)
         self.diagonal = bool((curved == matrix.S.indices).all())
         separable = self.diagonal or (player[curved] == player[matrix.S.indices]).all()

@@ -75,7 +75,7 @@ class Analysis:
         is_full = 2 * pattern.nnz > FULL * self._sides * size**2
         is_dense = is_full if size > TINY_MATRIX else not self.symmetric
         self.entries, self.flops = float(pattern.nnz), 0.0  # of L
-        self._leaf_flops = 0.0
+        self._leaf_flops, self._is_dissected = 0.0, False
         if not size or (backend == "auto" and is_dense and kind != "inertia"):
             self.backend, self.entries, self.flops = "lapack", size**2 / 2, size**3 / 3
             return
@@ -131,17 +131,21 @@ class Analysis:
         """What the factor takes in a library. Pivoting about doubles its fill."""
         return ENTRY_BYTES * self._sides * (1 + (self._kind == "pivoted")) * self.entries
 
-    def dissect(self) -> None:
-        """Try a dearer ordering, if halving the work would repay it. AMD wins on trees.
+    def dissect(self, rent: float = np.inf) -> None:
+        """Try a dearer ordering, if halving the work, or a lower `rent`, would repay it.
 
         The root is left out of that hope: a heavy one shows that the graph has no small separator.
         """
-        hope = 0.5 * self._uses * self.work * (1 - self.fill.root_flops / self.fill.flops)
+        if self.backend != "supernodal" or self._is_dissected:
+            return
+        hope = 0.5 * self._uses * min(self.work, rent)
+        hope *= 1 - self.fill.root_flops / self.fill.flops
         if hope > DISSECTION_WORK * self._pattern.nnz / self._sides:
+            self._is_dissected = True
             graph = self.graph
             order = ordering.nested_dissection if ordering.metis() else ordering.minimum_degree
             dissected = count_fill(graph, order(graph))
-            self._adopt(min(self.fill, dissected, key=lambda fill: fill.flops))
+            self._adopt(min(self.fill, dissected, key=lambda fill: fill.flops))  # AMD wins on trees
 
 
 class Factorization:
@@ -169,15 +173,21 @@ class Factorization:
         """The work of a factorisation and its solves, or a lower estimate if that passes `budget`.
 
         Ordering takes longest where the fill explodes, which the graph's busiest parts show early.
+        They mislead where those are all of the fill, so they count only until a step's `budget`
+        would pay for the ordering.
         """
-        if not self._analysed and pattern.shape[0] > CHUNK and budget < np.inf:
+        counting = ANALYSIS_WORK * pattern.nnz
+        if not self._analysed and pattern.shape[0] > CHUNK and budget < counting:
             eighth = ordering.busiest_part(ordering.graph_of(pattern), pattern.shape[0] // 2**3)
             sixteenth = ordering.busiest_part(eighth, eighth.shape[0] // 2)
             small, large = (self._new_analysis(part).work + CHUNK for part in (sixteenth, eighth))
             # As if it grew like that in two of the three doublings to come, but at most cubically.
             if (estimate := large * min(large / small, 2**3) ** 2) > 2 * budget:
-                return estimate
-        return self.analyse(pattern).step_work
+                return min(estimate, counting)
+        analysis = self.analyse(pattern)
+        if analysis.step_work > budget:
+            analysis.dissect(budget)
+        return analysis.step_work
 
     def factor(self, matrix: Sparse) -> None:
         """Factor a matrix; raises Singular or TooLarge."""
@@ -207,8 +217,7 @@ class Factorization:
     def _new_backend(self, matrix: Sparse, analysis: Analysis) -> Backend:
         resources, size = self._context.resources, matrix.shape[0]
         what = f"the factorisation of a matrix with {size:,} rows"
-        if analysis.backend == "supernodal":
-            analysis.dissect()
+        analysis.dissect()
         vars(analysis).pop("graph", None)  # its memory is better spent on the factor
         if analysis.backend == "supernodal":
             return Supernodal(matrix, analysis.fill, analysis.symmetric, resources, what)

@@ -4,7 +4,8 @@ The unit of work is one entry of a sparse product with a vector, which takes abo
 """
 
 FLOPS_PER_ENTRY = 30  # that dense BLAS does in the same time
-PASSES = 8  # over the entries of its matrix, which one factorisation or Krylov iteration is worth
+PASSES = 8  # over the entries of its matrix, which one factorisation or multigrid cycle is worth
+PRODUCT_WORK = 3  # per entry of a matrix, for one Krylov iteration with its vector operations
 ANALYSIS_WORK = 400  # per entry of a matrix, for AMD and the symbolic factor
 DISSECTION_WORK = 3000  # the same for METIS
 STEPS, SOLVES = 15, 4  # that a game takes, and that each step takes with its matrix

@@ -9,14 +9,14 @@ from scipy.linalg import blas, lapack
 from sparsegnep.annotations import LEAST, ROUNDING, Sparse, Vector
 from sparsegnep.kernels import cycles
 from sparsegnep.kernels.products import arrays_of
-from sparsegnep.kernels.workers import in_parallel, on_each_thread
+from sparsegnep.kernels.workers import CHUNK, in_parallel, on_each_thread
 from sparsegnep.kkt.form import MANY_PRODUCTS
 from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.kkt.preconditioners.network import Cycles
 from sparsegnep.kkt.structure import Structure
 from sparsegnep.linalg.factorization import FULL, Context, Factorization, upper_symmetric_part
 from sparsegnep.linalg.libraries import Singular
-from sparsegnep.linalg.work import FLOPS_PER_ENTRY
+from sparsegnep.linalg.work import FLOPS_PER_ENTRY, PASSES
 from sparsegnep.problem.patterns import diagonal_matrix, same_arrays, squares, stack_rows
 
 WEAK = 0.1  # of its entry of W: a row to which M adds less needs only its diagonal
@@ -81,7 +81,7 @@ class CyclePreconditioner:
         alone, *mixed = np.transpose(across.total(sum(sums)))
         leaders = self._bundle_rows(*mixed)
         self._alone = alone[leaders]
-        product_flops = 2 * FLOPS_PER_ENTRY * structure.product_work  # with its solves
+        product_flops = 2 * FLOPS_PER_ENTRY * PASSES * (structure.entries + CHUNK)  # with solves
         self._strong = strong = _strongest(self._alone / self._give, product_flops)
         renamed = np.full(len(alone), -1, dtype=np.int32)
         renamed[leaders[strong]] = np.arange(len(strong))
