@@ -9,6 +9,7 @@ from sparsegnep.kkt.choose import Chooser
 from sparsegnep.kkt.form import Choice
 from sparsegnep.linalg import factorization
 from sparsegnep.linalg.cholmod import cholmod_problem
+from sparsegnep.linalg.factorization import Factorization
 
 
 @pytest.fixture(scope="session")
@@ -61,3 +62,16 @@ def backend(request):
     if request.param == "cholmod":
         request.getfixturevalue("cholmod")
     return request.param
+
+
+@pytest.fixture
+def factored_rows(monkeypatch):
+    """The sizes of all matrices that are factored."""
+    sizes, factor = [], Factorization.factor
+
+    def recording(self, matrix):
+        sizes.append(matrix.shape[0])
+        factor(self, matrix)
+
+    monkeypatch.setattr(Factorization, "factor", recording)
+    return sizes

@@ -173,19 +173,6 @@ def _congested_resources(players, resources, each, uses, seed=0):
     return rng, load, sparse.kron(sparse.eye_array(players), np.ones((1, each)), format="csr")
 
 
-@pytest.fixture
-def factored_rows(monkeypatch):
-    """The sizes of all matrices that are factored."""
-    sizes, factor = [], Factorization.factor
-
-    def recording(self, matrix):
-        sizes.append(matrix.shape[0])
-        factor(self, matrix)
-
-    monkeypatch.setattr(Factorization, "factor", recording)
-    return sizes
-
-
 @pytest.mark.parametrize("is_congested", [True, False])
 def test_rows_that_repeat_an_aggregate_or_each_other_are_factored_once(factored_rows, is_congested):
     rng, load, _ = _congested_resources(4000, 400, 5, 1)

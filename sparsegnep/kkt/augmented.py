@@ -4,8 +4,8 @@
     [ G                   -diag(slack)   Gy ] [ dv ]
     [ B                   0              -I ] [ dy ]
 
-What costs nothing to eliminate goes first: trivial aggregates, trivial or repeated inequalities,
-and leaves.
+Sums that are written out many times get unknowns of their own. Then what costs nothing to
+eliminate goes first: trivial aggregates, trivial or repeated inequalities, and leaves.
 """
 
 import numpy as np
@@ -14,7 +14,8 @@ from sparsegnep.annotations import Vector
 from sparsegnep.kernels.workers import CHUNK
 from sparsegnep.kkt.condensation import Condensation, find_leaves
 from sparsegnep.kkt.folding import Folding, Substitution, reach_of_aggregates, reach_of_rows
-from sparsegnep.kkt.form import Form, Method
+from sparsegnep.kkt.form import Form, Method, Rewriting
+from sparsegnep.kkt.lifting import LiftedSquares, LiftedTotals
 from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.kkt.parallel_rows import ParallelRows
 from sparsegnep.linalg.factorization import SMALL_MATRIX, Context, Factorization, Kind
@@ -48,21 +49,30 @@ class Augmented(Form):
         self._inequalities, self._context, self._method = inequalities, context, method
         self._analyse(matrix)
 
-    def _analyse(self, matrix: NewtonMatrix) -> None:
+    def _analyse(self, matrix: NewtonMatrix, lifts_squares: bool = True) -> None:
+        self._rewritings: list[Rewriting] = []
+
+        def rewritten(rewriting: Rewriting) -> NewtonMatrix:
+            self._rewritings.append(rewriting)
+            rewriting.holds(matrix)
+            return rewriting(matrix)
+
         # No elimination may come before pivoting, which is there to choose a safer order.
         # With less than a chunk of entries, Python's overhead outweighs a smaller factor.
         entries = sum(matrix.shape) + matrix.S.nnz + matrix.G.nnz + matrix.B.nnz
         is_condensed = entries > CHUNK and self._method is not Method.PIVOTED
-        self._substitute = _without_trivial_aggregates(matrix)
-        matrix = self._substitute(matrix)
-        removable = self._inequalities & is_condensed
-        is_folded = removable & reach_of_rows(matrix).is_trivial
-        self._fold = Folding(matrix, is_folded)
-        matrix = self._fold(matrix)
-        self._merge = ParallelRows(matrix, removable[~is_folded])
-        matrix = self._merge(matrix)
-        leaves = find_leaves(matrix) if is_condensed else None
-        self._condense = Condensation(matrix, self._method is Method.LDL, leaves)
+        symmetric, leaves = self._method is Method.LDL, None
+        if is_condensed:
+            matrix = rewritten(LiftedTotals(matrix, symmetric))
+        matrix = rewritten(_without_trivial_aggregates(matrix))
+        if is_condensed:
+            matrix = rewritten(LiftedSquares(matrix, lifts_squares))
+            removable = np.pad(self._inequalities, (0, matrix.shape[1] - len(self._inequalities)))
+            is_folded = removable & reach_of_rows(matrix).is_trivial
+            matrix = rewritten(Folding(matrix, is_folded))
+            matrix = rewritten(ParallelRows(matrix, removable[~is_folded]))
+            leaves = find_leaves(matrix)
+        self._condense = Condensation(matrix, symmetric, leaves)
         self._factorization = Factorization(KINDS[self._method], self._context)
 
     @property
@@ -73,15 +83,21 @@ class Augmented(Form):
         return self._factorization.step_work(self._condense.pattern, budget)
 
     def factor(self, matrix: NewtonMatrix, weights: Vector) -> None:
-        folded = self._fold(self._substitute(matrix))
-        if not self._merge.holds(folded):
-            self._analyse(matrix)
-            folded = self._fold(self._substitute(matrix))
-        self._factorization.factor(self._condense(self._merge(folded)))
+        rewritten = matrix
+        for rewriting in self._rewritings:
+            if not rewriting.holds(rewritten):
+                # Blocks that were squares only by chance would come and go in every step.
+                self._analyse(matrix, lifts_squares=not isinstance(rewriting, LiftedSquares))
+                return self.factor(matrix, weights)
+            rewritten = rewriting(rewritten)
+        return self._factorization.factor(self._condense(rewritten))
 
     def solve(self, rhs: Vector, tolerance: float) -> Vector:
-        folded = self._fold.reduced(rhs)
-        merged = self._merge.reduced(folded)
-        solved = self._factorization.solve(self._condense.reduced(merged))
-        step = self._merge.expanded(self._condense.expanded(solved, merged), folded)
-        return np.asarray(self._fold.expanded(step, rhs))
+        given = []
+        for rewriting in self._rewritings:
+            given.append(rhs)
+            rhs = rewriting.reduced(rhs)
+        step = self._condense.expanded(self._factorization.solve(self._condense.reduced(rhs)), rhs)
+        for rewriting in reversed(self._rewritings):
+            step = rewriting.expanded(step, given.pop())
+        return step

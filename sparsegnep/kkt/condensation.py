@@ -78,8 +78,8 @@ class Condensation:
         diagonal = np.arange(count + rows + aggregates)
         places = [(diagonal, diagonal)]
         if count < n:
-            left = Selection(self._R, columns=leaves, keep_shape=True)
-            right = Selection(self._Ct, columns=leaves, keep_shape=True, transpose=True)
+            left = Selection(self._R, entries=leaves[self._R.indices])
+            right = Selection(self._Ct, entries=leaves[self._Ct.indices], transpose=True)
             self._of_leaves = left, right
             self._product = TripleProduct(left(self._R), right(self._Ct), lower=symmetric)
             fill = self._product.pattern

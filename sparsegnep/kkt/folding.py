@@ -12,6 +12,7 @@ import numpy as np
 
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.kernels.products import product
+from sparsegnep.kkt.form import Rewriting
 from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.linalg.triple_product import TripleProduct
 from sparsegnep.problem.assembly import Assembly, Selection
@@ -67,7 +68,7 @@ class _Update:
         return self._sum
 
 
-class Substitution:
+class Substitution(Rewriting):
     """Takes out the `marked` aggregates. The matrix acts on (dx, dv) as before."""
 
     def __init__(self, matrix: NewtonMatrix, marked: Vector) -> None:
@@ -90,7 +91,7 @@ class Substitution:
         return replace(matrix, S=S, G=G, **kept)
 
 
-class Folding:
+class Folding(Rewriting):
     """Takes out the `marked` rows, whose slack must be positive."""
 
     def __init__(self, matrix: NewtonMatrix, marked: Vector) -> None:
@@ -108,7 +109,6 @@ class Folding:
         self._U = _Update(matrix.U, E, self._of_Gy(matrix.Gy))
 
     def __call__(self, matrix: NewtonMatrix) -> NewtonMatrix:
-        """The smaller matrix, which `reduced` and `expanded` then refer to."""
         if not self._gone.size:
             return matrix
         self._E, self._G = E, G = self._of_Et(matrix.Et), self._of_G(matrix.G)
@@ -121,7 +121,6 @@ class Folding:
         return replace(matrix, S=S, U=U, slack=matrix.slack.take(self._kept), **kept)
 
     def reduced(self, rhs: Vector) -> Vector:
-        """The smaller matrix's right-hand side."""
         if not self._gone.size:
             return rhs
         top, bottom = rhs[: self._n], rhs[self._n :]
@@ -129,7 +128,6 @@ class Folding:
         return np.concatenate([top, bottom.take(self._kept)])
 
     def expanded(self, step: Vector, rhs: Vector) -> Vector:
-        """The whole step for this `rhs`, from that of the smaller matrix."""
         if not self._gone.size:
             return step
         whole, n = np.empty(len(rhs)), self._n

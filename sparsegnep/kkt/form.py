@@ -80,3 +80,23 @@ class Form(ABC):
     def step_work(self, matrix: NewtonMatrix, budget: float) -> float:
         """The counted work of one step, if it is direct. Beyond `budget`, an estimate will do."""
         raise TypeError(f"the work of {self.name} is not known beforehand")
+
+
+class Rewriting(ABC):
+    """Turns the matrices of one pattern into others that give the same step, but factor faster."""
+
+    def holds(self, matrix: NewtonMatrix) -> bool:
+        """Whether it still suits these values. It may read them, and so comes before each call."""
+        return True
+
+    @abstractmethod
+    def __call__(self, matrix: NewtonMatrix) -> NewtonMatrix:
+        """The new matrix, which `reduced` and `expanded` then refer to."""
+
+    def reduced(self, rhs: Vector) -> Vector:
+        """The new matrix's right-hand side."""
+        return rhs
+
+    def expanded(self, step: Vector, rhs: Vector) -> Vector:
+        """The given matrix's step for this `rhs`, from that of the new matrix."""
+        return step

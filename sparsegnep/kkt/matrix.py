@@ -47,6 +47,8 @@ class NewtonMatrix:
     x_unit: Vector | None = None  # in the user's units, where x is equilibrated
     states: States | None = None
     across: Across = ALONE  # for vectors over the rows
+    # Where G is a constant Gx + Gy B with the aggregates substituted: Gx and that Gy.
+    rows_as_written: tuple[Sparse, Sparse] | None = None
 
     @property
     def shape(self) -> tuple[int, int, int]:

@@ -13,6 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from sparsegnep.annotations import FEW_ROUNDINGS, TINY, Sparse, Vector
+from sparsegnep.kkt.form import Rewriting
 from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.linalg.work import FLOPS_PER_ENTRY, PASSES
 from sparsegnep.problem.assembly import Selection
@@ -61,7 +62,7 @@ def _multiples(matrix: NewtonMatrix, copies: Sparse, originals: Sparse) -> Vecto
     return np.where(sums(rest**2) <= FEW_ROUNDINGS**2 * sums(copy**2), factors, np.nan)
 
 
-class ParallelRows:
+class ParallelRows(Rewriting):
     """Merges into the `marked` rows, whose slack must be positive, all that repeats them."""
 
     def __init__(self, matrix: NewtonMatrix, marked: Vector) -> None:
@@ -92,13 +93,9 @@ class ParallelRows:
         self._of_G, self._of_B = Selection(matrix.G, is_kept), Selection(matrix.B, ~is_merged)
         self._of_U = Selection(matrix.U, columns=~is_merged)
         self._Gy = matrix.Gy[is_kept][:, ~is_merged]
-        self.holds(matrix)  # which takes the factors
 
     def holds(self, matrix: NewtonMatrix) -> bool:
-        """Whether the lines are still multiples, which nonlinear ones may be only by chance.
-
-        It takes this matrix's factors, and so must come before each merge.
-        """
+        """Whether the lines are still multiples, which nonlinear ones may be only by chance."""
         if not self._is_needed or same_arrays(self._read, _values(matrix)):
             return True
         factors = _multiples(matrix, *self._pairs)
@@ -110,7 +107,6 @@ class ParallelRows:
         return bool(np.isfinite(factors).all() and (curvature >= 0).all())
 
     def __call__(self, matrix: NewtonMatrix) -> NewtonMatrix:
-        """The smaller matrix, for one that `holds`. `reduced` and `expanded` then refer to it."""
         if not self._is_needed:
             return matrix
         self._ratio = 1 / matrix.slack[self._members]
@@ -125,7 +121,6 @@ class ParallelRows:
         return self._slack * np.bincount(self._group, self._factors * self._ratio * of_members)
 
     def reduced(self, rhs: Vector) -> Vector:
-        """The smaller matrix's right-hand side."""
         if not self._is_needed:
             return rhs
         top, bottom = rhs[: self._n], rhs[self._n :]
@@ -134,7 +129,6 @@ class ParallelRows:
         return smaller
 
     def expanded(self, step: Vector, rhs: Vector) -> Vector:
-        """The whole step for this `rhs`, from that of the smaller matrix."""
         if not self._is_needed:
             return step
         whole, n = np.empty(len(rhs)), self._n

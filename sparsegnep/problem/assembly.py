@@ -51,7 +51,7 @@ class Assembly:
 class Selection:
     """The marked rows and columns of CSR arrays with one pattern, perhaps transposed, as CSR.
 
-    With `keep_shape`, the other columns stay, empty. The same values give the very same array.
+    Marking `entries` instead keeps the shape. The same values give the very same array.
     """
 
     def __init__(
@@ -60,14 +60,16 @@ class Selection:
         rows: Vector | None = None,
         columns: Vector | None = None,
         *,
-        keep_shape: bool = False,
+        entries: Vector | None = None,
         transpose: bool = False,
     ) -> None:
         part = whole = with_values(matrix, np.arange(matrix.nnz, dtype=matrix.indptr.dtype))
+        if entries is not None:
+            part = keep_entries(part, entries)
         if rows is not None and not rows.all():
             part = part[rows]
         if columns is not None and not columns.all():
-            part = keep_entries(part, columns[part.indices]) if keep_shape else part[:, columns]
+            part = part[:, columns]
         part = transposed(part).tocsr() if transpose else part
         self._numbered = None if part is whole else compact(part)
         self._read: Vector | None = None

@@ -34,6 +34,12 @@ def stack_rows(blocks: Sequence[Sparse], columns: int) -> Sparse:
     return sparse.vstack(blocks, format="csr")
 
 
+def widened(matrix: Sparse, columns: int) -> Sparse:
+    """A CSR array with empty columns added, up to so many."""
+    parts = matrix.data, matrix.indices, matrix.indptr
+    return sparse.csr_array(parts, (matrix.shape[0], columns))
+
+
 def entry_rows(matrix: Sparse) -> Vector:
     """The row of each stored entry of a CSR array (for CSC: the column)."""
     starts = matrix.indptr

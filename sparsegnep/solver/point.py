@@ -154,8 +154,9 @@ def newton_matrix(point: Point, ratio: Vector | None = None) -> NewtonMatrix:
     barrier = added(*problem.bounds.sides(ratio)) if problem.bounds.count else np.zeros(problem.n)
     slack = np.zeros(problem.n_rows)
     slack[: problem.rows.n_inequalities] = 1 / ratio[problem.bounds.count :]
-    G, Gy = rows.by_x, rows.by_y
+    G, Gy, as_written = rows.by_x, rows.by_y, None
     if rows.symmetric and (Gy.nnz or G is not rows.own):
+        as_written = (G, Gy) if problem.rows.linear and Gy.nnz else None
         G, Gy = rows.own, keep_entries(Gy, np.zeros(Gy.nnz, dtype=bool))
     units = problem.find(Equilibration)
     x_unit = units.x_unit if units else None
@@ -171,4 +172,5 @@ def newton_matrix(point: Point, ratio: Vector | None = None) -> NewtonMatrix:
         x_unit,
         problem.states,
         problem.across_rows,
+        as_written,
     )
