@@ -357,3 +357,22 @@ def test_a_column_of_bounds_runs_over_the_members_even_if_it_would_fit_one():
     x = family.variable(2, ub=[[1], [2]])
     family.minimize(ca.sumsqr(x - 5))
     assert_allclose(model.value(sg.solve(model), x), [[1, 1], [2, 2]], atol=1e-6)
+
+
+@pytest.mark.parametrize("limits", [[[1], [2]], [[1, 2, 3]]])
+def test_a_column_or_row_of_bounds_is_broadcast(limits):
+    model = sg.Model()
+    player = model.player()
+    x = player.variable((2, 3), ub=np.array(limits))
+    player.minimize(ca.sumsqr(x - 9))
+    found = model.value(sg.solve(model), x)
+    assert found == pytest.approx(np.broadcast_to(limits, (2, 3)))
+
+
+def test_a_player_who_only_keeps_a_constraint_needs_no_cost():
+    model = sg.Model()
+    buyer, operator = model.player(), model.player()
+    use, flow = buyer.variable(), operator.variable(ub=2)
+    buyer.minimize((use - 5) ** 2)
+    model.subject_to(use == flow)
+    assert sg.solve(model).x == pytest.approx([2, 2])

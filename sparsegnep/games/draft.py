@@ -191,6 +191,9 @@ def _spread(numbers: Vector, shape: Shape, members: int | None, name: str) -> Ve
     if _fits(numbers.shape, shape) and numbers.shape != (members, 1):
         copies = 1 if members is None else members
         return np.tile(numbers.ravel(), copies) if numbers.size > 1 else numbers.reshape(())
+    is_one_line = numbers.shape in ((shape[0], 1), (1, shape[1]))
+    if is_one_line and (members is None or len(numbers) != members):  # as in NumPy
+        return _spread(np.broadcast_to(numbers, shape), shape, members, name)
     if members is not None and len(numbers) == members and _fits(numbers.shape[1:], shape):
         return np.broadcast_to(
             numbers.reshape(members, prod(numbers.shape[1:])), (members, prod(shape))

@@ -64,6 +64,8 @@ def _require_complete(formulas: Formulas) -> None:
     for name, party in formulas.parties.items():
         if not party.variables:
             raise ValueError(f"{name} has no variables; add them with variable()")
+        if party.cost is None and (formulas.relations or formulas.states):
+            party.cost = ca.SX(0)  # such as an operator, who only keeps the constraints
         if party.cost is None:
             raise ValueError(f"{name} has no cost; call minimize or maximize, if only with 0")
     for state in formulas.states:
