@@ -1,12 +1,14 @@
 """Some entries of a Model's parameters, and what they shift."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import casadi as ca
 import numpy as np
 from scipy.sparse.linalg import aslinearoperator
 
-from sparsegnep.annotations import Vector
+from sparsegnep.annotations import MANY_ROUNDINGS, Vector
 from sparsegnep.games.draft import Draft
 from sparsegnep.games.expressions import flat
 from sparsegnep.games.shifts import ShiftedGame, Shifts
@@ -15,7 +17,7 @@ from sparsegnep.games.symbolic.readings import Slopes, unknown_name
 from sparsegnep.problem.patterns import diagonal_matrix
 from sparsegnep.sensitivity.derivative import Question
 
-NUDGE, WIDER = 1e-12, 1e3  # of a parameter: to either side of a kink, and as much farther
+NUDGE, WIDER = 1e-12, (1e3, 1e6)  # of a parameter: to either side of a kink, and as much farther
 KINK = 1e-4  # the least relative jump of a formula's derivative that counts
 
 
@@ -90,6 +92,11 @@ class ParameterEntries:
                 "a formula has a kink at this value of the parameter. The derivative is "
                 "one-sided, and holds for a small rise of it"
             )
+        if minds_kinks and self._has_jump(game, None if is_multiplier else expression):
+            game.note(
+                "a formula has a jump at this value of the parameter. The derivative leaves it "
+                "out, and so holds at most on one side"
+            )
         shifts = self._shifts(game, parameters)
         if slopes is None:
             outputs = game.of_multipliers(readings.constraint_index(result, expression))
@@ -104,22 +111,46 @@ class ParameterEntries:
         return np.asarray(shares * np.where(parameters == 0, 1.0, np.abs(parameters)))
 
     def _has_kink(self, game: ShiftedGame, slopes: Slopes | None, parameters: Vector) -> bool:
-        """There the derivatives by them jump, by as much across a short way as a long one."""
+        """Whether a derivative by them jumps."""
         mixture = np.random.default_rng(0).uniform(1, 2, len(self.columns))
-        nudge = self._nudge(parameters)
 
         def moves(at: Vector) -> Vector:
             _, *terms = vars(self._shifts(game, at)).values()
             terms += [slopes(at)[1]] if slopes else []
             return np.concatenate([[0.0], *(term @ mixture for term in terms if term is not None)])
 
+        return self._is_discontinuous(moves, parameters, KINK)
+
+    def _has_jump(self, game: ShiftedGame, expression: Any) -> bool:
+        """Whether the gradient, a constraint, a limit or the expression itself jumps."""
+        derivatives, readings, x = self._draft.differentiated(), self._draft.read(), game.original.x
+        limits = derivatives.row_lb, derivatives.row_ub, derivatives.lb, derivatives.ub
+
+        def values(at: Vector) -> Vector:
+            point = x, derivatives.totals(x, at), at, game.row_multipliers
+            parts = [derivatives.gradient(point), derivatives.rows(point)]
+            parts += [limit(at) for limit in limits]
+            if expression is not None:
+                parts.append(readings.value(replace(game.result, parameters=at), expression))
+            return np.concatenate([np.ravel(part) for part in parts])
+
+        return self._is_discontinuous(values, readings.parameters(game.result), MANY_ROUNDINGS)
+
+    def _is_discontinuous(
+        self, function: Callable[[Vector], Vector], parameters: Vector, least: float
+    ) -> bool:
+        """Whether an entry changes by over `least` of itself, and alike over any short way."""
+        nudge = self._nudge(parameters)
         with np.errstate(all="ignore"):
-            above = moves(parameters + nudge)
-            jump = np.abs(above - moves(parameters - nudge))
-            if not (jumps := jump > KINK * np.abs(above)).any():
-                return False
-            wide = moves(parameters + WIDER * nudge) - moves(parameters - WIDER * nudge)
-            return bool((jumps & (np.abs(np.abs(wide) - jump) < 0.5 * jump)).any())
+            above = function(parameters + nudge)
+            jump = np.abs(above - function(parameters - nudge))
+            jumps = jump > least * np.abs(above)
+            for wider in WIDER:
+                if jumps.any():
+                    wide = function(parameters + wider * nudge)
+                    wide -= function(parameters - wider * nudge)
+                    jumps &= np.abs(np.abs(wide) - jump) < 0.5 * jump
+        return bool(jumps.any())
 
     def _shifts(self, game: ShiftedGame, parameters: Vector) -> Shifts:
         derivatives, x = self._draft.differentiated(), game.original.x

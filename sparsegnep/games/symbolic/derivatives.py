@@ -70,7 +70,8 @@ class Derivatives:
             self.shown = np.arange(len(scope.positions[Side.Y]))
         for _, by_y in (self.row_jacobian, self.row_curvature, self.jacobian):
             by_y.keep_columns(self.shown)
-        self.affine = self.B.constant and gradient.is_affine(self.jacobian)
+        # A jump in a cost leaves no trace in its gradient.
+        self.affine = self.B.constant and gradient.is_affine(self.jacobian) and costs.is_smooth()
         del self._effects, self._progress
 
     @cached_property

@@ -95,7 +95,11 @@ class Stack:
     def is_affine(self, jacobians: Iterable[Jacobian]) -> bool:
         """A jump has a derivative of 0 on both sides, so constant derivatives are not enough."""
         constant = all(jacobian.constant for jacobian in jacobians)
-        return constant and all(term.is_smooth() for term, _ in self.parts)
+        return constant and self.is_smooth()
+
+    def is_smooth(self) -> bool:
+        """Whether no formula has a kink or a jump."""
+        return all(term.is_smooth() for term, _ in self.parts)
 
     def is_curved(self) -> Vector:
         """Marks the entries of common pieces that are not linear in the variables."""
