@@ -152,10 +152,14 @@ class Sides:
         return RowDerivatives(by_x, by_y, held, B, self._across.everywhere(symmetric))
 
     def _held(self, own: Sparse) -> Sparse:
-        """Prices hold no shared row, and only price takers the common equation of the states."""
+        """Prices hold no shared row that a player can act on.
+
+        Only price takers hold the common equation of the states.
+        """
         players, states = self._players, self._game._states
         row, player = entry_rows(own), players.owner[own.indices]
         holds = player < len(players) - self._game._prices
+        holds |= np.bincount(row, holds, own.shape[0])[row] == 0
         if states:
             common = row >= own.shape[0] + states.common_rows[0]
             holds &= ~common | players.price_takers[player]
