@@ -145,13 +145,15 @@ class _ModelRows(ConstraintRows):
         number, within = _located(self.offsets, row)
         relation = self._derivatives.game.relations[number]
         member, within = divmod(within, relation.rows.numel())
-        name, size = relation.name, relation.rows.numel()
+        name, shape = relation.name, relation.shape
         if (entries := self._derivatives.game.equations.get(number)) is not None:
             states = self._derivatives.formulas.states
             starts = np.cumsum([0, *(state.symbol.numel() for state in states)])
             number, within = _located(starts, int(entries[within]))
-            name, size = f"the equation of {states[number].name}", states[number].symbol.numel()
-        label = name if size == 1 else f"{name} row {within}"
+            name, shape = f"the equation of {states[number].name}", states[number].symbol.shape
+        label = name if max(shape) == 1 else f"{name} row {within}"
+        if min(shape) > 1:
+            label = f"{name} {list(divmod(within, shape[1]))}"
         holder = relation.holder
         return f"{label} for {_member_name(holder, member)}" if holder and holder.members else label
 
