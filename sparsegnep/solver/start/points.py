@@ -14,6 +14,7 @@ from sparsegnep.problem.ownership import SHARED
 from sparsegnep.problem.patterns import column_components, keep_entries, squares, with_values
 from sparsegnep.problem.problem import Iterate, Problem
 from sparsegnep.solver.point import Point, evaluate, functions_at, newton_matrix
+from sparsegnep.solver.start.balancing import balanced
 from sparsegnep.solver.start.magnitudes import (
     column_units,
     moves_together,
@@ -145,6 +146,10 @@ def centred_start(
     """A point of the equilibrated problem, well inside the bounds and on its central path."""
     base = np.clip(0.0 if guess is None else guess, problem.bounds.lb, problem.bounds.ub)
     reference = _defined_point(problem, base)
+    amounts = None
+    if balance := balanced(reference, base):
+        amounts = np.abs(balance.x - base)
+        reference, base, guess = balance, balance.x, balance.x
     matrix = linear.analyse(newton_matrix(reference))
     units, group = column_units(matrix, problem.across), _tied_variables(problem, matrix.G)
     rows = problem.row_values(base) if problem.rows.linear else reference.rows
@@ -154,6 +159,8 @@ def centred_start(
         size = np.fmax(size, _common_size(reference, matrix, units, linear))
     if guess is not None and not (problem.affine or problem.convex):
         size = near_guess(size, reference)
+    if amounts is not None:
+        size = np.where(amounts > 0, amounts, size)
     del matrix, units  # for millions of variables, the start would set the peak memory
     target = base + move if problem.rows.linear else reference.x
     x = _pushed_inside(problem, target, size * (1.0 if guess is None else GUESS_MARGIN))
