@@ -15,6 +15,7 @@ from sparsegnep.certify.status import Status, Stop
 from sparsegnep.flows.rounds import solve_in_rounds, widened
 from sparsegnep.games.compilation import CompiledGame
 from sparsegnep.games.game import Game, as_game, communicator, has_players, parameter_values
+from sparsegnep.games.symbolic.heartbeat import listening
 from sparsegnep.kernels.workers import working
 from sparsegnep.linalg.cholmod import cholmod_problem
 from sparsegnep.linalg.resources import OutOfTime, Resources
@@ -32,7 +33,7 @@ from sparsegnep.solver.driver import solve_whole
 from sparsegnep.solver.history import TABLE_HEADER, Step, table_row
 from sparsegnep.solver.loop import Run
 from sparsegnep.solver.options import Options, Settings
-from sparsegnep.solver.report import report
+from sparsegnep.solver.report import report, report_without_set_up
 from sparsegnep.solver.result import Result
 from sparsegnep.solver.rule import Task
 
@@ -160,8 +161,15 @@ class _Request:
 
         resources.show_progress = paced(show)
         if not isinstance(game, Game):
-            with resources.phase("model set-up"):
-                game = as_game(game, paced(lambda stage: show(f"setting up the model: {stage}")))
+            progress = paced(lambda stage: show(f"setting up the model: {stage}"))
+            # A rank that stopped alone would leave the others waiting.
+            listener = nullcontext() if across.is_split else listening(resources.check_time)
+            try:
+                with resources.phase("model set-up"), listener:
+                    game = as_game(game, progress)
+            except OutOfTime:
+                stop = Stop(Status.TIME_LIMIT, "Stopped at the time limit, in the model's set-up.")
+                return report_without_set_up(game, settings, resources, stop)
         self._compiled = compiled = CompiledGame(game, self.weights, across)
         task = Task(compiled.problem, settings, resources, *_starting_values(compiled, self.x0))
         show(TABLE_HEADER)
@@ -209,7 +217,7 @@ def _outcome(
     except KeyboardInterrupt as interrupt:
         return Stop(Status.INTERRUPTED, f"Stopped by {str(interrupt) or 'Ctrl-C'}.")
     except MemoryError as error:
-        return Stop(Status.OUT_OF_MEMORY, f"Out of memory: {error}.")
+        return Stop(Status.OUT_OF_MEMORY, f"Out of memory: {str(error) or 'an allocation failed'}.")
     raise AssertionError("the loop ends only by Stop")
 
 

@@ -51,9 +51,9 @@ BELOW_ONE = linear_game([-4], [[1]], upper=1, Q=[[2]])  # min (x - 2)², so the 
         (CHEAPER, [10, 0], [-1]),
         (BELOW_ONE, [1], [2]),
         (linear_game([-4], Q=[[2]]), [2], []),
-        (linear_game([0], Q=[[2]]), [1e-12], []),  # nothing but the user's unit gives a size
+        (linear_game([0], Q=[[2]]), [0], []),  # nothing gives a size
         (linear_game([0, 0], [[1, 1]], 1, 1), [0.3, 0.7], [1e-9]),  # no cost at all
-        (linear_game([1, 0], [[0, 1]], upper=5, lb=[1, -9]), [1, 2], [1e-12]),  # one without a cost
+        (linear_game([1, 0], [[0, 1]], upper=5, lb=[1, -9]), [1, 2], [0]),  # one without a cost
         (linear_game([1], lb=1e9), [1e9 - 1e-6], []),  # rounding, at a bound
         (linear_game([1, 2], [[1, 1]], 2e9 + 1, 2e9 + 1, lb=1e9), [1e9 + 1 + 5e-7, 1e9], [-1]),
         (linear_game([1, 1, -1], [[1, -1, 0]], 0, 0, lb=0, ub=5), [1e-15, 0, 5], [0]),
@@ -83,6 +83,7 @@ def test_solutions_pass(game, x, v):
         ),
         ("dual", linear_game([-4], Q=[[2]]), [2 + 1e-6], []),
         ("dual", linear_game([-4e-12], Q=[[2]]), [1e-12], []),  # small units
+        ("dual", linear_game([0], Q=[[2]]), [1e-12], []),  # which is 1 in another unit
         ("dual", linear_game([-2e15 - 20], Q=[[2]], lb=1e15), [1e15 + 8], []),  # no rounding error
         ("dual", CHEAPER, [0, 10], [-2]),
         ("dual", linear_game([4], [[1]], upper=1, Q=[[2]]), [1], [-6]),  # the wrong sign
@@ -113,21 +114,24 @@ def test_one_residual_is_enough_to_refuse():
 def test_a_force_counts_over_the_way_that_it_would_push():
     """The force is small beside its terms, but nothing stops it."""
     game = linear_game([1, -1 - 1e-3], [[1, -1]], 0, 0, lb=0, ub=10)
-    assert judged(game, [1, 1], [-1]).gains == pytest.approx([1e-3])
+    found = judged(game, [1, 1], [-1])
+    assert found.length[1] >= 1
+    assert found.gains == pytest.approx([1e-3 * found.length[1]])
 
 
 def test_fees_count_as_paid_but_buy_no_tolerance():
     """The second player, whose own cost is next to nothing, pays for the first one's row."""
     game = linear_game([1, 1e-9], [[1, 1]], 2, 2, lb=0, ub=[9, 1.5], sizes=[1, 1])
-    assert judged(game, [0.5, 1.5 - 1e-3], [-1]).stakes[1] > 1e-4
-    assert judged(game, [0.5, 1.5 - 1e-3], [-1e9]).stakes.max() < 2
+    assert judged(game, [0.5, 1.5 - 1e-3], [-1]).cost_scales[1] > 1e-4
+    assert judged(game, [0.5, 1.5 - 1e-3], [-1e9]).cost_scales.max() < 2
 
 
-def test_errors_that_each_player_could_afford_add_up():
-    """Those without a cost have the mean stake, and as much again in fees."""
-    game = linear_game([1] + [0] * 99, [[1] * 100], lower=99, lb=0, sizes=[1] * 100)
-    found = judged(game, [1] * 100, [1])
-    assert found.residuals.complementarity > 10 * (found.gains / found.stakes).max()
+def test_little_money_excuses_no_blunt_pair():
+    """The second variable is far from its bound, though next to nothing is lost by it."""
+    game = linear_game([1, 1e-12], [[1, 0]], lower=1, Q=np.diag([1, 0]), lb=0, ub=2)
+    found = judged(game, [1, 0.5], [2])
+    assert found.gains < TOL * found.cost_scales
+    assert found.residuals.complementarity > TOL
 
 
 def test_a_violation_counts_times_its_multiplier():

@@ -255,8 +255,9 @@ def test_a_cap_that_barely_binds_beside_large_outputs():
 def test_a_vertex_is_verified_though_it_shows_no_length():
     row = sg.LinearConstraint([[1, -1, 0]], 0, 0)
     game = sg.QuadraticGame([2, 1], np.zeros((3, 3)), [-1, 9, 1], lb=[0, 0, 5], constraints=row)
-    assert sg.verify(game, [1e-19, 0, 5])
-    assert "violates" in sg.verify(game, [1e-3, 0, 5]).message
+    assert sg.verify(game, [0, 0, 5])
+    for amount in (1e-3, 1e-19):  # the same point, in two units
+        assert "violates" in sg.verify(game, [amount, 0, 5]).message
     game = sg.QuadraticGame([2, 1], np.zeros((3, 3)), [-9, 1, 1], lb=[0, 0, 5], constraints=row)
     assert not sg.verify(game, [0, 0, 5])
 

@@ -19,6 +19,7 @@ from sparsegnep.problem.functions import (
 from sparsegnep.problem.own_hessian import OwnHessian
 from sparsegnep.problem.ownership import SHARED
 from sparsegnep.problem.patterns import (
+    column_maxima,
     diagonal_matrix,
     entry_rows,
     magnitudes,
@@ -31,8 +32,7 @@ from sparsegnep.problem.problem import Problem
 from sparsegnep.ranks.across import NONE
 
 RADIUS = 10  # lengths; without a box, rounding error in a linear cost would be an infinite gain
-PULL = 1e-3  # of the stakes: enough to bound a step, too little to show in the forces
-VISIBLE = ROUNDING**0.5  # of x: a move that rounding cannot hide, where a vertex shows no length
+PULL = 1e-3  # of the cost scales: enough to bound a step, too little to show in the forces
 
 
 def _room(found: Assessment) -> Vector:
@@ -74,7 +74,7 @@ def model_deviation(
     )
     U.eliminate_zeros()
     used = np.unique(U.indices)
-    U, B, at_x = U[:, used], hessian.right[used], whole.costs.gradient(x, y)
+    U, B, at_x = U[:, used], hessian.right[used], found.gradient
     if whole.across.is_split:  # where aggregates are common, but these belong to single players
         S, U, B = (S + U @ B).sorted_indices(), U[:, :0], B[:0]
     terms = magnitudes(S) @ np.abs(x) + magnitudes(U) @ (magnitudes(B) @ np.abs(x))
@@ -88,14 +88,15 @@ def model_deviation(
         change = 0.5 * (at_x + gradient(other, B @ other)) * (other - x)
         return whole.players.each(np.add, change + rounding)
 
-    A = whole.rows.derivatives(x, y).own[: whole.n_rows - len(whole.bounds.fixed)]
+    pins = len(whole.bounds.fixed)
+    A = whole.rows.derivatives(x, y).own[: whole.n_rows - pins]
     source, common = np.arange(A.shape[0]), whole.rows.common
     lb, ub, room = whole.bounds.lb, whole.bounds.ub, -whole.row_values(x)
     if is_joint is not None:
         room = _room(found)
-        radius = RADIUS * np.maximum(found.length, np.nan_to_num(found.reach, posinf=0.0))
-        if whole.across.max(found.length) < (least := VISIBLE * whole.across.magnitude(x)):
-            radius = np.maximum(radius, least)
+        terms_of_rows = whole.across_rows.completed(np.pad(abs(A) @ found.length, (0, pins)))
+        beside = column_maxima(A, terms_of_rows, np.divide)  # it may have to balance the others
+        radius = RADIUS * np.maximum(found.length, beside)
         lb, ub = np.maximum(lb, x - radius), np.minimum(ub, x + radius)
         A, source, common = _copies(whole, A, is_joint)
         is_single = np.diff(A.indptr) == 1
@@ -153,11 +154,11 @@ def frozen_game(found: Assessment) -> Problem:
     Its multipliers fit this very point, where the game's own would fit the exact solution.
     """
     whole, x, players = found.problem, found.x, found.problem.players
-    pull = PULL * players.spread(found.stakes / players.sizes) / found.length**2
+    pull = PULL * players.spread(found.cost_scales / players.sizes) / found.length**2
     pull = np.nan_to_num(pull, posinf=0.0)  # a fixed variable has no length
     if whole.states:  # these follow the decisions
         pull[whole.states.parts] = 0.0
-    at_x = whole.costs.gradient(x, whole.aggregates.values(x))
+    at_x = found.gradient
     pair = diagonal_matrix(pull), sparse.csr_array((whole.n, whole.aggregates.size))
     costs = Costs(lambda other, y: at_x + pull * (other - x), lambda other, y: pair, affine=True)
     return replace(whole, costs=costs, convex=True)

@@ -25,6 +25,7 @@ from sparsegnep.certify.minimality import (
     own_hessian,
 )
 from sparsegnep.certify.optimality import Assessment, assess
+from sparsegnep.certify.scales import BALANCED, FLOOR
 from sparsegnep.flows.pricing import ArcCosts, price
 from sparsegnep.flows.recognition import find_flows, is_large
 from sparsegnep.flows.rounds import equilibrium_tolls
@@ -122,8 +123,8 @@ def _verified(
         found = assess(problem, x, np.zeros(problem.n_rows))
         if np.isnan(found.residuals.primal):
             return _refusal(problem, np.inf, "A cost or constraint is not defined at x.")
-        # At a vertex only the multipliers tell whether so small a violation is negligible.
-        if found.residuals.primal > tol and problem.across.max(found.length) > tol:
+        # Only multipliers tell whether a slighter violation is negligible.
+        if found.residuals.primal > max(tol, BALANCED):
             return _infeasibility(found)
         try:
             with across.together():
@@ -138,11 +139,12 @@ def _verified(
 
 
 def _infeasibility(found: Assessment) -> Verification:
-    problem, violation, worst = found.problem, found.residuals.primal, found.most_violated
-    names = []
-    if worst is not None:
-        bound = worst < 0 and f"a bound of {problem.bounds.variable_name(-1 - worst)}"
-        names.append(bound or problem.rows.name(worst))
+    problem, violation = found.problem, found.residuals.primal
+    bounds, rows = (
+        np.flatnonzero(errors >= violation)[:1] for errors in (found.bound_errors, found.row_errors)
+    )
+    names = [f"a bound of {problem.bounds.variable_name(int(i))}" for i in bounds]
+    names += [problem.rows.name(int(row)) for row in rows]
     message = f"x violates {problem.across.named(names)[0]}, by {violation:.1e} of its size."
     return _refusal(problem, violation, message)
 
@@ -229,11 +231,20 @@ class _Responses:
         if is_joint is None and self._is_proven(model, response):
             return self._priced, self._priced.gains
         assert model.problem.costs.values is not None
+        self._narrow_scales(response.assessment.x)
         return response.assessment, -model.problem.costs.values(response.assessment.x)
+
+    def _narrow_scales(self, response: Vector) -> None:
+        """A cost that no response can change, such as one that a row forces, hides no gain."""
+        priced, players = self._priced, self._task.problem.players
+        move = np.abs(response - priced.x)
+        share = players.each(np.maximum, move / priced.length)
+        in_play = players.each(np.add, move * priced.force_scales) / share
+        self._scales = np.fmin(priced.cost_scales, np.where(in_play > 0, in_play / FLOOR, np.nan))
 
     def _gains(self) -> Vector | None:
         """None if the responses were not found. Common multipliers are the quickest proof."""
-        self._priced = self._found
+        self._priced, self._scales = self._found, self._found.cost_scales
         if _proves(self._found, self._tol):
             return self._found.gains
         response, gains = self._solve_model(None)
@@ -257,13 +268,17 @@ class _Responses:
         )
 
     def _relative(self, gains: Vector) -> Vector:
-        return np.asarray(np.maximum(self._pooled(gains), 0) / self._pooled(self._priced.stakes))
+        if gains is self._priced.gains:  # which multipliers have proven
+            return self._priced.gaps
+        return np.asarray(np.maximum(self._pooled(gains), 0) / self._pooled(self._scales))
 
     def _refine(self, gains: Vector) -> None:
         """Replace doubtful estimates by the gains in the nonlinear game itself, worst first."""
-        problem, found, allowed = self._task.problem, self._priced, self._tol * self._priced.stakes
+        problem, found, allowed = self._task.problem, self._priced, self._tol * self._scales
         # Beside a pole of the Hessian the model moves nowhere, though a force is left.
-        doubt = np.maximum(gains / found.stakes, found.imbalance**2)
+        doubt = np.maximum(
+            gains / self._scales, problem.players.each(np.maximum, found.force_errors) ** 2
+        )
         suspects = np.flatnonzero(
             ~self._joint & ~problem.players.price_takers & (doubt > self._tol)
         )

@@ -1,12 +1,13 @@
 """Checking that a combination of constraints can hold nowhere within the bounds."""
 
+from collections.abc import Iterator
 from functools import partial
-from itertools import product
 
 import numpy as np
 
 from sparsegnep.annotations import MANY_ROUNDINGS, ROUNDING, Vector
 from sparsegnep.certify.optimality import EMPTY_ROW
+from sparsegnep.problem.functions import RowDerivatives
 from sparsegnep.problem.ownership import SHARED
 from sparsegnep.problem.patterns import magnitudes, read_only
 from sparsegnep.problem.problem import Problem
@@ -14,7 +15,8 @@ from sparsegnep.problem.problem import Problem
 CANCELLED = MANY_ROUNDINGS  # of its own terms: a slope that counts as zero
 MARGIN = 1e-11  # of its terms: by how much the combination must fail, so that data errors cannot
 CURVED = 1e-4  # the share of its curvature that a nonlinear row is trusted to keep farther out
-DISTANCES = 10.0 ** np.arange(-2, 13)  # in sizes of x: where nonlinear rows must look convex
+DISTANCES = 10.0 ** np.arange(-3, 13, 0.25)  # in sizes of x: where rows must look convex
+IN_THE_BOX = 64  # further points, drawn evenly between the bounds
 LISTED, LISTED_BOUNDS = 1000, 12  # names in Result.conflict
 MINOR = 1e-3  # of the heaviest: a constraint with less weight in the proof is not named
 RANK_DIGITS = 4  # constraints whose weights agree so far are named in the order given
@@ -54,7 +56,8 @@ def conflict(problem: Problem, x: Vector, weights: Vector) -> tuple[str, ...]:
     weight = size * row_terms(np.ones(len(x))) / np.maximum(problem.row_lengths(rows.by_x), 1)
     named = np.flatnonzero(weight >= MINOR * across.max(weight))
     rank = -np.round(np.log2(weight[named]), RANK_DIGITS)
-    named = named[np.lexsort((rank, problem.rows.owner[named] != SHARED))][:LISTED]
+    is_balance = named >= problem.rows.n_inequalities  # which only passes the trouble on
+    named = named[np.lexsort((rank, problem.rows.owner[named] != SHARED, is_balance))][:LISTED]
     pressure = rows.by_x[named].T @ weights[named]
     pressure /= np.where(terms > 0, terms, 1)
     pressed = np.append(pressure[bounds.lower], -pressure[bounds.upper]) > MINOR
@@ -72,7 +75,7 @@ def _lies_above_tangents(problem: Problem, x: Vector, weights: Vector) -> bool:
     """Whether each weighted row does so at random points, near and far."""
     if problem.rows.curvature is None:
         return True
-    y, rng = problem.aggregates.values(x), np.random.default_rng(0)
+    y = problem.aggregates.values(x)
     values, rows = problem.rows.values(x, y), problem.rows.derivatives(x, y)
     level = weights * (
         problem.row_terms(rows, np.ones(len(x))) == 0
@@ -80,19 +83,33 @@ def _lies_above_tangents(problem: Problem, x: Vector, weights: Vector) -> bool:
     bend = problem.rows.curvature(x, y, level)[0].diagonal()
     if problem.across.any(level * values > 0) and not problem.across.any(bend > 0):
         return False
-    # An x near 0 shows no size, so the user's unit is tried as well.
-    sizes = np.abs(x) + problem.across.magnitude(x), np.abs(x) + 1
-    for distance, size in product(DISTANCES, sizes):
-        move = distance * size * rng.uniform(-1, 1, len(x))
-        for other in (read_only(problem.bounds.keep_inside(x + sign * move)) for sign in (1, -1)):
-            step, reached = other - x, problem.row_values(other)
-            tangent = values + problem.row_changes(rows, step)
-            rounding = MARGIN * (
-                np.abs(reached) + problem.row_terms(rows, np.abs(x) + np.abs(step))
-            )
-            if problem.across.any(np.sign(weights) * (reached - tangent) < -rounding):
-                return False
+    for other in _samples(problem, x, np.abs(weights), rows, values):
+        step, reached = other - x, problem.row_values(other)
+        tangent = values + problem.row_changes(rows, step)
+        rounding = MARGIN * (np.abs(reached) + problem.row_terms(rows, np.abs(x) + np.abs(step)))
+        if problem.across.any(np.sign(weights) * (reached - tangent) < -rounding):
+            return False
     return True
+
+
+def _samples(
+    problem: Problem, x: Vector, weights: Vector, rows: RowDerivatives, values: Vector
+) -> Iterator[Vector]:
+    """Points that move along with the variables' units."""
+    assert problem.rows.curvature is not None
+    bounds, rng = problem.bounds, np.random.default_rng(0)
+    missed = problem.across_rows.dot(weights, np.abs(values))
+    bend = problem.rows.curvature(x, problem.aggregates.values(x), weights)[0].diagonal()
+    # How far a variable must go to change the rows by what they miss, if anything shows that.
+    way = np.fmin(missed / (magnitudes(rows.own).T @ weights), np.sqrt(missed / np.abs(bend)))
+    width = bounds.ub - bounds.lb
+    size = np.minimum(np.abs(x) + np.where(np.isfinite(way), way, 1.0), width)
+    for distance in DISTANCES:
+        move = distance * size * rng.uniform(-1, 1, len(x))
+        yield from (read_only(bounds.keep_inside(x + sign * move)) for sign in (1, -1))
+    for _ in range(IN_THE_BOX * problem.across.any(np.isfinite(width))):
+        drawn = bounds.lb + width * rng.random(len(x))
+        yield read_only(bounds.keep_inside(np.where(np.isfinite(width), drawn, x)))
 
 
 def violated_empty_rows(problem: Problem, violations: Vector | None = None) -> tuple[str, ...]:

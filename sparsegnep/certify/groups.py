@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from sparsegnep.annotations import ROUNDING, TINY, Sparse, Vector
+from sparsegnep.annotations import ROUNDING, Sparse, Vector
 from sparsegnep.certify.optimality import HIDDEN, Findings, Residuals, assess
 from sparsegnep.kernels.fusion import EACH, fused
 from sparsegnep.kernels.operands import taken
@@ -53,10 +53,8 @@ def assess_in_groups(problem: Problem, x: Vector, row_multipliers: Vector) -> Fi
     players = problem.players
     firsts = np.flatnonzero(np.diff(players.starts // GROUP_VARIABLES, prepend=-1))
     groups = [slice(*ends) for ends in pairwise([*firsts.tolist(), len(players)])]
-    primal, dual, gap, gains, stakes = np.transpose(in_parallel(point.judge, groups))
-    overall = across.sum(gains) / max(across.sum(stakes), TINY)
-    gap = across.max(np.append(gap, overall))
-    return Findings(problem, Residuals(across.max(primal), across.max(dual), gap))
+    residuals = np.transpose(in_parallel(point.judge, groups))
+    return Findings(problem, Residuals(*map(across.max, residuals)))
 
 
 @fused(EACH)
@@ -83,7 +81,7 @@ class _Point:
     by_variable: Sparse  # the transpose of G, if that has rows
 
     def judge(self, players: slice) -> tuple[float, ...]:
-        """A group's three residuals, then the sums of its gains and of its stakes."""
+        """A group's three residuals."""
         with np.errstate(all="ignore"):
             variables, rows = self._ranges(players)
             tail, head = (
@@ -102,10 +100,8 @@ class _Point:
             v = np.append(self.of_shared, self.of_balances[rows][row])
             found = assess(problem, np.append(self.x[kept], self.extent), v)
         if np.isnan(found.residuals.primal):
-            return np.nan, np.nan, np.nan, np.nan, np.nan
-        gains, gap = found.gains[:-1], (found.gains / found.stakes)[:-1].max()
-        dual, money = found.imbalance[:-1].max(), found.own_stakes[:-1].sum()
-        return found.residuals.primal, dual, gap, gains.sum(), money
+            return np.nan, np.nan, np.nan
+        return found.residuals.primal, found.force_errors[:-1].max(), found.gaps[:-1].max()
 
     def _ranges(self, players: slice) -> tuple[slice, slice]:
         """The players' variables, and their balances."""

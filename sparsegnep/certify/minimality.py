@@ -29,7 +29,7 @@ CORRECTIONS = 5  # Gauss-Newton steps that bring a deviation back onto the rows
 LSMR_PASSES = 10  # over the variables, in one such step; exact arithmetic would need one
 FEASIBLE = 1e-9  # of the change in a row's terms: the violation that they may leave
 EXPLAINED = 10  # times what the errors in the KKT conditions are worth: a gain that they may cause
-SLIGHT = 1e-6  # of a stake: a cost that a player cannot avoid must not hide its saddles
+SLIGHT = 1e-6  # of a cost scale: a cost that a player cannot avoid must not hide its saddles
 MOST_PLAYERS = 50  # per direction; each is probed with evaluations of the whole game
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(5)
 
@@ -85,7 +85,9 @@ def better_deviation(found: Assessment, tol: float, resources: Resources) -> Dev
     if found.problem.convex:
         return None
     problem, players = found.problem, found.problem.players
-    allowed = np.minimum(tol * found.stakes, EXPLAINED * found.gains + SLIGHT * tol * found.stakes)
+    allowed = np.minimum(
+        tol * found.cost_scales, EXPLAINED * found.gains + SLIGHT * tol * found.cost_scales
+    )
     with np.errstate(all="ignore"):
         for direction in _suspect_directions(found, resources):
             size = players.each(np.maximum, np.abs(direction) / found.length)
@@ -121,9 +123,11 @@ def own_hessian(found: Assessment, x: Vector, v: Vector) -> OwnHessian:
 
 
 def inertia(found: Assessment, hessian: OwnHessian, resources: Resources) -> Inertia:
-    """Curvature counts as flat where it is worth nothing beside the player's stake."""
+    """Curvature counts as flat where it is worth nothing beside the player's cost scale."""
     players = found.problem.players
-    least = players.spread(SLIGHT * found.stakes / players.sizes) / found.length**2
+    curved = players.each(np.maximum, found.length * hessian.magnitude(found.length))
+    money = np.maximum(found.cost_scales / players.sizes, SLIGHT * curved)  # it may pay nothing
+    least = players.spread(SLIGHT * money) / found.length**2
     return Inertia(hessian, found.length, np.minimum(least, 1 / TINY), players.costless, resources)
 
 

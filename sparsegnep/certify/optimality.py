@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsegnep.annotations import MANY_ROUNDINGS, ROUNDING, TINY, Vector
-from sparsegnep.certify.stakes import FLOOR, Stakes
-from sparsegnep.problem.patterns import transposed
+from sparsegnep.annotations import LEAST, MANY_ROUNDINGS, ROUNDING, TINY, Vector
+from sparsegnep.certify.scales import FLOOR, ORIGIN, Scales
+from sparsegnep.problem.patterns import column_maxima, transposed
 from sparsegnep.problem.problem import Problem
 
 EMPTY_ROW = MANY_ROUNDINGS  # of the data beside it: what arithmetic may leave of a limit of 0
@@ -36,111 +36,132 @@ class Findings:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Assessment(Findings):
-    """With all that led to them."""
+    """With all that led to them. Errors are relative, and money is in each player's unit."""
 
     x: Vector  # within the bounds
     v: Vector  # the multipliers of the rows, with their signs enforced
-    most_violated: int | None  # a row, or -1 - i for a bound of variable i; None on another rank
     violations: Vector  # per row, beyond rounding
+    row_errors: Vector  # the same over the row's scale
+    bound_errors: Vector  # per variable: by how much the given x is outside
+    force_errors: Vector  # and what is left of its forces, unless a bound holds it
+    bound_pairs: Vector  # and the smaller of its amount and that force
+    row_pairs: Vector  # per inequality: the smaller of its slack and its multiplier's force
     gains: Vector  # per player: what the errors are worth to it
     overdrafts: Vector  # of that, violations times their multipliers
-    stakes: Vector  # and what that counts against
-    own_stakes: Vector  # of which this is its own money
-    imbalance: Vector  # and its own dual residual
-    length: Vector  # per variable: how far it can be expected to move
-    reach: Vector  # and how far its rows allow
+    gaps: Vector  # and its own complementarity residual
+    cost_scales: Vector  # what the gains count against
+    gradient: Vector  # per variable, without the traces of what is 0
+    force_scales: Vector  # and what its force counts against
+    length: Vector  # and how far it is worth moving in a search
     on_bound: Vector  # marks the variables that a force holds on a bound
     binding: Vector  # and the rows that hold one
 
 
 def assess(problem: Problem, x: Vector, row_multipliers: Vector) -> Assessment:
     """Judge x with any multipliers for g and h. Those of the bounds follow from them."""
-    bounds, across, g = problem.bounds, problem.across, slice(problem.rows.n_inequalities)
-    inside, v = bounds.keep_inside(np.array(x)), row_multipliers.copy()
+    v, g = row_multipliers.copy(), slice(problem.rows.n_inequalities)
     v[g] = np.maximum(v[g], 0)
     with np.errstate(all="ignore"):
-        stakes = Stakes(problem, inside, v)
-        values = np.sign(stakes.values) * np.maximum(
-            np.abs(stakes.values) - _row_rounding(stakes), 0
-        )
-        violations = problem.rows.violations(values)
-        of_rows = violations / np.maximum(stakes.of_rows(), TINY)
-        outside = np.maximum(np.maximum(bounds.lb - x, x - bounds.ub) - ROUNDING * np.abs(x), 0)
-        outside /= np.where(bounds.lb == bounds.ub, np.abs(x) + stakes.extent, stakes.length)
-        primal = max(across.max(of_rows), across.max(outside))
-        presses = stakes.presses(stakes.force)
-        sizes = np.maximum(stakes.of_forces(), TINY)
-        # Multipliers so large that they drown a force leave it unknown, bound or no bound.
-        drowned = np.maximum(ROUNDING * stakes.prices - HIDDEN * sizes, 0)
-        drowned[bounds.fixed] = 0.0
-        error = np.maximum(np.abs(stakes.force) - stakes.force_rounding, 0)
-        gains = problem.players.each(np.add, error * _free_way(stakes, error, presses))
-        products = np.abs(stakes.v * values)
-        overdrafts, unearned = (
-            _by_holder(stakes, products * part) for part in (violations > 0, violations == 0)
-        )
-        gains += overdrafts + unearned
-        imbalance = np.abs(stakes.force) - np.minimum(stakes.force_rounding, HIDDEN * sizes)
-        imbalance = np.maximum(np.where(presses, 0.0, imbalance), drowned) / sizes
-        imbalance = problem.players.each(np.maximum, imbalance)
-        gap = max(across.max(gains / stakes.of_players), across.sum(gains) / stakes.total)
-        residuals = Residuals(primal, across.max(imbalance), gap)
-        if not np.isfinite(across.sum(stakes.force) + across.sum(stakes.values)):
-            residuals = Residuals(np.nan, np.nan, np.nan)
-        worst = int(np.argmax(excess := np.append(of_rows, outside[::-1])))
-        place = worst if worst < len(v) else worst - len(v) - len(x)
-        return Assessment(
-            problem,
-            residuals,
-            x=stakes.x,
-            v=stakes.v,
-            most_violated=None if excess[worst] < primal else place,
-            violations=violations,
-            gains=gains,
-            overdrafts=overdrafts,
-            stakes=stakes.of_players,
-            own_stakes=stakes.own,
-            imbalance=imbalance,
-            length=stakes.length,
-            reach=stakes.reach,
-            on_bound=presses & (error / sizes > stakes.amount / stakes.length),
-            binding=_binding(stakes, sizes),
-        )
+        return _assessed(Scales(problem, problem.bounds.keep_inside(np.array(x)), v), x)
 
 
-def _row_rounding(stakes: Stakes) -> Vector:
-    """A row without variables has no terms, so it goes by the data beside it."""
-    empty, across = stakes.problem.empty_rows(stakes.rows), stakes.across
-    if not across.any(empty):
-        return np.asarray(stakes.row_rounding)
-    limits = np.abs(stakes.values[~empty]) + stakes.row_rounding[~empty] / ROUNDING
-    beside = max(across.magnitude(stakes.x), across.median(limits[limits > 0], 0.0))
-    beside = max(beside, across.max(stakes.row_terms))
-    return np.where(empty, EMPTY_ROW * beside, stakes.row_rounding)
+def _assessed(scales: Scales, given: Vector) -> Assessment:
+    problem, across, x = scales.problem, scales.across, scales.x
+    players, g = problem.players, slice(problem.rows.n_inequalities)
+    length, row_scales = np.maximum(scales.length, TINY), np.maximum(scales.of_rows, TINY)
+    values = np.sign(scales.values) * np.maximum(np.abs(scales.values) - _row_rounding(scales), 0)
+    violations = problem.rows.violations(values)
+    row_errors = violations / row_scales
+    bound_errors = np.maximum(np.abs(given - x) - ROUNDING * np.abs(x) - LEAST, 0)
+    bound_errors /= length + np.abs(x) * (problem.bounds.lb == problem.bounds.ub)
+
+    sizes, is_pressed = np.maximum(scales.of_forces, TINY), scales.pressure > 0
+    force = np.maximum(np.abs(scales.force) - np.minimum(scales.force_rounding, HIDDEN * sizes), 0)
+    # Multipliers so large that they drown a force leave it unknown, bound or no bound.
+    drowned = np.maximum(ROUNDING * scales.prices - HIDDEN * sizes, 0)
+    drowned[problem.bounds.fixed] = 0.0
+    force_errors = np.maximum(force * ~is_pressed, drowned) / sizes
+
+    bound_pairs = np.minimum(force / sizes, np.where(is_pressed, scales.amount / length, np.inf))
+    influence = np.abs(scales.v) * problem.across_rows.completed(scales.own_sizes @ (1 / sizes))
+    row_pairs = np.minimum(np.maximum(-values[g], 0) / row_scales[g], np.minimum(influence[g], 1))
+    of_rows = np.pad(row_pairs, (0, problem.n_rows - len(row_pairs)))
+    pairs = np.maximum(bound_pairs, column_maxima(scales.rows.own, of_rows, lambda pair, _: pair))
+    pairs = players.each(np.maximum, pairs)
+
+    products = np.abs(scales.v * values)
+    overdrafts = _by_holder(scales, products * (violations > 0))
+    gains = players.each(np.add, force * _free_way(scales, force, is_pressed))
+    gains += _by_holder(scales, products * (violations == 0))
+    cost_scales = np.maximum(scales.of_costs, TINY)
+    # Sharp pairs need no money to vouch for them, and no money excuses a blunt one.
+    gaps = np.minimum(np.maximum(gains / cost_scales, pairs**2), pairs)
+    gaps = np.maximum(gaps, overdrafts / cost_scales)
+
+    primal = max(across.max(row_errors), across.max(bound_errors))
+    worst = primal, across.max(force_errors), across.max(gaps)
+    residuals = Residuals(*np.minimum(worst, 1 / ROUNDING).tolist())
+    if not np.isfinite(across.sum(scales.force) + across.sum(scales.values)):
+        residuals = Residuals(np.nan, np.nan, np.nan)
+    binding = np.ones(problem.n_rows, dtype=bool)
+    binding[g] = np.minimum(influence[g], 1) > np.abs(values[g]) / row_scales[g]
+    return Assessment(
+        problem,
+        residuals,
+        x=x,
+        v=scales.v,
+        violations=violations,
+        row_errors=row_errors,
+        bound_errors=bound_errors,
+        force_errors=force_errors,
+        bound_pairs=bound_pairs,
+        row_pairs=row_pairs,
+        gains=gains + overdrafts,
+        overdrafts=overdrafts,
+        gaps=gaps,
+        cost_scales=cost_scales,
+        gradient=scales.gradient,
+        force_scales=sizes,
+        length=_searched_length(scales),
+        on_bound=is_pressed & (force / sizes > scales.amount / length),
+        binding=binding,
+    )
 
 
-def _free_way(stakes: Stakes, error: Vector, presses: Vector) -> Vector:
+def _searched_length(scales: Scales) -> Vector:
+    """Where nothing tells a length, any will do: a search only proposes."""
+    fallback = np.where(np.isfinite(scales.reach) & (scales.reach > 0), scales.reach, 1.0)
+    length = np.maximum(np.maximum(scales.length, scales.typical), scales.distance)
+    return np.asarray(
+        np.maximum(np.where(length > 0, length, fallback), ORIGIN**2 * np.abs(scales.x))
+    )
+
+
+def _row_rounding(scales: Scales) -> Vector:
+    """A row in which nothing can move has no terms, so it goes by the limits beside it."""
+    bounds, across = scales.problem.bounds, scales.across
+    empty = scales.problem.row_terms(scales.rows, 1.0 * (bounds.lb < bounds.ub)) == 0
+    empty[len(empty) - len(bounds.fixed) :] = False
+    if not (scales.problem.rows.linear and across.any(empty)):
+        return np.asarray(scales.row_rounding)
+    limits = scales.row_rounding[~empty] / ROUNDING
+    beside = max(across.magnitude(scales.x), across.median(limits[limits > 0], 0.0))
+    beside = max(beside, across.max(scales.of_rows))
+    return np.asarray(scales.row_rounding + empty * EMPTY_ROW * beside)
+
+
+def _free_way(scales: Scales, force: Vector, is_pressed: Vector) -> Vector:
     """How far each variable would follow the force on it."""
-    bounds = stakes.problem.bounds
-    way = np.where(stakes.force > 0, stakes.x - bounds.lb, bounds.ub - stakes.x)
-    way = np.fmin(np.minimum(way, stakes.length), 0.5 * error / stakes.stiffness)
-    return np.where(presses, stakes.amount, way)
+    bounds = scales.problem.bounds
+    way = np.where(scales.force > 0, scales.x - bounds.lb, bounds.ub - scales.x)
+    way = np.fmin(np.minimum(way, scales.length), 0.5 * force / scales.stiffness)
+    return np.where(is_pressed, scales.amount, way)
 
 
-def _by_holder(stakes: Stakes, products: Vector) -> Vector:
+def _by_holder(scales: Scales, products: Vector) -> Vector:
     """Multiplier times slack or violation, shared among each row's holders by their terms."""
-    if not stakes.across.any(products != 0):
-        return np.zeros(len(stakes.problem.players))
-    own, sizes = stakes.own_sizes, stakes.amount + FLOOR * stakes.length
-    per_term = products / np.maximum(stakes.problem.across_rows.completed(own @ sizes), TINY)
-    return stakes.problem.players.each(np.add, sizes * (transposed(own) @ per_term))
-
-
-def _binding(stakes: Stakes, force_sizes: Vector) -> Vector:
-    own, g = stakes.own_sizes, slice(stakes.problem.rows.n_inequalities)
-    binding = np.ones(len(stakes.v), dtype=bool)
-    if stakes.across.anywhere(g.stop):
-        completed = stakes.problem.across_rows.completed
-        influence = np.minimum(stakes.v * completed(own @ (1 / force_sizes)), 1)
-        binding[g] = (influence * completed(own @ stakes.length) > np.abs(stakes.values))[g]
-    return binding
+    if not scales.across.any(products != 0):
+        return np.zeros(len(scales.problem.players))
+    own, sizes = scales.own_sizes, scales.amount + FLOOR * scales.length + LEAST
+    per_term = products / np.maximum(scales.problem.across_rows.completed(own @ sizes), TINY)
+    return scales.problem.players.each(np.add, sizes * (transposed(own) @ per_term))

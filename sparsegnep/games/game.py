@@ -246,6 +246,16 @@ def parameter_values(game: Any) -> Vector:
     return game._draft.formulas.parameter_values() if hasattr(game, "_draft") else np.empty(0)
 
 
+def outline(model: Any) -> tuple[Vector, int, list[int]]:
+    """Of a Model that is not set up: the sizes of its players, of x and of its constraints."""
+    formulas = model._draft.formulas
+    parties = formulas.parties.values()
+    sizes = np.array([party.own().numel() for party in parties], dtype=int)
+    sizes = sizes.repeat([party.count for party in parties])
+    unowned = sum(item.symbol.numel() for item in (*formulas.states, *formulas.prices))
+    return sizes, int(sizes.sum()) + unowned, [relation.size for relation in formulas.relations]
+
+
 def communicator(game: Any, given: Any = None) -> Any:
     """The given one, or else that over which the game has split itself; None for a single rank."""
     return as_communicator(getattr(game, "_comm", None) if given is None else given)

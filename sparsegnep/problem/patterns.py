@@ -1,6 +1,6 @@
 """Sparse arrays seen as a fixed pattern with changing values."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import sparse
@@ -105,6 +105,16 @@ def row_reduce(operation: np.ufunc, matrix: Sparse, values: Vector, empty: float
     if values.size:
         result[filled] = operation.reduceat(values, matrix.indptr[:-1][filled])
     return result
+
+
+def column_maxima(matrix: Sparse, of_rows: Vector, operation: Callable[..., Vector]) -> Vector:
+    """For each column: the largest finite operation(its row's value, |entry|), or 0."""
+    maxima, sizes = np.zeros(matrix.shape[1]), np.abs(matrix.data)
+    ends = entry_rows(matrix), matrix.indices
+    rows, columns = ends if matrix.format == "csr" else ends[::-1]
+    values = operation(of_rows.take(rows), sizes)
+    np.maximum.at(maxima, columns, np.where((sizes > 0) & np.isfinite(values), values, 0.0))
+    return maxima
 
 
 def column_components(rows: Sparse, links: Sparse = None) -> Vector:

@@ -37,7 +37,7 @@ from sparsegnep.solver.start.points import centred_start, earlier_point, paper_s
 from sparsegnep.solver.state import Recovery, State, Watch
 from sparsegnep.solver.worth import Worth
 
-REVISION = 7  # raise it whenever the insides change; no migration is needed for that
+REVISION = 8  # raise it whenever the insides change; no migration is needed for that
 Header = dict[str, Any]
 Arrays = dict[str, Vector]
 _ARCS = ("kept", "surcharge", "tail_row", "head_row", "demand", "limits", "penalty")

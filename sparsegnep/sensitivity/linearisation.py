@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sparsegnep.annotations import TINY, Sparse, Vector
-from sparsegnep.certify.stakes import Stakes
+from sparsegnep.annotations import ROUNDING, TINY, Sparse, Vector
+from sparsegnep.certify.scales import Scales
 from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.problem.patterns import magnitudes, scaled, with_values
 from sparsegnep.problem.problem import Iterate, Problem
@@ -34,9 +34,9 @@ class Linearisation:
     def __init__(self, problem: Problem, iterate: Iterate) -> None:
         self.problem, bounds, m = problem, problem.bounds, problem.m
         x = bounds.keep_inside(iterate.x.copy())
-        stakes = Stakes(problem, x, iterate.dual[bounds.count :])
-        length, force = _lengths_and_forces(stakes)
-        size, price = _sizes_and_prices(stakes, length, force)
+        scales = Scales(problem, x, iterate.dual[bounds.count :])
+        length, force = _lengths_and_forces(scales)
+        size, price = _sizes_and_prices(scales, length, force)
         money = float(np.median(force * length))
         of_constraints = np.append(bounds.spread(length), size)
         self.shift_unit = np.append(money / length, of_constraints)
@@ -47,7 +47,7 @@ class Linearisation:
         )
         self.worth /= money
         self.pins, self.rows = _pins(problem), slice(bounds.count, -len(bounds.fixed) or None)
-        self.matrix = _scaled_matrix(stakes, length, size, money)
+        self.matrix = _scaled_matrix(scales, length, size, money)
         pairs = slice(problem.n, problem.n + m)
         self.slack = np.maximum(iterate.slack, 0) / self.shift_unit[pairs]
         self.pressure = np.maximum(iterate.dual[:m], 0) / (self.unit * self.worth)[pairs]
@@ -69,20 +69,18 @@ def _positive(values: Vector) -> Vector:
     return np.where(is_known, values, np.median(values[is_known]) if is_known.any() else 1.0)
 
 
-def _lengths_and_forces(stakes: Stakes) -> tuple[Vector, Vector]:
-    """A variable goes as far as its rows allow, its force would push it, or money would last."""
-    fixed, force = stakes.problem.bounds.fixed, stakes.of_forces()
-    affordable = np.minimum(stakes.reach, np.max(stakes.amount * force) / force)
-    length = np.fmin(np.fmax(stakes.length, affordable), force / stakes.stiffness)
-    length = np.maximum(length, stakes.amount)
-    length[fixed] = force[fixed] = np.nan
-    return power_of_two(_positive(length)), _positive(force)
+def _lengths_and_forces(scales: Scales) -> tuple[Vector, Vector]:
+    """The judge's for a variable in use, and no finer than rounding resolves."""
+    length, force = np.maximum(scales.length, scales.typical), scales.of_forces.copy()
+    length[scales.problem.bounds.fixed] = force[scales.problem.bounds.fixed] = np.nan
+    length = np.maximum(_positive(length), ROUNDING * np.abs(scales.x))
+    return power_of_two(length), np.maximum(_positive(force), scales.force_rounding)
 
 
-def _sizes_and_prices(stakes: Stakes, length: Vector, force: Vector) -> tuple[Vector, Vector]:
+def _sizes_and_prices(scales: Scales, length: Vector, force: Vector) -> tuple[Vector, Vector]:
     """Of each row. Its price is the harmonic mean of those that would match a holder's force."""
-    problem, own = stakes.problem, stakes.rows.own
-    size = power_of_two(_positive(problem.row_terms(stakes.rows, length)))
+    problem, own = scales.problem, scales.rows.own
+    size = power_of_two(_positive(problem.row_terms(scales.rows, length)))
     holders = with_values(own, 1.0 * (own.data != 0)) @ np.ones(problem.n)
     price = holders / (magnitudes(own) @ (1 / force))
     return size, np.where(holders > 0, price, np.median(force * length) / size)
@@ -98,9 +96,9 @@ def _pins(problem: Problem) -> Pins:
     )
 
 
-def _scaled_matrix(stakes: Stakes, length: Vector, size: Vector, money: float) -> NewtonMatrix:
+def _scaled_matrix(scales: Scales, length: Vector, size: Vector, money: float) -> NewtonMatrix:
     """Without the pins, and with nothing on the diagonal."""
-    problem, given = stakes.problem, stakes.rows
+    problem, given = scales.problem, scales.rows
     rows = problem.n_rows - len(problem.bounds.fixed)
 
     def of_rows(block: Sparse, columns: Vector | None) -> Sparse:
@@ -111,6 +109,6 @@ def _scaled_matrix(stakes: Stakes, length: Vector, size: Vector, money: float) -
     Gy = sparse.csr_array((rows, problem.aggregates.size))
     if not given.symmetric:
         G, Gy = of_rows(given.by_x, length), of_rows(given.by_y, None)
-    S, U = scaled(stakes.S, length / money, length), scaled(stakes.U, length / money)
+    S, U = scaled(scales.S, length / money, length), scaled(scales.U, length / money)
     B = scaled(given.aggregate, None, length)
     return NewtonMatrix(S, U, B, G, Gy, Et, np.zeros(problem.n), np.zeros(rows), length)

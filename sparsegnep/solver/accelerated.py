@@ -1,6 +1,7 @@
 """The default method: predictor-corrector steps under a watchdog."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import astuple, replace
 
 import numpy as np
@@ -16,6 +17,7 @@ from sparsegnep.solver.start.points import centred_start, earlier_point, recentr
 from sparsegnep.solver.state import Move, Recovery, State, Watch
 from sparsegnep.solver.steps.jumps import jump
 from sparsegnep.solver.steps.polish import CHEAP, needs_polish, polished
+from sparsegnep.solver.steps.rounding import roundings
 from sparsegnep.solver.steps.stepping import step
 
 RESTARTS = 3  # after which a saddle is reported, not left
@@ -122,12 +124,29 @@ class AcceleratedRule(Rule):
             return None
         if state.is_judged:  # and refused; its residuals fall about as fast as the merit
             worst, tol = max(astuple(state.assessment.residuals)), self.task.settings.tol
-            below = HOPE * state.watch.current / max(worst / tol, 1.0)
+            below = HOPE * state.watch.current / np.clip(worst / tol, 1.0, 1 / UNCONVERGED)
             misled = state.watch.current <= tol and worst > max(UNCONVERGED, tol)
+            is_cheap = state.point.problem.whole_n <= CHEAP and state.watch.current <= tol
+            if (misled or is_cheap) and (move := self._exact_finish(state)):
+                return move
             state = replace(state, watch=replace(state.watch, judge_below=below, misled=misled))
         if state.watch.jumps:
             return jump(state, self.linear) or self._back_to_the_path(state)
         return step(state, self)
+
+    def _exact_finish(self, state: State) -> Move | None:
+        """A move after which the judge agrees, from a point that only it still refuses."""
+
+        def candidates() -> Iterator[Move]:
+            sharper = polished(state, self.linear) if self.linear.is_direct else None
+            if sharper:
+                yield sharper
+                yield from roundings(sharper.state)
+            yield from roundings(state)
+
+        final = replace(state.watch, extra_steps=EXTRA_STEPS, judge_below=math.inf, idle=1)
+        state = replace(state, watch=final)
+        return next((move for move in candidates() if self._passes(move.state)), None)
 
     def _back_to_the_path(self, state: State) -> Move | None:
         move = None
@@ -141,7 +160,8 @@ class AcceleratedRule(Rule):
     def recover(self, state: State) -> Move:
         if self._passes(state):
             return self.finish(state)
-        if move := recover(state, self):
+        is_near = state.watch.current <= math.sqrt(self.task.settings.tol)
+        if move := (is_near and self._exact_finish(state)) or recover(state, self):
             return move
         diverged = has_diverged(state.point, FAR)
         worst = max(astuple(state.assessment.residuals))

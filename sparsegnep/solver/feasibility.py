@@ -22,6 +22,7 @@ from sparsegnep.solver.start.scaling import locally_equilibrated
 from sparsegnep.solver.state import State
 
 SEARCH = Settings(tol=1e-9, max_iter=150)  # the least violation is an ordinary linear program
+SETTLED = 1e-12  # a merit at which it may end unjudged, since only the proof must hold
 NOISE = (1e-4, 1e-8, 0.0)  # shares of the largest multiplier below which the others may be 0
 VANISHED = 1e-4  # of a multiplier: what a repair leaves of one that should be 0
 REPAIRS, REFINEMENTS = 12, 10  # a repair may tip other slopes; a refinement undoes the damping
@@ -50,7 +51,8 @@ def restored(task: Task, state: State) -> Vector | None:
     relaxed, change = least_violation(costless, G, np.where(unit > 0, unit, 1.0))
     guess = None if problem.rows.linear else change.joined(x, 0.0)
     settings = replace(SEARCH, options=replace(task.settings.options, zeta=None))
-    found = solve_auxiliary(Task(relaxed, settings, task.resources, guess)).assessment
+    least = Task(relaxed, settings, task.resources, guess)
+    found = solve_auxiliary(least, lambda state: state.watch.current < SETTLED).assessment
     x = change.x_back(found.x)
     if costless.across_rows.dot(found.v, costless.row_values(x)) > SEARCH.tol:
         search = replace(task, problem=costless)

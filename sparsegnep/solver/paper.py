@@ -18,6 +18,7 @@ from sparsegnep.solver.start.points import paper_start
 from sparsegnep.solver.state import Move, State
 from sparsegnep.solver.steps.armijo import potential_reduction_step
 from sparsegnep.solver.steps.newton_system import NewtonSystem
+from sparsegnep.solver.steps.rounding import roundings
 
 REGULARIZATION = 1e-11  # for a singular JH; refinement removes its effect
 PATIENCE, PROGRESS = 50, 0.999  # within so many steps ‖H‖ must fall so far
@@ -53,6 +54,13 @@ class PaperRule(Rule):
     def move(self, state: State) -> Move | None:
         if (copies := true_copies(state.point)) is not None:
             return self._restart(self.open(copies), LOOK_ALIKES)
+        if state.is_judged:  # and refused, though ‖H‖ is small
+            for move in roundings(state):
+                is_small = (
+                    Metric(state.point.problem).norm(move.state.point.H) <= self.task.settings.tol
+                )
+                if is_small and move.state.assessment.residuals.within(self._relative_tol):
+                    return move
         recent = state.history[-PATIENCE:]
         stuck = len(recent) == PATIENCE and recent[-1].residual > PROGRESS * recent[0].residual
         stuck = stuck and all(record.kind != Kind.RESTART for record in recent)

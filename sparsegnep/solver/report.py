@@ -1,14 +1,19 @@
 """From the last state to a Result."""
 
 import time
+from typing import Any
 
 import numpy as np
 
 from sparsegnep.annotations import Vector
+from sparsegnep.certify.culprits import runaways, worst_equations
 from sparsegnep.certify.optimality import Residuals
 from sparsegnep.certify.status import Status, Stop
 from sparsegnep.games.compilation import CompiledGame
+from sparsegnep.games.game import outline, parameter_values
+from sparsegnep.linalg.resources import Resources
 from sparsegnep.problem.layout import pieces, shown_size
+from sparsegnep.solver.options import Settings
 from sparsegnep.solver.result import Result
 from sparsegnep.solver.rule import Task
 from sparsegnep.solver.state import State
@@ -36,12 +41,12 @@ def report(game: CompiledGame, task: Task, state: State | None, stop: Stop) -> R
         of_rows, of_bounds = game.multipliers(iterate.dual)
         x, *others = pieces(problem, iterate, state.point.y)
         z = x.copy(), *others  # the user may write to x
-    seconds = {name: value for name, value in resources.seconds.items() if name is not None}
     before = game.diagnosis() if stop.status == Status.INFEASIBLE else ""
     after = game.advice() if stop.status in _STUCK else ""
+    where = _where(state, task.settings.tol, stop) if state and stop.status in _STUCK else ""
     return Result(
         status=stop.status,
-        message=f"{before} {stop} {after}".strip(),
+        message=" ".join(filter(None, (before, str(stop), where, after))),
         z=z,
         sizes=game.sizes,
         costs=costs[problem.players.real],
@@ -56,6 +61,44 @@ def report(game: CompiledGame, task: Task, state: State | None, stop: Stop) -> R
         weights=game.weights,
         parameters=game.parameters.copy(),
         linear_solver="" if state is None else state.linear_solver,
-        seconds=seconds | {"total": time.perf_counter() - resources.started},
+        seconds=_seconds(resources),
         totals=totals,
     )
+
+
+def report_without_set_up(
+    model: Any, settings: Settings, resources: Resources, stop: Stop
+) -> Result:
+    """For a Model whose formulas were not differentiated in time. All values are NaN."""
+    sizes, n, rows = outline(model)
+    return Result(
+        status=stop.status,
+        message=str(stop),
+        z=np.full(n, np.nan),
+        sizes=sizes,
+        costs=np.full(len(sizes), np.nan),
+        multipliers=tuple(np.full(count, np.nan) for count in rows),
+        bound_multipliers=np.full(n, np.nan),
+        residuals=Residuals(np.nan, np.nan, np.nan),
+        history=(),
+        conflict=(),
+        method=settings.method,
+        tol=settings.tol,
+        options=settings.options,
+        weights=None,
+        parameters=parameter_values(model),
+        linear_solver="",
+        seconds=_seconds(resources),
+    )
+
+
+def _seconds(resources: Resources) -> dict[str, float]:
+    seconds = {name: value for name, value in resources.seconds.items() if name is not None}
+    return seconds | {"total": time.perf_counter() - resources.started}
+
+
+def _where(state: State, tol: float, stop: Stop) -> str:
+    point, worst = state.point, worst_equations(state.assessment, tol)
+    if stop.status != Status.DIVERGED:
+        return worst
+    return f"{runaways(point.problem, np.abs(point.x))} {worst}".strip()

@@ -9,6 +9,7 @@ from scipy import sparse
 from sparsegnep.annotations import Expression, Vector
 from sparsegnep.games.expressions import column, numbered, pick, sparse_expression
 from sparsegnep.games.formulas import Aggregate, Party
+from sparsegnep.games.symbolic.heartbeat import beat
 from sparsegnep.games.symbolic.matching import matched
 from sparsegnep.games.symbolic.scope import Scope, Side, runs
 from sparsegnep.games.symbolic.slopes import Slopes, slopes
@@ -86,6 +87,7 @@ class Effects:
         gradients: list[Expression] = []
         for scalar, symbols in zip(scalars.elements(), inputs, strict=True):
             progress(len(gradients))
+            beat()
             gradients.append(ca.gradient(scalar, symbols))
         stacked = ca.densify(column(gradients))
         gradient = pick(stacked, of_own)

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from sparsegnep.annotations import Expression, Sparse, Vector
 from sparsegnep.games.expressions import column, numbered, pick, sparse_expression
+from sparsegnep.games.symbolic.heartbeat import beat
 from sparsegnep.problem.patterns import entry_rows
 
 LONGER = 10  # times the median row; if all rows are long, none is set apart
@@ -42,6 +43,7 @@ def slopes(outputs: Expression, inputs: Expression) -> Slopes:
     """The derivative of a dense column by a column of symbols."""
     rows, columns, values = [np.empty(0, dtype=int)], [np.empty(0, dtype=int)], []
     for batch in _batches(outputs, inputs):
+        beat()
         part = outputs if len(batch) == outputs.numel() else pick(outputs, batch)
         matrix = ca.jacobian(part, inputs)
         pattern = numbered(matrix.sparsity())

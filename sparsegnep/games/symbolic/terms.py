@@ -12,6 +12,7 @@ from scipy import sparse
 from sparsegnep.annotations import Expression, Vector
 from sparsegnep.games.expressions import column, depends, occurring, pick
 from sparsegnep.games.formulas import Party
+from sparsegnep.games.symbolic.heartbeat import beat
 from sparsegnep.games.symbolic.kernels import call, mapped
 from sparsegnep.games.symbolic.scope import NOTHING, At, Scope, Side, runs
 from sparsegnep.games.symbolic.slopes import Slopes, slopes
@@ -32,6 +33,7 @@ class Entries:
 
 
 def _function(inputs: Sequence[Expression], output: Expression) -> Any:
+    beat()
     function = ca.Function("f", inputs, [output], {"allow_free": True})
     if function.has_free():
         raise StraySymbol(function.free_sx()[0])

@@ -24,6 +24,7 @@ REWIND_CENTRE = 0.1  # μ after a rewind, as a share of the best merit
 PERTURBATION = 0.1  # in units of x: enough to leave a saddle or a symmetry
 SEARCHES = 10  # from the best iterate, then from the start, each half a unit of x farther out
 FOUND = 1e-3  # a relative residual from which Newton's steps should finish
+PLAUSIBLE = 1e-2  # and the judge's there, which is near 1 where costs have merely faded
 
 
 def recover(state: State, rule: Rule) -> Move | None:
@@ -122,7 +123,7 @@ def _search(state: State, starts: list[Point], worth: Worth, rule: Rule) -> Move
         point, residual, taken = levenberg_marquardt(start, worth, rule.task.resources)
         trials += taken
         near = residual < FOUND and not has_diverged(point, FAR**2)
-        if near and State(point).assessment.residuals.within(FOUND):
+        if near and State(point).assessment.residuals.within(PLAUSIBLE):
             point = recentred(point, worth, max(residual**2, MANY_ROUNDINGS))
             return _jump(state, point, worth, f"{trials} least-squares steps", Recovery.SEARCH)
         start = recentred(replace(first, x=_perturbed(first, 0.5 * search, search)), worth, 1.0)

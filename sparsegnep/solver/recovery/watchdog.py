@@ -54,7 +54,9 @@ def observed(
     assert state.worth is not None
     watch = state.watch
     slow = value > SLOW * watch.current and not descends
-    slow = slow and (watch.misled or (descends is False and has_diverged(point, FAR)))
+    # An affine game has no tail to creep along, so its full steps are real progress.
+    misled = watch.misled and not (point.problem.affine and length >= 1)
+    slow = slow and (misled or (descends is False and has_diverged(point, FAR)))
     count: float = VAIN_COUNT if slow or _strains(state.point, point, state.worth) else 1
     is_short = length < SHORT and length * np.sqrt(point.problem.whole_m) < SHORT_OF_MANY
     count = DESCENT_COUNT if descends else SHORT_COUNT if is_short else count

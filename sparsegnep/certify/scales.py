@@ -1,0 +1,276 @@
+"""What errors count against: the magnitudes that a point itself shows, each in its own unit.
+
+Nothing here is compared with 1, or with a quantity of another unit. Amounts are measured from each
+variable's *anchor*: its nearest bound, or 0 if that is nearer. An unused option is at its anchor,
+so it adds nothing, however dear it is. A loose bound is no anchor.
+"""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+
+import numpy as np
+
+from sparsegnep.annotations import FEW_ROUNDINGS, LEAST, ROUNDING, TINY, Sparse, Vector
+from sparsegnep.problem.ownership import SHARED
+from sparsegnep.problem.patterns import (
+    column_maxima,
+    entry_rows,
+    magnitudes,
+    read_only,
+    row_reduce,
+    transposed,
+    with_values,
+)
+from sparsegnep.problem.problem import Problem
+
+FLOOR = 1e-2  # the share of what could be used or paid that counts where nothing is
+ORIGIN = 1e-5  # the share of a distance from 0 that counts as real, since 0 may be arbitrary
+NEAR = 1e-8  # the share of the amounts at which the functions are read "at the anchors"
+VANISHING = 100 * NEAR  # of its terms: what is left there of a function that is 0 at the anchors
+DWARFED = 1e5  # times its limit: the most that the terms of a linear row count for
+HOPS = 5  # the rows through which a variable may borrow a scale
+BALANCED = 1e-3  # of its terms: a smaller force holds no variable on its bound
+
+
+def _finite(sizes: Vector) -> Vector:
+    """A magnitude that is not finite says nothing."""
+    return np.where(np.isfinite(sizes), sizes, 0.0)
+
+
+def _cleared(values: Vector, noise: Vector | float) -> Vector:
+    """Interior points keep a trace where they mean 0."""
+    return np.where(np.abs(values) <= noise, 0.0, values)
+
+
+class Scales:
+    """The magnitudes at x, which is within its bounds, with multipliers v for the rows.
+
+    An equation is *homogeneous* if it is 0 at the anchors. Its terms may then all vanish, and it
+    borrows a scale from the lengths of its variables.
+    """
+
+    def __init__(self, problem: Problem, x: Vector, v: Vector) -> None:
+        self.problem, self.x, self.across = problem, read_only(x), problem.across
+        self.y = problem.aggregates.values(self.x)
+        self.rows = problem.rows.derivatives(self.x, self.y)
+        self.own_sizes, least = magnitudes(self.rows.own), np.full(problem.n, LEAST)
+        gradient = problem.costs.gradient(self.x, self.y)
+        gradient[problem.bounds.fixed] = 0.0
+        # Where nothing has a slope, every feasible point is stationary without multipliers.
+        self.v = _cleared(v, LEAST) * self.across.any(gradient != 0)
+        self.S, self.U = problem.curvature(self.x, self.y, self.v)
+        self.gradient = _cleared(gradient, self._terms(least))
+        values = problem.rows.values(self.x, self.y)
+        self.values = _cleared(values, problem.row_terms(self.rows, least))
+        self.force = self.gradient + self.rows.forces @ self.v
+        self.force[problem.bounds.fixed] = 0.0
+        self._gradient_rounding = ROUNDING * self._terms(np.abs(x) + LEAST)
+        self.slope = _cleared(np.abs(self.gradient), self._gradient_rounding)
+        self.prices = transposed(self.own_sizes) @ np.abs(self.v)
+        self._find_anchors()
+        self._read_constants()
+
+    def _find_anchors(self) -> None:
+        x, bounds = self.x, self.problem.bounds
+        on_lower = x - bounds.lb <= bounds.ub - x
+        nearest = np.where(on_lower, bounds.lb, bounds.ub)
+        self.from_bound = np.abs(x - nearest) <= np.abs(x)
+        self._anchor = np.where(self.from_bound, nearest, 0.0)
+        self._offset = x - self._anchor
+        self.distance = np.maximum(np.abs(self._offset) - ROUNDING * np.abs(x) - LEAST, 0)
+        # The force that drives each variable onto its anchor, if that is a bound.
+        self.pressure = np.where(on_lower, self.force, -self.force) * self.from_bound
+        self._row_terms = self.problem.row_terms(self.rows, np.abs(x) + LEAST)
+        self._is_held = self.pressure > BALANCED * (self.slope + self.prices)
+        self.row_rounding = ROUNDING * (self._row_terms + np.abs(self.values))
+        self.force_rounding = ROUNDING * (self.slope + self.prices) + self._gradient_rounding
+
+    def _read_constants(self) -> None:
+        """Each equation's value at the anchors, or 0 if that is only what its terms leave there."""
+        problem, offset = self.problem, self._offset
+        x = read_only(problem.bounds.keep_inside(self._anchor + NEAR * offset))
+        y = problem.aggregates.values(x)
+        of_rows, of_F = np.abs(problem.rows.values(x, y)), np.abs(problem.costs.gradient(x, y))
+        net = np.abs(self.values) + np.abs(problem.row_changes(self.rows, offset))
+        self._limits = np.where(of_rows <= VANISHING * net + self.row_rounding, 0.0, of_rows)
+        left = VANISHING * self._net_slope(offset) + ROUNDING * self._terms(np.abs(x) + LEAST)
+        self._constants = np.where(of_F <= left, 0.0, of_F)
+
+    def _net_slope(self, way: Vector) -> Vector:
+        """The gradient, and its change over this way. Terms that cancel do not count."""
+        change = self.S @ way + self.U @ self.across.total(self.rows.aggregate @ way)
+        return np.asarray(self.slope + _finite(np.abs(change)))
+
+    def _terms(self, sizes: Vector) -> Vector:
+        """The magnitude of what variables of these sizes add to each entry of F."""
+        terms = magnitudes(self.S) @ sizes
+        if self.y.size:
+            terms += magnitudes(self.U) @ self.across.total(magnitudes(self.rows.aggregate) @ sizes)
+        return _finite(terms)
+
+    def _largest(
+        self, operation: Callable[..., Vector], of_rows: Vector, of_F: Vector, of_y: Vector | float
+    ) -> Vector:
+        """For each variable, the largest operation(an equation's value, the variable's slope)."""
+
+        def largest(values: Vector, slopes: Sparse) -> Vector:
+            return column_maxima(slopes, values, operation)
+
+        through_y = np.maximum(largest(of_rows, self.rows.by_y), largest(of_F, self.U))
+        through_y = np.maximum(self.across.total(through_y), of_y)
+        direct = np.maximum(largest(of_rows, self.rows.by_x), largest(of_F, self.S))
+        return np.asarray(np.maximum(direct, largest(through_y, self.rows.aggregate)))
+
+    @cached_property
+    def stiffness(self) -> Vector:
+        """How fast each entry of F changes with its own variable."""
+        diagonal = self.S.diagonal()
+        if self.U.nnz:
+            through_y = self.U.multiply(transposed(self.rows.aggregate))
+            diagonal = diagonal + through_y @ np.ones(len(self.y))
+        return _finite(np.abs(diagonal))
+
+    @cached_property
+    def _sure_amount(self) -> Vector:
+        """Without a bound to measure from: as far as its forces push it, or its rows show."""
+        if self.across.all(self.from_bound):
+            return self.distance
+        pushed = np.where(self.stiffness > 0, (self.slope + self.prices) / self.stiffness, 0.0)
+        slack = np.maximum(-self.values, 0)
+        slack[self.problem.rows.n_inequalities :] = 0.0
+        shown = self.problem.row_terms(self.rows, self.distance * self.from_bound)
+        shown += np.where(slack < self._row_terms, slack, 0.0)  # a loose limit shows nothing
+        real = np.maximum(pushed, column_maxima(self.rows.own, shown, np.divide))
+        return np.where(self.from_bound, self.distance, np.minimum(real, self.distance))
+
+    @cached_property
+    def reach(self) -> Vector:
+        """How far each variable can go before it leaves its box or outweighs a marginal cost."""
+        bounds, terms = (
+            self.problem.bounds,
+            self.slope + self._terms(self._sure_amount) + self.prices,
+        )
+        inverse = _finite((self._constants != 0) / terms)
+        outweighs = 1 / self._largest(np.multiply, np.zeros(len(self.v)), inverse, 0.0)
+        return np.asarray(np.minimum(outweighs, bounds.ub - bounds.lb))
+
+    @cached_property
+    def own_costs(self) -> Vector:
+        """Per player: what it pays, and a share of what its cheapest variable could cost it."""
+        players, amount = self.problem.players, self._sure_amount
+        # A linear cost that leaves its player indifferent pushes nothing, yet things are traded.
+        traded = np.maximum(amount, np.where(self.stiffness > 0, 0.0, ORIGIN * self.distance))
+        at_prices = self._terms(traded - amount)
+        paid = traded * (self._net_slope(amount * np.sign(self._offset)) + at_prices)
+        # Variables that are on their way to a bound show the others no way.
+        lasting = amount * ~self._is_held
+        of_rows, of_F = (
+            self.problem.row_terms(self.rows, lasting),
+            self._terms(lasting) + self.slope,
+        )
+        totals = self.across.total(magnitudes(self.rows.aggregate) @ lasting)
+        width = self.problem.bounds.ub - self.problem.bounds.lb
+        crossed = np.where(width <= 2 * np.abs(self.x), width, 0.0)
+        way = np.maximum(self._largest(np.divide, of_rows, of_F, totals), crossed)
+        could_cost = (self.slope + self._terms(amount)) * np.minimum(way, self.reach)
+        could_cost[~(could_cost > 0) | (self._is_held & (amount > FLOOR**2 * way))] = np.inf
+        own = players.each(np.add, paid) + FLOOR * _finite(players.each(np.minimum, could_cost))
+        if states := self.problem.states:  # their remainder has curvature, but no cost
+            own[players.owner[states.remainder]] = 0.0
+        return np.asarray(own)
+
+    @cached_property
+    def total_cost(self) -> float:
+        """That of all players. A price times its excess need not be money, and is left out."""
+        return self.across.sum(self.own_costs[self.problem.players.real])
+
+    @cached_property
+    def of_costs(self) -> Vector:
+        """Per player, with what it pays for shared rows. Without any cost, the mean of all."""
+        players, shared = self.problem.players, self.problem.rows.owner == SHARED
+        if not self.across.any(shared):
+            return self.own_costs
+        holds = players.each(np.maximum, transposed(self.own_sizes) @ shared) > 0
+        mean = self.total_cost / self.across.size(len(players))
+        prices = transposed(self.own_sizes) @ (np.abs(self.v) * shared)
+        fees = players.each(np.add, prices * np.maximum(self._sure_amount, ORIGIN * self.distance))
+        own = np.where(holds & (self.own_costs == 0), mean, self.own_costs)
+        return np.asarray(own + np.minimum(fees, self.total_cost))
+
+    def _affordable(self, money: Vector, prices: Vector | float) -> Vector:
+        """How far each variable goes for this money of its player's; NaN without any."""
+        money = self.problem.players.spread(np.where(money > 0, money, np.nan))
+        return np.minimum(money / (self.slope + prices), np.sqrt(money / self.stiffness))
+
+    @cached_property
+    def amount(self) -> Vector:
+        """What counts of the distance from the anchor. Of that from 0, what forces bear out."""
+        if self.across.all(self.from_bound):
+            return self.distance
+        real = np.fmax(self._sure_amount, self._affordable(self.of_costs, self.prices))
+        return np.asarray(np.clip(real, ORIGIN * self.distance, self.distance))
+
+    @cached_property
+    def _mean_cost(self) -> Vector:
+        return np.asarray(self.of_costs / self.problem.players.sizes)
+
+    @cached_property
+    def typical(self) -> Vector:
+        """The amount that a variable would have, were it in use like its player's others.
+
+        Multipliers may vanish or run off, so it also takes that of the largest terms in its rows.
+        """
+        own, is_costless = self.own_sizes, (self._constants == 0) & (self.stiffness == 0)
+        paid_for = np.minimum(self.reach, self._affordable(self._mean_cost, self.prices))
+        typical = np.maximum(_finite(paid_for) * ~is_costless, self.amount)
+        most = np.fmin(self.reach, self._affordable(self._mean_cost, 0.0))
+        for _ in range(HOPS):
+            terms = own.data * typical[own.indices]
+            largest = self.problem.across_rows.completed(row_reduce(np.maximum, own, terms, 0.0))
+            # Of the rows that dwarf a variable, the most modest counts.
+            dwarfing = with_values(own, own.data * (terms < VANISHING * largest[entry_rows(own)]))
+            beside = _finite(1 / column_maxima(dwarfing, 1 / largest, np.multiply))
+            beside = np.minimum(beside, most)
+            if not self.across.any(FLOOR * beside > typical):
+                break
+            typical = np.maximum(beside, typical)
+        return np.asarray(typical)
+
+    def _in_use(self, terms_of: Callable[[Vector], Vector]) -> tuple[Vector, Vector]:
+        """Some equations' terms, and the same with a floor for variables that are hardly used."""
+        amount = np.maximum(self.amount, ROUNDING**2 * self.typical)
+        terms, use = terms_of(amount), _finite(amount / self.typical)
+        return terms, terms + FLOOR * _finite(terms * (terms / terms_of(amount * use)))
+
+    @cached_property
+    def of_rows(self) -> Vector:
+        """Each row's terms, but not those that only grow as x runs off."""
+        terms, in_use = self._in_use(partial(self.problem.row_terms, self.rows))
+        if self.problem.rows.linear:
+            terms = np.clip(DWARFED * self._limits, terms / DWARFED, terms)
+        # Arithmetic leaves traces in limits that are meant to be 0.
+        is_trace = self._limits <= FEW_ROUNDINGS * self.problem.row_terms(self.rows, self.typical)
+        return np.where(is_trace, in_use, terms)
+
+    @cached_property
+    def of_forces(self) -> Vector:
+        """The same for each entry of F, whose terms may also grow with the multipliers."""
+        players, (terms, in_use) = self.problem.players, self._in_use(self._terms)
+        money = self.of_costs.copy()
+        money[players.real] = np.maximum(money[players.real], self.total_cost)
+        payable = players.spread(money) / np.maximum(self.amount, TINY)
+        idle = FLOOR * _finite(players.spread(self._mean_cost) / self.typical)
+        homogeneous = in_use + np.fmin(self.prices, payable) + idle
+        others = np.fmin(terms + self.prices, self._constants / FLOOR + payable)
+        return np.asarray(self.slope + np.where(self._constants == 0, homogeneous, others))
+
+    @cached_property
+    def length(self) -> Vector:
+        """The amount from which a variable matters; 0 where nothing tells."""
+        of_rows, of_F = (
+            _finite(1 / (self.of_rows + np.abs(self.values))),
+            _finite(1 / self.of_forces),
+        )
+        outweighs = 1 / self._largest(np.multiply, of_rows, of_F, 0.0)
+        length = np.where(self.typical > self.amount, self.typical, np.inf)
+        return np.asarray(np.maximum(_finite(np.minimum(length, outweighs)), self.amount))
