@@ -93,6 +93,6 @@ def test_a_row_of_a_matrix_is_named_by_both_indices():
 
 def test_a_file_that_cannot_be_written_is_named(tmp_path):
     result, path = sg.solve(sg.QuadraticGame([1], [[1.0]], [1.0])), tmp_path / "absent" / "a.npz"
-    with pytest.raises(OSError) as caught:
+    with pytest.raises(FileNotFoundError) as caught:
         sg.save(path, result)
     assert str(path) in str(caught.value)
