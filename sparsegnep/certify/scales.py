@@ -144,12 +144,14 @@ class Scales:
         return np.where(self.from_bound, self.distance, np.minimum(real, self.distance))
 
     @cached_property
+    def _sure_terms(self) -> Vector:
+        """The magnitude of each entry of F, from those amounts alone."""
+        return np.asarray(self.slope + self._terms(self._sure_amount))
+
+    @cached_property
     def reach(self) -> Vector:
         """How far each variable can go before it leaves its box or outweighs a marginal cost."""
-        bounds, terms = (
-            self.problem.bounds,
-            self.slope + self._terms(self._sure_amount) + self.prices,
-        )
+        bounds, terms = self.problem.bounds, self._sure_terms + self.prices
         inverse = _finite((self._constants != 0) / terms)
         outweighs = 1 / self._largest(np.multiply, np.zeros(len(self.v)), inverse, 0.0)
         return np.asarray(np.minimum(outweighs, bounds.ub - bounds.lb))
@@ -164,15 +166,13 @@ class Scales:
         paid = traded * (self._net_slope(amount * np.sign(self._offset)) + at_prices)
         # Variables that are on their way to a bound show the others no way.
         lasting = amount * ~self._is_held
-        of_rows, of_F = (
-            self.problem.row_terms(self.rows, lasting),
-            self._terms(lasting) + self.slope,
-        )
+        of_rows = self.problem.row_terms(self.rows, lasting)
+        of_F = self._terms(lasting) + self.slope
         totals = self.across.total(magnitudes(self.rows.aggregate) @ lasting)
         width = self.problem.bounds.ub - self.problem.bounds.lb
         crossed = np.where(width <= 2 * np.abs(self.x), width, 0.0)
         way = np.maximum(self._largest(np.divide, of_rows, of_F, totals), crossed)
-        could_cost = (self.slope + self._terms(amount)) * np.minimum(way, self.reach)
+        could_cost = self._sure_terms * np.minimum(way, self.reach)
         could_cost[~(could_cost > 0) | (self._is_held & (amount > FLOOR**2 * way))] = np.inf
         own = players.each(np.add, paid) + FLOOR * _finite(players.each(np.minimum, could_cost))
         if states := self.problem.states:  # their remainder has curvature, but no cost
