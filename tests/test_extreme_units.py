@@ -27,7 +27,7 @@ DEMANDS = {  # each is 2 at a price of 2, with this slope
 }
 
 
-UNSOLVED = [("exponential", 1, 1e9), ("hyperbolic", 1e-9, 1e-9)]
+UNSOLVED = [("hyperbolic", 1e-9, 1e-9)]
 MISJUDGED_SIZE = pytest.mark.xfail(strict=True, reason="the scaled price seems to run off")
 MARKETS = [(shape, *units) for shape in DEMANDS for units in UNITS]
 

@@ -14,7 +14,7 @@ from sparsegnep.linalg import ordering, supernodes
 from sparsegnep.linalg.factorization import Context, Factorization
 from sparsegnep.linalg.libraries import Singular
 from sparsegnep.linalg.resources import OutOfTime, Resources, TooLarge
-from sparsegnep.linalg.symbolic import count_fill, envelope_flops, most_flops
+from sparsegnep.linalg.symbolic import count_fill, is_narrow, most_flops
 
 
 def scattered(rng, size):
@@ -197,7 +197,8 @@ def test_the_envelope_of_a_shuffled_band_is_found():
     band = sparse.diags_array([1.0] * width, offsets=range(1, width + 1), shape=(size, size))
     order = np.random.default_rng(0).permutation(size)
     graph = ordering.graph_of(band.tocsc()[order][:, order])
-    assert envelope_flops(graph) == pytest.approx(size * width**2, rel=0.01)
+    assert is_narrow(graph, 1.01 * size * width**2)
+    assert not is_narrow(graph, 0.99 * size * width**2)
 
 
 def test_only_near_forests_pass_for_cheap_without_a_count():

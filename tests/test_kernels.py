@@ -19,6 +19,7 @@ from sparsegnep.kernels.products import product, sums_by
 from sparsegnep.kkt import augmented
 from sparsegnep.linalg.resources import Resources
 from sparsegnep.networks import RoutingGame
+from sparsegnep.problem.patterns import column_maxima
 
 
 def random_matrix(rows, columns, seed):
@@ -43,6 +44,20 @@ def test_products(threads, kernels_for_all):
             assert_allclose(found.toarray(), keep(A.toarray() * v @ right.toarray()), atol=1e-13)
         with pytest.raises(ValueError, match="does not fit"):
             product(A, v[1:])
+
+
+@pytest.mark.parametrize("unknowns", [0, workers.COMPILED_FROM])
+@pytest.mark.parametrize("power", [1, 0, -1])
+def test_column_maxima(unknowns, power):
+    A, rng = random_matrix(90, 70, 0), np.random.default_rng(2)
+    A.data[::7] = 0.0
+    of_rows, ceilings, dense = rng.uniform(size=90), rng.uniform(size=70), abs(A.toarray())
+    of_rows[:6] = 3 * [np.inf, np.nan]
+    with np.errstate(all="ignore"), workers.working(1, unknowns):
+        terms = np.where(dense > 0, of_rows[:, None] * dense**power, 0)
+        for matrix, below in ((A, np.inf), (A.tocsc(), ceilings)):
+            expected = np.where(terms < below, terms, 0).max(axis=0)
+            assert_allclose(column_maxima(matrix, of_rows, power, below), expected)
 
 
 @pytest.mark.parametrize("seed", range(10))

@@ -86,7 +86,7 @@ def _assessed(scales: Scales, given: Vector) -> Assessment:
     influence = np.abs(scales.v) * problem.across_rows.completed(scales.own_sizes @ (1 / sizes))
     row_pairs = np.minimum(np.maximum(-values[g], 0) / row_scales[g], np.minimum(influence[g], 1))
     of_rows = np.pad(row_pairs, (0, problem.n_rows - len(row_pairs)))
-    pairs = np.maximum(bound_pairs, column_maxima(scales.rows.own, of_rows, lambda pair, _: pair))
+    pairs = np.maximum(bound_pairs, column_maxima(scales.rows.own, of_rows, 0))
     pairs = players.each(np.maximum, pairs)
 
     products = np.abs(scales.v * values)

@@ -10,17 +10,10 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from sparsegnep.annotations import FEW_ROUNDINGS, LEAST, ROUNDING, TINY, Sparse, Vector
+from sparsegnep.annotations import FEW_ROUNDINGS, LEAST, ROUNDING, TINY, Vector
+from sparsegnep.kernels.products import product
 from sparsegnep.problem.ownership import SHARED
-from sparsegnep.problem.patterns import (
-    column_maxima,
-    entry_rows,
-    magnitudes,
-    read_only,
-    row_reduce,
-    transposed,
-    with_values,
-)
+from sparsegnep.problem.patterns import column_maxima, magnitudes, read_only, transposed
 from sparsegnep.problem.problem import Problem
 
 FLOOR = 1e-2  # the share of what could be used or paid that counts where nothing is
@@ -34,7 +27,8 @@ BALANCED = 1e-3  # of its terms: a smaller force holds no variable on its bound
 
 def _finite(sizes: Vector) -> Vector:
     """A magnitude that is not finite says nothing."""
-    return np.where(np.isfinite(sizes), sizes, 0.0)
+    is_finite = np.isfinite(sizes)
+    return sizes if is_finite.all() else np.where(is_finite, sizes, 0.0)
 
 
 def _cleared(values: Vector, noise: Vector | float) -> Vector:
@@ -93,7 +87,7 @@ class Scales:
         of_rows, of_F = np.abs(problem.rows.values(x, y)), np.abs(problem.costs.gradient(x, y))
         net = np.abs(self.values) + np.abs(problem.row_changes(self.rows, offset))
         self._limits = np.where(of_rows <= VANISHING * net + self.row_rounding, 0.0, of_rows)
-        left = VANISHING * self._net_slope(offset) + ROUNDING * self._terms(np.abs(x) + LEAST)
+        left = VANISHING * self._net_slope(offset) + self._gradient_rounding
         self._constants = np.where(of_F <= left, 0.0, of_F)
 
     def _net_slope(self, way: Vector) -> Vector:
@@ -103,23 +97,24 @@ class Scales:
 
     def _terms(self, sizes: Vector) -> Vector:
         """The magnitude of what variables of these sizes add to each entry of F."""
-        terms = magnitudes(self.S) @ sizes
+        terms = product(self.S, sizes, absolute=True)
         if self.y.size:
-            terms += magnitudes(self.U) @ self.across.total(magnitudes(self.rows.aggregate) @ sizes)
+            terms += product(self.U, self._totals(sizes), absolute=True)
         return _finite(terms)
 
-    def _largest(
-        self, operation: Callable[..., Vector], of_rows: Vector, of_F: Vector, of_y: Vector | float
-    ) -> Vector:
-        """For each variable, the largest operation(an equation's value, the variable's slope)."""
+    def _totals(self, sizes: Vector) -> Vector:
+        """The magnitude of what variables of these sizes add to each aggregate."""
+        return self.across.total(product(self.rows.aggregate, sizes, absolute=True))
 
-        def largest(values: Vector, slopes: Sparse) -> Vector:
-            return column_maxima(slopes, values, operation)
-
-        through_y = np.maximum(largest(of_rows, self.rows.by_y), largest(of_F, self.U))
+    def _largest(self, power: int, of_rows: Vector, of_F: Vector, of_y: Vector | float) -> Vector:
+        """For each variable, the largest of the equations' values times its slope to a `power`."""
+        largest = partial(column_maxima, power=power)
+        direct = np.maximum(largest(self.rows.by_x, of_rows), largest(self.S, of_F))
+        if not self.y.size:
+            return np.asarray(direct)
+        through_y = np.maximum(largest(self.rows.by_y, of_rows), largest(self.U, of_F))
         through_y = np.maximum(self.across.total(through_y), of_y)
-        direct = np.maximum(largest(of_rows, self.rows.by_x), largest(of_F, self.S))
-        return np.asarray(np.maximum(direct, largest(through_y, self.rows.aggregate)))
+        return np.asarray(np.maximum(direct, largest(self.rows.aggregate, through_y)))
 
     @cached_property
     def stiffness(self) -> Vector:
@@ -140,7 +135,7 @@ class Scales:
         slack[self.problem.rows.n_inequalities :] = 0.0
         shown = self.problem.row_terms(self.rows, self.distance * self.from_bound)
         shown += np.where(slack < self._row_terms, slack, 0.0)  # a loose limit shows nothing
-        real = np.maximum(pushed, column_maxima(self.rows.own, shown, np.divide))
+        real = np.maximum(pushed, column_maxima(self.rows.own, shown, -1))
         return np.where(self.from_bound, self.distance, np.minimum(real, self.distance))
 
     @cached_property
@@ -150,11 +145,15 @@ class Scales:
 
     @cached_property
     def reach(self) -> Vector:
-        """How far each variable can go before it leaves its box or outweighs a marginal cost."""
+        """How far each variable can go before it leaves its box or outweighs a marginal cost.
+
+        A fixed one counts as free, so that it passes scales on between its rows.
+        """
         bounds, terms = self.problem.bounds, self._sure_terms + self.prices
         inverse = _finite((self._constants != 0) / terms)
-        outweighs = 1 / self._largest(np.multiply, np.zeros(len(self.v)), inverse, 0.0)
-        return np.asarray(np.minimum(outweighs, bounds.ub - bounds.lb))
+        outweighs = 1 / self._largest(1, np.zeros(len(self.v)), inverse, 0.0)
+        width = np.where(bounds.lb < bounds.ub, bounds.ub - bounds.lb, np.inf)
+        return np.asarray(np.minimum(outweighs, width))
 
     @cached_property
     def own_costs(self) -> Vector:
@@ -168,11 +167,11 @@ class Scales:
         lasting = amount * ~self._is_held
         of_rows = self.problem.row_terms(self.rows, lasting)
         of_F = self._terms(lasting) + self.slope
-        totals = self.across.total(magnitudes(self.rows.aggregate) @ lasting)
         width = self.problem.bounds.ub - self.problem.bounds.lb
         crossed = np.where(width <= 2 * np.abs(self.x), width, 0.0)
-        way = np.maximum(self._largest(np.divide, of_rows, of_F, totals), crossed)
+        way = np.maximum(self._largest(-1, of_rows, of_F, self._totals(lasting)), crossed)
         could_cost = self._sure_terms * np.minimum(way, self.reach)
+        could_cost[self.problem.bounds.fixed] = np.inf
         could_cost[~(could_cost > 0) | (self._is_held & (amount > FLOOR**2 * way))] = np.inf
         own = players.each(np.add, paid) + FLOOR * _finite(players.each(np.minimum, could_cost))
         if states := self.problem.states:  # their remainder has curvature, but no cost
@@ -225,11 +224,10 @@ class Scales:
         typical = np.maximum(_finite(paid_for) * ~is_costless, self.amount)
         most = np.fmin(self.reach, self._affordable(self._mean_cost, 0.0))
         for _ in range(HOPS):
-            terms = own.data * typical[own.indices]
-            largest = self.problem.across_rows.completed(row_reduce(np.maximum, own, terms, 0.0))
+            largest = column_maxima(transposed(own), typical, 1)
+            largest = self.problem.across_rows.completed(largest)
             # Of the rows that dwarf a variable, the most modest counts.
-            dwarfing = with_values(own, own.data * (terms < VANISHING * largest[entry_rows(own)]))
-            beside = _finite(1 / column_maxima(dwarfing, 1 / largest, np.multiply))
+            beside = _finite(1 / column_maxima(own, 1 / largest, 1, below=VANISHING / typical))
             beside = np.minimum(beside, most)
             if not self.across.any(FLOOR * beside > typical):
                 break
@@ -271,6 +269,6 @@ class Scales:
             _finite(1 / (self.of_rows + np.abs(self.values))),
             _finite(1 / self.of_forces),
         )
-        outweighs = 1 / self._largest(np.multiply, of_rows, of_F, 0.0)
+        outweighs = 1 / self._largest(1, of_rows, of_F, 0.0)
         length = np.where(self.typical > self.amount, self.typical, np.inf)
         return np.asarray(np.maximum(_finite(np.minimum(length, outweighs)), self.amount))

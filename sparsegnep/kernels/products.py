@@ -83,6 +83,34 @@ def _scale(
             result[entry] = value * by_column[columns[entry]] if len(by_column) else value
 
 
+def largest_terms(matrix: Sparse, of_rows: Vector, power: int, below: Vector | float) -> Vector:
+    """Each column's largest `of_rows[row]` · |entry| ** `power` that is `below` its ceiling."""
+    maxima = np.zeros(matrix.shape[1])
+    if len(matrix.data):
+        ceilings = np.atleast_1d(np.asarray(below, dtype=float))
+        assert of_rows.shape == matrix.shape[:1]
+        assert len(ceilings) in (1, len(maxima))
+        vectors = uniform(np.asarray(of_rows, dtype=float)), uniform(ceilings)
+        _largest_terms(arrays_of(matrix), matrix.format == "csr", *vectors, power, maxima)
+    return maxima
+
+
+@kernel
+def _largest_terms(
+    matrix: Arrays, by_rows: bool, of_rows: Vector, ceilings: Vector, power: int, maxima: Vector
+) -> None:
+    starts, places, values = matrix
+    stride = np.uint64(len(ceilings) > 1)
+    for line in range(np.uint64(len(starts) - 1)):
+        for entry in range(starts[line], starts[line + np.uint64(1)]):
+            place, size = np.uint64(places[entry]), abs(values[entry])
+            row, column = (line, place) if by_rows else (place, line)
+            term = of_rows[row]
+            term = term * size if power > 0 else term / size if power else term
+            counts = (size > 0) & (term < ceilings[column * stride])
+            maxima[column] = max(maxima[column], term if counts else 0.0)
+
+
 def sums_by(labels: Vector, values: Vector, size: int) -> Vector:
     """The sum of the values for each label below `size`."""
     if not is_game_large():

@@ -15,7 +15,7 @@ from sparsegnep.linalg.dense_rows import Bordered
 from sparsegnep.linalg.libraries import Backend, Lapack, Qdldl, SuperLU
 from sparsegnep.linalg.resources import ENTRY_BYTES, Resources
 from sparsegnep.linalg.supernodal import Supernodal
-from sparsegnep.linalg.symbolic import Fill, count_fill, envelope_flops, most_flops
+from sparsegnep.linalg.symbolic import Fill, count_fill, is_narrow, most_flops
 from sparsegnep.linalg.work import (
     ANALYSIS_WORK,
     DISSECTION_WORK,
@@ -95,8 +95,8 @@ class Analysis:
     def _is_surely_cheap(self) -> bool:
         if most_flops(self.graph) <= SMALL_MATRIX**3 / 3:
             return True
-        # A narrow band, factored once, costs less than its count.
-        return self._uses == 1 and envelope_flops(self.graph) < ANALYSIS_WORK * self._pattern.nnz
+        # All factors of a narrow band together cost less than its count.
+        return is_narrow(self.graph, ANALYSIS_WORK * self._pattern.nnz / self._uses)
 
     @cached_property
     def graph(self) -> Sparse:

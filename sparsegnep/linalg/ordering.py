@@ -53,7 +53,7 @@ def minimum_degree(graph: Sparse, *, hubs_last: bool = False) -> Vector:
     """
     size, last = graph.shape[0], np.zeros(graph.shape[0], dtype=bool)
     if hubs_last:
-        degree = _degrees(graph)
+        degree = degrees(graph)
         last = degree > max(np.sqrt(size), AMD_DENSE * degree.mean())
         last &= np.count_nonzero(last) <= np.sqrt(size)
     rest = np.flatnonzero(~last)
@@ -63,13 +63,14 @@ def minimum_degree(graph: Sparse, *, hubs_last: bool = False) -> Vector:
     return np.append(rest[whole.amd()], np.flatnonzero(last)).astype(np.int32)
 
 
-def _degrees(graph: Sparse) -> Vector:
+def degrees(graph: Sparse) -> Vector:
+    """Each vertex's number of neighbours."""
     return np.asarray(np.diff(graph.indptr) + np.bincount(graph.indices, minlength=graph.shape[0]))
 
 
 def busiest_part(graph: Sparse, size: int) -> Sparse:
     """The subgraph of so many vertices with the most neighbours."""
-    busiest = np.sort(np.argsort(-_degrees(graph), kind="stable")[:size])
+    busiest = np.sort(np.argsort(-degrees(graph), kind="stable")[:size])
     return graph[:, busiest][busiest]
 
 

@@ -10,7 +10,7 @@ from scipy.sparse import csgraph
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.kernels.compiler import kernel, unsigned
 from sparsegnep.kernels.workers import is_game_large
-from sparsegnep.linalg.ordering import as_sparsity, graph_of, ranks
+from sparsegnep.linalg.ordering import as_sparsity, degrees, graph_of, ranks
 from sparsegnep.problem.patterns import entry_rows
 
 
@@ -60,14 +60,17 @@ def most_flops(graph: Sparse) -> float:
     return float(np.sum(np.minimum(vertices, 2 * cycles) ** 3) / 3)
 
 
-def envelope_flops(graph: Sparse) -> float:
-    """The flops of a band factor in Cuthill and McKee's order, which minimum degree undercuts."""
+def is_narrow(graph: Sparse, flops: float) -> bool:
+    """Whether so many flops do for a band factor, which minimum degree undercuts."""
+    # Half of a hub's neighbours share a level, and SciPy would sort them in quadratic time.
+    if (0.5 * degrees(graph).max()) ** 3 / 3 > flops:
+        return False
     order = csgraph.reverse_cuthill_mckee(graph + graph.T, symmetric_mode=True)
     place, first = ranks(order), np.arange(len(order), dtype=np.int32)
     ends = place[graph.indices], place[entry_rows(graph)]
     np.minimum.at(first, np.maximum(*ends), np.minimum(*ends))
     widths = np.cumsum(np.bincount(first, minlength=len(order)) - 1.0)
-    return float(widths @ widths)
+    return bool(widths @ widths < flops)
 
 
 def count_fill(graph: Sparse, order: Vector) -> Fill:

@@ -1,13 +1,13 @@
 """Sparse arrays seen as a fixed pattern with changing values."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from sparsegnep.annotations import Sparse, Vector
-from sparsegnep.kernels.products import scaled_entries
+from sparsegnep.kernels.products import largest_terms, scaled_entries
 from sparsegnep.kernels.workers import is_game_large
 
 
@@ -107,13 +107,23 @@ def row_reduce(operation: np.ufunc, matrix: Sparse, values: Vector, empty: float
     return result
 
 
-def column_maxima(matrix: Sparse, of_rows: Vector, operation: Callable[..., Vector]) -> Vector:
-    """For each column: the largest finite operation(its row's value, |entry|), or 0."""
+def column_maxima(
+    matrix: Sparse, of_rows: Vector, power: int, below: Vector | float = np.inf
+) -> Vector:
+    """For each column, the largest `of_rows[row]` · |entry| ** `power`, for a power of 1, 0 or -1.
+
+    Only nonzero entries count, and only products `below` the column's ceiling. The least is 0.
+    """
+    if is_game_large():
+        return largest_terms(matrix, of_rows, power, below)
     maxima, sizes = np.zeros(matrix.shape[1]), np.abs(matrix.data)
-    ends = entry_rows(matrix), matrix.indices
-    rows, columns = ends if matrix.format == "csr" else ends[::-1]
-    values = operation(of_rows.take(rows), sizes)
-    np.maximum.at(maxima, columns, np.where((sizes > 0) & np.isfinite(values), values, 0.0))
+    if sizes.size:
+        ends = entry_rows(matrix), matrix.indices
+        rows, columns = ends if matrix.format == "csr" else ends[::-1]
+        values = of_rows.take(rows)
+        values = values * sizes if power > 0 else values / sizes if power else values
+        counts = (sizes > 0) & (values < (maxima + below).take(columns))
+        np.maximum.at(maxima, columns, np.where(counts, values, 0.0))
     return maxima
 
 

@@ -29,6 +29,7 @@ class Transform:
     """How a Problem came from `source`. As it is, it leaves iterates unchanged."""
 
     linear = True  # whether `back` also maps directions
+    keeps_pattern = False  # whether the rows are the source's, with the same entries
 
     def __init__(self, source: "Problem") -> None:
         self.source = source
@@ -121,6 +122,8 @@ class Problem:
     @cached_property
     def holders(self) -> Vector:
         """For each row, the number of players that hold it."""
+        if self.transform and self.transform.keeps_pattern:
+            return self.transform.source.holders
         holders, shared = np.ones(self.n_rows), np.flatnonzero(self.rows.owner == SHARED)
         if self.across.anywhere(shared.size):
             holders[shared] = self._count_holders(shared)

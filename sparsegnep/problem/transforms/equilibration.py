@@ -24,6 +24,8 @@ class Equilibration(Transform):
     Costs keep their unit: one per player would make the shared rows unsymmetric.
     """
 
+    keeps_pattern = True
+
     def __init__(self, source: Problem, x_unit: Vector, row_unit: Vector) -> None:
         super().__init__(source)
         self.x_unit, self.row_unit = power_of_two(x_unit), power_of_two(row_unit)

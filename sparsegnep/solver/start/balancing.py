@@ -8,12 +8,13 @@ as its constant.
 import numpy as np
 
 from sparsegnep.annotations import LEAST, Sparse, Vector
+from sparsegnep.kernels.products import product
 from sparsegnep.problem.patterns import (
     column_maxima,
     entry_rows,
     keep_entries,
-    magnitudes,
     transposed,
+    with_values,
 )
 from sparsegnep.solver.point import Point, functions_at
 
@@ -31,10 +32,16 @@ class _GeometricMeans:
 
     def add(self, slopes: Sparse, wanted: Vector) -> "_GeometricMeans":
         """Row j asks that each of its terms be `wanted[j]`."""
-        logs = np.log(wanted[entry_rows(slopes)] / np.abs(slopes.data))
-        known, size = np.isfinite(logs), len(self._logs)
-        self._logs += np.bincount(slopes.indices[known], logs[known], size)
-        self._counts += np.bincount(slopes.indices[known], minlength=size)
+        logs = np.log(wanted)
+        asks = np.isfinite(logs)
+        if slopes.nnz:
+            of_slopes = np.log(np.abs(slopes.data))
+            counts = np.isfinite(of_slopes)
+            of_slopes[~counts] = 0.0
+            pattern = transposed(with_values(slopes, counts.astype(float)))
+            self._logs += product(pattern, np.where(asks, logs, 0.0))
+            self._logs -= product(transposed(with_values(slopes, of_slopes)), asks.astype(float))
+            self._counts += product(pattern, asks.astype(float))
         return self
 
     def values(self) -> Vector:
@@ -60,7 +67,7 @@ def _wanted_amounts(point: Point, base: Vector) -> tuple[Vector, Vector]:
     headroom = -constants / problem.row_terms(rows, np.abs(offset))
     headroom[problem.rows.n_inequalities :] = 0.0
     crowding = np.where(headroom > 0.5, 1 / np.abs(constants), 0.0)
-    room = 1 / column_maxima(rows.own, crowding, np.multiply)
+    room = 1 / column_maxima(rows.own, crowding, 1)
     of_rows[headroom > FAR_OFF] = 0.0
     of_rows /= _lengths(rows.by_x, rows.by_y)
     totals = _GeometricMeans(B.shape[0]).add(U, of_F).add(rows.by_y, of_rows).values()
@@ -68,11 +75,13 @@ def _wanted_amounts(point: Point, base: Vector) -> tuple[Vector, Vector]:
     crossing = keep_entries(S, (entry_rows(S) != S.indices) | (offset[S.indices] == 0))
     means = _GeometricMeans(problem.n).add(crossing, of_F).add(rows.by_x, of_rows)
     wanted = means.add(B, totals / _lengths(B)).values()
+    if not problem.across.any(is_linear):
+        return np.minimum(wanted, room), room
 
     # Linear costs also set the rows' prices, at which a power's amount follows from its elasticity.
-    columns = transposed(rows.own).tocsr()
+    columns = rows.forces
     prices = _GeometricMeans(problem.n_rows).add(columns, slope * is_linear).values()
-    price = magnitudes(columns) @ np.nan_to_num(prices)
+    price = product(columns, np.nan_to_num(prices), absolute=True)
     elasticity = -np.abs(offset) * stiffness / (point.gradient * np.sign(offset))
     demanded = np.abs(offset) * (slope / price) ** (1 / elasticity)
     wanted = np.where((price > 0) & (elasticity > 0) & np.isfinite(demanded), demanded, wanted)

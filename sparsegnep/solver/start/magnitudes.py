@@ -4,7 +4,13 @@ import numpy as np
 
 from sparsegnep.annotations import ROUNDING, TINY, Sparse, Vector
 from sparsegnep.kkt.matrix import NewtonMatrix
-from sparsegnep.problem.patterns import magnitudes, row_reduce, stack_rows, transposed, with_values
+from sparsegnep.problem.patterns import (
+    column_maxima,
+    magnitudes,
+    stack_rows,
+    transposed,
+    with_values,
+)
 from sparsegnep.ranks.across import Across
 from sparsegnep.solver.point import Point
 from sparsegnep.solver.start.scaling import fill_gaps, group_mean
@@ -49,11 +55,9 @@ def column_units(matrix: NewtonMatrix, across: Across) -> Vector:
     return np.exp(columns)
 
 
-def _column_limits(G: Sparse, per_row: Vector, operation: np.ufunc, empty: float) -> Vector:
-    """Reduce per_row[j] / |G[j, i]| over each column i."""
-    columns = transposed(G).tocsr()
-    ratios = per_row[columns.indices] / np.abs(columns.data)
-    return row_reduce(operation, columns, np.where(columns.data != 0, ratios, empty), empty)
+def _column_limits(G: Sparse, per_row: Vector) -> Vector:
+    """The least per_row[j] / |G[j, i]| in each column i; infinite without entries."""
+    return np.asarray(1 / column_maxima(G, 1 / np.maximum(per_row, TINY), 1))
 
 
 def _wanted(point: Point, matrix: NewtonMatrix) -> Vector:
@@ -83,10 +87,9 @@ def _room_and_need(
         if problem.rows.linear
         else point.rows
     )[g]
-    room = _column_limits(G, np.where(values < 0, -values, np.inf), np.minimum, np.inf)
+    room = _column_limits(G, np.where(values < 0, -values, np.inf))
     share = np.maximum(values, 0) / np.maximum(matrix.across.completed(magnitudes(G) @ units), TINY)
-    touched = with_values(G, (G.data != 0).astype(float))
-    return room, np.maximum(needed, units * _column_limits(touched, share, np.maximum, 0.0))
+    return room, np.maximum(needed, units * column_maxima(G, share, 0))
 
 
 def _block_size(reach: Vector, need: Vector, linear: Vector, group: Vector) -> Vector:
@@ -112,8 +115,8 @@ def _without_noise(point: Point, base: Vector, size: Vector, units: Vector) -> V
 def _across_boxes(size: Vector, width: Vector, wanted: Vector, G: Sparse) -> Vector:
     """Between two bounds, a variable that its cost does not hold may cross the whole box."""
     # A box far wider than anything in the variable's rows is a stand-in for infinity.
-    largest_terms = row_reduce(np.maximum, G, np.abs(G.data) * size[G.indices], 0.0)
-    balanced = _column_limits(G, largest_terms, np.minimum, np.inf)
+    largest_terms = column_maxima(transposed(G), size, 1)
+    balanced = _column_limits(G, largest_terms)
     real = width < RATIO * np.where(np.isfinite(balanced), balanced, size)
     return np.where(real, np.maximum(size, SHARE * np.minimum(width, wanted)), size)
 
