@@ -105,10 +105,10 @@ def _largest_terms(
         for entry in range(starts[line], starts[line + np.uint64(1)]):
             place, size = np.uint64(places[entry]), abs(values[entry])
             row, column = (line, place) if by_rows else (place, line)
-            term = of_rows[row]
-            term = term * size if power > 0 else term / size if power else term
-            counts = (size > 0) & (term < ceilings[column * stride])
-            maxima[column] = max(maxima[column], term if counts else 0.0)
+            factor = size if power > 0 else 1 / size if power else np.float64(size > 0)
+            term, so_far = of_rows[row] * factor, maxima[column]
+            term = term if term < ceilings[column * stride] else 0.0
+            maxima[column] = term if term > so_far else so_far
 
 
 def sums_by(labels: Vector, values: Vector, size: int) -> Vector:

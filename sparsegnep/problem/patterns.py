@@ -118,12 +118,14 @@ def column_maxima(
         return largest_terms(matrix, of_rows, power, below)
     maxima, sizes = np.zeros(matrix.shape[1]), np.abs(matrix.data)
     if sizes.size:
-        ends = entry_rows(matrix), matrix.indices
-        rows, columns = ends if matrix.format == "csr" else ends[::-1]
-        values = of_rows.take(rows)
-        values = values * sizes if power > 0 else values / sizes if power else values
-        counts = (sizes > 0) & (values < (maxima + below).take(columns))
-        np.maximum.at(maxima, columns, np.where(counts, values, 0.0))
+        places, lengths = matrix.indices.astype(np.intp), np.diff(matrix.indptr)
+        if matrix.format == "csr":
+            values, columns = of_rows.repeat(lengths), places
+        else:
+            values, columns = of_rows.take(places), np.arange(len(maxima)).repeat(lengths)
+        values = values * sizes if power > 0 else values / sizes if power else values * (sizes > 0)
+        values[~(values < (np.take(below, columns) if np.ndim(below) else below))] = 0.0
+        np.maximum.at(maxima, columns, values)
     return maxima
 
 
