@@ -12,6 +12,7 @@ import numpy as np
 
 from sparsegnep.annotations import FEW_ROUNDINGS, LEAST, ROUNDING, TINY, Vector
 from sparsegnep.kernels.products import product
+from sparsegnep.problem.own_hessian import own_curvature
 from sparsegnep.problem.ownership import SHARED
 from sparsegnep.problem.patterns import column_maxima, magnitudes, read_only, transposed
 from sparsegnep.problem.problem import Problem
@@ -119,11 +120,7 @@ class Scales:
     @cached_property
     def stiffness(self) -> Vector:
         """How fast each entry of F changes with its own variable."""
-        diagonal = self.S.diagonal()
-        if self.U.nnz:
-            through_y = self.U.multiply(transposed(self.rows.aggregate))
-            diagonal = diagonal + through_y @ np.ones(len(self.y))
-        return _finite(np.abs(diagonal))
+        return _finite(own_curvature(self.S, self.U, self.rows.aggregate))
 
     @cached_property
     def _sure_amount(self) -> Vector:

@@ -78,3 +78,11 @@ class OwnHessian:
         back += transposed(self.right) @ (transposed(self.left) @ probe)
         differs = np.abs(self.apply(probe) - back) > SYMMETRIC * self.magnitude(probe)
         return np.bincount(self.player, differs) > 0
+
+
+def own_curvature(S: Sparse, U: Sparse, B: Sparse) -> Vector:
+    """The magnitude of the diagonal of S + U B: how fast each force changes with its variable."""
+    diagonal = S.diagonal()
+    if U.nnz:
+        diagonal = diagonal + U.multiply(transposed(B)) @ np.ones(B.shape[0])
+    return np.asarray(np.abs(diagonal))

@@ -16,6 +16,7 @@ from sparsegnep.problem.patterns import (
     transposed,
     with_values,
 )
+from sparsegnep.problem.problem import Problem
 from sparsegnep.solver.point import Point, functions_at
 
 ROUNDS = 12  # each halves the error's logarithm
@@ -95,44 +96,73 @@ def _still_gains(point: Point, base: Vector, way: Vector) -> Vector:
     return np.asarray(has_end & (functions_at(point.problem, x).gradient * way < 0))
 
 
-def balanced(reference: Point, base: Vector) -> Point | None:
-    """A point of the right magnitudes; None if the `reference`, just inside `base`, has them.
+def _distance(problem: Problem, ratios: Vector, among: Vector) -> float:
+    """Their typical factor from 1. Prices are few, but have units of their own."""
+    is_owned = problem.players.owner < problem.players.real.stop
+    factors, across = np.abs(np.log(ratios)), problem.across
+    kinds = among & is_owned, among & ~is_owned
+    return float(np.exp(max(across.sum(factors[k]) / max(across.count(k), 1) for k in kinds)))
+
+
+class _Balancing:
+    """The `amounts` are distances from `base`, of the variables that it leaves on a bound."""
+
+    def __init__(self, problem: Problem, base: Vector, is_open: Vector) -> None:
+        self._problem, self._base, bounds = problem, base, problem.bounds
+        self._inwards = np.where(base == bounds.lb, 1.0, -1.0) * is_open
+        self._most = WIDEST * (bounds.ub - bounds.lb)
+
+    def at(self, amounts: Vector) -> Point:
+        """The game's functions there."""
+        return functions_at(self._problem, self._base + self._inwards * amounts)
+
+    def wanted(self, point: Point, otherwise: Vector) -> Vector:
+        """The amounts that the equations at this point ask for."""
+        wanted, room = _wanted_amounts(point, self._base)
+        is_unasked = (self._inwards != 0) & np.isnan(wanted) & (room < self._most)
+        if self._problem.across.any(is_unasked):
+            way = np.where(is_unasked, self._inwards * room, 0.0)
+            wanted = np.where(_still_gains(point, self._base, way), room, wanted)
+        wanted = np.minimum(wanted, self._most)
+        return np.where((wanted > LEAST) & (wanted < 1 / LEAST), wanted, otherwise)
+
+    def settled(self, point: Point, amounts: Vector, moving: Vector, enough: float) -> Vector:
+        """The amounts after rounds of halfway moves; unchanged if at first they are near `enough`."""
+        for _ in range(ROUNDS):
+            wanted = np.where(moving, self.wanted(point, amounts), amounts)
+            if _distance(self._problem, wanted / amounts, moving) < enough:
+                break
+            halfway, enough = np.sqrt(amounts * wanted), SETTLED
+            if not (point := self.at(halfway)).is_finite:
+                break
+            amounts = halfway
+        return amounts
+
+
+def balanced(problem: Problem, base: Vector, usual: Vector) -> Point | None:
+    """A point of the right magnitudes; None if the `usual` one, just inside `base`, has them.
 
     Only the variables that `base` leaves on a bound are moved.
     """
-    problem, bounds, across = reference.problem, reference.problem.bounds, reference.problem.across
+    bounds, across = problem.bounds, problem.across
     is_open = ((base == bounds.lb) | (base == bounds.ub)) & (bounds.lb < bounds.ub)
     if problem.affine or across.is_split or not across.any(is_open):
         return None
     equalities = slice(problem.rows.n_inequalities, problem.n_rows - len(bounds.fixed))
     if problem.rows.linear and across.any(problem.row_values(base)[equalities] != 0):
         return None  # the projection onto such demands shows the magnitudes exactly
-    inwards, most = np.where(base == bounds.lb, 1.0, -1.0), WIDEST * (bounds.ub - bounds.lb)
-    first = amount = np.abs(reference.x - base)
-    # The bounds themselves are free of any unit, if the game is defined there.
-    on_bounds = functions_at(problem, np.where(is_open, base, reference.x))
-    point = on_bounds if on_bounds.is_finite else reference
-    for done in range(ROUNDS):
-        wanted, room = _wanted_amounts(point, base)
-        is_unasked = is_open & np.isnan(wanted) & (room < most)
-        if across.any(is_unasked):
-            fills_room = _still_gains(point, base, np.where(is_unasked, inwards * room, 0.0))
-            wanted[fills_room] = room[fills_room]
-        wanted = np.minimum(wanted, most)
-        wanted = np.where(is_open & (wanted > LEAST) & (wanted < 1 / LEAST), wanted, amount)
-        change = across.sum(np.abs(np.log(wanted / amount))[is_open]) / across.count(is_open)
-        if point is reference and change < np.log(FAR_OFF):
-            return None
-        if done and point is not reference and change < np.log(SETTLED):
-            break
-        if point is on_bounds and change < np.log(FAR_OFF):
-            point = reference
-            continue
-        amount = wanted if point is on_bounds else np.sqrt(amount * wanted)
-        trial = functions_at(problem, np.where(is_open, base + inwards * amount, reference.x))
-        if not trial.is_finite:
-            break
-        point = trial
-    moved = np.abs(np.log(np.abs(point.x - base) / first))[is_open]
-    is_worthwhile = across.sum(moved) > len(moved) * np.log(FAR_OFF) and point is not on_bounds
-    return point if is_worthwhile else None
+    balancing, first = _Balancing(problem, base, is_open), np.abs(usual - base)
+    # The bounds themselves are free of any unit. Variables with a pole there go first.
+    point, amounts = balancing.at(0 * first), first
+    has_pole = is_open & ~np.isfinite(point.H.stationarity)
+    if across.any(has_pole) and (point := balancing.at(first * has_pole)).is_finite:
+        of_poles = balancing.settled(point, first * has_pole, has_pole, FAR_OFF)
+        point, amounts = balancing.at(of_poles), np.where(has_pole, of_poles, first)
+    if point.is_finite and across.any(is_open & ~has_pole):
+        amounts = np.where(has_pole, amounts, balancing.wanted(point, first))
+    is_far = _distance(problem, amounts / first, is_open) > FAR_OFF
+    amounts = amounts if is_far else first
+    if not (point := balancing.at(amounts)).is_finite:
+        return None
+    amounts = balancing.settled(point, amounts, is_open, SETTLED if is_far else FAR_OFF)
+    return balancing.at(amounts) if _distance(problem, amounts / first, is_open) > FAR_OFF else None

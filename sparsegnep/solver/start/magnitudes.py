@@ -4,6 +4,7 @@ import numpy as np
 
 from sparsegnep.annotations import ROUNDING, TINY, Sparse, Vector
 from sparsegnep.kkt.matrix import NewtonMatrix
+from sparsegnep.problem.own_hessian import own_curvature
 from sparsegnep.problem.patterns import (
     column_maxima,
     magnitudes,
@@ -15,8 +16,6 @@ from sparsegnep.ranks.across import Across
 from sparsegnep.solver.point import Point
 from sparsegnep.solver.start.scaling import fill_gaps, group_mean
 
-PASSES, MOST_PASSES = 8, 100  # of geometric scaling, which moves one link along a chain in each
-SETTLED = 0.2  # a change in the logarithms that a power of two would round away
 HUGE = 1e30  # what modelling systems write for infinity
 STAND_IN = 1e12  # and people, where no curvature shows a size
 RATIO = 1e3  # beyond it, two guesses of one size are not both believed
@@ -29,45 +28,9 @@ SOFT = 100  # times less resistance to a common move than to single ones; steps 
 HEAVIEST = 30  # the weight depends on units, so it must stay small
 
 
-def column_units(matrix: NewtonMatrix, across: Across) -> Vector:
-    """Column factors that bring the entries of G and B towards 1, in the geometric mean."""
-    n = matrix.shape[0]
-    blocks = [matrix.G, matrix.B] + [matrix.S] * across.anywhere(matrix.S.nnz > n)
-    sizes = (np.abs(block.data) for block in blocks)
-    if all(across.max(entries) <= across.min(entries) for entries in sizes):
-        return np.ones(n)
-    rows, (_, first, count) = stack_rows(blocks, n), matrix.shape
-    completed = across.sharing(np.append(matrix.across.common, first + np.arange(count))).completed
-    present = with_values(rows, (rows.data != 0).astype(float))
-    logs = with_values(rows, np.log(np.where(rows.data != 0, np.abs(rows.data), 1.0)))
-    ones = np.ones(rows.shape[0])
-    in_row, in_column = (
-        np.maximum(completed(present @ np.ones(n)), 1),
-        np.maximum(transposed(present) @ ones, 1),
-    )
-    row_sum = completed(logs @ np.ones(n))
-    column_sum, columns = transposed(logs) @ ones, np.zeros(n)
-    for done in range(MOST_PASSES):
-        row_logs = -(row_sum + completed(present @ columns)) / in_row
-        previous, columns = columns, -(column_sum + transposed(present) @ row_logs) / in_column
-        if done + 1 >= PASSES and across.magnitude(columns - previous) < SETTLED:
-            break
-    return np.exp(columns)
-
-
 def _column_limits(G: Sparse, per_row: Vector) -> Vector:
     """The least per_row[j] / |G[j, i]| in each column i; infinite without entries."""
     return np.asarray(1 / column_maxima(G, 1 / np.maximum(per_row, TINY), 1))
-
-
-def _wanted(point: Point, matrix: NewtonMatrix) -> Vector:
-    """The distance to each variable's own minimum; infinite where its cost is linear."""
-    curvature = np.abs(matrix.S.diagonal())
-    if point.problem.aggregates.size:
-        curvature += np.abs(
-            matrix.U.multiply(transposed(matrix.B)) @ np.ones(point.problem.aggregates.size)
-        )
-    return np.where(curvature > 0, np.abs(point.gradient) / curvature, np.inf)
 
 
 def _room_and_need(
@@ -131,11 +94,12 @@ def moves_together(point: Point, matrix: NewtonMatrix, units: Vector) -> bool:
     return 0 < SOFT * together < across.dot(units**2, matrix.S.diagonal())
 
 
-def near_guess(size: Vector, guess: Point) -> Vector:
+def near_guess(size: Vector, guess: Point, units: Vector) -> Vector:
     """A nonlinear game's derivatives say little about far away, so the user's guess counts more."""
     amount, bounds = np.abs(guess.x), guess.problem.bounds
-    typical = guess.problem.across.median(amount[amount > 0])
-    amount[amount == 0], width = typical, np.where(bounds.ub > bounds.lb, bounds.ub - bounds.lb, 1)
+    typical = units * guess.problem.across.median((amount / units)[amount > 0])
+    amount = np.where(amount > 0, amount, typical)
+    width = np.where(bounds.ub > bounds.lb, bounds.ub - bounds.lb, units)
     least = np.minimum(np.minimum(amount, typical) / 3, width)
     return np.asarray(np.clip(size, least, 3 * np.maximum(amount, typical)))
 
@@ -147,7 +111,9 @@ def variable_magnitudes(
 
     Also the weight of its bounds on the central path.
     """
-    lb, ub, wanted = point.problem.bounds.lb, point.problem.bounds.ub, _wanted(point, matrix)
+    lb, ub = point.problem.bounds.lb, point.problem.bounds.ub
+    stiffness = own_curvature(matrix.S, matrix.U, matrix.B)
+    wanted = np.where(stiffness > 0, np.abs(point.gradient) / stiffness, np.inf)  # to its minimum
     room, needed = _room_and_need(point, matrix, base, move, units)
     # A variable without cost does not leave its only bound, however much room rows give it.
     falls = (point.gradient > 0) | ((point.gradient == 0) & np.isinf(ub))

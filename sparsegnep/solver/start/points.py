@@ -16,12 +16,12 @@ from sparsegnep.problem.problem import Iterate, Problem
 from sparsegnep.solver.point import Point, evaluate, functions_at, newton_matrix
 from sparsegnep.solver.start.balancing import balanced
 from sparsegnep.solver.start.magnitudes import (
-    column_units,
     moves_together,
     near_guess,
     variable_magnitudes,
 )
 from sparsegnep.solver.start.scaling import estimate_worth
+from sparsegnep.solver.start.units import column_units
 from sparsegnep.solver.worth import Worth
 
 # The scaled λw at the start. Less lets μ fall before the point is feasible, but a game that
@@ -145,22 +145,24 @@ def centred_start(
 ) -> tuple[Point, Worth]:
     """A point of the equilibrated problem, well inside the bounds and on its central path."""
     base = np.clip(0.0 if guess is None else guess, problem.bounds.lb, problem.bounds.ub)
-    reference = _defined_point(problem, base)
     amounts = None
-    if balance := balanced(reference, base):
+    if balance := balanced(problem, base, _pushed_inside(problem, base, 1.0)):
         amounts = np.abs(balance.x - base)
-        reference, base, guess = balance, balance.x, balance.x
+        base = guess = balance.x
+    reference = balance or _defined_point(problem, base)
     matrix = linear.analyse(newton_matrix(reference))
-    units, group = column_units(matrix, problem.across), _tied_variables(problem, matrix.G)
+    units, group = column_units(reference, matrix), _tied_variables(problem, matrix.G)
     rows = problem.row_values(base) if problem.rows.linear else reference.rows
     move = _least_norm_move(problem, rows, matrix, units, linear)
     size, weight = variable_magnitudes(reference, matrix, base, move, units, group)
     if moves_together(reference, matrix, units):
         size = np.fmax(size, _common_size(reference, matrix, units, linear))
     if guess is not None and not (problem.affine or problem.convex):
-        size = near_guess(size, reference)
+        size = near_guess(size, reference, units)
     if amounts is not None:
         size = np.where(amounts > 0, amounts, size)
+    if matrix.Et is not matrix.G:  # a row may read other players, whose money is another
+        group = _tied_variables(problem, matrix.Et)
     del matrix, units  # for millions of variables, the start would set the peak memory
     target = base + move if problem.rows.linear else reference.x
     x = _pushed_inside(problem, target, size * (1.0 if guess is None else GUESS_MARGIN))

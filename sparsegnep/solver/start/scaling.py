@@ -9,7 +9,6 @@ from sparsegnep.ranks.across import Across
 from sparsegnep.solver.point import Point, carried, newton_matrix
 from sparsegnep.solver.worth import Worth
 
-CHEAPEST = 1e-2  # of the mean, for a block that feels the others only through its costs
 CROWD = 100  # holders of a shared row: its multiplier makes up for fewer in a step or two
 LEAST_SIZE = 1e-2  # in the user's units, for a run that had none of its own
 
@@ -37,23 +36,21 @@ def estimate_worth(
     problem, matrix, across = point.problem, newton_matrix(point), point.problem.across
     cost = size * (np.abs(point.gradient) + magnitudes(matrix.S) @ size)
     cost = group_mean(group, cost)
-    # Blocks that meet in a row pay each other's prices, so none may count as much cheaper.
-    G, labels = matrix.G, group[matrix.G.indices]
-    spanning = row_reduce(np.minimum, G, labels, 0) != row_reduce(np.maximum, G, labels, 0)
+    # Blocks that hold one row pay the same price, so none may count as much cheaper. No other
+    # costs are compared, since each player's may be in a unit of its own.
+    E, labels = matrix.Et, group[matrix.Et.indices]
+    spanning = row_reduce(np.minimum, E, labels, 0) != row_reduce(np.maximum, E, labels, 0)
     spanning[problem.rows.common] = True
-    in_rows = np.bincount(labels, np.repeat(spanning, np.diff(G.indptr)), len(group))[group] > 0
-    # Nor may those that feel each other's moves, or they would settle long before the others.
-    in_costs = (np.diff(matrix.S.indptr) > 1) | (np.diff(matrix.U.indptr) > 0)
-    for tied, share in ((in_rows, 1.0), (in_costs, CHEAPEST)):
-        priced = (tied | in_rows) & (cost > 0)
-        mean = across.sum(cost[priced]) / max(across.count(priced), 1)
-        cost[tied] = np.maximum(cost[tied], share * mean)
+    in_rows = np.bincount(labels, np.repeat(spanning, np.diff(E.indptr)), len(group))[group] > 0
+    priced = in_rows & (cost > 0)
+    mean = across.sum(cost[priced]) / max(across.count(priced), 1)
+    cost[in_rows] = np.maximum(cost[in_rows], mean)
     cost = fill_gaps(across, cost, problem.players.owner) * weight
     # A multiplier has to balance the gradient of each variable in its row.
     holders = with_values(matrix.Et, np.ones(matrix.Et.nnz))
     row_cost = problem.across_rows.completed(holders @ cost)
     row_cost = fill_gaps(across, row_cost / np.maximum(problem.row_lengths(holders), 1))
-    row = problem.row_terms(point.derivatives, size) / np.maximum(problem.row_lengths(G), 1)
+    row = problem.row_terms(point.derivatives, size) / np.maximum(problem.row_lengths(matrix.G), 1)
     row = np.where(row > 0, row, np.abs(point.rows))
     row = np.where(row > 0, row, 1.0)
     g = slice(problem.rows.n_inequalities)
