@@ -22,6 +22,7 @@ from sparsegnep.problem.patterns import (
     column_maxima,
     diagonal_matrix,
     entry_rows,
+    keep_entries,
     magnitudes,
     read_only,
     scaled,
@@ -32,6 +33,7 @@ from sparsegnep.problem.problem import Problem
 from sparsegnep.ranks.across import NONE
 
 RADIUS = 10  # lengths; without a box, rounding error in a linear cost would be an infinite gain
+TRACE = 1e-8  # of a curved row's terms: far less than its linearisation errs by
 PULL = 1e-3  # of the cost scales: enough to bound a step, too little to show in the forces
 
 
@@ -90,6 +92,10 @@ def model_deviation(
 
     pins = len(whole.bounds.fixed)
     A = whole.rows.derivatives(x, y).own[: whole.n_rows - pins]
+    if not whole.rows.linear:  # the solver would take the trace of a slope for a magnitude
+        of_rows = whole.across_rows.completed(np.pad(abs(A) @ found.length, (0, pins)))
+        terms_of_entries = np.abs(A.data) * found.length[A.indices]
+        A = keep_entries(A, terms_of_entries > TRACE * of_rows[entry_rows(A)])
     source, common = np.arange(A.shape[0]), whole.rows.common
     lb, ub, room = whole.bounds.lb, whole.bounds.ub, -whole.row_values(x)
     if is_joint is not None:

@@ -230,6 +230,8 @@ class _Responses:
         response = solve_auxiliary(replace(self._task, problem=model.problem), suffices)
         if is_joint is None and self._is_proven(model, response):
             return self._priced, self._priced.gains
+        if is_joint is None and not response.assessment.residuals.within(self._tol):
+            self._priced = found  # the multipliers of a failed search would inflate the scales
         assert model.problem.costs.values is not None
         self._narrow_scales(response.assessment.x)
         return response.assessment, -model.problem.costs.values(response.assessment.x)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sparsegnep.annotations import ROUNDING, TINY, Sparse, Vector
+from sparsegnep.annotations import LEAST, ROUNDING, TINY, Sparse, Vector
 from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.problem.own_hessian import own_curvature
 from sparsegnep.problem.patterns import (
@@ -15,6 +15,7 @@ from sparsegnep.problem.patterns import (
 from sparsegnep.ranks.across import Across
 from sparsegnep.solver.point import Point
 from sparsegnep.solver.start.scaling import fill_gaps, group_mean
+from sparsegnep.solver.start.units import Units
 
 HUGE = 1e30  # what modelling systems write for infinity
 STAND_IN = 1e12  # and people, where no curvature shows a size
@@ -34,12 +35,12 @@ def _column_limits(G: Sparse, per_row: Vector) -> Vector:
 
 
 def _room_and_need(
-    point: Point, matrix: NewtonMatrix, base: Vector, move: Vector, units: Vector
+    point: Point, matrix: NewtonMatrix, base: Vector, move: Vector, units: Units
 ) -> tuple[Vector | float, Vector]:
     """How far the inequalities let each variable go, and how far all rows make it go."""
     problem, g = point.problem, slice(point.problem.rows.n_inequalities)
     move = np.abs(move)
-    move[move < ROUNDING * problem.across.max(move / units) * units] = 0.0  # the solve's own error
+    move[move < ROUNDING * units.largest(move)] = 0.0  # the solve's own error
     needed = move + np.abs(base - np.clip(0.0, problem.bounds.lb, problem.bounds.ub))
     needed[problem.bounds.fixed] = 0.0  # all that a fixed variable moves is the solve's own error
     if problem.whole_m == problem.whole_bounds:
@@ -51,8 +52,9 @@ def _room_and_need(
         else point.rows
     )[g]
     room = _column_limits(G, np.where(values < 0, -values, np.inf))
-    share = np.maximum(values, 0) / np.maximum(matrix.across.completed(magnitudes(G) @ units), TINY)
-    return room, np.maximum(needed, units * column_maxima(G, share, 0))
+    terms = matrix.across.completed(magnitudes(G) @ units.values)
+    share = np.maximum(values, 0) / np.maximum(terms, TINY)
+    return room, np.maximum(needed, units.values * column_maxima(G, share, 0))
 
 
 def _block_size(reach: Vector, need: Vector, linear: Vector, group: Vector) -> Vector:
@@ -66,13 +68,18 @@ def _block_size(reach: Vector, need: Vector, linear: Vector, group: Vector) -> V
     return np.asarray(need + np.where(moving > 0, moving * typical, 0.0))
 
 
-def _without_noise(point: Point, base: Vector, size: Vector, units: Vector) -> Vector:
-    """Rounding error in a residual or gradient that should be zero is no magnitude."""
-    problem, known = point.problem, np.where(size < HUGE, size / units, 0.0)
-    beside = np.maximum.reduceat(known, problem.players.starts)[problem.players.owner]
+def _without_noise(point: Point, base: Vector, size: Vector, units: Units) -> Vector:
+    """Rounding error in a residual or gradient that should be zero is no magnitude.
+
+    The result is NaN in the parts of the game that show none.
+    """
+    problem, size = point.problem, np.where(size < HUGE, size, 0.0)
+    typical = units.typical(size)
+    known = np.nan_to_num(size / typical)
+    beside = problem.players.spread(problem.players.each(np.maximum, known))
     beside = np.maximum(beside, problem.across.median(known) / RATIO)
-    known[known < NOISE * np.maximum(np.abs(base) / units, beside)] = 0.0
-    return np.asarray(units * fill_gaps(problem.across, known, problem.players.owner))
+    known[known < NOISE * np.maximum(np.abs(base) / typical, beside)] = 0.0
+    return np.asarray(typical * fill_gaps(problem.across, known, problem.players.owner))
 
 
 def _across_boxes(size: Vector, width: Vector, wanted: Vector, G: Sparse) -> Vector:
@@ -94,18 +101,20 @@ def moves_together(point: Point, matrix: NewtonMatrix, units: Vector) -> bool:
     return 0 < SOFT * together < across.dot(units**2, matrix.S.diagonal())
 
 
-def near_guess(size: Vector, guess: Point, units: Vector) -> Vector:
+def near_guess(size: Vector, guess: Point, units: Units) -> Vector:
     """A nonlinear game's derivatives say little about far away, so the user's guess counts more."""
     amount, bounds = np.abs(guess.x), guess.problem.bounds
-    typical = units * guess.problem.across.median((amount / units)[amount > 0])
+    amount[amount < LEAST] = 0.0
+    typical = units.typical(amount)
+    typical = np.where(np.isnan(typical), size, typical)
     amount = np.where(amount > 0, amount, typical)
-    width = np.where(bounds.ub > bounds.lb, bounds.ub - bounds.lb, units)
+    width = np.where(bounds.ub > bounds.lb, bounds.ub - bounds.lb, np.inf)
     least = np.minimum(np.minimum(amount, typical) / 3, width)
     return np.asarray(np.clip(size, least, 3 * np.maximum(amount, typical)))
 
 
 def variable_magnitudes(
-    point: Point, matrix: NewtonMatrix, base: Vector, move: Vector, units: Vector, group: Vector
+    point: Point, matrix: NewtonMatrix, base: Vector, move: Vector, units: Units, group: Vector
 ) -> tuple[Vector, Vector | float]:
     """The size of each variable's way from `base`, where `move` meets the equalities.
 
@@ -119,22 +128,25 @@ def variable_magnitudes(
     falls = (point.gradient > 0) | ((point.gradient == 0) & np.isinf(ub))
     downhill = np.where(falls, base - lb, ub - base)
     held, room = (wanted > 0) & (wanted < downhill), np.minimum(wanted, room)
-    size = units * _block_size(
-        np.minimum(room, downhill) / units, needed / units, np.isinf(wanted), group
-    )
+    reach = np.minimum(room, downhill) / units.values
+    size = units.values * _block_size(reach, needed / units.values, np.isinf(wanted), group)
     # A stiff variable that its own cost holds inside the bounds stays smaller than its block.
     size[held] = np.clip(3 * wanted[held], size[held] / RATIO, size[held])
     # Slopes that were read inside a bound, and point back to it, speak only for that stretch.
     stretch = np.where(point.x != base, np.abs(point.x - base), ub - lb)
     size = _without_noise(point, base, np.where(size > 0, size, np.minimum(room, stretch)), units)
+    if point.problem.across.any(np.isnan(size)):  # they may follow the others' totals
+        totals = point.problem.across.total(magnitudes(matrix.B) @ np.nan_to_num(size))
+        followed = units.typical(np.nan_to_num(magnitudes(matrix.U) @ totals / stiffness, posinf=0))
+        size = np.where(np.isnan(size), np.where(followed > 0, followed, units.values), size)
     if matrix.S.nnz > len(size):  # neighbours move a variable whose own gradient is zero
         diagonal = np.abs(matrix.S.diagonal())
         dragged = magnitudes(matrix.S) @ size / np.where(diagonal > 0, diagonal, np.inf)
         size = np.clip(SHARE * dragged, size, RATIO * size)
     if states := point.problem.states:  # and so do those who steer the same state
         felt = np.zeros(len(size))
-        felt[states.parts] = group_mean(states.entry, size[states.parts]) / units[states.parts]
-        size = np.maximum(size, ANSWER * units * group_mean(group, felt))
+        felt[states.parts] = group_mean(states.entry, size[states.parts]) / units.values[states.parts]
+        size = np.maximum(size, ANSWER * units.values * group_mean(group, felt))
     size = np.where(ub > lb, np.minimum(size, ub - lb), size)
     if point.problem.across.count(np.isfinite(ub - lb)) < MANY_BOXES:
         return size, 1.0

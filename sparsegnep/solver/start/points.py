@@ -21,7 +21,7 @@ from sparsegnep.solver.start.magnitudes import (
     variable_magnitudes,
 )
 from sparsegnep.solver.start.scaling import estimate_worth
-from sparsegnep.solver.start.units import column_units
+from sparsegnep.solver.start.units import Units
 from sparsegnep.solver.worth import Worth
 
 # The scaled λw at the start. Less lets μ fall before the point is feasible, but a game that
@@ -151,12 +151,12 @@ def centred_start(
         base = guess = balance.x
     reference = balance or _defined_point(problem, base)
     matrix = linear.analyse(newton_matrix(reference))
-    units, group = column_units(reference, matrix), _tied_variables(problem, matrix.G)
+    units, group = Units(matrix, problem.across), _tied_variables(problem, matrix.G)
     rows = problem.row_values(base) if problem.rows.linear else reference.rows
-    move = _least_norm_move(problem, rows, matrix, units, linear)
+    move = _least_norm_move(problem, rows, matrix, units.values, linear)
     size, weight = variable_magnitudes(reference, matrix, base, move, units, group)
-    if moves_together(reference, matrix, units):
-        size = np.fmax(size, _common_size(reference, matrix, units, linear))
+    if moves_together(reference, matrix, units.values):
+        size = np.fmax(size, _common_size(reference, matrix, units.values, linear))
     if guess is not None and not (problem.affine or problem.convex):
         size = near_guess(size, reference, units)
     if amounts is not None:

@@ -2,13 +2,10 @@
 
 import numpy as np
 
-from sparsegnep.annotations import Sparse, Vector
-from sparsegnep.kernels.products import product
+from sparsegnep.annotations import LEAST, Sparse, Vector
 from sparsegnep.kkt.matrix import NewtonMatrix
-from sparsegnep.problem.own_hessian import own_curvature
 from sparsegnep.problem.patterns import (
     column_components,
-    column_maxima,
     entry_rows,
     keep_entries,
     stack_rows,
@@ -16,7 +13,6 @@ from sparsegnep.problem.patterns import (
     with_values,
 )
 from sparsegnep.ranks.across import Across
-from sparsegnep.solver.point import Point
 
 PASSES, MOST_PASSES = 8, 100  # of geometric scaling, which moves one link along a chain in each
 SETTLED = 0.2  # a change in the logarithms that a power of two would round away
@@ -39,38 +35,40 @@ def _geometric_scaling(rows: Sparse, across: Across) -> Vector:
     return np.exp(columns)
 
 
-def _medians(labels: Vector, values: Vector, across: Across) -> Vector:
-    """For each entry, the lower median of the positive values with its label, or NaN."""
-    is_known = (values > 0) & np.isfinite(values)
-    if across.is_split or across.all(labels == 0):
-        return np.full(len(labels), across.median(values[is_known], np.nan))
-    counts = np.bincount(labels[is_known], minlength=len(labels))
-    ordered = np.append(values[is_known][np.lexsort((values[is_known], labels[is_known]))], np.nan)
-    middles = np.cumsum(counts) - counts + (counts - 1) // 2
-    return np.asarray(ordered[np.where(counts > 0, middles, -1)][labels])
+class Units:
+    """A unit for each variable. They fit together only within each connected part of the game.
 
+    On ranks, the whole game counts as one part.
+    """
 
-def column_units(point: Point, matrix: NewtonMatrix) -> Vector:
-    """Slopes give the ratios within each connected part of the game, and constants its level."""
-    problem, (n, first, count), across = point.problem, matrix.shape, point.problem.across
-    is_coupled = across.any(matrix.S.indices != entry_rows(matrix.S))
-    blocks = [matrix.G, matrix.B] + [matrix.S] * is_coupled
-    rows = stack_rows(blocks, n)
-    rows, units = keep_entries(rows, rows.data != 0), np.ones(n)
-    sizes = (np.abs(block.data) for block in blocks)
-    if not all(across.max(entries) <= across.min(entries) for entries in sizes):
-        common = np.append(matrix.across.common, first + np.arange(count))
-        units = _geometric_scaling(rows, across.sharing(common))
-    # The way to a variable's own minimum, or else to the nearest limit of its rows, or to 0.
-    terms = problem.row_terms(point.derivatives, units)
-    stiffness = own_curvature(matrix.S, matrix.U, matrix.B)
-    level = np.abs(point.gradient) / stiffness / units
-    for other in (1 / column_maxima(matrix.G, terms / np.abs(point.rows), 0), np.abs(point.x) / units):
-        level = np.where((level > 0) & np.isfinite(level), level, other)
-    part = column_components(rows)
-    known = units * _medians(part, level, across)
-    if across.any(np.isnan(known)):  # such parts may still follow the others' totals
-        totals = across.total(product(matrix.B, np.nan_to_num(known), absolute=True))
-        level = product(matrix.U, totals, absolute=True) / stiffness / units
-        known = np.where(np.isnan(known), units * _medians(part, level, across), known)
-    return np.where(np.isnan(known), units, known)
+    def __init__(self, matrix: NewtonMatrix, across: Across) -> None:
+        (n, first, count), self._across = matrix.shape, across
+        is_coupled = across.any(matrix.S.indices != entry_rows(matrix.S))
+        blocks = [matrix.G, matrix.B] + [matrix.S] * is_coupled
+        rows = stack_rows(blocks, n)
+        rows, self.values = keep_entries(rows, np.abs(rows.data) > LEAST), np.ones(n)
+        sizes = (np.abs(block.data) for block in blocks)
+        if not all(across.max(entries) <= across.min(entries) for entries in sizes):
+            common = np.append(matrix.across.common, first + np.arange(count))
+            self.values = _geometric_scaling(rows, across.sharing(common))
+        self._part = column_components(rows) * (not across.is_split)
+        self._is_whole = across.all(self._part == 0)
+
+    def largest(self, sizes: Vector) -> Vector:
+        """For each variable, the largest size in its part, converted to its own unit."""
+        if self._is_whole:
+            return np.asarray(self.values * self._across.max(sizes / self.values))
+        largest = np.zeros(len(sizes))
+        np.maximum.at(largest, self._part, sizes / self.values)
+        return np.asarray(self.values * largest[self._part])
+
+    def typical(self, sizes: Vector) -> Vector:
+        """Likewise the median of the positive sizes; NaN in a part without any."""
+        is_known = sizes > 0
+        ratios, part = (sizes / self.values)[is_known], self._part[is_known]
+        if self._is_whole:
+            return np.asarray(self.values * self._across.median(ratios, np.nan))
+        counts = np.bincount(part, minlength=len(sizes))
+        middles = np.where(counts > 0, np.cumsum(counts) - counts + (counts - 1) // 2, -1)
+        ordered = np.append(ratios[np.lexsort((ratios, part))], np.nan)
+        return np.asarray(self.values * ordered[middles][self._part])
