@@ -15,7 +15,7 @@ from sparsegnep.kkt.form import Method, Plan
 from sparsegnep.linalg import dense_rows, krylov, multigrid, ordering
 from sparsegnep.solver import accelerated
 from sparsegnep.solver.start import magnitudes
-from sparsegnep.solver.steps import lanes, polish, step_length
+from sparsegnep.solver.steps import active_set, lanes, step_length
 
 SEEDS = int(os.environ.get("SPARSEGNEP_RANDOM_GAMES", "40"))
 
@@ -140,7 +140,7 @@ PATHS = {
     "clipping": ({lanes: {"PAIRS_PER_OUTLIER": 5}}, planted, {}, (step_length, "clipped")),
     "wide boxes": ({magnitudes: {"MANY_BOXES": 0}}, planted, {}, (magnitudes, "_across_boxes")),
     "polishing in one solve": (
-        {polish: {"CHEAP": 0}, accelerated: {"CHEAP": 0}},
+        {active_set: {"CHEAP": 0}, accelerated: {"CHEAP": 0}},
         planted,
         {},
         (accelerated, "polished"),

@@ -45,6 +45,7 @@ class Assessment(Findings):
     bound_errors: Vector  # per variable: by how much the given x is outside
     force_errors: Vector  # and what is left of its forces, unless a bound holds it
     bound_pairs: Vector  # and the smaller of its amount and that force
+    unsettled: Vector  # and the share of its length that the force may still move it by
     row_pairs: Vector  # per inequality: the smaller of its slack and its multiplier's force
     gains: Vector  # per player: what the errors are worth to it
     overdrafts: Vector  # of that, violations times their multipliers
@@ -56,11 +57,18 @@ class Assessment(Findings):
     on_bound: Vector  # marks the variables that a force holds on a bound
     binding: Vector  # and the rows that hold one
 
+    @property
+    def doubt(self) -> float:
+        """The largest share by which a variable or a slack may still be off."""
+        return max(map(self.problem.across.max, (self.unsettled, self.row_pairs)))
+
 
 def assess(problem: Problem, x: Vector, row_multipliers: Vector) -> Assessment:
     """Judge x with any multipliers for g and h. Those of the bounds follow from them."""
     v, g = row_multipliers.copy(), slice(problem.rows.n_inequalities)
     v[g] = np.maximum(v[g], 0)
+    if states := problem.states:  # parts that have run off would drown their sum in rounding
+        x = states.scattered(states.gathered(x))
     with np.errstate(all="ignore"):
         return _assessed(Scales(problem, problem.bounds.keep_inside(np.array(x)), v), x)
 
@@ -92,6 +100,7 @@ def _assessed(scales: Scales, given: Vector) -> Assessment:
     products = np.abs(scales.v * values)
     overdrafts = _by_holder(scales, products * (violations > 0))
     gains = players.each(np.add, force * _free_way(scales, force, is_pressed))
+    yielding = np.where(scales.stiffness > 0, force / scales.stiffness / length, force / sizes)
     gains += _by_holder(scales, products * (violations == 0))
     cost_scales = np.maximum(scales.of_costs, TINY)
     # Sharp pairs need no money to vouch for them, and no money excuses a blunt one.
@@ -115,6 +124,7 @@ def _assessed(scales: Scales, given: Vector) -> Assessment:
         bound_errors=bound_errors,
         force_errors=force_errors,
         bound_pairs=bound_pairs,
+        unsettled=np.minimum(yielding, np.where(is_pressed, scales.amount / length, np.inf)),
         row_pairs=row_pairs,
         gains=gains + overdrafts,
         overdrafts=overdrafts,

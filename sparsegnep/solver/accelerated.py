@@ -1,7 +1,7 @@
 """The default method: predictor-corrector steps under a watchdog."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import astuple, replace
 
 import numpy as np
@@ -15,8 +15,7 @@ from sparsegnep.solver.result import Kind
 from sparsegnep.solver.rule import LOOK_ALIKES, Rule, true_copies
 from sparsegnep.solver.start.points import centred_start, earlier_point, recentred
 from sparsegnep.solver.state import Move, Recovery, State, Watch
-from sparsegnep.solver.steps.jumps import jump
-from sparsegnep.solver.steps.polish import CHEAP, needs_polish, polished
+from sparsegnep.solver.steps.active_set import CHEAP, polishes, warm_step
 from sparsegnep.solver.steps.rounding import roundings
 from sparsegnep.solver.steps.stepping import step
 
@@ -25,6 +24,7 @@ WORTH_JUDGING = 100  # how far the merit may overstate the judge's residuals, wh
 HOPE = 10  # and how much faster than the merit those may fall in the last steps
 UNCONVERGED = 1e-3  # a residual of the judge's that shows a small merit to mean nothing
 CROWD = 10_000  # variables up to which the judge is cheap, and is asked as soon as it may agree
+SHARP = 10  # times the tolerance: a doubt about x that is worth no further step
 EXTRA_STEPS = 12  # past the tolerance, where polishing fails and steps are cheap
 # Where jumps fail, μ is the first of these shares of the merit that allows so long a step.
 WARM_CENTRES, LEAST_CENTRE, LONG_STEP = (1e-3, 0.03, 1.0, 30.0), 1e-8, 0.8
@@ -98,24 +98,27 @@ class AcceleratedRule(Rule):
         raise outcome
 
     def _improvement(self, state: State) -> Move | None:
-        """More digits for x, where the tolerance is met but some pair is still undecided."""
-        tol, extra = self.task.settings.tol, state.watch.extra_steps
-        is_sharp = extra >= EXTRA_STEPS or (state.watch.jumps and len(state.history) > 1)
-        if is_sharp or not self.linear.is_direct or not needs_polish(state, tol):
+        """More digits for x, where the tolerance is met but leaves something unsettled."""
+        doubt, extra = state.assessment.doubt, state.watch.extra_steps
+        is_cheap = state.point.problem.whole_n <= CROWD
+        is_sharp = doubt <= SHARP * self.task.settings.tol
+        if is_sharp or extra >= (EXTRA_STEPS if is_cheap else 1) or not self.linear.is_direct:
             return None
+        for move in self._passing(polishes(state, self.linear), extra + 1):
+            if move.state.assessment.doubt < 0.5 * doubt:
+                return move
+        further = step(state, self) if is_cheap else None
+        if further and further.state.watch.current < 0.5 * state.watch.current:
+            return next(self._passing([further], extra + 1), None)
+        return None
 
-        def accepted(move: Move | None, steps: int) -> Move | None:
-            if move is None or _breaks_rows(move.state, tol):
-                return None
-            reached = replace(move.state, watch=replace(move.state.watch, extra_steps=steps))
-            return (
-                replace(move, state=reached) if reached.assessment.residuals.within(tol) else None
-            )
-
-        move = accepted(polished(state, self.linear), EXTRA_STEPS)
-        if move is None and state.point.problem.whole_n <= CHEAP:
-            move = accepted(step(state, self), extra + 1)
-        return move
+    def _passing(self, moves: Iterable[Move], extra_steps: int) -> Iterator[Move]:
+        """The moves after which the judge agrees, and will be asked again."""
+        for move in moves:
+            watch = replace(move.state.watch, extra_steps=extra_steps, idle=1)
+            reached = replace(move.state, watch=watch)
+            if not _breaks_rows(reached, self.task.settings.tol) and self.has_converged(reached):
+                yield replace(move, state=reached)
 
     def move(self, state: State) -> Move | None:
         if (copies := true_copies(state.point)) is not None:
@@ -127,26 +130,25 @@ class AcceleratedRule(Rule):
             below = HOPE * state.watch.current / np.clip(worst / tol, 1.0, 1 / UNCONVERGED)
             misled = state.watch.current <= tol and worst > max(UNCONVERGED, tol)
             is_cheap = state.point.problem.whole_n <= CHEAP and state.watch.current <= tol
-            if ((misled and state.watch.misled) or is_cheap) and (move := self._exact_finish(state)):
+            if ((misled and state.watch.misled) or is_cheap) and (
+                move := self._exact_finish(state)
+            ):
                 return move
             state = replace(state, watch=replace(state.watch, judge_below=below, misled=misled))
         if state.watch.jumps:
-            return jump(state, self.linear) or self._back_to_the_path(state)
+            return warm_step(state, self.linear) or self._back_to_the_path(state)
         return step(state, self)
 
     def _exact_finish(self, state: State) -> Move | None:
         """A move after which the judge agrees, from a point that only it still refuses."""
 
         def candidates() -> Iterator[Move]:
-            sharper = polished(state, self.linear) if self.linear.is_direct else None
-            if sharper:
+            for sharper in polishes(state, self.linear) if self.linear.is_direct else ():
                 yield sharper
                 yield from roundings(sharper.state)
             yield from roundings(state)
 
-        final = replace(state.watch, extra_steps=EXTRA_STEPS, judge_below=math.inf, idle=1)
-        state = replace(state, watch=final)
-        return next((move for move in candidates() if self._passes(move.state)), None)
+        return next(self._passing(candidates(), EXTRA_STEPS), None)
 
     def _back_to_the_path(self, state: State) -> Move | None:
         move = None

@@ -23,6 +23,7 @@ from sparsegnep.solver.state import State
 
 SEARCH = Settings(tol=1e-9, max_iter=150)  # the least violation is an ordinary linear program
 SETTLED = 1e-12  # a merit at which it may end unjudged, since only the proof must hold
+NEARLY = 0.1  # a relative violation that steps mend without giving up the point
 NOISE = (1e-4, 1e-8, 0.0)  # shares of the largest multiplier below which the others may be 0
 VANISHED = 1e-4  # of a multiplier: what a repair leaves of one that should be 0
 REPAIRS, REFINEMENTS = 12, 10  # a repair may tip other slopes; a refinement undoes the damping
@@ -30,7 +31,7 @@ DAMPING = 1e-13  # for slopes that depend on each other
 
 
 def restored(task: Task, state: State) -> Vector | None:
-    """An x of least violation, unless the best iterate is feasible.
+    """An x of least violation, unless the best iterate is nearly feasible.
 
     Raises Stop if the multipliers there prove that no point is.
     """
@@ -50,7 +51,9 @@ def restored(task: Task, state: State) -> Vector | None:
     G = costless.rows.derivatives(x, x[:0]).by_x
     relaxed, change = least_violation(costless, G, np.where(unit > 0, unit, 1.0))
     guess = None if problem.rows.linear else change.joined(x, 0.0)
-    settings = replace(SEARCH, options=replace(task.settings.options, zeta=None))
+    # No repair of the weights makes up for an inexact x, on which curved rows' slopes depend.
+    tol = SEARCH.tol if problem.rows.linear else SETTLED
+    settings = replace(SEARCH, tol=tol, options=replace(task.settings.options, zeta=None))
     least = Task(relaxed, settings, task.resources, guess)
     found = solve_auxiliary(least, lambda state: state.watch.current < SETTLED).assessment
     x = change.x_back(found.x)
@@ -58,7 +61,7 @@ def restored(task: Task, state: State) -> Vector | None:
         search = replace(task, problem=costless)
         for weights in _candidates(search, x, found.v, np.abs(found.v) * unit):
             refuse_if_proven(problem, lifting.x_back(x), lifting.rows_back(weights))
-    return lifting.x_back(x)
+    return lifting.x_back(x) if best.assessment.residuals.primal > NEARLY else None
 
 
 def _candidates(task: Task, x: Vector, weights: Vector, importance: Vector) -> Iterator[Vector]:

@@ -20,6 +20,7 @@ class Recovery(StrEnum):
     REWIND = "rewind"
     SEARCH = "search"
     RESTART = "restart"
+    COLD = "cold"  # without the guess, after which all others may be tried again
 
 
 @dataclass(frozen=True)

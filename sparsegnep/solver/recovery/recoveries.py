@@ -6,8 +6,9 @@ import numpy as np
 
 from sparsegnep.annotations import FEW_ROUNDINGS, MANY_ROUNDINGS, Vector
 from sparsegnep.certify.minimality import Deviation
+from sparsegnep.problem.problem import Problem
 from sparsegnep.problem.transforms.merging import Merging
-from sparsegnep.solver.point import Point, carried, evaluate, functions_at
+from sparsegnep.solver.point import Point, carried, evaluate
 from sparsegnep.solver.recovery.levenberg import LARGEST, levenberg_marquardt
 from sparsegnep.solver.recovery.watchdog import FAR, has_diverged, watched_from
 from sparsegnep.solver.result import Kind
@@ -18,6 +19,7 @@ from sparsegnep.solver.state import Move, Recovery, State, Watch
 from sparsegnep.solver.steps.lanes import PAIRS_PER_OUTLIER
 from sparsegnep.solver.worth import Worth
 
+COLD = "a cold start"
 WIDENINGS = 6  # each about tenfold: the start may be so much smaller than the solution
 SETTLED = 1e-7  # of the merit: a μ this small shows a stall at the end, not a small start
 REWIND_CENTRE = 0.1  # μ after a rewind, as a share of the best merit
@@ -36,49 +38,67 @@ def recover(state: State, rule: Rule) -> Move | None:
         _with_factors(state, rule, at_any_cost=False)
         or _with_the_same_solver(state, rule)
         or _with_factors(state, rule, at_any_cost=True)
+        or _without_the_guess(state, rule)
     )
 
 
-def _with_factors(state: State, rule: Rule, at_any_cost: bool) -> Move | None:
+def _start(state: State, rule: Rule, problem: Problem | None = None) -> tuple[Point, Worth]:
+    """A start in the state's problem or another, from the guess unless that was given up."""
     assert state.worth is not None
+    is_trusted = rule.task.earlier is None and Recovery.COLD not in state.watch.recoveries
+    guess = rule.task.guess if is_trusted else None
+    return centred_start(problem or state.worth.unscaled, guess, rule.linear)
+
+
+def _with_factors(state: State, rule: Rule, at_any_cost: bool) -> Move | None:
     if not rule.turn_to_factors(state, at_any_cost):
         return None
-    start = centred_start(state.worth.unscaled, rule.task.guess, rule.linear)
-    return Move(watched_from(*start, Watch()), Kind.RESTART, note=EXACT)
+    return Move(watched_from(*_start(state, rule), Watch()), Kind.RESTART, note=EXACT)
+
+
+def _without_the_guess(state: State, rule: Rule) -> Move | None:
+    """A guess may be too far off for its units to serve, or lie on the way to no equilibrium."""
+    task = rule.task
+    if task.guess is None or task.earlier or task.auxiliary:
+        return None
+    if Recovery.COLD in state.watch.recoveries:
+        return None
+    state = replace(state, watch=replace(state.watch, recoveries=(Recovery.COLD,)))
+    try:
+        point, worth = _start(state, rule)
+    except ValueError:  # the game is defined only near the guess
+        return None
+    return Move(watched_from(point, worth, Watch((Recovery.COLD,))), Kind.RESTART, note=COLD)
 
 
 def _with_the_same_solver(state: State, rule: Rule) -> Move | None:
-    point, best, worth, used = state.point, state.best, state.worth, state.watch.recoveries
+    point, best, worth = state.point, state.best, state.worth
     assert best and worth  # noqa: PT018
+    used = [recovery for recovery in state.watch.recoveries if recovery is not Recovery.COLD]
     problem, is_warm = point.problem, rule.task.earlier is not None
-    guess = None if is_warm else rule.task.guess
     monotone = problem.affine and point.derivatives.symmetric and not state.watch.damping
     early = problem.across.max(best.H.pairs / worth.pair) > SETTLED * min(1.0, state.watch.best)
     if monotone and early and len(used) < WIDENINGS and not has_diverged(point):
-        return _jump(state, widened(best, worth), worth, "a wider start")
+        return _restart(state, widened(best, worth), worth, "a wider start")
     if not used and (is_warm or _may_have_strayed(best)):
-        return _jump(state, *centred_start(worth.unscaled, guess, rule.linear), "a cold start")
+        return _restart(state, *_start(state, rule), COLD)
     if problem.states and not problem.rows.linear and len(used) == is_warm:
-        first, _ = centred_start(worth.unscaled, guess, rule.linear)
-        guess = simulated(worth.unscaled, first.original_x)
-        return _jump(state, *centred_start(worth.unscaled, guess, rule.linear), "simulated states")
+        guess = simulated(worth.unscaled, _start(state, rule)[0].original_x)
+        start = centred_start(worth.unscaled, guess, rule.linear)
+        return _restart(state, *start, "simulated states")
     if problem.find(Merging):
-        return _jump(state, *centred_start(rule.open_apart(), guess, rule.linear), SEPARATE)
+        return _restart(state, *_start(state, rule, rule.open_apart()), SEPARATE)
     small = problem.across.added(problem.n + len(point.dual)) <= LARGEST and not rule.task.auxiliary
     # The search forms the whole JH, of which a rank has only a part.
     if small and not problem.across.is_split and not {Recovery.SEARCH, Recovery.REWIND} & {*used}:
-        first, units = centred_start(worth.unscaled, guess, rule.linear)
+        first, units = _start(state, rule)
         if move := _search(state, [carried(best, units.problem), first], units, rule):
             return move
-    if has_diverged(point, FAR if small and not problem.affine else FAR**2):
+    if Recovery.REWIND in used or has_diverged(
+        point, FAR if small and not problem.affine else FAR**2
+    ):
         return None
-    if Recovery.REWIND not in used:
-        return _rewind(state, best, worth)
-    if used[-1] is not Recovery.REWIND:
-        return None
-    nearby = functions_at(problem, _perturbed(best, PERTURBATION, len(state.history)))
-    guess = (nearby if nearby.is_finite else best).original_x
-    return _jump(state, *centred_start(worth.unscaled, guess, rule.linear), "new units")
+    return _rewind(state, best, worth)
 
 
 def _may_have_strayed(point: Point) -> bool:
@@ -92,7 +112,7 @@ def _may_have_strayed(point: Point) -> bool:
     return problem.across.any(point.rows[: problem.rows.n_inequalities] > 0)
 
 
-def _jump(
+def _restart(
     state: State, point: Point, worth: Worth, note: str, used: Recovery = Recovery.RESTART
 ) -> Move:
     safe = used is Recovery.REWIND
@@ -113,7 +133,9 @@ def _rewind(state: State, best: Point, worth: Worth) -> Move:
     g, slack = point.H.rows[: problem.rows.n_inequalities], point.slack.copy()
     slack[problem.bounds.count :] += np.maximum(max(level, FEW_ROUNDINGS) - g, 0)
     point = evaluate(problem, point.iterate._replace(slack=slack))
-    return _jump(state, point, worth, "back to the best iterate and Algorithm 1", Recovery.REWIND)
+    return _restart(
+        state, point, worth, "back to the best iterate and Algorithm 1", Recovery.REWIND
+    )
 
 
 def _search(state: State, starts: list[Point], worth: Worth, rule: Rule) -> Move | None:
@@ -125,7 +147,7 @@ def _search(state: State, starts: list[Point], worth: Worth, rule: Rule) -> Move
         near = residual < FOUND and not has_diverged(point, FAR**2)
         if near and State(point).assessment.residuals.within(PLAUSIBLE):
             point = recentred(point, worth, max(residual**2, MANY_ROUNDINGS))
-            return _jump(state, point, worth, f"{trials} least-squares steps", Recovery.SEARCH)
+            return _restart(state, point, worth, f"{trials} least-squares steps", Recovery.SEARCH)
         start = recentred(replace(first, x=_perturbed(first, 0.5 * search, search)), worth, 1.0)
     return None
 
@@ -140,4 +162,4 @@ def leave_saddle(state: State, better: Deviation) -> Move:
     # A barrier that outweighs the gain would push the player back.
     mu = min(PERTURBATION**2 * better.gain / problem.across.max(worth.variable[own]), 1.0)
     moved = recentred(replace(point, x=problem.bounds.keep_inside(x)), worth, mu)
-    return _jump(state, moved, worth, "off a saddle")
+    return _restart(state, moved, worth, "off a saddle")

@@ -8,11 +8,8 @@ from sparsegnep.problem.own_hessian import own_curvature
 from sparsegnep.problem.patterns import (
     column_maxima,
     magnitudes,
-    stack_rows,
     transposed,
-    with_values,
 )
-from sparsegnep.ranks.across import Across
 from sparsegnep.solver.point import Point
 from sparsegnep.solver.start.scaling import fill_gaps, group_mean
 from sparsegnep.solver.start.units import Units
@@ -145,7 +142,9 @@ def variable_magnitudes(
         size = np.clip(SHARE * dragged, size, RATIO * size)
     if states := point.problem.states:  # and so do those who steer the same state
         felt = np.zeros(len(size))
-        felt[states.parts] = group_mean(states.entry, size[states.parts]) / units.values[states.parts]
+        felt[states.parts] = (
+            group_mean(states.entry, size[states.parts]) / units.values[states.parts]
+        )
         size = np.maximum(size, ANSWER * units.values * group_mean(group, felt))
     size = np.where(ub > lb, np.minimum(size, ub - lb), size)
     if point.problem.across.count(np.isfinite(ub - lb)) < MANY_BOXES:

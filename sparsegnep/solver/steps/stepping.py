@@ -17,7 +17,6 @@ from sparsegnep.solver.steps.damping import Diagonals
 from sparsegnep.solver.steps.descent import Descent
 from sparsegnep.solver.steps.lanes import Lanes, lanes_of
 from sparsegnep.solver.steps.newton_system import Accuracy, NewtonSystem
-from sparsegnep.solver.steps.polish import CHEAP, polished
 from sparsegnep.solver.steps.predictor_corrector import FORCING, predict
 from sparsegnep.solver.steps.step_length import PROGRESS, bold_steps, open_way, with_true_slacks
 
@@ -85,7 +84,10 @@ class _Stepper:
         move = potential_reduction_step(
             self._state, self._system, self._metric, options, options.sigma0, options.eta, zeta
         )
-        return move and self._observed(move, merit(move.state.point, self._worth))
+        if move is None:
+            return None
+        value = merit(move.state.point, self._worth)
+        return replace(move, state=observed(self._state, move.state.point, value, move.length))
 
     def damped(self) -> Move | None:
         """Each attempt that fails raises the damping.
@@ -105,7 +107,7 @@ class _Stepper:
             move = self._fast(proximal is None, rigid) or self._downhill(
                 attempt == ATTEMPTS, rigid and shift is not None
             )
-            if move or (attempt == 1 and shift is None and (move := self._onto_active_set())):
+            if move:
                 return move
         return None
 
@@ -194,18 +196,6 @@ class _Stepper:
         first = BLOCKED_DAMPING if longest < SHORT else FIRST_DAMPING
         self._damping = max(FACTOR * self._damping, first)
         return None
-
-    def _onto_active_set(self) -> Move | None:
-        """A degenerate solution may lie at the end of no central path, but one jump away."""
-        cheap = self._problem.whole_m and self._problem.whole_n <= CHEAP and self._system.is_direct
-        at_best = self._watch.current <= self._watch.best
-        move = polished(self._state, self._rule.linear) if cheap and at_best else None
-        if move and FACTOR * (value := merit(move.state.point, self._worth)) < self._watch.best:
-            return self._observed(move, value)
-        return None
-
-    def _observed(self, move: Move, value: float) -> Move:
-        return replace(move, state=observed(self._state, move.state.point, value, move.length))
 
     def _move(
         self,

@@ -1,8 +1,11 @@
-"""Newton's method on min(λ, w) = 0, for a start near a solution.
+"""Newton steps with the active set taken as known: each sends every w or its λ to 0.
 
-Few constraints change sides there, so it needs no way back to the central path. A pair that
-overshoots changes sides for the next step.
+Near a solution few constraints change sides, so a warm start needs no way back to the central
+path. And where a constraint is active without a multiplier, x is only as accurate as the square
+root of the gap, until such a step restores the digits. A pair that overshoots changes sides.
 """
+
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -16,10 +19,11 @@ from sparsegnep.solver.result import Kind
 from sparsegnep.solver.state import Move, State
 from sparsegnep.solver.steps.damping import Diagonals
 from sparsegnep.solver.steps.newton_system import Accuracy, NewtonSystem
-from sparsegnep.solver.steps.polish import CHEAP
 from sparsegnep.solver.steps.predictor_corrector import FORCING
 from sparsegnep.solver.worth import Worth
 
+CHEAP = 500  # variables up to which a few more steps cost nothing to speak of
+SURELY = 100  # times its w: a pair that vanishes on both sides is safest without a multiplier
 FIRM = 1e9  # the scaled λ/w of an active pair, and its inverse for any other
 LEFT = 1e-14  # of the side that vanishes, so that the point stays inside
 TURNED = 1e-3  # of its overshoot: what the other side of a pair starts with
@@ -27,24 +31,43 @@ TURNED = 1e-3  # of its overshoot: what the other side of a pair starts with
 SHARE, LEAST_LEVEL = 0.03, 1e-10
 ROUNDING_LEVEL = 1e-12  # of the regularisation that refinement removes
 AIM = {True: 1e-8, False: 1e-3}  # the relative residual, by whether the solve is direct
-LOOKAHEAD = 2  # further jumps that may make up for one that overshoots
-GAIN = 0.5  # the share of the best merit that a jump may leave
+STEPS = 3  # in a row; if the active set is not known by then, it is far off
+GAIN = 0.5  # the share of the best merit that a step may leave
 
 
-def jump(state: State, linear: LinearSolver) -> Move | None:
-    """None if the merit does not bear it out, nor in a small game the next few jumps'."""
-    move = ahead = _trial(state, linear)
-    for _ in range(LOOKAHEAD if state.point.problem.whole_n <= CHEAP else 0):
-        if ahead and not ahead.state.watch.current < GAIN * state.watch.best:
-            ahead = _trial(ahead.state, linear)
-    return move if ahead and ahead.state.watch.current < GAIN * state.watch.best else None
+def active_set_steps(state: State, linear: LinearSolver, margin: float) -> Iterator[Move]:
+    """One step, and in a small game a few more, which may make up for one that overshoots.
+
+    At first, the pairs whose λ outweighs their w by the `margin` count as active.
+    """
+    for _ in range(STEPS if state.point.problem.whole_n <= CHEAP else 1):
+        if (move := _step(state, linear, margin)) is None:
+            return
+        yield move
+        state, margin = move.state, 1.0
 
 
-def _trial(state: State, linear: LinearSolver) -> Move | None:
+def warm_step(state: State, linear: LinearSolver) -> Move | None:
+    """The first of those steps from near a solution, if it or a later one gains."""
+    first = None
+    for move in active_set_steps(state, linear, 1.0):
+        first = first or move
+        if move.state.watch.current < GAIN * state.watch.best:
+            return first
+    return None
+
+
+def polishes(state: State, linear: LinearSolver) -> Iterator[Move]:
+    """Moves from the end of the central path to where each of those steps leads."""
+    for move in active_set_steps(state, linear, SURELY):
+        yield Move(move.state, Kind.POLISH, sigma=0.0)
+
+
+def _step(state: State, linear: LinearSolver, margin: float) -> Move | None:
     point, worth, H = state.point, state.worth, state.point.H
     assert worth is not None
     problem, current = point.problem, state.watch.current
-    is_active = worth.pressure(point) > point.slack
+    is_active = worth.pressure(point) > margin * point.slack
     ratio = worth.pair * np.where(is_active, FIRM, 1 / FIRM)
     system = NewtonSystem(point, linear, ratio)
     rounding = Diagonals(point, worth, system.matrix).regularization(
