@@ -25,7 +25,8 @@ bench: $(VENV)/installed-dev
 	$(BIN)/asv machine --yes
 	$(BIN)/asv run --python=same --show-stderr $(ASV_FLAGS)
 
-bench-smoke:
+bench-smoke: $(VENV)/installed-dev
+	$(BIN)/asv check --python=same
 	SPARSEGNEP_SMALLEST=1 $(MAKE) bench ASV_FLAGS="--quick --bench time_solve"
 
 peers: $(VENV)/installed-peers

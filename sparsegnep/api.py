@@ -16,6 +16,7 @@ from sparsegnep.flows.rounds import solve_in_rounds, widened
 from sparsegnep.games.compilation import CompiledGame
 from sparsegnep.games.game import Game, as_game, communicator, has_players, parameter_values
 from sparsegnep.games.symbolic.heartbeat import listening
+from sparsegnep.kernels.memory import failed_allocations
 from sparsegnep.kernels.workers import working
 from sparsegnep.linalg.cholmod import cholmod_problem
 from sparsegnep.linalg.resources import OutOfTime, Resources
@@ -165,10 +166,12 @@ class _Request:
             # A rank that stopped alone would leave the others waiting.
             listener = nullcontext() if across.is_split else listening(resources.check_time)
             try:
-                with resources.phase("model set-up"), listener:
+                with resources.phase("model set-up"), listener, failed_allocations():
                     game = as_game(game, progress)
-            except OutOfTime:
-                stop = Stop(Status.TIME_LIMIT, "Stopped at the time limit, in the model's set-up.")
+            except (OutOfTime, MemoryError) as error:
+                if across.is_split:
+                    raise
+                stop = _exhausted(error, ", in the model's set-up")
                 return report_without_set_up(game, settings, resources, stop)
         self._compiled = compiled = CompiledGame(game, self.weights, across)
         task = Task(compiled.problem, settings, resources, *_starting_values(compiled, self.x0))
@@ -204,7 +207,7 @@ def _outcome(
 ) -> Stop:
     """Solve while signals may interrupt, and say why that ended."""
     try:
-        with run.task.problem.across.together(), armed():
+        with run.task.problem.across.together(), armed(), failed_allocations():
             with run.task.resources.phase("set-up"):
                 if store and (state := store.load()):
                     run.reach(state)
@@ -212,13 +215,18 @@ def _outcome(
             solve_whole(run, restart_note=solve_in_rounds(run))
     except Stop as stop:
         return stop.with_traceback(None)  # which frees the factors before z is assembled
-    except OutOfTime:
-        return Stop(Status.TIME_LIMIT, "Stopped at the time limit.")
+    except (OutOfTime, MemoryError) as error:
+        return _exhausted(error)
     except KeyboardInterrupt as interrupt:
         return Stop(Status.INTERRUPTED, f"Stopped by {str(interrupt) or 'Ctrl-C'}.")
-    except MemoryError as error:
-        return Stop(Status.OUT_OF_MEMORY, f"Out of memory: {str(error) or 'an allocation failed'}.")
     raise AssertionError("the loop ends only by Stop")
+
+
+def _exhausted(error: OutOfTime | MemoryError, where: str = "") -> Stop:
+    if isinstance(error, OutOfTime):
+        return Stop(Status.TIME_LIMIT, f"Stopped at the time limit{where}.")
+    reason = str(error) or "an allocation failed"
+    return Stop(Status.OUT_OF_MEMORY, f"Out of memory{where}: {reason}.")
 
 
 def _starting_values(game: CompiledGame, x0: Any) -> tuple[Vector | None, Iterate | None]:

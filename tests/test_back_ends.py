@@ -10,9 +10,9 @@ from scipy import sparse
 
 import sparsegnep as sg
 from sparsegnep import gallery
+from sparsegnep.kernels.memory import available_memory
 from sparsegnep.linalg import cholmod as binding
 from sparsegnep.linalg import libraries
-from sparsegnep.linalg.memory import available_memory
 
 
 @pytest.mark.parametrize(

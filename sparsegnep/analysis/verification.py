@@ -16,6 +16,7 @@ from sparsegnep.analysis.deviations import (
 )
 from sparsegnep.annotations import Vector
 from sparsegnep.certify.minimality import (
+    Deviation,
     better_deviation,
     cost_saved,
     in_turn,
@@ -198,6 +199,7 @@ class _Responses:
         self._across = problem.across
         self._shift = np.zeros(problem.n)  # the diagonal that makes the players convex here
         self._hessian = None
+        self._unconfirmed = np.zeros(len(players), dtype=bool)  # whose gain no feasible move shows
         if not problem.convex:
             self._hessian = own_hessian(found, found.x, np.zeros(problem.n_rows))
             y = problem.aggregates.values(found.x)
@@ -298,10 +300,49 @@ class _Responses:
             estimate, noise = (of_player(problem, player, each) for each in (gains, allowed))
             if response.residuals.within(self._tol) and gain >= -noise:
                 estimate = max(gain, 0.0)
-            elif response.residuals.primal <= self._tol:
-                estimate = max(gain, estimate)
+            elif response.residuals.primal <= self._tol and gain > noise:
+                estimate = gain
+            else:
+                self._unconfirmed |= np.arange(len(gains)) == player
+                continue
             gains[np.arange(len(gains)) == player] = estimate
             confirmed |= estimate > noise
+
+    def _approval(self, relative: Vector) -> str:
+        problem, rows = self._task.problem, self._task.problem.rows
+        message = f"An equilibrium: no relative gain exceeds {self._across.max(relative):.1e}."
+        is_tying = (rows.owner == SHARED) & ~problem.followed
+        if self._across.any(is_tying[rows.n_inequalities :]) and not self._across.all(self._joint):
+            message += (
+                " No player could move alone against a shared equality, so this says little about"
+                " what those tie together; variational=True is the stricter test."
+            )
+        return message
+
+    def _objection(self, gains: Vector, better: Deviation | None) -> str:
+        """Who gains most. Only a feasible move beyond the last digits of x refutes."""
+        problem, found, relative = self._task.problem, self._found, self._relative(gains)
+        digits = self._tol * np.abs(found.x)
+        hessian = self._hessian or own_hessian(found, found.x, np.zeros(len(found.v)))
+        is_slight = gains <= problem.players.each(np.add, digits * hessian.magnitude(digits))
+        is_open = (self._unconfirmed | is_slight) & ~self._joint
+        refutes = bool(better) or not self._across.all(is_open | (relative <= self._tol))
+        relative = np.where(is_open & refutes, 0.0, relative)
+        culprits = np.flatnonzero((relative == self._across.max(relative)) | np.isnan(relative))
+        worst = better.player if better else next(in_turn(problem, culprits[:1]))
+        together = of_player(problem, worst, self._joint) and self._across.count(self._joint) > 1
+        who = "the players together" if together else name_of(problem, worst)
+        gain = of_player(problem, worst, self._pooled(gains))
+        if not refutes and of_player(problem, worst, self._unconfirmed):
+            return f"Undecided: {who} seems to gain {gain:.3g}, but no feasible move was found."
+        if not refutes:
+            return (
+                f"Undecided: {who} can gain {gain:.3g} in the last digits of x, and no bound or "
+                "constraint shows whether that is much."
+            )
+        if worst >= problem.players.real.stop and not together:
+            return f"No equilibrium: the price {who} does not clear its market."
+        return f"No equilibrium: {who} can gain {gain:.3g}."
 
     def verification(self) -> Verification:
         """Solve for the responses, and judge them."""
@@ -319,19 +360,8 @@ class _Responses:
             self._joint = np.zeros(len(gains), dtype=bool)
             gains = np.where(np.arange(len(gains)) == better.player, better.gain, gains)
         relative = self._relative(gains)
-        largest = self._across.max(relative)
-        message = f"An equilibrium: no relative gain exceeds {largest:.1e}."
-        if not (passed := bool(largest <= self._tol and not better)):
-            culprits = np.flatnonzero((relative == largest) | np.isnan(relative))[:1]
-            worst = better.player if better else next(in_turn(problem, culprits))
-            together = (
-                of_player(problem, worst, self._joint) and self._across.count(self._joint) > 1
-            )
-            who = "the players together" if together else name_of(problem, worst)
-            gain = of_player(problem, worst, self._pooled(gains))
-            message = f"No equilibrium: {who} can gain {gain:.3g}."
-            if worst >= problem.players.real.stop and not together:
-                message = f"No equilibrium: the price {who} does not clear its market."
+        passed = bool(self._across.max(relative) <= self._tol and not better)
+        message = self._approval(relative) if passed else self._objection(gains, better)
         if is_local:
             message += (
                 f" This is a local check: a player is not {'known to be ' * convex_here}convex."

@@ -7,6 +7,7 @@ from sparsegnep.certify.optimality import Assessment
 from sparsegnep.problem.problem import Problem
 
 NAMED = 3  # of each kind
+UNSETTLED = 10  # times √tol, by which a constraint that is active without a multiplier may be off
 
 
 def _worst(errors: Vector, least: float) -> list[int]:
@@ -35,6 +36,13 @@ def worst_equations(found: Assessment, tol: float) -> str:
         "Slack, but with a multiplier": [row(j) for j in _worst(found.row_pairs, tol)],
     }
     return " ".join(filter(None, (_sentence(problem, *kind) for kind in kinds.items())))
+
+
+def unsettled_variables(found: Assessment, tol: float) -> str:
+    """A sentence on the variables of which `tol` has not settled even half its digits, if any."""
+    worst = _worst(found.unsettled, UNSETTLED * np.sqrt(tol))
+    names = [found.problem.bounds.variable_name(i) for i in worst]
+    return _sentence(found.problem, "The tolerance leaves unsettled", names)
 
 
 def runaways(problem: Problem, distances: Vector) -> str:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsegnep.annotations import LEAST, MANY_ROUNDINGS, ROUNDING, TINY, Vector
+from sparsegnep.annotations import LAST_DIGIT, LEAST, MANY_ROUNDINGS, ROUNDING, TINY, Vector
 from sparsegnep.certify.scales import FLOOR, ORIGIN, Scales
 from sparsegnep.problem.patterns import column_maxima, transposed
 from sparsegnep.problem.problem import Problem
@@ -100,7 +100,9 @@ def _assessed(scales: Scales, given: Vector) -> Assessment:
     products = np.abs(scales.v * values)
     overdrafts = _by_holder(scales, products * (violations > 0))
     gains = players.each(np.add, force * _free_way(scales, force, is_pressed))
-    yielding = np.where(scales.stiffness > 0, force / scales.stiffness / length, force / sizes)
+    unknown = np.maximum(np.abs(scales.force), LAST_DIGIT * scales.prices)
+    yielding = np.where(scales.stiffness > 0, unknown / scales.stiffness / length, force / sizes)
+    yielding[problem.bounds.fixed] = 0.0
     gains += _by_holder(scales, products * (violations == 0))
     cost_scales = np.maximum(scales.of_costs, TINY)
     # Sharp pairs need no money to vouch for them, and no money excuses a blunt one.

@@ -3,6 +3,7 @@
 import hashlib
 import logging
 import pickle
+import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -13,6 +14,7 @@ from typing import Any, ParamSpec, TypeVar, cast
 import numpy as np
 
 from sparsegnep.annotations import Vector
+from sparsegnep.kernels.memory import LIBRARY_BYTES, require_addresses
 from sparsegnep.kernels.native import teach_numba
 
 log = logging.getLogger(__name__)
@@ -62,6 +64,7 @@ class _Kernel:
     def __call__(self, *arguments: Any) -> Any:
         kinds = tuple(map(_kind, arguments))
         if kinds not in self._variants:
+            require_addresses(LIBRARY_BYTES / (1 + ("numba" in sys.modules)), "compiling")
             # On a thread of its own, because LLVM's callbacks would swallow a Ctrl-C.
             with _COMPILING, ThreadPoolExecutor(1) as thread:
                 if kinds not in self._variants:
@@ -90,6 +93,8 @@ def _compiled(
 ) -> Callable[..., Any]:
     import numba  # slow, and small games never get here
 
+    if numba.config.DISABLE_JIT:
+        return function
     teach_numba()
     signature = tuple(map(numba.typeof, arguments))
     function = _renamed(function, f"{signature} {_platform()}")

@@ -68,8 +68,9 @@ class Analysis:
     `uses` is the number of factorisations to expect. A factor that is surely cheap is not counted.
     """
 
-    def __init__(self, pattern: Sparse, kind: Kind, backend: str, uses: int) -> None:
+    def __init__(self, pattern: Sparse, kind: Kind, context: Context, uses: int) -> None:
         self._pattern, self._kind, self._uses = pattern, kind, uses
+        backend, self._resources = context.backend, context.resources
         self.symmetric, size = kind not in ("general", "pivoted"), pattern.shape[0]
         self._sides = 1 if self.symmetric else 2
         is_full = 2 * pattern.nnz > FULL * self._sides * size**2
@@ -106,6 +107,7 @@ class Analysis:
     @cached_property
     def fill(self) -> Fill:
         """That of AMD's order, until `dissect` finds a better one."""
+        self._resources.require_time(ANALYSIS_WORK * self._pattern.nnz / self._sides)
         return count_fill(self.graph, ordering.minimum_degree(self.graph, hubs_last=True))
 
     @property
@@ -141,6 +143,7 @@ class Analysis:
         hope = 0.5 * self._uses * min(self.work, rent)
         hope *= 1 - self.fill.root_flops / self.fill.flops
         if hope > DISSECTION_WORK * self._pattern.nnz / self._sides:
+            self._resources.require_time(DISSECTION_WORK * self._pattern.nnz / self._sides)
             self._is_dissected = True
             graph = self.graph
             order = ordering.nested_dissection if ordering.metis() else ordering.minimum_degree
@@ -156,7 +159,7 @@ class Factorization:
     def __init__(self, kind: Kind, context: Context, *, single_use: bool = False) -> None:
         self.kind, self._context = kind, context
         self._new_analysis = partial(
-            Analysis, kind=kind, backend=context.backend, uses=1 if single_use else context.steps
+            Analysis, kind=kind, context=context, uses=1 if single_use else context.steps
         )
         self._pattern, self._analysed, self._prepared = GrowingPattern(), 0, 0
         self.name = ""
@@ -200,6 +203,7 @@ class Factorization:
             self._backend = self._new_backend(matrix, analysis)
             self._prepared, self.name = self._analysed, self._backend.name
         if analysis.backend != "supernodal":
+            self._context.resources.require_time(analysis.work)
             self._context.resources.before_library_call(analysis.work)
         self._backend.factor(matrix)
         self._context.work.append(int(analysis.work))

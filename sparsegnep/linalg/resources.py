@@ -5,10 +5,12 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from sparsegnep.linalg.memory import available_memory
+from sparsegnep.kernels.memory import GIGABYTE, available_memory, require_addresses
 
 ENTRY_BYTES = 16  # of a library's sparse matrix or factor
-GIGABYTE = 1e9  # bytes
+BLAS_BYTES = 7e7  # of addresses for the buffers of OpenBLAS, which waits for them for ever
+FASTEST = 5e-10  # seconds per unit of counted work
+GRACE = 1.0  # seconds by which a call that cannot be stopped may pass the time limit
 ALWAYS_FITS = 1e8  # bytes for which reading the kernel's files would cost more than the work
 
 
@@ -45,8 +47,14 @@ class Resources:
         if self.is_out_of_time():
             raise OutOfTime
 
+    def require_time(self, work: float) -> None:
+        """Raise OutOfTime if so much work, which cannot be stopped, would surely end too late."""
+        if time.perf_counter() + max(FASTEST * work - GRACE, 0) > self.deadline:
+            raise OutOfTime
+
     def require_memory(self, size: float, what: str) -> None:
-        """Raise TooLarge unless `size` bytes fit."""
+        """Raise a MemoryError unless `size` bytes fit."""
+        require_addresses(size + BLAS_BYTES, what)
         if self.memory_limit is None and size < ALWAYS_FITS:
             return
         limit = self.memory_limit or available_memory()

@@ -1,13 +1,14 @@
 """From the last state to a Result."""
 
 import time
+import warnings
 from typing import Any
 
 import numpy as np
 
 from sparsegnep.annotations import Vector
-from sparsegnep.certify.culprits import runaways, worst_equations
-from sparsegnep.certify.optimality import Residuals
+from sparsegnep.certify.culprits import runaways, unsettled_variables, worst_equations
+from sparsegnep.certify.optimality import Assessment, Residuals
 from sparsegnep.certify.status import Status, Stop
 from sparsegnep.games.compilation import CompiledGame
 from sparsegnep.games.game import outline, parameter_values
@@ -18,6 +19,7 @@ from sparsegnep.solver.result import Result
 from sparsegnep.solver.rule import Task
 from sparsegnep.solver.state import State
 
+CALLER = 5  # frames from `_where` up to the code that called `solve`
 _STUCK = (Status.STALLED, Status.DIVERGED, Status.ITERATION_LIMIT)
 
 
@@ -43,7 +45,7 @@ def report(game: CompiledGame, task: Task, state: State | None, stop: Stop) -> R
         z = x.copy(), *others  # the user may write to x
     before = game.diagnosis() if stop.status == Status.INFEASIBLE else ""
     after = game.advice() if stop.status in _STUCK else ""
-    where = _where(state, task.settings.tol, stop) if state and stop.status in _STUCK else ""
+    where = _where(state, task.settings.tol, stop) if state else ""
     return Result(
         status=stop.status,
         message=" ".join(filter(None, (before, str(stop), where, after))),
@@ -98,6 +100,13 @@ def _seconds(resources: Resources) -> dict[str, float]:
 
 
 def _where(state: State, tol: float, stop: Stop) -> str:
+    if stop.status == Status.SOLVED and isinstance(state.findings, Assessment):
+        if unsettled := unsettled_variables(state.findings, tol):
+            unsettled += " A smaller tol may give them more digits."
+            warnings.warn(unsettled, RuntimeWarning, stacklevel=CALLER)
+        return unsettled
+    if stop.status not in _STUCK:
+        return ""
     point, worst = state.point, worst_equations(state.assessment, tol)
     if stop.status != Status.DIVERGED:
         return worst

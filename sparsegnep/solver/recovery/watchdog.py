@@ -66,7 +66,7 @@ def observed(
         and not slow
     ):
         watch = replace(watch, mark=value, idle=0)
-    safe = watch.safe and value > LESS * watch.first
+    safe = watch.safe and value > LESS * watch.first and not is_short
     watch = replace(watch, current=value, best=min(watch.best, value), safe=safe)
     best = point if descends or value <= watch.best else state.best
     return replace(state, point=point, best=best, watch=watch)

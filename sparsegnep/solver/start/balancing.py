@@ -127,7 +127,7 @@ class _Balancing:
         return np.where((wanted > LEAST) & (wanted < 1 / LEAST), wanted, otherwise)
 
     def settled(self, point: Point, amounts: Vector, moving: Vector, enough: float) -> Vector:
-        """The amounts after rounds of halfway moves; unchanged if at first they are near `enough`."""
+        """The amounts after rounds of halfway moves, unless they are near `enough` at once."""
         for _ in range(ROUNDS):
             wanted = np.where(moving, self.wanted(point, amounts), amounts)
             if _distance(self._problem, wanted / amounts, moving) < enough:

@@ -58,7 +58,7 @@ def _block_size(reach: Vector, need: Vector, linear: Vector, group: Vector) -> V
     """Each block's mean need plus its typical reach."""
     need = group_mean(group, need)
     # A limit far beyond everything else is a stand-in for infinity, not a magnitude.
-    reach[~(reach < np.where(linear, STAND_IN, HUGE))] = 0.0
+    reach[~(reach < np.where(linear, STAND_IN, HUGE)) | (reach < LEAST)] = 0.0
     reach = np.where(linear & (need > 0), np.minimum(reach, RATIO * need + FREE_REACH), reach)
     moving = group_mean(group, (reach > 0).astype(float))
     typical = np.exp(group_mean(group, np.log(np.where(reach > 0, reach, 1.0))) / moving)

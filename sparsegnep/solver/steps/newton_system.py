@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsegnep.annotations import MANY_ROUNDINGS, Vector
+from sparsegnep.annotations import LAST_DIGIT, MANY_ROUNDINGS, Vector
 from sparsegnep.kernels.arithmetic import divided, weighted_squares
 from sparsegnep.kernels.fusion import EACH, fused
 from sparsegnep.kernels.operands import taken
@@ -21,7 +21,6 @@ DELTA_CAP = 0.01  # (A8) alone would allow ascent directions far from a solution
 DELTA_FLOOR = 1e-10  # and near one asks for less than rounding error
 EXACT = 1e-13  # the relative residual that counts as exact
 USABLE = 1e-6  # and beyond which a factorisation is replaced by a safer one
-LAST_DIGIT = 2e-16  # of the right-hand side, which large multipliers make far larger than H
 REFINEMENTS = 3  # each must halve the residual, so more rarely happen
 
 
@@ -148,6 +147,7 @@ class NewtonSystem:
         first = None
         if estimate is not None:
             first = np.concatenate([estimate.x, estimate.dual[self._problem.bounds.count :]])
+        # Large multipliers make this size far larger than H, so the aim goes to its last digit.
         limits = max(aim, LAST_DIGIT * size), max(required, MANY_ROUNDINGS * size)
         step, residual = self._linear.solve(rhs, *limits, first)
         if estimate is not None and step is first:

@@ -2,10 +2,11 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
-KILOBYTE = 1024  # bytes, as the kernel counts
+KILOBYTE, GIGABYTE = 1024, 1e9  # bytes, the first as the kernel counts
+LIBRARY_BYTES = 4e8  # of addresses: the most that a library, LLVM, maps when it is first used
 # The files with a control group's limit and use, and the line of memory.stat with its file
 # cache, which counts as used but is given back on demand.
 _VERSION_2 = ("memory.max", "memory.current", "inactive_file")
@@ -44,11 +45,36 @@ def available_memory(root: Path = Path("/")) -> float:
         room.append(KILOBYTE * _figure(root / "proc/meminfo", "MemAvailable:"))
     with suppress(OSError, ValueError):
         room.extend(_room_in_control_groups(root))
+    return max(min(*room, free_addresses(root)), 0)
+
+
+def free_addresses(root: Path = Path("/")) -> float:
+    """The bytes that a cap on the address space (`ulimit -v`) leaves; infinite without one."""
     with suppress(ImportError):
         import resource
 
-        if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
+        if (room := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
             with suppress(OSError, ValueError):
-                address_space -= KILOBYTE * _figure(root / "proc/self/status", "VmSize:")
-            room.append(address_space)
-    return max(min(room), 0)
+                room -= KILOBYTE * _figure(root / "proc/self/status", "VmSize:")
+            return room
+    return float("inf")
+
+
+def require_addresses(size: float, what: str) -> None:
+    """Raise MemoryError unless a cap leaves so many bytes, for code that would hang or abort."""
+    if (room := free_addresses()) < size:
+        needed, free = size / GIGABYTE, max(room, 0) / GIGABYTE
+        raise MemoryError(
+            f"{what} needs about {needed:.3g} GB of addresses, but {free:.3g} GB is free"
+        )
+
+
+@contextmanager
+def failed_allocations() -> Iterator[None]:
+    """Close to such a cap, raise MemoryError for the errors in which libraries wrap theirs."""
+    try:
+        yield
+    except (RuntimeError, OSError, ImportError) as error:
+        if free_addresses() > LIBRARY_BYTES:
+            raise
+        raise MemoryError(f"the address space is all but used up ({error})") from error
