@@ -1,11 +1,14 @@
 """Games whose answer is known on paper, in units and from origins far from 1 and 0."""
 
+import os
+
 import casadi as ca
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import sparsegnep as sg
+from benchmarks.suites.other_units import Market, markets
 
 
 def crop_market(price_unit, crop_unit, demand):
@@ -27,15 +30,8 @@ DEMANDS = {  # each is 2 at a price of 2, with this slope
 }
 
 
-UNSOLVED = [("hyperbolic", 1e-9, 1e-9)]
-MISJUDGED_SIZE = pytest.mark.xfail(strict=True, reason="the scaled price seems to run off")
-MARKETS = [(shape, *units) for shape in DEMANDS for units in UNITS]
-
-
-@pytest.mark.parametrize(
-    ("shape", "price_unit", "crop_unit"),
-    [pytest.param(*case, marks=[MISJUDGED_SIZE] * (case in UNSOLVED)) for case in MARKETS],
-)
+@pytest.mark.parametrize("shape", DEMANDS)
+@pytest.mark.parametrize(("price_unit", "crop_unit"), UNITS)
 def test_a_market_is_the_same_in_all_units(shape, price_unit, crop_unit):
     demand, slope = DEMANDS[shape]
     model, crop, shift = crop_market(price_unit, crop_unit, demand)
@@ -109,20 +105,22 @@ def test_discounted_periods_are_as_accurate_as_the_first():
     assert_allclose(result.x, weights / weights.sum(), rtol=1e-3)
 
 
-@pytest.mark.parametrize("elasticity", [0.05, 0.3, 1.2, 3])
+@pytest.mark.parametrize(
+    ("elasticity", "hours"), [(0.05, 1), (0.05, 24), (0.3, 500), (1.2, 12), (3, 1), (3, 24)]
+)
 @pytest.mark.parametrize("written_as", ["price", "utility"])
-def test_demand_of_constant_elasticity_in_megawatts(elasticity, written_as):
-    load, model = np.linspace(2.6e4, 5.4e4, 12), sg.Model()  # at a price of 50
-    price = model.price(12, lb=0) if written_as == "price" else None
+def test_demand_of_constant_elasticity_in_megawatts(elasticity, hours, written_as):
+    load, model = np.linspace(2.6e4, 5.4e4, hours), sg.Model()  # at a price of 50
+    price = model.price(hours, lb=0) if written_as == "price" else None
     supply = 0
     for cost, capacity in ((10, 2e4), (45, 2e4), (90, None)):
         plant = model.player()
-        output = plant.variable(12, lb=0, ub=capacity)
+        output = plant.variable(hours, lb=0, ub=capacity)
         plant.minimize(ca.sum1((cost - (0 if price is None else price)) * output))
         supply += output
     if price is None:
         consumer, power = model.player(), 1 - 1 / elasticity
-        use = consumer.variable(12, lb=0)
+        use = consumer.variable(hours, lb=0)
         consumer.maximize(ca.sum1(50 * load * (use / load) ** power / power))
         balance = model.subject_to(use <= supply)
     else:
@@ -133,3 +131,77 @@ def test_demand_of_constant_elasticity_in_megawatts(elasticity, written_as):
     one_plant, two_plants = (50 * (load / full) ** (1 / elasticity) for full in (2e4, 4e4))
     merit_order = np.where(one_plant < 45, np.maximum(one_plant, 10), np.clip(two_plants, 45, 90))
     assert_allclose(found, merit_order, rtol=1e-6)
+
+
+def test_an_exchange_economy_of_many_households():
+    """With CES utilities, each household's demand at the prices has a closed form."""
+    rng, count, goods, substitution = np.random.default_rng(0), 3000, 4, 0.5
+    tastes = rng.uniform(0.5, 2, (count, goods))
+    endowments = rng.uniform(0.5, 2, (count, goods)) * [1, 10, 100, 1000]
+    model, power = sg.Model(), 1 - 1 / substitution
+    households, price = model.players(count), model.price(goods - 1, lb=0)
+    use, owned = households.variable(goods, lb=0), households.data(endowments)
+    households.maximize(ca.dot(households.data(tastes), use**power) / power)
+    households.subject_to(ca.dot(ca.vertcat(1, price), use - owned) <= 0)
+    model.clear(price, households.sum(owned - use)[1:])
+    result = sg.solve(model)
+    assert result.success
+    prices = np.append(1, model.value(result, price))
+    demand = (tastes / prices) ** substitution
+    demand *= (endowments @ prices / (demand @ prices))[:, None]
+    assert_allclose(model.value(result, use), demand, rtol=1e-6)
+    assert_allclose(demand.sum(axis=0), endowments.sum(axis=0), rtol=1e-6)
+
+
+def test_a_product_that_is_far_from_the_start():
+    model = sg.Model()
+    first, second = model.player(), model.player()
+    x, y = first.variable(lb=0), second.variable(lb=0)
+    first.minimize(x)
+    second.minimize(y)
+    model.subject_to(x * y >= 1e6)
+    result = sg.solve(model)
+    assert result.success
+    assert_allclose(result.x, 1000, rtol=1e-6)
+
+
+def test_a_cost_that_a_row_forces_hides_no_gain():
+    rent = sg.LinearConstraint([[1, 0]], 3e7, 3e7, owner=0)
+    game = sg.QuadraticGame([2], np.diag([0, 10.0]), [1, -10], constraints=rent)
+    assert sg.verify(game, [3e7, 1])
+    assert not sg.verify(game, [3e7, 0])
+
+
+def test_a_far_start_reconciles_no_equalities():
+    rows = sg.LinearConstraint([[1, -1], [1, -1]], [0, 1], [0, 1])
+    game = sg.QuadraticGame([1, 1], np.zeros((2, 2)), 0, constraints=rows)
+    assert sg.solve(game, [1e9, 1e9]).status == "infeasible"
+
+
+def outcome(market, decades, has_start):
+    """The iterations and a derivative, in plain units, once answer and verdicts are right."""
+    written = market.written(decades)
+    model, weights = written.model, written.weights
+    result = sg.solve(model, written.x(market.start()) if has_start else None, weights=weights)
+    assert result.success
+    assert market.is_answer(written, result.x)
+    assert sg.verify(model, written.x(market.x))
+    assert not sg.verify(model, written.x(0.98 * market.x))
+    return result.iterations, model.derivative(result, written.output, written.shift)
+
+
+@pytest.mark.parametrize("seed", range(int(os.environ.get("SPARSEGNEP_RANDOM_GAMES", 12))))
+@pytest.mark.parametrize("has_start", [True, False])
+def test_units_of_their_own_change_nothing(seed, has_start):
+    market = Market(seed)
+    (plain, expected), (iterations, found) = (outcome(market, k, has_start) for k in (0, 12))
+    assert abs(iterations - plain) <= 3 if has_start else iterations <= 2 * plain
+    assert_allclose(found, expected, rtol=1e-5, atol=1e-7)
+
+
+@pytest.mark.parametrize("hardship", [{"origin_decades": 9}, {"start_decades": 12}])
+def test_far_origins_and_starts_give_no_false_answer(hardship):
+    cases = [build() for build in markets(8, has_start=True, **hardship).values()]
+    grades = [case.grade(case.solve()) for case in cases]
+    assert "false" not in grades
+    assert grades.count("right") >= len(grades) / 2

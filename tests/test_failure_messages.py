@@ -1,8 +1,12 @@
 """Failures say where, and jumps are not passed over in silence."""
 
+import subprocess
+import sys
+
 import casadi as ca
 import numpy as np
 import pytest
+from processes import environment, finish, start
 
 import sparsegnep as sg
 
@@ -96,3 +100,43 @@ def test_a_file_that_cannot_be_written_is_named(tmp_path):
     with pytest.raises(FileNotFoundError) as caught:
         sg.save(path, result)
     assert str(path) in str(caught.value)
+
+
+def test_no_trade_is_an_equilibrium_only_because_nobody_can_move():
+    balance = sg.LinearConstraint([[1, -1]], 0, 0)
+    game = sg.QuadraticGame([1, 1], np.eye(2), [1, -5], lb=0, constraints=balance)
+    verdict = sg.verify(game, [0, 0])
+    assert verdict
+    assert "variational=True" in verdict.message
+    assert not sg.verify(game, [0, 0], variational=True)
+
+
+def test_data_that_is_not_a_number_is_named():
+    firms = sg.Model().players(2)
+    with pytest.raises(ValueError, match="data"):
+        firms.data([1, np.nan])
+
+
+CAPPED = """
+import resource, sys
+import sparsegnep as sg
+
+game = sg.gallery.lattice_game((20, 20, 20))
+held = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (held + int(sys.argv[1]) * 2**20,) * 2)
+result = sg.solve(game, linear_solver="direct")
+print(result.status, result.message)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+@pytest.mark.parametrize("spare_megabytes", [30, 70])
+def test_a_cap_on_memory_ends_with_a_reason(spare_megabytes):
+    command = [sys.executable, "-c", CAPPED, str(spare_megabytes)]
+    printed = subprocess.check_output(command, text=True, env=environment(), timeout=120)
+    assert printed.startswith("out_of_memory")
+    assert ": ." not in printed
+
+
+def test_the_demo_runs_without_compiling():
+    assert finish(start("demo", NUMBA_DISABLE_JIT="1")) == 0

@@ -15,7 +15,7 @@ from sparsegnep.kkt.form import Method, Plan
 from sparsegnep.linalg import dense_rows, krylov, multigrid, ordering
 from sparsegnep.solver import accelerated
 from sparsegnep.solver.start import magnitudes
-from sparsegnep.solver.steps import active_set, lanes, step_length
+from sparsegnep.solver.steps import active_set, independent_blocks, step_length
 
 SEEDS = int(os.environ.get("SPARSEGNEP_RANDOM_GAMES", "40"))
 
@@ -136,8 +136,18 @@ PATHS = {
         SUPERNODAL,
         (augmented, "find_leaves"),
     ),
-    "lanes": ({lanes: {"SMALLEST_LANE": 1}}, decoupled, {}, (step_length, "Direction")),
-    "clipping": ({lanes: {"PAIRS_PER_OUTLIER": 5}}, planted, {}, (step_length, "clipped")),
+    "independent blocks": (
+        {independent_blocks: {"SMALLEST_BLOCK": 1}},
+        decoupled,
+        {},
+        (step_length, "Direction"),
+    ),
+    "clipping": (
+        {independent_blocks: {"PAIRS_PER_OUTLIER": 5}},
+        planted,
+        {},
+        (step_length, "clipped"),
+    ),
     "wide boxes": ({magnitudes: {"MANY_BOXES": 0}}, planted, {}, (magnitudes, "_across_boxes")),
     "polishing in one solve": (
         {active_set: {"CHEAP": 0}, accelerated: {"CHEAP": 0}},

@@ -213,8 +213,8 @@ def test_a_saddle_that_shows_only_through_the_state_is_not_solved(bent):
     second.minimize(v**2)
     assert not sg.verify(model, [0, 0, 0])
     result = sg.solve(model, [0, 0, 0])
-    assert result.status in ("solved", "not_equilibrium")
-    assert not result.success or abs(result.x[0]) == pytest.approx(1)
+    assert result.success
+    assert abs(result.x[0]) == pytest.approx(1)
 
 
 def test_a_cost_that_is_convex_along_the_equation_is_accepted():
@@ -300,7 +300,8 @@ def test_a_price_taker_is_not_solved_at_its_maximum(moves_it):
     model.define(s, s == (u if moves_it else 0))
     taker.minimize(-(u**2))
     result = sg.solve(model)
-    assert not result.success or abs(result.x[0]) == pytest.approx(1)
+    assert result.success
+    assert abs(result.x[0]) == pytest.approx(1)
     assert not sg.verify(model, [0, 0])
 
 

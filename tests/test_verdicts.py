@@ -81,16 +81,20 @@ def two_rows(difference, scale=1):
     return model, (x, y), (first, second)
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize(
-    ("difference", "scale"),
-    [(lambda x, y: ca.fmax(y - 2, 0) ** 3, 1), (lambda x, y: (x / 1e4) ** 4, 1e4)],
-)
-def test_rows_that_only_look_alike_both_hold(method, difference, scale):
+LOOK_ALIKES = [(lambda x, y: ca.fmax(y - 2, 0) ** 3, 1), (lambda x, y: (x / 1e4) ** 4, 1e4)]
+
+
+@pytest.mark.parametrize(("difference", "scale"), LOOK_ALIKES)
+def test_rows_that_only_look_alike_both_hold(difference, scale):
     model, (x, y), _ = two_rows(difference, scale)
-    result = sg.solve(model, method=method, max_iter=100)
-    assert result.success or method != "accelerated"
-    assert not result.success or model.value(result, x + y + difference(x, y)) < 10.000001 * scale
+    assert model.value(solved(model), x + y + difference(x, y)) < 10.000001 * scale
+
+
+@pytest.mark.parametrize("method", METHODS[1:])
+@pytest.mark.parametrize(("difference", "scale"), LOOK_ALIKES)
+def test_the_papers_methods_part_rows_that_only_look_alike(method, difference, scale):
+    result = sg.solve(two_rows(difference, scale)[0], method=method, max_iter=10)
+    assert any("looked alike" in record.note for record in result.history)
 
 
 def test_true_copies_keep_their_multiplier_beside_look_alikes():
@@ -105,12 +109,19 @@ def test_true_copies_keep_their_multiplier_beside_look_alikes():
     assert model.multiplier(result, rows[0]) == model.multiplier(result, rows[1]) > 0
 
 
+def doublings(count):
+    chain = sg.LinearConstraint(np.eye(count)[1:] - 2 * np.eye(count)[:-1], lb=0, owner=0)
+    lb = np.eye(count)[0]
+    return sg.QuadraticGame([count], np.zeros((count, count)), 1, lb=lb, constraints=chain)
+
+
+def test_a_chain_of_doublings_is_solved():
+    assert_allclose(solved(doublings(25)).x, 2.0 ** np.arange(25), rtol=1e-6)
+
+
 def test_a_long_chain_of_doublings_is_not_infeasible():
-    chain = sg.LinearConstraint(np.eye(40)[1:] - 2 * np.eye(40)[:-1], lb=0, owner=0)
-    lb = np.r_[1, np.zeros(39)]
-    result = sg.solve(sg.QuadraticGame([40], np.zeros((40, 40)), 1, lb=lb, constraints=chain))
-    assert result.status != "infeasible"
-    assert not result.success or np.allclose(result.x, 2.0 ** np.arange(40), rtol=1e-4)
+    """Its rows, weighted by halves, nearly are a Farkas vector."""
+    assert sg.solve(doublings(40)).status != "infeasible"
 
 
 @pytest.mark.parametrize("method", METHODS[:2])
@@ -136,8 +147,11 @@ def test_a_concave_row_is_never_proof_of_infeasibility():
 def test_flat_directions_are_probed(method, cost, answers):
     model = solo(cost, lb=-1, ub=1)[0]
     result = sg.solve(model, method=method)
-    assert result.status in ("solved", "not_equilibrium")
-    assert not result.success or np.abs(result.x[0] - answers).min() < 1e-6
+    if method == "accelerated":
+        assert result.success
+        assert np.abs(result.x[0] - answers).min() < 1e-6
+    else:  # Algorithm 1 stays on the stationary point at which it starts
+        assert result.status == "not_equilibrium"
     assert not sg.verify(model, [0])
 
 

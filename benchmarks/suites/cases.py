@@ -32,6 +32,7 @@ class Case:
     x0: object = None
     statuses: tuple = ("solved",)
     peers: dict = field(default_factory=dict)
+    weights: object = None
 
     def grade(self, answer):
         if answer.status in self.statuses and (answer.status != "solved" or self.accepts(answer.x)):
@@ -39,7 +40,9 @@ class Case:
         return FALSE if answer.status in VERDICTS else UNSOLVED
 
     def solve(self):
-        result = sg.solve(self.game, self.x0, time_limit=SECONDS, options=ONE_CORE)
+        result = sg.solve(
+            self.game, self.x0, weights=self.weights, time_limit=SECONDS, options=ONE_CORE
+        )
         return Answer(str(result.status), result.x, result.iterations)
 
 

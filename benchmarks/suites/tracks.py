@@ -8,6 +8,7 @@ from .cases import FALSE, RIGHT, UNSOLVED, attempt
 from .crossing import crossings
 from .hopeless import hopeless_games
 from .literature import classic_runs, kojima_shindo_starts
+from .other_units import markets
 from .quadratic_programs import DEALT_BELOW, programs
 from .smooth_games import smooth_games
 
@@ -21,6 +22,9 @@ SUITES = {
     "crossing 5 x 30": (partial(crossings, 5, 30), "ipopt"),
     "crossing 10 x 50": (partial(crossings, 10, 50), "ipopt"),
     "planted smooth games": (smooth_games, None),
+    "markets in any units": (partial(markets, 2000), None),
+    "from origins far away": (partial(markets, 200, origin_decades=9), None),
+    "from starts far away": (partial(markets, 200, has_start=True, start_decades=12), None),
     "hopeless games": (hopeless_games, None),
 }
 

@@ -43,12 +43,12 @@ def active_set(game: Any, result: Result) -> ActiveSet:
     """
     with np.errstate(all="ignore"):
         final = final_point(game, result)
-        point, worth = locally_equilibrated(final)
-        problem, metric = point.problem, Metric(point.problem, worth)
+        point, scaling = locally_equilibrated(final)
+        problem, metric = point.problem, Metric(point.problem, scaling)
         system = NewtonSystem(
             point, LinearSolver(problem.players.owner, "auto", "auto", Context(Resources()))
         )
-        rounding = Diagonals(point, worth, system.matrix).regularization(LEVEL, LEVEL)
+        rounding = Diagonals(point, scaling, system.matrix).regularization(LEVEL, LEVEL)
         system.factor(rounding, metric.weights())
         size = metric.norm(point.H)
         direction, _ = system.solve(metric.newton_target(point.H, 0.0), AIM * size, REQUIRED * size)

@@ -66,11 +66,8 @@ class Scales:
         self._read_constants()
 
     def _find_anchors(self) -> None:
-        x, bounds = self.x, self.problem.bounds
-        on_lower = x - bounds.lb <= bounds.ub - x
-        nearest = np.where(on_lower, bounds.lb, bounds.ub)
-        self.from_bound = np.abs(x - nearest) <= np.abs(x)
-        self._anchor = np.where(self.from_bound, nearest, 0.0)
+        x = self.x
+        self._anchor, self.from_bound, on_lower = self.problem.bounds.anchors(x)
         self._offset = x - self._anchor
         self.distance = np.maximum(np.abs(self._offset) - ROUNDING * np.abs(x) - LEAST, 0)
         # The force that drives each variable onto its anchor, if that is a bound.

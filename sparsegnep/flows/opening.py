@@ -7,15 +7,15 @@ from sparsegnep.flows.graph import path_sums
 from sparsegnep.flows.pricing import Prices
 from sparsegnep.flows.restriction import Restriction
 from sparsegnep.flows.selection import Earlier, Selection
-from sparsegnep.problem.patterns import magnitudes, with_values
+from sparsegnep.problem.patterns import magnitudes
 from sparsegnep.problem.problem import Iterate, Problem
 from sparsegnep.problem.transforms.elastic import Elasticity
 from sparsegnep.problem.transforms.equilibration import equilibrated
+from sparsegnep.solver.dual_scaling import DualScaling
 from sparsegnep.solver.point import evaluate
 from sparsegnep.solver.recovery.watchdog import watched_from
-from sparsegnep.solver.start.scaling import fill_gaps, group_mean
+from sparsegnep.solver.start.scaling import fill_gaps, group_mean, row_scaling
 from sparsegnep.solver.state import State, Watch
-from sparsegnep.solver.worth import Worth
 
 # A block's μ is its own gap, but at least the mean gap, since it feels the others' moves, and
 # this share of the demand that x misses.
@@ -32,34 +32,34 @@ class Opening:
         self._x, self._size = prices.x[arcs.variable], selection.sizes(prices.x)
         cost = np.abs(of_arcs.costs.gradient(self._x, of_arcs.aggregates.values(self._x)))
         cost = fill_gaps(problem.across, np.maximum(group_mean(arcs.block, cost), arcs.unit))
-        self._worth = self._size * cost
+        self._cost = self._size * cost
         member = np.empty(len(selection.demand) + 1, dtype=int)
         member[arcs.head_row] = np.arange(len(self._x))
         self._member = member[:-1]  # an arc of each balance
 
     def state(self, earlier: Earlier, missed: float, at_limits: float) -> State:
         """`earlier` are the arcs' multipliers so far, and `at_limits` the gap there in money."""
-        arcs, across, worth = self._selection.arcs, self._problem.across, self._worth
+        arcs, across, cost = self._selection.arcs, self._problem.across, self._cost
         least = max(MISSED_DEMAND * missed, LEAST_MU)
         if change := self._problem.find(Elasticity):  # limits tie all blocks to one μ
-            mu = max((across.dot(self._x, arcs.excess) + at_limits) / across.sum(worth), least)
+            mu = max((across.dot(self._x, arcs.excess) + at_limits) / across.sum(cost), least)
             return self._with_limits(change, mu, *self._continued(mu, earlier.at(arcs.variable)))
-        gap = group_mean(arcs.block, self._x * arcs.excess) / worth
+        gap = group_mean(arcs.block, self._x * arcs.excess) / cost
         x, z = self._centred(np.maximum(gap, max(across.sum(gap) / self._problem.whole_n, least)))
         iterate = Iterate(x, np.append(z, self._selection.potential), x)
         return self._scaled(
-            iterate, (self._size, self._size[self._member]), (worth, worth[self._member])
+            iterate, (self._size, self._size[self._member]), (cost, cost[self._member])
         )
 
     def _centred(self, mu: Vector | float) -> tuple[Vector, Vector]:
         """Flows and multipliers that agree with the cheapest paths where they can."""
-        excess, pair = self._selection.arcs.excess, mu * self._worth
+        excess, pair = self._selection.arcs.excess, mu * self._cost
         x = np.maximum(self._x, np.minimum(np.sqrt(np.minimum(mu, 1)) * self._size, pair / excess))
         return x, np.maximum(excess, pair / x)
 
     def _continued(self, mu: float, earlier: Vector) -> tuple[Vector, Vector]:
         """Arcs that stay keep their flow and multiplier, but for raising the smaller one."""
-        (x, z), stays, pair = self._centred(mu), np.isfinite(earlier), mu * self._worth
+        (x, z), stays, pair = self._centred(mu), np.isfinite(earlier), mu * self._cost
         floor = np.minimum(np.sqrt(mu) * self._size, pair / earlier)
         x = np.where(stays, np.maximum(self._x, floor), x)
         return x, np.where(stays, np.maximum(earlier, pair / x), z)
@@ -78,14 +78,13 @@ class Opening:
         rows, split = restriction.limit_rows, restriction.n_inequalities
         penalty, g = restriction.working_set.penalty, slice(split)
         G = magnitudes(self._of_arcs.rows.derivatives(x, x).by_x[rows])
-        completed = self._problem.across_rows.among(rows).completed
-        lengths = completed(np.diff(G.indptr))
+        across = self._problem.across_rows.among(rows)
+        cost, lengths = row_scaling(across, G, self._cost)
         count = np.maximum(lengths, 1) ** 0.5  # its terms move independently
-        worth = completed(with_values(G, np.ones(G.nnz)) @ self._worth) / count
-        worth = np.where(worth > 0, worth, self._problem.across.median(self._worth))
-        size = np.where(lengths > 0, completed(G @ self._size) / count, worth / penalty)
+        cost = np.where(cost > 0, cost * count, self._problem.across.median(self._cost))
+        size = np.where(lengths > 0, across.completed(G @ self._size) / count, cost / penalty)
 
-        pair, values = mu * worth, self._of_arcs.row_values(x)[rows]
+        pair, values = mu * cost, self._of_arcs.row_values(x)[rows]
         toll = self._prices.tolls[restriction.working_set.limits]
         slack = np.minimum(np.sqrt(mu) * size[g], pair[g] / np.maximum(toll[g], TINY))
         slack = np.maximum(-values[g], slack)
@@ -101,12 +100,12 @@ class Opening:
             return change.joined(of_arcs, of_limits[of]), of_rows
 
         iterate = Iterate(x, dual, np.append(x, slack))
-        return self._scaled(iterate, laid_out(self._size, size), laid_out(self._worth, worth))
+        return self._scaled(iterate, laid_out(self._size, size), laid_out(self._cost, cost))
 
     def _scaled(
-        self, iterate: Iterate, units: tuple[Vector, Vector], worths: tuple[Vector, Vector]
+        self, iterate: Iterate, units: tuple[Vector, Vector], costs: tuple[Vector, Vector]
     ) -> State:
         scaled = equilibrated(self._problem, *units)
         assert scaled.transform is not None
         point = evaluate(scaled, scaled.transform.forth(iterate))
-        return watched_from(point, Worth(scaled, *worths), Watch())
+        return watched_from(point, DualScaling(scaled, *costs), Watch())

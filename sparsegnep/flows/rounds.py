@@ -44,7 +44,7 @@ PHASE = "working set"
 
 def is_on_working_sets(task: Task, state: State) -> bool:
     """Whether a state is that of a round, or of the prices between two."""
-    between = task.settings.method == "accelerated" and state.worth is None
+    between = task.settings.method == "accelerated" and state.scaling is None
     return between or state.point.problem.find(Restriction) is not None
 
 
@@ -105,11 +105,11 @@ class _Rounds:
             with phase(PHASE):
                 if not self._begin():
                     return
-        elif run.state.worth:
+        elif run.state.scaling:
             self._rule.renew_linear_solver(run.state.point.problem, run.state)
         while True:
             steps, stalled = len(run.state.history), False
-            if opening is not None or run.state.worth is not None:
+            if opening is not None or run.state.scaling is not None:
                 stalled = not run.iterate(self._rule, self._needs_prices, opening)
             # The whole game is so much slower that a recentred round comes first.
             if stalled and opening is not None and len(run.state.history) == steps:
@@ -208,7 +208,7 @@ class _Rounds:
                 return True
             # Only at the end: rounds that begin from conserved flows take far more iterations.
             prices = replace(prices, x=last.conserved(prices.x))
-        elif state.worth and not self._is_solved(state):
+        elif state.scaling and not self._is_solved(state):
             return True
         whole = whole_state(prices, self._task.settings.options, state)
         with phase("stopping test"):

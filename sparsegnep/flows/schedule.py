@@ -50,12 +50,12 @@ class Round:
 
     def is_outgrown(self, state: State, gap: float) -> bool:
         """Whether the working set's own errors cannot explain the whole game's gap."""
-        point, across, worth = state.point, state.point.problem.across, state.worth
-        assert worth is not None
+        point, across, scaling = state.point, state.point.problem.across, state.scaling
+        assert scaling is not None
         g = slice(point.problem.rows.n_inequalities)
         unbalanced = across.dot(np.abs(point.H.stationarity), point.x)
         unbalanced += point.problem.across_rows.dot(
-            np.abs(point.H.rows[g]), HEADROOM * point.row_multipliers[g] + worth.row[g]
+            np.abs(point.H.rows[g]), HEADROOM * point.row_multipliers[g] + scaling.row[g]
         )
         return gap > OUTGROWN * self.own_gap(state) + unbalanced / self.paid
 

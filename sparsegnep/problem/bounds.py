@@ -94,6 +94,16 @@ class Bounds:
         total[self.lower] -= per_bound[: self.n_lower]
         total[self.upper] += per_bound[self.n_lower : self.count]
 
+    def anchors(self, x: Vector) -> tuple[Vector, Vector, Vector]:
+        """Each variable's nearest bound, or 0 if that is nearer.
+
+        Also marks those that are bounds, and the variables whose nearest bound is the lower.
+        """
+        on_lower = x - self.lb <= self.ub - x
+        nearest = np.where(on_lower, self.lb, self.ub)
+        is_bound = np.abs(x - nearest) <= np.abs(x)
+        return np.where(is_bound, nearest, 0.0), is_bound, on_lower
+
     def keep_inside(self, x: Vector) -> Vector:
         """Move x, in place, to the nearest numbers strictly between its bounds."""
         outside = np.flatnonzero((x <= self.lb) | (x >= self.ub))

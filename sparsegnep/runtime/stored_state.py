@@ -28,6 +28,7 @@ from sparsegnep.problem.transforms.merging import (
 )
 from sparsegnep.problem.transforms.presolve import presolved
 from sparsegnep.solver.accelerated import AcceleratedRule
+from sparsegnep.solver.dual_scaling import DualScaling
 from sparsegnep.solver.paper import PaperRule
 from sparsegnep.solver.point import evaluate
 from sparsegnep.solver.recovery.watchdog import watched_from
@@ -35,9 +36,8 @@ from sparsegnep.solver.result import Record
 from sparsegnep.solver.rule import Task
 from sparsegnep.solver.start.points import centred_start, earlier_point, paper_start
 from sparsegnep.solver.state import Recovery, State, Watch
-from sparsegnep.solver.worth import Worth
 
-REVISION = 8  # raise it whenever the insides change; no migration is needed for that
+REVISION = 9  # raise it whenever the insides change; no migration is needed for that
 Header = dict[str, Any]
 Arrays = dict[str, Vector]
 _ARCS = ("kept", "surcharge", "tail_row", "head_row", "demand", "limits", "penalty")
@@ -72,7 +72,7 @@ def encoded(task: Task, state: State) -> tuple[Header, Arrays]:
     else:
         arrays = _prefixed("", state.original)
     header = {"working_set": flows, "history": [asdict(record) for record in state.history]}
-    if flows and state.worth is None:
+    if flows and state.scaling is None:
         return header, arrays
     insides = {
         "revision": REVISION,
@@ -84,10 +84,10 @@ def encoded(task: Task, state: State) -> tuple[Header, Arrays]:
         insides["round"] = asdict(restriction.round)
         arrays |= {f"insides.{name}": getattr(restriction.working_set, name) for name in _ARCS}
         arrays |= _prefixed("insides.point.", state.point.iterate)
-    if state.worth and (units := problem.find(Equilibration)):
+    if state.scaling and (units := problem.find(Equilibration)):
         insides["watch"] = asdict(state.watch)
         arrays["insides.units"] = np.log2(np.append(units.x_unit, units.row_unit)).astype(np.int16)
-        arrays["insides.worth"] = np.append(state.worth.variable, state.worth.row)
+        arrays["insides.worth"] = np.append(state.scaling.variable, state.scaling.row)
         if state.best and state.best is not state.point and not restriction:
             arrays |= _prefixed("insides.best.", state.best.iterate)
     return header | {"insides": insides}, arrays
@@ -138,7 +138,7 @@ def _with_insides(task: Task, header: Header, arrays: Arrays) -> State:
         has_best = "insides.best.x" in arrays
         state = State(
             point,
-            Worth(problem, *np.split(arrays["insides.worth"], [problem.n])),
+            DualScaling(problem, *np.split(arrays["insides.worth"], [problem.n])),
             evaluate(problem, _iterate("insides.best.", arrays)) if has_best else point,
             Watch(
                 **insides["watch"]
@@ -162,8 +162,8 @@ def _from_iterate(task: Task, header: Header, arrays: Arrays) -> State:
     problem = rule.open(copies) if task.settings.options.merge_copies else rule.open_apart()
     if task.settings.method != "accelerated":
         return State(evaluate(problem, problem.from_original(iterate), False))
-    _, worth = centred_start(problem, task.guess, rule.linear)
-    return watched_from(earlier_point(worth.problem, iterate), worth, Watch())
+    _, scaling = centred_start(problem, task.guess, rule.linear)
+    return watched_from(earlier_point(scaling.problem, iterate), scaling, Watch())
 
 
 def _upgraded(problem: Problem, header: Header, arrays: Arrays) -> tuple[Header, Arrays]:

@@ -38,8 +38,10 @@ class ActiveSystem:
         self.point, self.firmness, self._context = point, firmness, context
         problem, pins, n = point.problem, point.pins, point.problem.n
         self._is_transposed = transposed
-        self._stiffness = np.append(firmness, np.full(len(point.worth) - n - problem.m, np.inf))
-        self._stiffness *= point.worth[n:]
+        self._stiffness = np.append(
+            firmness, np.full(len(point.dual_scaling) - n - problem.m, np.inf)
+        )
+        self._stiffness *= point.dual_scaling[n:]
         self._holds = np.isinf(self._stiffness[pins.constraint])
         self._springs = np.where(self._holds, 0.0, self._stiffness[pins.constraint])
         is_free = np.ones(n, dtype=bool)
@@ -84,7 +86,7 @@ class ActiveSystem:
         return RegularSystem(
             matrix,
             problem.players.owner[free],
-            point.worth[self._places],
+            point.dual_scaling[self._places],
             rows >= problem.rows.n_inequalities,
             self._context,
             self._is_transposed,

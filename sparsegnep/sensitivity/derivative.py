@@ -122,7 +122,7 @@ class _Solver:
         return values, warnings
 
     def _generic_change(self, low: float) -> Vector:
-        ones = np.ones(len(self._point.worth))
+        ones = np.ones(len(self._point.dual_scaling))
         return self._random.uniform(low, 1, len(ones)) / self._point.relative(ones)
 
     def _require_unique(self) -> Vector:

@@ -80,7 +80,7 @@ def sharpened(system: ActiveSystem) -> ActiveSystem:
     is_tested = undecided(system.firmness) & (point.slack * point.pressure > RESOLVED**2)
     if not is_tested.any():
         return system
-    shift, pairs = np.zeros(len(point.worth)), slice(n, n + point.problem.m)
+    shift, pairs = np.zeros(len(point.dual_scaling)), slice(n, n + point.problem.m)
     shift[pairs] = -point.slack * is_tested
     kept = 1 + point.relative(system.response(shift).change)[pairs] / point.pressure
     is_decided = is_tested & (np.abs(kept - 0.5) > HALFWAY)

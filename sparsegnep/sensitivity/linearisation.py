@@ -42,15 +42,15 @@ class Linearisation:
         self.shift_unit = np.append(money / length, of_constraints)
         self.unit = np.append(length, money / of_constraints)
         # What a unit of each variable and constraint is worth, as a share of that money.
-        self.worth = np.append(
+        self.dual_scaling = np.append(
             force * length, np.append(bounds.spread(force), price) * of_constraints
         )
-        self.worth /= money
+        self.dual_scaling /= money
         self.pins, self.rows = _pins(problem), slice(bounds.count, -len(bounds.fixed) or None)
         self.matrix = _scaled_matrix(scales, length, size, money)
         pairs = slice(problem.n, problem.n + m)
         self.slack = np.maximum(iterate.slack, 0) / self.shift_unit[pairs]
-        self.pressure = np.maximum(iterate.dual[:m], 0) / (self.unit * self.worth)[pairs]
+        self.pressure = np.maximum(iterate.dual[:m], 0) / (self.unit * self.dual_scaling)[pairs]
 
     def firmness(self) -> Vector:
         """λ/w per inequality: infinite if it is active, 0 if not, and in between if undecided."""
@@ -58,9 +58,9 @@ class Linearisation:
         return np.where(ratio > DECIDED, np.inf, ratio * (ratio > 1 / DECIDED))
 
     def relative(self, change: Vector) -> Vector:
-        """A change of the unknowns, with each multiplier's as a share of its worth."""
+        """A change of the unknowns, with each multiplier's as a share of its dual scaling."""
         n = self.problem.n
-        return np.append(change[:n], change[n:] / self.worth[n:])
+        return np.append(change[:n], change[n:] / self.dual_scaling[n:])
 
 
 def _positive(values: Vector) -> Vector:

@@ -26,13 +26,13 @@ class RegularSystem:
         self,
         matrix: NewtonMatrix,
         player: Vector,
-        worth: Vector,
+        dual_scaling: Vector,
         is_equality: Vector,
         context: Context,
         transposed: bool,
     ) -> None:
         n = len(player)
-        of_x, of_rows = worth[:n], 1 / worth[n:]
+        of_x, of_rows = dual_scaling[:n], 1 / dual_scaling[n:]
         self.proximal = PROXIMAL * np.append(of_x, -of_rows)  # what the diagonal gains
         self.weights = np.append(1 / of_x, np.ones(len(of_rows)))
         slack = matrix.slack + PROXIMAL * of_rows

@@ -26,7 +26,7 @@ UNCONVERGED = 1e-3  # a residual of the judge's that shows a small merit to mean
 CROWD = 10_000  # variables up to which the judge is cheap, and is asked as soon as it may agree
 SHARP = 10  # times the tolerance: a doubt about x that is worth no further step
 EXTRA_STEPS = 12  # past the tolerance, where polishing fails and steps are cheap
-# Where jumps fail, μ is the first of these shares of the merit that allows so long a step.
+# Where active-set steps fail, μ is the first of these shares of the merit to allow so long a step.
 WARM_CENTRES, LEAST_CENTRE, LONG_STEP = (1e-3, 0.03, 1.0, 30.0), 1e-8, 0.8
 
 
@@ -39,9 +39,9 @@ def _breaks_rows(state: State, tol: float) -> bool:
 
 def _recentred(state: State, share: float) -> State:
     """A warm start for steps along the central path."""
-    assert state.worth is not None
+    assert state.scaling is not None
     mu = float(np.clip(share * state.watch.current, LEAST_CENTRE, 1))
-    warm = watched_from(recentred(state.point, state.worth, mu), state.worth, Watch())
+    warm = watched_from(recentred(state.point, state.scaling, mu), state.scaling, Watch())
     return replace(warm, history=state.history)
 
 
@@ -60,15 +60,15 @@ class AcceleratedRule(Rule):
         """The earlier result if there is one, or else a point well inside."""
         if self.task.earlier is None:
             return watched_from(*centred_start(problem, self.task.guess, self.linear), Watch())
-        cold, worth = centred_start(problem, None, self.linear)
-        point = earlier_point(worth.problem, self.task.earlier)
+        cold, scaling = centred_start(problem, None, self.linear)
+        point = earlier_point(scaling.problem, self.task.earlier)
         if point.is_finite and not self.options.strict_forcing:
-            return watched_from(point, worth, Watch(jumps=True))
-        state = watched_from(point, worth, Watch())
+            return watched_from(point, scaling, Watch(on_active_set=True))
+        state = watched_from(point, scaling, Watch())
         if point.is_finite and self.has_converged(state):
             return state
         warm = _recentred(state, WARM_CENTRES[1])
-        return warm if warm.point.is_finite else watched_from(cold, worth, Watch())
+        return warm if warm.point.is_finite else watched_from(cold, scaling, Watch())
 
     def has_converged(self, state: State) -> bool:
         return self._is_worth_judging(state) and self._passes(state)
@@ -135,7 +135,7 @@ class AcceleratedRule(Rule):
             ):
                 return move
             state = replace(state, watch=replace(state.watch, judge_below=below, misled=misled))
-        if state.watch.jumps:
+        if state.watch.on_active_set:
             return warm_step(state, self.linear) or self._back_to_the_path(state)
         return step(state, self)
 

@@ -44,9 +44,9 @@ def solve_whole(run: Run, restart_note: str = "") -> None:
 def _restore(run: Run, state: State) -> None:
     """Curved rows can trap a run, so its recovery begins where they hold."""
     x = restored(run.task, state)
-    if x is not None and state.worth and not run.task.problem.rows.linear:
+    if x is not None and state.scaling and not run.task.problem.rows.linear:
         problem = state.point.problem
         point = earlier_point(problem, state.original._replace(x=x))
         point = functions_at(problem, point.x)  # the stalled run's multipliers only mislead
-        point = recentred(point, state.worth, RESTORED_CENTRE)
+        point = recentred(point, state.scaling, RESTORED_CENTRE)
         run.reach(replace(state, best=point) if point.is_finite else state)

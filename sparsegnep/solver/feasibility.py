@@ -41,7 +41,7 @@ def restored(task: Task, state: State) -> Vector | None:
         refuse_empty_rows(problem, best.assessment)
     if best.assessment.residuals.primal <= task.settings.tol:
         return None
-    point = best.point if state.worth else locally_equilibrated(best.point)[0]
+    point = best.point if state.scaling else locally_equilibrated(best.point)[0]
     units, point = point.problem.find(Equilibration), carried(point, problem)
     assert units is not None
     rows, lifting = point.derivatives, Lifting(problem, point.derivatives)

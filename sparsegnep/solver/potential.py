@@ -8,8 +8,8 @@ from sparsegnep.annotations import Vector
 from sparsegnep.kernels.fusion import SUM, fused
 from sparsegnep.problem.problem import Problem
 from sparsegnep.problem.transforms.equilibration import Equilibration
+from sparsegnep.solver.dual_scaling import DualScaling
 from sparsegnep.solver.point import Blocks, Point
-from sparsegnep.solver.worth import Worth
 
 
 @fused(SUM)
@@ -20,21 +20,21 @@ def _products(first: Vector, second: Vector, unit: Vector) -> Any:
 class Metric:
     """Weighs the rows of H.
 
-    Without `worth` it is the paper's: user's units, and a shared row counted once per
+    Without a `scaling` it is the paper's: user's units, and a shared row counted once per
     holder, which gives the iterates of one copy per player (Corollary 4.3).
     """
 
-    def __init__(self, problem: Problem, worth: Worth | None = None) -> None:
-        self.problem, self._worth, self._across = problem, worth, problem.across
-        self._units = problem.find(Equilibration) if worth is None else None
-        self._holders = problem.holders if worth is None else worth.weights[problem.n :]
+    def __init__(self, problem: Problem, scaling: DualScaling | None = None) -> None:
+        self.problem, self._scaling, self._across = problem, scaling, problem.across
+        self._units = problem.find(Equilibration) if scaling is None else None
+        self._holders = problem.holders if scaling is None else scaling.weights[problem.n :]
         self._of_g = self._holders[: problem.rows.n_inequalities]
-        self.m = problem.counted_inequalities if worth is None else problem.whole_m
+        self.m = problem.counted_inequalities if scaling is None else problem.whole_m
 
     def weights(self) -> Vector:
         """The weights of the rows F, g + w and h in the norm."""
-        if self._worth is not None:
-            return self._worth.weights
+        if self._scaling is not None:
+            return self._scaling.weights
         of_F, of_rows = np.ones(self.problem.n), np.sqrt(self._holders)
         if units := self._units:
             of_F, of_rows = 1 / units.x_unit, of_rows * units.row_unit
@@ -46,15 +46,15 @@ class Metric:
         dot, g = problem.across_rows.dot, slice(problem.bounds.count, None)
         of_F: Vector | float = 1.0
         of_pairs, rows = of_F, (first.rows, second.rows)
-        if worth := self._worth:
-            of_F, of_pairs = worth.variable, worth.pair
+        if scaling := self._scaling:
+            of_F, of_pairs = scaling.variable, scaling.pair
         elif units := self._units:
             of_F, rows = units.x_unit, (rows[0] * units.row_unit, rows[1] * units.row_unit)
         value = total(_products(first.stationarity, second.stationarity, of_F))
         value += total(_products(problem.across_pairs.once(first.pairs), second.pairs, of_pairs))
         if first.bounds is not None and second.bounds is not None:
             value += self._across.dot(first.bounds, second.bounds)
-        if worth:
+        if scaling:
             return value + dot(*rows)
         repeated = dot(first.pairs[g], (self._of_g - 1) * second.pairs[g])
         return value + dot(rows[0], self._holders * rows[1]) + repeated
@@ -66,7 +66,7 @@ class Metric:
     def positive_rows(self, H: Blocks) -> Vector:
         """The rows H_{n+j} that are positive in Z_I. Strict bounds have no row g + w."""
         g, bounds = slice(len(self._of_g)), self.problem.bounds.count
-        pairs = H.pairs / self._worth.pair if self._worth else H.pairs
+        pairs = H.pairs / self._scaling.pair if self._scaling else H.pairs
         rows = H.rows[g] * self._units.row_unit[g] if self._units else H.rows[g]
         if H.bounds is None and not len(self._of_g):
             return pairs
@@ -91,7 +91,7 @@ class Metric:
         """-H + σμa, the right-hand side of (2), where `centre` is σμ."""
         rows = -H.rows
         rows[: len(self._of_g)] += centre
-        pairs = centre * (1.0 if self._worth is None else self._worth.pair) - H.pairs
+        pairs = centre * (1.0 if self._scaling is None else self._scaling.pair) - H.pairs
         return Blocks(-H.stationarity, None if H.bounds is None else centre - H.bounds, rows, pairs)
 
     def potential(self, point: Point, zeta: float) -> float:

@@ -8,10 +8,10 @@ from math import inf, nan
 from sparsegnep.certify.optimality import Assessment, Findings, assess
 from sparsegnep.kkt.form import Choice
 from sparsegnep.problem.problem import Iterate
+from sparsegnep.solver.dual_scaling import DualScaling
 from sparsegnep.solver.point import Direction, Point
 from sparsegnep.solver.result import Kind, Record
 from sparsegnep.solver.steps.newton_system import Accuracy
-from sparsegnep.solver.worth import Worth
 
 
 class Recovery(StrEnum):
@@ -34,7 +34,7 @@ class Watch:
     mark: float = inf  # that residual when it last halved
     idle: float = 0  # steps since then, as the watchdog counts them
     safe: bool = False  # whether Algorithm 1's steps are being taken
-    jumps: bool = False  # whether a warm start still takes steps on its active set
+    on_active_set: bool = False  # whether a warm start still takes steps on its active set
     misled: bool = False  # whether the judge finds far larger residuals than the merit
     damping: float = 0.0  # the weight of the proximal term
     judge_below: float = inf  # the residual at which the judge's last refusal may be lifted
@@ -46,7 +46,7 @@ class State:
     """z^k, and the solver's memory."""
 
     point: Point
-    worth: Worth | None = None  # None unless the point's problem is equilibrated
+    scaling: DualScaling | None = None  # None unless the point's problem is equilibrated
     best: Point | None = None
     watch: Watch = Watch()
     choice: Choice = Choice()  # noqa: RUF009 (it is immutable)
@@ -81,7 +81,7 @@ class Move:
 
     state: State
     kind: Kind
-    direction: Direction | None = None  # None for a jump
+    direction: Direction | None = None  # None unless a linear solve led there
     length: float = 1.0
     eta: float = nan
     sigma: float = nan

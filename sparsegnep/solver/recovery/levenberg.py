@@ -9,8 +9,8 @@ import numpy as np
 from sparsegnep.annotations import FEW_ROUNDINGS, TINY, Vector
 from sparsegnep.linalg.resources import Resources
 from sparsegnep.problem.problem import Iterate
+from sparsegnep.solver.dual_scaling import DualScaling
 from sparsegnep.solver.point import Point, evaluate
-from sparsegnep.solver.worth import Worth
 
 LARGEST = 400  # variables and multipliers, since the matrices are dense
 TRIALS, WINDOW, PROGRESS = 150, 12, 0.95  # in all, and in which the residual must fall so far
@@ -19,43 +19,45 @@ DAMPING, LEAST_DAMPING = 1e-2, 1e-8  # times the residual: at first, and at leas
 EASED, STIFFENED = 4, 5  # after a good and a bad trial; unequal, so that it cannot cycle
 
 
-def _pairs(point: Point, worth: Worth) -> tuple[Vector, Vector, Vector]:
-    problem, pressure = point.problem, worth.pressure(point)
+def _pairs(point: Point, scaling: DualScaling) -> tuple[Vector, Vector, Vector]:
+    problem, pressure = point.problem, scaling.pressure(point)
     distance = -np.append(problem.bounds.values(point.x), point.rows[: problem.rows.n_inequalities])
     return distance, pressure, np.maximum(np.hypot(distance, pressure), TINY)
 
 
-def _residual(point: Point, worth: Worth) -> Vector:
-    distance, pressure, radius = _pairs(point, worth)
+def _residual(point: Point, scaling: DualScaling) -> Vector:
+    distance, pressure, radius = _pairs(point, scaling)
     equalities = point.rows[point.problem.rows.n_inequalities :]
     return np.concatenate(
-        [point.H.stationarity / worth.variable, radius - distance - pressure, equalities]
+        [point.H.stationarity / scaling.variable, radius - distance - pressure, equalities]
     )
 
 
-def _jacobian(point: Point, worth: Worth, unit: Vector) -> Vector:
+def _jacobian(point: Point, scaling: DualScaling, unit: Vector) -> Vector:
     """By x and by the multipliers, each in its `unit`."""
     problem, rows = point.problem, point.derivatives
     S, U = problem.curvature(point.x, point.y, point.row_multipliers)
     bounds, equalities = problem.bounds.jacobian().toarray(), np.ones(len(point.dual) - problem.m)
-    distance, pressure, radius = _pairs(point, worth)
+    distance, pressure, radius = _pairs(point, scaling)
     by_x = np.vstack([bounds, rows.whole().toarray()])
     if states := problem.states:  # the remainder's row holds the violation of the whole equation
         of_players, common = np.split(states.rows, [-states.size])
         np.add.at(by_x, common[states.entry[: -states.size]], by_x[of_players])
     by_x *= np.append(1 - distance / radius, equalities)[:, None]
-    by_dual = np.diag(np.append((pressure / radius - 1) / worth.pair, 0 * equalities))
+    by_dual = np.diag(np.append((pressure / radius - 1) / scaling.pair, 0 * equalities))
     top = np.hstack([S.toarray() + U @ rows.aggregate.toarray(), bounds.T, rows.own.toarray().T])
-    return np.asarray(np.block([[top / worth.variable[:, None]], [by_x, by_dual]]) * unit)
+    return np.asarray(np.block([[top / scaling.variable[:, None]], [by_x, by_dual]]) * unit)
 
 
 def levenberg_marquardt(
-    point: Point, worth: Worth, resources: Resources
+    point: Point, scaling: DualScaling, resources: Resources
 ) -> tuple[Point, float, int]:
     """A point of smaller residual, whose λ may be negative; that residual; and the trials."""
     problem, norm = point.problem, point.problem.across.norm
-    unit = np.concatenate([np.ones(problem.n), problem.bounds.spread(worth.variable), worth.row])
-    residual, damping, J = _residual(point, worth), DAMPING, None
+    unit = np.concatenate(
+        [np.ones(problem.n), problem.bounds.spread(scaling.variable), scaling.row]
+    )
+    residual, damping, J = _residual(point, scaling), DAMPING, None
     sizes: list[float] = []
     for _ in range(TRIALS):
         sizes.append(size := norm(residual))
@@ -63,7 +65,7 @@ def levenberg_marquardt(
             break
         resources.check_time()
         if J is None:
-            J = _jacobian(point, worth, unit)
+            J = _jacobian(point, scaling, unit)
             normal, slope = J.T @ J, J.T @ residual
         if not problem.across.all(np.isfinite(normal)):
             break
@@ -73,7 +75,7 @@ def levenberg_marquardt(
         dx, dual = np.split(unit * np.linalg.solve(shifted, -slope), [problem.n])
         x = problem.bounds.keep_inside(point.x + dx)
         trial = evaluate(problem, Iterate(x, point.dual + dual, point.slack))
-        if norm(reached := _residual(trial, worth)) < size:
+        if norm(reached := _residual(trial, scaling)) < size:
             point, residual, damping, J = trial, reached, max(damping / EASED, LEAST_DAMPING), None
         else:
             damping *= STIFFENED

@@ -8,6 +8,7 @@ from sparsegnep.annotations import FEW_ROUNDINGS, MANY_ROUNDINGS, Vector
 from sparsegnep.certify.minimality import Deviation
 from sparsegnep.problem.problem import Problem
 from sparsegnep.problem.transforms.merging import Merging
+from sparsegnep.solver.dual_scaling import DualScaling
 from sparsegnep.solver.point import Point, carried, evaluate
 from sparsegnep.solver.recovery.levenberg import LARGEST, levenberg_marquardt
 from sparsegnep.solver.recovery.watchdog import FAR, has_diverged, watched_from
@@ -16,8 +17,7 @@ from sparsegnep.solver.rule import EXACT, SEPARATE, Rule
 from sparsegnep.solver.start.points import centred_start, recentred, widened
 from sparsegnep.solver.start.states import simulated
 from sparsegnep.solver.state import Move, Recovery, State, Watch
-from sparsegnep.solver.steps.lanes import PAIRS_PER_OUTLIER
-from sparsegnep.solver.worth import Worth
+from sparsegnep.solver.steps.independent_blocks import PAIRS_PER_OUTLIER
 
 COLD = "a cold start"
 WIDENINGS = 6  # each about tenfold: the start may be so much smaller than the solution
@@ -42,12 +42,12 @@ def recover(state: State, rule: Rule) -> Move | None:
     )
 
 
-def _start(state: State, rule: Rule, problem: Problem | None = None) -> tuple[Point, Worth]:
+def _start(state: State, rule: Rule, problem: Problem | None = None) -> tuple[Point, DualScaling]:
     """A start in the state's problem or another, from the guess unless that was given up."""
-    assert state.worth is not None
+    assert state.scaling is not None
     is_trusted = rule.task.earlier is None and Recovery.COLD not in state.watch.recoveries
     guess = rule.task.guess if is_trusted else None
-    return centred_start(problem or state.worth.unscaled, guess, rule.linear)
+    return centred_start(problem or state.scaling.unscaled, guess, rule.linear)
 
 
 def _with_factors(state: State, rule: Rule, at_any_cost: bool) -> Move | None:
@@ -65,26 +65,26 @@ def _without_the_guess(state: State, rule: Rule) -> Move | None:
         return None
     state = replace(state, watch=replace(state.watch, recoveries=(Recovery.COLD,)))
     try:
-        point, worth = _start(state, rule)
+        point, scaling = _start(state, rule)
     except ValueError:  # the game is defined only near the guess
         return None
-    return Move(watched_from(point, worth, Watch((Recovery.COLD,))), Kind.RESTART, note=COLD)
+    return Move(watched_from(point, scaling, Watch((Recovery.COLD,))), Kind.RESTART, note=COLD)
 
 
 def _with_the_same_solver(state: State, rule: Rule) -> Move | None:
-    point, best, worth = state.point, state.best, state.worth
-    assert best and worth  # noqa: PT018
+    point, best, scaling = state.point, state.best, state.scaling
+    assert best and scaling  # noqa: PT018
     used = [recovery for recovery in state.watch.recoveries if recovery is not Recovery.COLD]
     problem, is_warm = point.problem, rule.task.earlier is not None
     monotone = problem.affine and point.derivatives.symmetric and not state.watch.damping
-    early = problem.across.max(best.H.pairs / worth.pair) > SETTLED * min(1.0, state.watch.best)
+    early = problem.across.max(best.H.pairs / scaling.pair) > SETTLED * min(1.0, state.watch.best)
     if monotone and early and len(used) < WIDENINGS and not has_diverged(point):
-        return _restart(state, widened(best, worth), worth, "a wider start")
+        return _restart(state, widened(best, scaling), scaling, "a wider start")
     if not used and (is_warm or _may_have_strayed(best)):
         return _restart(state, *_start(state, rule), COLD)
     if problem.states and not problem.rows.linear and len(used) == is_warm:
-        guess = simulated(worth.unscaled, _start(state, rule)[0].original_x)
-        start = centred_start(worth.unscaled, guess, rule.linear)
+        guess = simulated(scaling.unscaled, _start(state, rule)[0].original_x)
+        start = centred_start(scaling.unscaled, guess, rule.linear)
         return _restart(state, *start, "simulated states")
     if problem.find(Merging):
         return _restart(state, *_start(state, rule, rule.open_apart()), SEPARATE)
@@ -98,7 +98,7 @@ def _with_the_same_solver(state: State, rule: Rule) -> Move | None:
         point, FAR if small and not problem.affine else FAR**2
     ):
         return None
-    return _rewind(state, best, worth)
+    return _rewind(state, best, scaling)
 
 
 def _may_have_strayed(point: Point) -> bool:
@@ -113,11 +113,11 @@ def _may_have_strayed(point: Point) -> bool:
 
 
 def _restart(
-    state: State, point: Point, worth: Worth, note: str, used: Recovery = Recovery.RESTART
+    state: State, point: Point, scaling: DualScaling, note: str, used: Recovery = Recovery.RESTART
 ) -> Move:
     safe = used is Recovery.REWIND
-    point = point if point.is_finite else carried(state.point, worth.problem)
-    begun = watched_from(point, worth, Watch((*state.watch.recoveries, used), safe=safe))
+    point = point if point.is_finite else carried(state.point, scaling.problem)
+    begun = watched_from(point, scaling, Watch((*state.watch.recoveries, used), safe=safe))
     return Move(begun, Kind.REWIND if safe else Kind.RESTART, note=note)
 
 
@@ -126,40 +126,40 @@ def _perturbed(point: Point, spread: float, seed: int) -> Vector:
     return point.problem.bounds.keep_inside(point.x + noise)
 
 
-def _rewind(state: State, best: Point, worth: Worth) -> Move:
+def _rewind(state: State, best: Point, scaling: DualScaling) -> Move:
     """Go back to the best iterate, and raise w until that lies well inside Z_I."""
     problem, level = best.problem, REWIND_CENTRE * min(1.0, state.watch.best)
-    point = recentred(best, worth, level)
+    point = recentred(best, scaling, level)
     g, slack = point.H.rows[: problem.rows.n_inequalities], point.slack.copy()
     slack[problem.bounds.count :] += np.maximum(max(level, FEW_ROUNDINGS) - g, 0)
     point = evaluate(problem, point.iterate._replace(slack=slack))
     return _restart(
-        state, point, worth, "back to the best iterate and Algorithm 1", Recovery.REWIND
+        state, point, scaling, "back to the best iterate and Algorithm 1", Recovery.REWIND
     )
 
 
-def _search(state: State, starts: list[Point], worth: Worth, rule: Rule) -> Move | None:
+def _search(state: State, starts: list[Point], scaling: DualScaling, rule: Rule) -> Move | None:
     """A jump to near a KKT point, if one is found."""
     (start, first), trials = starts, 0
     for search in range(SEARCHES):
-        point, residual, taken = levenberg_marquardt(start, worth, rule.task.resources)
+        point, residual, taken = levenberg_marquardt(start, scaling, rule.task.resources)
         trials += taken
         near = residual < FOUND and not has_diverged(point, FAR**2)
         if near and State(point).assessment.residuals.within(PLAUSIBLE):
-            point = recentred(point, worth, max(residual**2, MANY_ROUNDINGS))
-            return _restart(state, point, worth, f"{trials} least-squares steps", Recovery.SEARCH)
-        start = recentred(replace(first, x=_perturbed(first, 0.5 * search, search)), worth, 1.0)
+            point = recentred(point, scaling, max(residual**2, MANY_ROUNDINGS))
+            return _restart(state, point, scaling, f"{trials} least-squares steps", Recovery.SEARCH)
+        start = recentred(replace(first, x=_perturbed(first, 0.5 * search, search)), scaling, 1.0)
     return None
 
 
 def leave_saddle(state: State, better: Deviation) -> Move:
     """Restart where one player gains, and perturb the others, who may be on saddles too."""
-    point, worth, problem = state.point, state.worth, state.point.problem
-    assert worth is not None
+    point, scaling, problem = state.point, state.scaling, state.point.problem
+    assert scaling is not None
     x = _perturbed(point, PERTURBATION, len(state.history))
     own = problem.players.block(better.player)
     x[own] = problem.from_original(state.original._replace(x=better.x)).x[own]
     # A barrier that outweighs the gain would push the player back.
-    mu = min(PERTURBATION**2 * better.gain / problem.across.max(worth.variable[own]), 1.0)
-    moved = recentred(replace(point, x=problem.bounds.keep_inside(x)), worth, mu)
-    return _restart(state, moved, worth, "off a saddle")
+    mu = min(PERTURBATION**2 * better.gain / problem.across.max(scaling.variable[own]), 1.0)
+    moved = recentred(replace(point, x=problem.bounds.keep_inside(x)), scaling, mu)
+    return _restart(state, moved, scaling, "off a saddle")

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from sparsegnep.solver.dual_scaling import DualScaling
 from sparsegnep.solver.point import Point
 from sparsegnep.solver.potential import Metric
 from sparsegnep.solver.state import Recovery, State, Watch
-from sparsegnep.solver.worth import Worth
 
 # The merit must halve within so many steps. A short one counts several times, and so does one
 # that only raises the multipliers, or is slow where x runs off or the judge sees no convergence.
@@ -17,29 +17,31 @@ FAR = 1e3  # units of x from which slow descents are taken to be running off
 # A short step is below the first length, and the second over √m: the worst of m pairs sets it.
 SHORT, SHORT_OF_MANY = 0.1, 30
 LESS = 0.9  # a fall by more than this factor is no accident
-STRAINED, RISING = 1e3, 1.3  # multipliers above their worth, and their growth in a step
+STRAINED, RISING = 1e3, 1.3  # scaled multipliers that are large, and their growth in a step
 SLOW = 0.4  # Newton's method gains at least a factor of e a step, even at a multiple root
 DIVERGED = 1e11  # units of x beyond its bounds, at which rounding would hide any residual
 
 
-def merit(point: Point, worth: Worth) -> float:
+def merit(point: Point, scaling: DualScaling) -> float:
     """The root mean square of the scaled H."""
     problem = point.problem
-    return Metric(problem, worth).norm(point.H) / float(np.sqrt(problem.whole_n + problem.whole_m))
-
-
-def watched_from(point: Point, worth: Worth, watch: Watch) -> State:
-    """The state at the beginning of a run."""
-    value = merit(point, worth)
-    return State(
-        point, worth, point, replace(watch, current=value, first=value, best=value, mark=value)
+    return Metric(problem, scaling).norm(point.H) / float(
+        np.sqrt(problem.whole_n + problem.whole_m)
     )
 
 
-def _strains(before: Point, after: Point, worth: Worth) -> bool:
+def watched_from(point: Point, scaling: DualScaling, watch: Watch) -> State:
+    """The state at the beginning of a run."""
+    value = merit(point, scaling)
+    return State(
+        point, scaling, point, replace(watch, current=value, first=value, best=value, mark=value)
+    )
+
+
+def _strains(before: Point, after: Point, scaling: DualScaling) -> bool:
     """Whether multipliers grow without mending the rows."""
     across = after.problem.across_rows
-    old, new = (across.magnitude(point.row_multipliers / worth.row) for point in (before, after))
+    old, new = (across.magnitude(point.row_multipliers / scaling.row) for point in (before, after))
     stuck = across.norm(after.H.rows) > LESS * across.norm(before.H.rows) > 0
     return stuck and new > max(STRAINED, RISING * old)
 
@@ -51,13 +53,13 @@ def observed(
 
     A descent either surely `descends` a potential, or may go round in circles.
     """
-    assert state.worth is not None
+    assert state.scaling is not None
     watch = state.watch
     slow = value > SLOW * watch.current and not descends
     # An affine game has no tail to creep along, so its full steps are real progress.
     misled = watch.misled and not (point.problem.affine and length >= 1)
     slow = slow and (misled or (descends is False and has_diverged(point, FAR)))
-    count: float = VAIN_COUNT if slow or _strains(state.point, point, state.worth) else 1
+    count: float = VAIN_COUNT if slow or _strains(state.point, point, state.scaling) else 1
     is_short = length < SHORT and length * np.sqrt(point.problem.whole_m) < SHORT_OF_MANY
     count = DESCENT_COUNT if descends else SHORT_COUNT if is_short else count
     watch = replace(watch, idle=watch.idle + count)

@@ -13,6 +13,7 @@ from sparsegnep.linalg.libraries import Singular
 from sparsegnep.problem.ownership import SHARED
 from sparsegnep.problem.patterns import column_components, keep_entries, squares, with_values
 from sparsegnep.problem.problem import Iterate, Problem
+from sparsegnep.solver.dual_scaling import DualScaling
 from sparsegnep.solver.point import Point, evaluate, functions_at, newton_matrix
 from sparsegnep.solver.start.balancing import balanced
 from sparsegnep.solver.start.magnitudes import (
@@ -20,9 +21,8 @@ from sparsegnep.solver.start.magnitudes import (
     near_guess,
     variable_magnitudes,
 )
-from sparsegnep.solver.start.scaling import estimate_worth
+from sparsegnep.solver.start.scaling import estimate_scaling
 from sparsegnep.solver.start.units import Units
-from sparsegnep.solver.worth import Worth
 
 # The scaled λw at the start. Less lets μ fall before the point is feasible, but a game that
 # may be nonconvex starts at 1, or the barrier would carry it far from its first point.
@@ -142,7 +142,7 @@ def _tied_variables(problem: Problem, G: Sparse) -> Vector:
 
 def centred_start(
     problem: Problem, guess: Vector | None, linear: LinearSolver
-) -> tuple[Point, Worth]:
+) -> tuple[Point, DualScaling]:
     """A point of the equilibrated problem, well inside the bounds and on its central path."""
     base = np.clip(0.0 if guess is None else guess, problem.bounds.lb, problem.bounds.ub)
     amounts = None
@@ -174,8 +174,8 @@ def centred_start(
             break
         point = functions_at(problem, _pushed_inside(problem, 0.5 * (point.x + reference_x), 0.0))
     point = point if point.is_finite else functions_at(problem, reference_x)
-    worth = estimate_worth(point, size, group, weight)
-    problem = worth.problem
+    scaling = estimate_scaling(point, size, group, weight)
+    problem = scaling.problem
     assert problem.transform is not None
     x = problem.transform.forth(point.iterate).x
     del point
@@ -184,8 +184,8 @@ def centred_start(
         g = problem.row_values(x)[: problem.rows.n_inequalities]
         slack[problem.bounds.count :] = np.maximum(np.abs(g), GUESS_MARGIN)
     dual = np.zeros(problem.bounds.count + problem.n_rows)
-    dual[: problem.m] = (CENTRE if problem.affine or problem.convex else 1.0) * worth.pair / slack
-    return evaluate(problem, Iterate(x, dual, slack)), worth
+    dual[: problem.m] = (CENTRE if problem.affine or problem.convex else 1.0) * scaling.pair / slack
+    return evaluate(problem, Iterate(x, dual, slack)), scaling
 
 
 def earlier_point(problem: Problem, original: Iterate) -> Point:
@@ -197,10 +197,10 @@ def earlier_point(problem: Problem, original: Iterate) -> Point:
     return evaluate(problem, Iterate(x, dual, np.maximum(slack, LEAST)))
 
 
-def recentred(point: Point, worth: Worth, mu: float) -> Point:
+def recentred(point: Point, scaling: DualScaling, mu: float) -> Point:
     """Move a point off the boundary until each scaled λw is at least `mu`."""
     problem, bounds = point.problem, point.problem.bounds
-    pressure = np.maximum(worth.pressure(point), LEAST)
+    pressure = np.maximum(scaling.pressure(point), LEAST)
     # A slack beside a large multiplier needs less room than one beside a small one.
     room = np.minimum(np.sqrt(mu), mu / pressure)
     below, above = np.zeros((2, problem.n))
@@ -210,13 +210,13 @@ def recentred(point: Point, worth: Worth, mu: float) -> Point:
     g = problem.row_values(x)[: problem.rows.n_inequalities]
     slack = np.concatenate([-bounds.values(x), np.maximum(-g, room[bounds.count :])])
     dual = point.dual.copy()
-    dual[: problem.m] = worth.pair * np.clip(pressure, mu / slack, max(SPREAD * mu, 1.0) / slack)
+    dual[: problem.m] = scaling.pair * np.clip(pressure, mu / slack, max(SPREAD * mu, 1.0) / slack)
     return evaluate(problem, Iterate(x, dual, slack))
 
 
-def widened(point: Point, worth: Worth) -> Point:
+def widened(point: Point, scaling: DualScaling) -> Point:
     """Mehrotra's shift, tenfold: for a point that is too small for the solution that it seeks."""
-    problem, pressure = point.problem, worth.pressure(point)
+    problem, pressure = point.problem, scaling.pressure(point)
     gap, total = problem.across_pairs.dot(pressure, point.slack), problem.across_pairs.sum
     room, price = WIDER * gap / total(pressure), WIDER * gap / total(point.slack)
     x = _pushed_inside(problem, point.x, room)
@@ -224,5 +224,5 @@ def widened(point: Point, worth: Worth) -> Point:
         -problem.bounds.values(x), np.maximum(point.slack[problem.bounds.count :], room)
     )
     dual = point.dual.copy()
-    dual[: problem.m] = worth.pair * np.maximum(pressure, room * price / slack)
+    dual[: problem.m] = scaling.pair * np.maximum(pressure, room * price / slack)
     return evaluate(problem, Iterate(x, dual, slack))

@@ -1,13 +1,13 @@
-"""From the magnitudes of x to an equilibrated problem, and what its units are worth."""
+"""From the magnitudes of x to an equilibrated problem, and its dual scaling."""
 
 import numpy as np
 
-from sparsegnep.annotations import Vector
+from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.problem.patterns import magnitudes, row_reduce, with_values
 from sparsegnep.problem.transforms.equilibration import equilibrated
 from sparsegnep.ranks.across import Across
+from sparsegnep.solver.dual_scaling import DualScaling
 from sparsegnep.solver.point import Point, carried, newton_matrix
-from sparsegnep.solver.worth import Worth
 
 CROWD = 100  # holders of a shared row: its multiplier makes up for fewer in a step or two
 LEAST_SIZE = 1e-2  # in the user's units, for a run that had none of its own
@@ -29,9 +29,16 @@ def fill_gaps(across: Across, values: Vector, group: Vector | None = None) -> Ve
     return np.where(known, values, across.median(values[known]))
 
 
-def estimate_worth(
+def row_scaling(across: Across, rows: Sparse, cost: Vector) -> tuple[Vector, Vector]:
+    """Each row's dual scaling and length. Its multiplier has to balance its variables' costs."""
+    lengths = across.completed(np.diff(rows.indptr))
+    total = across.completed(with_values(rows, np.ones(rows.nnz)) @ cost)
+    return total / np.maximum(lengths, 1), lengths
+
+
+def estimate_scaling(
     point: Point, size: Vector, group: Vector, weight: Vector | float = 1.0
-) -> Worth:
+) -> DualScaling:
     """Equilibrate the point's problem for variables of this size, and price its units there."""
     problem, matrix, across = point.problem, newton_matrix(point), point.problem.across
     cost = size * (np.abs(point.gradient) + magnitudes(matrix.S) @ size)
@@ -46,10 +53,7 @@ def estimate_worth(
     mean = across.sum(cost[priced]) / max(across.count(priced), 1)
     cost[in_rows] = np.maximum(cost[in_rows], mean)
     cost = fill_gaps(across, cost, problem.players.owner) * weight
-    # A multiplier has to balance the gradient of each variable in its row.
-    holders = with_values(matrix.Et, np.ones(matrix.Et.nnz))
-    row_cost = problem.across_rows.completed(holders @ cost)
-    row_cost = fill_gaps(across, row_cost / np.maximum(problem.row_lengths(holders), 1))
+    row_cost = fill_gaps(across, row_scaling(problem.across_rows, matrix.Et, cost)[0])
     row = problem.row_terms(point.derivatives, size) / np.maximum(problem.row_lengths(matrix.G), 1)
     row = np.where(row > 0, row, np.abs(point.rows))
     row = np.where(row > 0, row, 1.0)
@@ -59,12 +63,12 @@ def estimate_worth(
     weight_of_row = np.maximum(problem.holders[g] / CROWD, 1)
     row_cost[g] *= weight_of_row
     row[g] = np.maximum(row[g] * weight_of_row, np.abs(point.rows[g]))
-    return Worth(equilibrated(problem, size, row), cost, row_cost)
+    return DualScaling(equilibrated(problem, size, row), cost, row_cost)
 
 
-def locally_equilibrated(point: Point) -> tuple[Point, Worth]:
+def locally_equilibrated(point: Point) -> tuple[Point, DualScaling]:
     """A point in units that are read off it, for runs that had none of their own."""
     owner = point.problem.players.owner
     size = fill_gaps(point.problem.across, group_mean(owner, np.abs(point.x)))
-    worth = estimate_worth(point, np.maximum(size, LEAST_SIZE), owner)
-    return carried(point, worth.problem), worth
+    scaling = estimate_scaling(point, np.maximum(size, LEAST_SIZE), owner)
+    return carried(point, scaling.problem), scaling

@@ -13,6 +13,7 @@ from sparsegnep.annotations import Vector
 from sparsegnep.kkt.solver import LinearSolver
 from sparsegnep.linalg.libraries import Singular
 from sparsegnep.problem.problem import Iterate
+from sparsegnep.solver.dual_scaling import DualScaling
 from sparsegnep.solver.point import Blocks, Direction, Point, evaluate
 from sparsegnep.solver.recovery.watchdog import merit, observed
 from sparsegnep.solver.result import Kind
@@ -20,7 +21,6 @@ from sparsegnep.solver.state import Move, State
 from sparsegnep.solver.steps.damping import Diagonals
 from sparsegnep.solver.steps.newton_system import Accuracy, NewtonSystem
 from sparsegnep.solver.steps.predictor_corrector import FORCING
-from sparsegnep.solver.worth import Worth
 
 CHEAP = 500  # variables up to which a few more steps cost nothing to speak of
 SURELY = 100  # times its w: a pair that vanishes on both sides is safest without a multiplier
@@ -64,13 +64,13 @@ def polishes(state: State, linear: LinearSolver) -> Iterator[Move]:
 
 
 def _step(state: State, linear: LinearSolver, margin: float) -> Move | None:
-    point, worth, H = state.point, state.worth, state.point.H
-    assert worth is not None
+    point, scaling, H = state.point, state.scaling, state.point.H
+    assert scaling is not None
     problem, current = point.problem, state.watch.current
-    is_active = worth.pressure(point) > margin * point.slack
-    ratio = worth.pair * np.where(is_active, FIRM, 1 / FIRM)
+    is_active = scaling.pressure(point) > margin * point.slack
+    ratio = scaling.pair * np.where(is_active, FIRM, 1 / FIRM)
     system = NewtonSystem(point, linear, ratio)
-    rounding = Diagonals(point, worth, system.matrix).regularization(
+    rounding = Diagonals(point, scaling, system.matrix).regularization(
         ROUNDING_LEVEL, ROUNDING_LEVEL, True
     )
     level, size = (
@@ -80,7 +80,7 @@ def _step(state: State, linear: LinearSolver, margin: float) -> Move | None:
     pairs = np.where(is_active, ratio * point.slack**2, H.pairs)
     try:
         system.factor(
-            rounding, worth.weights, level * rounding.primal_unit, level * rounding.dual_unit
+            rounding, scaling.weights, level * rounding.primal_unit, level * rounding.dual_unit
         )
         target = Blocks(-H.stationarity, None, -H.rows, -pairs)
         direction, left = system.solve(target, AIM[linear.is_direct] * size, FORCING * size)
@@ -88,8 +88,8 @@ def _step(state: State, linear: LinearSolver, margin: float) -> Move | None:
         return None
     finally:
         linear.release()
-    reached = _landed(point, worth, direction, is_active)
-    if not np.isfinite(value := merit(reached, worth)):
+    reached = _landed(point, scaling, direction, is_active)
+    if not np.isfinite(value := merit(reached, scaling)):
         return None
     delta = 0.0 if linear.is_direct else max(FORCING, left / size)
     way = Direction(*(new - old for new, old in zip(reached.iterate, point.iterate, strict=True)))
@@ -99,11 +99,11 @@ def _step(state: State, linear: LinearSolver, margin: float) -> Move | None:
     )
 
 
-def _landed(point: Point, worth: Worth, direction: Direction, is_active: Vector) -> Point:
+def _landed(point: Point, scaling: DualScaling, direction: Direction, is_active: Vector) -> Point:
     """The end of the full step, with each pair back inside."""
     problem, bounds = point.problem, point.problem.bounds
     dual, slack = point.dual + direction.dual, point.slack + direction.slack
-    pressure = dual[: problem.m] / worth.pair
+    pressure = dual[: problem.m] / scaling.pair
     pressure, slack = (
         np.maximum(np.where(is_active, pressure, -TURNED * slack), LEFT),
         np.maximum(np.where(is_active, -TURNED * pressure, slack), LEFT),
@@ -113,5 +113,5 @@ def _landed(point: Point, worth: Worth, direction: Direction, is_active: Vector)
         limit = (bounds.lb if sign > 0 else bounds.ub)[variables]
         x[variables] = np.where(is_active[side], limit + sign * slack[side], x[variables])
     x = bounds.keep_inside(x)
-    slack[: bounds.count], dual[: problem.m] = -bounds.values(x), worth.pair * pressure
+    slack[: bounds.count], dual[: problem.m] = -bounds.values(x), scaling.pair * pressure
     return evaluate(problem, Iterate(x, dual, slack))

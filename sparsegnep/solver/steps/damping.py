@@ -18,8 +18,8 @@ from sparsegnep.linalg.resources import Resources
 from sparsegnep.problem.own_hessian import OwnHessian
 from sparsegnep.problem.ownership import SHARED
 from sparsegnep.problem.problem import Problem
+from sparsegnep.solver.dual_scaling import DualScaling
 from sparsegnep.solver.point import Point
-from sparsegnep.solver.worth import Worth
 
 FLOOR = 1e-2  # of its unit: the size of a variable or multiplier that is 0
 OVERRATED = 1e3  # times the costs at a point; within this, the start's multipliers are believed
@@ -35,14 +35,14 @@ def _size(x: Vector, lb: Vector, ub: Vector, floor: float) -> Any:
 
 
 @fused(EACH, SUM)
-def _force(gradient: Vector, by_x: Vector, by_y: Vector, worth: Vector) -> Any:
+def _force(gradient: Vector, by_x: Vector, by_y: Vector, scaling: Vector) -> Any:
     force = np.abs(gradient) + by_x + by_y
-    return force, (force > 0) & (OVERRATED * force < worth)
+    return force, (force > 0) & (OVERRATED * force < scaling)
 
 
 @fused(EACH)
-def _price(multipliers: Vector, floor: float, worth: Vector) -> Any:
-    return np.abs(multipliers) + floor * worth
+def _price(multipliers: Vector, floor: float, scaling: Vector) -> Any:
+    return np.abs(multipliers) + floor * scaling
 
 
 @fused(EACH)
@@ -54,25 +54,25 @@ def _per_unit(terms: Vector, more: Vector, otherwise: Vector, size: Vector) -> A
 class Diagonals:
     """Each is in proportion to the terms of its equation at the point, whatever the units."""
 
-    def __init__(self, point: Point, worth: Worth, matrix: NewtonMatrix) -> None:
-        self._point, self._worth, self.matrix = point, worth, matrix
+    def __init__(self, point: Point, scaling: DualScaling, matrix: NewtonMatrix) -> None:
+        self._point, self._scaling, self.matrix = point, scaling, matrix
 
     def _stiffness(self, floor: float) -> tuple[Vector, Vector]:
         """The terms of each entry of F, and of each row, over the size of its own unknown."""
-        point, worth, matrix = self._point, self._worth, self.matrix
+        point, scaling, matrix = self._point, self._scaling, self.matrix
         x, bounds, across = point.x, point.problem.bounds, point.problem.across
         size = _size(x, bounds.lb, bounds.ub, floor)
         totals = across.total(product(matrix.B, size, absolute=True))
         by_x, by_y = times(matrix.S, size, absolute=True), times(matrix.U, totals, absolute=True)
-        force, overrated = _force(point.gradient, by_x, by_y, worth.variable)
+        force, overrated = _force(point.gradient, by_x, by_y, scaling.variable)
         believed = 1.0
         if across.sum(overrated):  # an unused penalty makes the start overrate the money at stake
-            share = force / worth.variable
+            share = force / scaling.variable
             believed = min(1.0, OVERRATED * across.median(share[share > 0]))
-        price = _price(point.row_multipliers, floor * believed, worth.row)
+        price = _price(point.row_multipliers, floor * believed, scaling.row)
         prices = times(matrix.E, price, absolute=True)
         of_rows = _per_unit(point.problem.row_terms(point.derivatives, size), 0.0, 1.0, price)
-        return _per_unit(force, prices, worth.variable, size), of_rows
+        return _per_unit(force, prices, scaling.variable, size), of_rows
 
     def regularization(self, primal: float, dual: float, proximal: bool = False) -> Regularization:
         """It changes each equation by these shares of its terms."""
@@ -83,13 +83,13 @@ class Diagonals:
         """The term under which no variable moves much more than its size."""
         return self._stiffness(1.0)[0]
 
-    def give(self, damping: float) -> Vector:
+    def dual_regularization(self, damping: float) -> Vector:
         """Linearised rows may contradict each other, so a violated one yields at a price."""
-        price = self._worth.row + np.abs(self._point.row_multipliers)
+        price = self._scaling.row + np.abs(self._point.row_multipliers)
         share = 1 / GROWTH + YIELDING * min(damping, 1)
         return np.asarray(share * np.abs(self._point.H.rows) / price)
 
-    def convexifying(self, resources: Resources) -> Vector | None:
+    def inertia_correction(self, resources: Resources) -> Vector | None:
         """The least shift with which each player's step heads for a minimum; None for 0."""
         problem, matrix = self._point.problem, self.matrix
         if problem.convex or _IS_CONVEX.get(problem):
@@ -132,7 +132,7 @@ class Diagonals:
         if not problem.across.any(concave):
             return self
         S, U = problem.curvature(point.x, point.y, point.row_multipliers * ~concave)
-        return Diagonals(point, self._worth, replace(self.matrix, S=S, U=U))
+        return Diagonals(point, self._scaling, replace(self.matrix, S=S, U=U))
 
     def _bends_down(self, rows: Vector, step: Vector) -> Vector:
         """Marks the players for whom these rows do so along their own part of the step."""

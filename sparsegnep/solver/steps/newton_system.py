@@ -72,18 +72,19 @@ class NewtonSystem:
         regularization: Regularization,
         weights: Vector,
         proximal: Vector | None = None,
-        give: Vector | None = None,
+        dual_regularization: Vector | None = None,
     ) -> None:
         """Residuals will count by `weights`. Refinement undoes the regularisation, not the rest."""
         matrix, fixed = self.matrix, self._problem.bounds.fixed
         self._weights, self._proximal = weights, 0.0 if proximal is None else proximal
-        if give is not None:
+        if dual_regularization is not None:
             self._linear.analyse(matrix)  # while its equalities show
         if proximal is not None or fixed.size:
             matrix = replace(matrix, barrier=matrix.barrier + self._proximal)
             # These do not move, so any curvature leaves the step exact.
             matrix.barrier[fixed] += weights[len(weights) - len(fixed) :] / weights[fixed]
-        matrix = matrix if give is None else replace(matrix, slack=matrix.slack + give)
+        if dual_regularization is not None:
+            matrix = replace(matrix, slack=matrix.slack + dual_regularization)
         self._linear.factor(matrix, regularization, weights)
 
     def _times_curvature(self, dx: Vector) -> Vector:

@@ -9,7 +9,7 @@ from sparsegnep.annotations import LEAST, TINY, Vector
 from sparsegnep.kernels.arithmetic import divided
 from sparsegnep.kernels.fusion import EACH, MIN, fused
 from sparsegnep.solver.point import Blocks, Direction, Point
-from sparsegnep.solver.steps.lanes import Lanes
+from sparsegnep.solver.steps.independent_blocks import IndependentBlocks
 from sparsegnep.solver.steps.newton_system import NewtonSystem
 
 FORCING = 0.2  # δ_k: a direction with a larger scaled residual calls for a stronger solver
@@ -19,7 +19,7 @@ CORRECTORS = 2  # a third rarely lengthens the step
 # Gondzio's values: the step that needs no corrector, the longer one wished for as a factor and
 # a term, the band of products around the centre, and the gain that is worth another solve.
 LONG_ENOUGH, WISHED, BAND, GAIN = 0.9, (1.5, 0.1), 10, 1.1
-LAG = 0.3  # no lane aims below this share of the mean target, or it would leave the path
+LAG = 0.3  # no block aims below this share of the mean target, or it would leave the path
 
 
 @dataclass(frozen=True)
@@ -38,23 +38,27 @@ def _rate(w: Vector, dw: Vector, dual: Vector, change: Vector) -> Any:
 _each_rate, _least_rate = fused(EACH)(_rate), fused(MIN)(_rate)
 
 
-def longest_steps(point: Point, direction: Direction, lanes: Lanes) -> tuple[Vector, Vector]:
-    """Per lane, the steps at which some w, and some λ, reaches zero."""
+def longest_steps(
+    point: Point, direction: Direction, blocks: IndependentBlocks
+) -> tuple[Vector, Vector]:
+    """Per block, the steps at which some w, and some λ, reaches zero."""
     m = point.problem.m
-    if not lanes.several:  # F couples x and λ, so only lanes, which are checked, may differ
+    if not blocks.several:  # F couples x and λ, so only blocks, which are checked, may differ
         rates = _least_rate(*_pairs_and_steps(point, direction))
         longest = np.array([-1 / point.problem.across.min(rates, -LEAST)])
         return longest, longest
-    primal = lanes.pairs.longest_step(point.slack, direction.slack)
-    return primal, lanes.pairs.longest_step(point.dual[:m], direction.dual[:m])
+    primal = blocks.pairs.longest_step(point.slack, direction.slack)
+    return primal, blocks.pairs.longest_step(point.dual[:m], direction.dual[:m])
 
 
-def _affine_steps(point: Point, affine: Direction, lanes: Lanes) -> tuple[Vector, Vector]:
-    if not lanes.outliers:
-        primal, dual = longest_steps(point, affine, lanes)
+def _affine_steps(
+    point: Point, affine: Direction, blocks: IndependentBlocks
+) -> tuple[Vector, Vector]:
+    if not blocks.outliers:
+        primal, dual = longest_steps(point, affine, blocks)
         return np.minimum(primal, 1), np.minimum(dual, 1)
     rates = _each_rate(*_pairs_and_steps(point, affine))
-    length = np.array([1 / max(-point.problem.across_pairs.ranked(rates, lanes.outliers), 1)])
+    length = np.array([1 / max(-point.problem.across_pairs.ranked(rates, blocks.outliers), 1)])
     return length, length
 
 
@@ -99,16 +103,21 @@ def _within_band(
 
 
 def predict(
-    system: NewtonSystem, lanes: Lanes, pair: Vector, size: float, aim: float, least_sigma: float
+    system: NewtonSystem,
+    blocks: IndependentBlocks,
+    pair: Vector,
+    size: float,
+    aim: float,
+    least_sigma: float,
 ) -> Prediction:
     """Aim at λw = σμ `pair`. `size` is ‖H‖ in the norm that the system was factored for.
 
     The linear solver aims at the relative residual `aim`.
     """
-    point, m, spread = system.point, system.point.problem.whole_m, lanes.pairs.spread
+    point, m, spread = system.point, system.point.problem.whole_m, blocks.pairs.spread
     target = Blocks(-point.H.stationarity, None, -point.H.rows, -point.H.pairs)
     # The predictor only steers σ, so where solves are expensive it goes unchecked.
-    if lanes.several and not system.is_direct:
+    if blocks.several and not system.is_direct:
         affine = system.estimate(target, LOOSER * aim * size, LOOSER * FORCING * size)
     else:
         affine, _ = system.solve(
@@ -116,39 +125,43 @@ def predict(
         )
     if not m:
         return Prediction(affine, target, 0.0)
-    primal, dual = _affine_steps(point, affine, lanes)
+    primal, dual = _affine_steps(point, affine, blocks)
     pairs = _pairs_and_steps(point, affine)
-    mu = np.maximum(lanes.average(divided(point.H.pairs, pair)), TINY)
-    reached = lanes.average(_scaled_pairs_after(*pairs, spread(primal), spread(dual), pair))
+    mu = np.maximum(blocks.average(divided(point.H.pairs, pair)), TINY)
+    reached = blocks.average(_scaled_pairs_after(*pairs, spread(primal), spread(dual), pair))
     aimed = np.clip((reached / mu) ** 3, least_sigma, 1.0) * mu
-    mean_aim = lanes.overall(aimed)
+    mean_aim = blocks.overall(aimed)
     aimed, length = spread(np.maximum(aimed, LAG * mean_aim)), spread(np.minimum(primal, dual))
-    clips = 1.0 if lanes.outliers else np.inf
+    clips = 1.0 if blocks.outliers else np.inf
     centre, corrected = _corrected(*pairs, length, clips, aimed, pair)
     target = replace(target, pairs=corrected)
     del affine, pairs, aimed, length
-    sigma = mean_aim / lanes.overall(mu)
+    sigma = mean_aim / blocks.overall(mu)
     best = Prediction(system.estimate(target, aim * size, FORCING * size), target, sigma)
-    # Lanes gain little from further correctors, each of which costs a Krylov solve.
-    if lanes.several:
+    # Blocks gain little from further correctors, each of which costs a Krylov solve.
+    if blocks.several:
         return best
-    return _recentred(system, lanes, best, centre, aim * size, FORCING * size)
+    return _recentred(system, blocks, best, centre, aim * size, FORCING * size)
 
 
 def _recentred(
-    system: NewtonSystem, lanes: Lanes, best: Prediction, centre: Vector, *limits: float
+    system: NewtonSystem,
+    blocks: IndependentBlocks,
+    best: Prediction,
+    centre: Vector,
+    *limits: float,
 ) -> Prediction:
     """Pull the products that block a longer step back towards the centre."""
     point = system.point
-    longest = longest_steps(point, best.direction, lanes)[0]
-    for _ in range(1 if lanes.outliers else CORRECTORS):
+    longest = longest_steps(point, best.direction, blocks)[0]
+    for _ in range(1 if blocks.outliers else CORRECTORS):
         if longest[0] >= LONG_ENOUGH:
             break
         wished = np.minimum(WISHED[0] * longest + WISHED[1], 1.0)
         pairs = _pairs_and_steps(point, best.direction)
         target = replace(best.target, pairs=_within_band(*pairs, wished, centre, best.target.pairs))
         direction = system.estimate(target, *limits)
-        previous, longest = longest, longest_steps(point, direction, lanes)[0]
+        previous, longest = longest, longest_steps(point, direction, blocks)[0]
         if longest[0] > previous[0]:
             best = Prediction(direction, target, best.sigma)
         if not longest[0] > GAIN * previous[0]:

@@ -24,9 +24,8 @@ INSIDE = LEAST**2  # what is left of a slack or multiplier, so that the point st
 def roundings(state: State) -> Iterator[Move]:
     """Moves to the point with more and more of its amounts and multipliers set to 0."""
     point, problem, bounds = state.point, state.point.problem, state.point.problem.bounds
-    nearest = np.where(point.x - bounds.lb <= bounds.ub - point.x, bounds.lb, bounds.ub)
-    anchor = np.where(np.abs(point.x - nearest) <= np.abs(point.x), nearest, 0.0)
-    unit: Vector | float = state.worth.row if state.worth else 1.0
+    anchor, *_ = bounds.anchors(point.x)
+    unit: Vector | float = state.scaling.row if state.scaling else 1.0
     multipliers, done = np.abs(point.row_multipliers) / unit, 0
     for threshold in VANISHED:
         of_x, of_rows = np.abs(point.x - anchor) <= threshold, multipliers <= threshold

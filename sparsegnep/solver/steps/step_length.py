@@ -11,11 +11,11 @@ from sparsegnep.kernels.arithmetic import multiplied
 from sparsegnep.kernels.fusion import EACH, fused, where
 from sparsegnep.kernels.operands import taken
 from sparsegnep.solver.point import Direction, Point
-from sparsegnep.solver.steps.lanes import Lanes
+from sparsegnep.solver.steps.independent_blocks import IndependentBlocks
 from sparsegnep.solver.steps.predictor_corrector import GAIN, LONG_ENOUGH, longest_steps
 
 MARGIN, LEAST_MARGIN = 1e-2, 1e-4  # of the way to the boundary; in between, the merit
-CAPS = (1.0, 0.7, 0.45, 0.25)  # on the steps of lanes or clipped pairs; each trial evaluates H
+CAPS = (1.0, 0.7, 0.45, 0.25)  # on the steps of blocks or clipped pairs; each trial evaluates H
 TRUSTED = 0.3  # of w: a true slack below this would jam the next step
 CLIPPED_SHARE = 0.9  # how far a clipped λ or w falls
 PROGRESS = 0.3  # per unit step: the fall in merit that bears a bold step out
@@ -73,7 +73,7 @@ def with_true_slacks(point: Point) -> Point:
 
 
 def bold_steps(
-    point: Point, direction: Direction, lanes: Lanes, merit: float
+    point: Point, direction: Direction, blocks: IndependentBlocks, merit: float
 ) -> Iterator[tuple[Direction, float, float | None]]:
     """Directions, boldest first, each with its length and the merit that it must reach.
 
@@ -81,20 +81,20 @@ def bold_steps(
     """
     common, across = 1.0, point.problem.across
     if point.problem.whole_m:
-        primal, dual = (_damped(step, merit) for step in longest_steps(point, direction, lanes))
+        primal, dual = (_damped(step, merit) for step in longest_steps(point, direction, blocks))
         common = across.min(np.minimum(primal, dual))
         for cap in (cap for cap in CAPS if cap == 1 or cap > GAIN * common):
-            if lanes.several:
+            if blocks.several:
                 of_x, of_dual = np.minimum(primal, cap), np.minimum(dual, cap)
-                length = across.sum(of_x) / across.added(lanes.count)
+                length = across.sum(of_x) / across.added(blocks.count)
                 weighted = Direction(
-                    direction.x * lanes.variables.spread(of_x / length),
-                    direction.dual * lanes.multipliers.spread(of_dual / length),
-                    direction.slack * lanes.pairs.spread(of_x / length),
+                    direction.x * blocks.variables.spread(of_x / length),
+                    direction.dual * blocks.multipliers.spread(of_dual / length),
+                    direction.slack * blocks.pairs.spread(of_x / length),
                 )
                 yield weighted, length, 2 * merit
                 del weighted
-            elif lanes.outliers and common < LONG_ENOUGH:
+            elif blocks.outliers and common < LONG_ENOUGH:
                 yield (
                     clipped(point, direction, CLIPPED_SHARE / cap),
                     cap,

@@ -15,7 +15,7 @@ from sparsegnep.solver.state import Move, State
 from sparsegnep.solver.steps.armijo import SHORTEST_STEP, potential_reduction_step
 from sparsegnep.solver.steps.damping import Diagonals
 from sparsegnep.solver.steps.descent import Descent
-from sparsegnep.solver.steps.lanes import Lanes, lanes_of
+from sparsegnep.solver.steps.independent_blocks import IndependentBlocks, blocks_of
 from sparsegnep.solver.steps.newton_system import Accuracy, NewtonSystem
 from sparsegnep.solver.steps.predictor_corrector import FORCING, predict
 from sparsegnep.solver.steps.step_length import PROGRESS, bold_steps, open_way, with_true_slacks
@@ -55,25 +55,32 @@ def step(state: State, rule: Rule) -> Move | None:
 
 class _Stepper:
     def __init__(self, state: State, rule: Rule) -> None:
-        assert state.worth is not None
-        self._state, self._rule, self._worth, self._watch = state, rule, state.worth, state.watch
+        assert state.scaling is not None
+        self._state, self._rule, self._scaling, self._watch = (
+            state,
+            rule,
+            state.scaling,
+            state.watch,
+        )
         self._point, self._problem = state.point, state.point.problem
         self._system = NewtonSystem(state.point, rule.linear)
-        self._diagonals = Diagonals(state.point, state.worth, self._system.matrix)
+        self._diagonals = Diagonals(state.point, state.scaling, self._system.matrix)
         self._strict, self._damping = rule.options.strict_forcing, state.watch.damping
         unscaled = self._strict and not state.watch.safe
-        self._metric = Metric(self._problem, None if unscaled else state.worth)
+        self._metric = Metric(self._problem, None if unscaled else state.scaling)
         self._norm = state.watch.current * float(
             np.sqrt(self._problem.whole_n + self._problem.whole_m)
         )
         self._size = state.history[-1].residual if unscaled else self._norm
         self._aim = DIRECT_AIM if rule.linear.is_direct else AIM
 
-    def _factor(self, proximal: Vector | None = None, give: Vector | None = None) -> None:
+    def _factor(
+        self, proximal: Vector | None = None, dual_regularization: Vector | None = None
+    ) -> None:
         least = LEAST_DIRECT if self._rule.linear.is_direct else LEAST_KRYLOV
         level = min(max(LEVEL_SHARE * self._watch.best, least), MOST_LEVEL)
         rounding = self._diagonals.regularization(level, DUAL_LEVEL, not self._watch.recoveries)
-        self._system.factor(rounding, self._metric.weights(), proximal, give)
+        self._system.factor(rounding, self._metric.weights(), proximal, dual_regularization)
 
     def safe(self) -> Move | None:
         """One of Algorithm 1."""
@@ -86,7 +93,7 @@ class _Stepper:
         )
         if move is None:
             return None
-        value = merit(move.state.point, self._worth)
+        value = merit(move.state.point, self._scaling)
         return replace(move, state=observed(self._state, move.state.point, value, move.length))
 
     def damped(self) -> Move | None:
@@ -97,13 +104,13 @@ class _Stepper:
         problem, diagonals, resources = self._problem, self._diagonals, self._rule.task.resources
         if not (problem.convex or problem.rows.linear) and self._watch.current > NEAR:
             diagonals = diagonals.without_concave_rows()
-        self._system.matrix, shift = diagonals.matrix, diagonals.convexifying(resources)
+        self._system.matrix, shift = diagonals.matrix, diagonals.inertia_correction(resources)
         rigid = problem.rows.linear and self._point.derivatives.symmetric
         for attempt in range(1, ATTEMPTS + 1):
             proximal = shift
             if self._damping:
                 proximal = self._damping * diagonals.proximal + (0 if shift is None else shift)
-            self._factor(proximal, None if rigid else diagonals.give(self._damping))
+            self._factor(proximal, None if rigid else diagonals.dual_regularization(self._damping))
             move = self._fast(proximal is None, rigid) or self._downhill(
                 attempt == ATTEMPTS, rigid and shift is not None
             )
@@ -125,14 +132,14 @@ class _Stepper:
     @property
     def _lag(self) -> float:
         """By what share the other rows of H add to the norm of λ ∘ w."""
-        pairs = self._problem.across_pairs.norm(self._point.H.pairs / self._worth.pair)
+        pairs = self._problem.across_pairs.norm(self._point.H.pairs / self._scaling.pair)
         return self._norm / max(pairs, TINY) - 1
 
-    def _least_sigma(self, lanes: Lanes) -> float:
+    def _least_sigma(self, blocks: IndependentBlocks) -> float:
         least = LEAST_SIGMA
         if self._problem.whole_m and not self._problem.affine:
             least = min(max(least, LEAD * self._lag), MOST_SIGMA)
-        if lanes.outliers:  # a short step shows that they were too many to ignore, so recentre
+        if blocks.outliers:  # a short step shows that they were too many to ignore, so recentre
             least = max(least, MOST_SIGMA * (1 - self._state.history[-1].step) ** 2)
         return least
 
@@ -144,17 +151,17 @@ class _Stepper:
         """A predictor-corrector step, if the residual bears it out."""
         point, problem, system = self._point, self._problem, self._system
         bold = undamped and not self._watch.recoveries
-        lanes = lanes_of(problem, self._rule.linear.structure if bold else None)
-        least = self._least_sigma(lanes)
-        prediction = predict(system, lanes, self._worth.pair, self._size, self._aim, least)
+        blocks = blocks_of(problem, self._rule.linear.structure if bold else None)
+        least = self._least_sigma(blocks)
+        prediction = predict(system, blocks, self._scaling.pair, self._size, self._aim, least)
         self._solve(prediction.target, prediction.direction, prediction.sigma)
         self._predicted = prediction.sigma * (prediction.sigma > least + MANY_ROUNDINGS)
         del prediction
         for trial, length, allowed in bold_steps(
-            point, self._direction, lanes, self._watch.current
+            point, self._direction, blocks, self._watch.current
         ):
             reached = with_true_slacks(point.moved(trial, length))
-            value = merit(reached, self._worth)
+            value = merit(reached, self._scaling)
             good = self._improves(value, length) if allowed is None else value <= allowed
             if allowed is None and not (good and length >= PROGRESS):
                 # Where the game is monotone, a short step is still on its way to the solution.
@@ -168,7 +175,7 @@ class _Stepper:
 
     def _downhill(self, last: bool, rolling: bool) -> Move | None:
         """A step along which the costs fall; None after raising the damping."""
-        point, problem, worth, H = self._point, self._problem, self._worth, self._point.H
+        point, problem, scaling, H = self._point, self._problem, self._scaling, self._point.H
         across, total, centre = problem.across, problem.across_pairs.sum, H.pairs
         if problem.whole_m:
             aimed = point.row_multipliers + self._direction.dual[problem.bounds.count :]
@@ -177,10 +184,10 @@ class _Stepper:
             sigma = GAP_SHARE * at_stake / total(H.pairs)
             most = 1.0 if self._lag > 3 else ON_PATH_SIGMA
             sigma = min(max(sigma, self._predicted, self._rule.options.sigma0), most)
-            centre = sigma * total(H.pairs / worth.pair) / problem.whole_m * worth.pair
+            centre = sigma * total(H.pairs / scaling.pair) / problem.whole_m * scaling.pair
             self._solve(Blocks(-H.stationarity, None, -H.rows, centre - H.pairs), None, sigma)
         direction, current = self._direction, self._watch.current
-        descent = Descent(self._system, direction, centre, NEAR * min(1.0, current) * worth.row)
+        descent = Descent(self._system, direction, centre, NEAR * min(1.0, current) * scaling.row)
         if descent.by_moving + 0.5 * descent.by_mending < 0 and not last:  # it leads uphill
             needed = -descent.by_moving / across.dot(self._diagonals.proximal, direction.x**2)
             self._damping = 2 * (self._damping + needed)
@@ -189,7 +196,7 @@ class _Stepper:
         # A damping of 1 outweighs all curvature, so more would not clear the way.
         shortest = SHORTEST_STEP if last else SHORT * (1 if self._damping < 1 else longest)
         for reached, length, pays in descent.trials(longest, shortest, rolling):
-            value = merit(reached, worth)
+            value = merit(reached, scaling)
             if self._improves(value, length) or (pays and value < max(CLIMB * current, NEAR)):
                 sure = descent.follows_a_potential()
                 return self._move(Kind.DESCENT, reached, value, direction, length, sure)

@@ -2,7 +2,7 @@
 
 With one common step, the worst of a million variables holds back all players. A block's
 own equalities stay satisfied at any step length; only the aggregates feel the difference.
-Shared constraints would be violated by unequal steps, so games with any keep one lane.
+Shared constraints would be violated by unequal steps, so a game with any is one block.
 """
 
 from weakref import WeakKeyDictionary
@@ -13,37 +13,37 @@ from sparsegnep.annotations import LEAST, Vector
 from sparsegnep.kkt.structure import Structure
 from sparsegnep.problem.problem import Problem
 
-SMALLEST_LANE = 30  # variables; smaller blocks share one lane
+SMALLEST_BLOCK = 30  # variables; smaller ones are pooled
 PAIRS_PER_OUTLIER = 1000  # so few overshoot that clipping them hardly changes H
 
 
 class Partition:
-    """Entries labelled by lane, which come in long runs."""
+    """Entries labelled by block, which come in long runs."""
 
     def __init__(self, labels: Vector, count: int) -> None:
         self._starts = np.flatnonzero(np.diff(labels, prepend=-1))
-        self._lane, self._count = labels[self._starts], count
+        self._block, self._count = labels[self._starts], count
         self._lengths = np.diff(self._starts, append=len(labels))
 
     def sums(self, values: Vector) -> Vector:
-        """Per lane."""
-        return np.bincount(self._lane, np.add.reduceat(values, self._starts), self._count)
+        """Per block."""
+        return np.bincount(self._block, np.add.reduceat(values, self._starts), self._count)
 
     def longest_step(self, values: Vector, change: Vector) -> Vector:
-        """Per lane, the step at which one of the positive `values` reaches zero."""
+        """Per block, the step at which one of the positive `values` reaches zero."""
         fastest = np.full(self._count, -LEAST)
-        np.minimum.at(fastest, self._lane, np.minimum.reduceat(change / values, self._starts))
+        np.minimum.at(fastest, self._block, np.minimum.reduceat(change / values, self._starts))
         return np.asarray(-1 / fastest)
 
-    def spread(self, per_lane: Vector) -> Vector:
-        """Per entry; with a single lane, a scalar that broadcasts."""
-        return per_lane if self._count == 1 else np.repeat(per_lane[self._lane], self._lengths)
+    def spread(self, per_block: Vector) -> Vector:
+        """Per entry; with a single block, a scalar that broadcasts."""
+        return per_block if self._count == 1 else np.repeat(per_block[self._block], self._lengths)
 
 
-class Lanes:
-    """The lane of each variable, multiplier and pair (λ, w). Lane 0 is the common one.
+class IndependentBlocks:
+    """The block of each variable, multiplier and pair (λ, w). Block 0 is the common one.
 
-    A single lane runs through all ranks. If there are `several`, each rank has its own.
+    A single block runs through all ranks. If there are `several`, each rank has its own.
     """
 
     def __init__(self, problem: Problem, structure: Structure | None) -> None:
@@ -61,13 +61,13 @@ class Lanes:
             block = structure.components
             # A working set falls into many small blocks, and those are what it is slow in.
             whole = all(transform.linear for transform in problem.transforms())
-            large = np.bincount(block) >= (SMALLEST_LANE if whole else 1)
+            large = np.bincount(block) >= (SMALLEST_BLOCK if whole else 1)
             large &= np.bincount(problem.bounds.spread(block), minlength=len(large)) > 0
             if problem.across.count(large) > 1:
                 self.count, self.several = int(np.count_nonzero(large)) + 1, True
                 variable = (np.cumsum(large) * large).astype(np.int32)[block]
                 row[structure.own_rows] = variable[structure.anchor]
-        # In one large lane, a few pairs may overshoot instead; they are clipped afterwards.
+        # In one large block, a few pairs may overshoot instead; they are clipped afterwards.
         # Together with separate step lengths, that keeps large cities from converging.
         alone = structure is not None and not self.several
         self.outliers = problem.whole_m // PAIRS_PER_OUTLIER if alone else 0
@@ -79,27 +79,27 @@ class Lanes:
         self._sizes = self.pairs.sums(np.ones(problem.m)) if self.several else np.array([self._m])
 
     def average(self, of_pairs: Vector) -> Vector:
-        """Per lane; 0 for an empty one."""
+        """Per block; 0 for an empty one."""
         sums = self.pairs.sums(self._across.once(of_pairs))
         sums = sums if self.several else self._across.total(sums)
         return np.asarray(sums / np.maximum(self._sizes, 1))
 
-    def overall(self, per_lane: Vector) -> float:
-        """The mean over all pairs of their lane's value."""
+    def overall(self, per_block: Vector) -> float:
+        """The mean over all pairs of their block's value."""
         return (
-            self._across.dot(per_lane, self._sizes) / self._m
+            self._across.dot(per_block, self._sizes) / self._m
             if self.several
-            else float(per_lane[0])
+            else float(per_block[0])
         )
 
 
-_KNOWN: WeakKeyDictionary[Structure, Lanes] = WeakKeyDictionary()
+_KNOWN: WeakKeyDictionary[Structure, IndependentBlocks] = WeakKeyDictionary()
 
 
-def lanes_of(problem: Problem, structure: Structure | None) -> Lanes:
+def blocks_of(problem: Problem, structure: Structure | None) -> IndependentBlocks:
     """Found once per structure. Without one, all take a common step."""
     if structure is None:
-        return Lanes(problem, None)
+        return IndependentBlocks(problem, None)
     if structure not in _KNOWN:
-        _KNOWN[structure] = Lanes(problem, structure)
+        _KNOWN[structure] = IndependentBlocks(problem, structure)
     return _KNOWN[structure]

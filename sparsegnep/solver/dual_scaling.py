@@ -1,4 +1,4 @@
-"""What a unit of each equilibrated variable and row is worth, in money."""
+"""The dual scaling: what a unit of each equilibrated variable and row is worth, in money."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +11,7 @@ from sparsegnep.solver.point import Point
 
 
 @dataclass(frozen=True, eq=False)
-class Worth:
+class DualScaling:
     """The magnitudes of F and of the multipliers. They shape the central path and the norms."""
 
     problem: Problem
