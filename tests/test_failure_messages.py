@@ -111,6 +111,19 @@ def test_no_trade_is_an_equilibrium_only_because_nobody_can_move():
     assert not sg.verify(game, [0, 0], variational=True)
 
 
+def test_variables_that_the_tolerance_leaves_unsettled_are_named():
+    """The bonus all but cancels the fee, which leaves a slight curvature to settle the hours."""
+    model = sg.Model()
+    worker, employer = model.player("worker"), model.player()
+    hours, bonus = worker.variable(lb=0, name="hours"), employer.variable()
+    worker.minimize((1 - bonus) * hours + 1e-15 * (hours - 40) ** 2)
+    employer.minimize((bonus - 1) ** 2)
+    with pytest.warns(RuntimeWarning, match="unsettled: worker.hours"):
+        result = sg.solve(model, [10, 0])
+    assert result.success
+    assert "worker.hours" in result.message
+
+
 def test_data_that_is_not_a_number_is_named():
     firms = sg.Model().players(2)
     with pytest.raises(ValueError, match="data"):

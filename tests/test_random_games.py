@@ -153,7 +153,7 @@ PATHS = {
         {active_set: {"CHEAP": 0}, accelerated: {"CHEAP": 0}},
         planted,
         {},
-        (accelerated, "polished"),
+        (accelerated, "polishes"),
     ),
 }
 

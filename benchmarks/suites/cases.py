@@ -40,9 +40,11 @@ class Case:
         return FALSE if answer.status in VERDICTS else UNSOLVED
 
     def solve(self):
-        result = sg.solve(
-            self.game, self.x0, weights=self.weights, time_limit=SECONDS, options=ONE_CORE
-        )
+        arguments = {"weights": self.weights, "time_limit": SECONDS, "options": ONE_CORE}
+        try:
+            result = sg.solve(self.game, self.x0, **arguments)
+        except ValueError:  # a start at which the formulas overflow
+            return Answer("refused", self.x0, 0)
         return Answer(str(result.status), result.x, result.iterations)
 
 

@@ -40,6 +40,8 @@ def worst_equations(found: Assessment, tol: float) -> str:
 
 def unsettled_variables(found: Assessment, tol: float) -> str:
     """A sentence on the variables of which `tol` has not settled even half its digits, if any."""
+    if found.problem.rows.network:  # only the totals of its flows are unique
+        return ""
     worst = _worst(found.unsettled, UNSETTLED * np.sqrt(tol))
     names = [found.problem.bounds.variable_name(i) for i in worst]
     return _sentence(found.problem, "The tolerance leaves unsettled", names)

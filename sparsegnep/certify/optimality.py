@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsegnep.annotations import LAST_DIGIT, LEAST, MANY_ROUNDINGS, ROUNDING, TINY, Vector
+from sparsegnep.certify.probes import beside_bounds, pull_on_bounds
 from sparsegnep.certify.scales import FLOOR, ORIGIN, Scales
 from sparsegnep.problem.patterns import column_maxima, transposed
-from sparsegnep.problem.problem import Problem
+from sparsegnep.problem.problem import Iterate, Problem
 
 EMPTY_ROW = MANY_ROUNDINGS  # of the data beside it: what arithmetic may leave of a limit of 0
+TIED = 1e-3  # of its terms: the least with which a binding row resists a variable's move
 HIDDEN = 1e-4  # rounding never excuses more than this share of a force that is really there
 
 
@@ -41,7 +43,8 @@ class Assessment(Findings):
     x: Vector  # within the bounds
     v: Vector  # the multipliers of the rows, with their signs enforced
     violations: Vector  # per row, beyond rounding
-    row_errors: Vector  # the same over the row's scale
+    row_scales: Vector  # and what they count against
+    row_errors: Vector  # and their ratio
     bound_errors: Vector  # per variable: by how much the given x is outside
     force_errors: Vector  # and what is left of its forces, unless a bound holds it
     bound_pairs: Vector  # and the smaller of its amount and that force
@@ -52,7 +55,8 @@ class Assessment(Findings):
     gaps: Vector  # and its own complementarity residual
     cost_scales: Vector  # what the gains count against
     gradient: Vector  # per variable, without the traces of what is 0
-    force_scales: Vector  # and what its force counts against
+    force: Vector  # and with the rows' multipliers
+    force_scales: Vector  # and what that counts against
     length: Vector  # and how far it is worth moving in a search
     on_bound: Vector  # marks the variables that a force holds on a bound
     binding: Vector  # and the rows that hold one
@@ -61,6 +65,18 @@ class Assessment(Findings):
     def doubt(self) -> float:
         """The largest share by which a variable or a slack may still be off."""
         return max(map(self.problem.across.max, (self.unsettled, self.row_pairs)))
+
+    def vouched_for(self, iterate: Iterate, tol: float) -> Iterate:
+        """With the slacks and bounds' multipliers that x and v imply, where its own are others."""
+        problem, bounds, (x, dual, slack) = self.problem, self.problem.bounds, iterate
+        dual, slack, g = dual.copy(), slack.copy(), slice(problem.rows.n_inequalities)
+        for variables, side, sign in bounds.each_side():
+            implied = np.maximum(sign * self.force[variables], LEAST)
+            is_off = np.abs(dual[side] - implied) > tol * self.force_scales[variables]
+            dual[side] = np.where(is_off, implied, dual[side])
+        implied, given = np.maximum(-problem.row_values(x)[g], LEAST), slack[bounds.count :]
+        given[:] = np.where(np.abs(given - implied) > tol * self.row_scales[g], implied, given)
+        return Iterate(x, dual, slack)
 
 
 def assess(problem: Problem, x: Vector, row_multipliers: Vector) -> Assessment:
@@ -81,7 +97,8 @@ def _assessed(scales: Scales, given: Vector) -> Assessment:
     violations = problem.rows.violations(values)
     row_errors = violations / row_scales
     bound_errors = np.maximum(np.abs(given - x) - ROUNDING * np.abs(x) - LEAST, 0)
-    bound_errors /= length + np.abs(x) * (problem.bounds.lb == problem.bounds.ub)
+    in_use = np.clip(scales.typical, TINY, length)
+    bound_errors /= in_use + np.abs(x) * (problem.bounds.lb == problem.bounds.ub)
 
     sizes, is_pressed = np.maximum(scales.of_forces, TINY), scales.pressure > 0
     force = np.maximum(np.abs(scales.force) - np.minimum(scales.force_rounding, HIDDEN * sizes), 0)
@@ -90,7 +107,13 @@ def _assessed(scales: Scales, given: Vector) -> Assessment:
     drowned[problem.bounds.fixed] = 0.0
     force_errors = np.maximum(force * ~is_pressed, drowned) / sizes
 
-    bound_pairs = np.minimum(force / sizes, np.where(is_pressed, scales.amount / length, np.inf))
+    off_bound = np.where(is_pressed, scales.amount / length, np.inf)
+    if not problem.affine:
+        pull = pull_on_bounds(scales, off_bound < force / sizes)
+        is_negligible, is_on_pole = beside_bounds(scales)
+        off_bound = np.maximum(off_bound, pull / sizes)
+        off_bound[is_negligible], force_errors[is_negligible], force_errors[is_on_pole] = 0, 0, 1
+    bound_pairs = np.minimum(force / sizes, off_bound)
     influence = np.abs(scales.v) * problem.across_rows.completed(scales.own_sizes @ (1 / sizes))
     row_pairs = np.minimum(np.maximum(-values[g], 0) / row_scales[g], np.minimum(influence[g], 1))
     of_rows = np.pad(row_pairs, (0, problem.n_rows - len(row_pairs)))
@@ -100,9 +123,6 @@ def _assessed(scales: Scales, given: Vector) -> Assessment:
     products = np.abs(scales.v * values)
     overdrafts = _by_holder(scales, products * (violations > 0))
     gains = players.each(np.add, force * _free_way(scales, force, is_pressed))
-    unknown = np.maximum(np.abs(scales.force), LAST_DIGIT * scales.prices)
-    yielding = np.where(scales.stiffness > 0, unknown / scales.stiffness / length, force / sizes)
-    yielding[problem.bounds.fixed] = 0.0
     gains += _by_holder(scales, products * (violations == 0))
     cost_scales = np.maximum(scales.of_costs, TINY)
     # Sharp pairs need no money to vouch for them, and no money excuses a blunt one.
@@ -122,22 +142,32 @@ def _assessed(scales: Scales, given: Vector) -> Assessment:
         x=x,
         v=scales.v,
         violations=violations,
+        row_scales=row_scales,
         row_errors=row_errors,
         bound_errors=bound_errors,
         force_errors=force_errors,
         bound_pairs=bound_pairs,
-        unsettled=np.minimum(yielding, np.where(is_pressed, scales.amount / length, np.inf)),
+        unsettled=np.minimum(_yielding(scales, binding, force / sizes), off_bound),
         row_pairs=row_pairs,
         gains=gains + overdrafts,
         overdrafts=overdrafts,
         gaps=gaps,
         cost_scales=cost_scales,
         gradient=scales.gradient,
+        force=scales.force,
         force_scales=sizes,
         length=_searched_length(scales),
-        on_bound=is_pressed & (force / sizes > scales.amount / length),
+        on_bound=off_bound < force / sizes,
         binding=binding,
     )
+
+
+def _yielding(scales: Scales, binding: Vector, relative_force: Vector) -> Vector:
+    """The share of its length by which each variable would follow what is left of its force."""
+    is_tied = transposed(scales.own_sizes) @ binding > 0
+    resistance = scales.stiffness * scales.length + TIED * is_tied * scales.of_forces
+    unknown = np.maximum(np.abs(scales.force), LAST_DIGIT * scales.prices)
+    return np.where(resistance > 0, unknown / resistance, relative_force)
 
 
 def _searched_length(scales: Scales) -> Vector:

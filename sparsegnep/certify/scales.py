@@ -67,11 +67,12 @@ class Scales:
 
     def _find_anchors(self) -> None:
         x = self.x
-        self._anchor, self.from_bound, on_lower = self.problem.bounds.anchors(x)
-        self._offset = x - self._anchor
+        self.anchor, self.from_bound, on_lower = self.problem.bounds.anchors(x)
+        self._offset = x - self.anchor
         self.distance = np.maximum(np.abs(self._offset) - ROUNDING * np.abs(x) - LEAST, 0)
         # The force that drives each variable onto its anchor, if that is a bound.
-        self.pressure = np.where(on_lower, self.force, -self.force) * self.from_bound
+        self.inwards = np.where(on_lower, 1.0, -1.0) * self.from_bound
+        self.pressure = self.force * self.inwards
         self._row_terms = self.problem.row_terms(self.rows, np.abs(x) + LEAST)
         self._is_held = self.pressure > BALANCED * (self.slope + self.prices)
         self.row_rounding = ROUNDING * (self._row_terms + np.abs(self.values))
@@ -80,12 +81,12 @@ class Scales:
     def _read_constants(self) -> None:
         """Each equation's value at the anchors, or 0 if that is only what its terms leave there."""
         problem, offset = self.problem, self._offset
-        x = read_only(problem.bounds.keep_inside(self._anchor + NEAR * offset))
+        x = read_only(problem.bounds.keep_inside(self.anchor + NEAR * offset))
         y = problem.aggregates.values(x)
         of_rows, of_F = np.abs(problem.rows.values(x, y)), np.abs(problem.costs.gradient(x, y))
         net = np.abs(self.values) + np.abs(problem.row_changes(self.rows, offset))
         self._limits = np.where(of_rows <= VANISHING * net + self.row_rounding, 0.0, of_rows)
-        left = VANISHING * self._net_slope(offset) + self._gradient_rounding
+        left = VANISHING * self._net_slope(offset) + ROUNDING * self._terms(np.abs(x) + LEAST)
         self._constants = np.where(of_F <= left, 0.0, of_F)
 
     def _net_slope(self, way: Vector) -> Vector:
@@ -160,7 +161,7 @@ class Scales:
         # Variables that are on their way to a bound show the others no way.
         lasting = amount * ~self._is_held
         of_rows = self.problem.row_terms(self.rows, lasting)
-        of_F = self._terms(lasting) + self.slope
+        of_F = self._terms(lasting)
         width = self.problem.bounds.ub - self.problem.bounds.lb
         crossed = np.where(width <= 2 * np.abs(self.x), width, 0.0)
         way = np.maximum(self._largest(-1, of_rows, of_F, self._totals(lasting)), crossed)

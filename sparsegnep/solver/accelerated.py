@@ -108,8 +108,10 @@ class AcceleratedRule(Rule):
             if move.state.assessment.doubt < 0.5 * doubt:
                 return move
         further = step(state, self) if is_cheap else None
-        if further and further.state.watch.current < 0.5 * state.watch.current:
-            return next(self._passing([further], extra + 1), None)
+        for move in self._passing([further] if further else [], extra + 1):
+            gains = move.state.watch.current < 0.5 * state.watch.current
+            if gains or move.state.assessment.doubt < 0.5 * doubt:
+                return move
         return None
 
     def _passing(self, moves: Iterable[Move], extra_steps: int) -> Iterator[Move]:

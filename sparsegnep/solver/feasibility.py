@@ -16,8 +16,9 @@ from sparsegnep.problem.transforms.equilibration import Equilibration
 from sparsegnep.problem.transforms.lifting import Lifting
 from sparsegnep.solver.loop import solve_auxiliary
 from sparsegnep.solver.options import Settings
-from sparsegnep.solver.point import carried
+from sparsegnep.solver.point import carried, functions_at
 from sparsegnep.solver.rule import Task
+from sparsegnep.solver.start.points import perturbed
 from sparsegnep.solver.start.scaling import locally_equilibrated
 from sparsegnep.solver.state import State
 
@@ -42,6 +43,10 @@ def restored(task: Task, state: State) -> Vector | None:
     if best.assessment.residuals.primal <= task.settings.tol:
         return None
     point = best.point if state.scaling else locally_equilibrated(best.point)[0]
+    if not problem.rows.linear:  # a symmetry may have trapped the run, and would trap the search
+        point = (
+            shaken if (shaken := functions_at(point.problem, perturbed(point))).is_finite else point
+        )
     units, point = point.problem.find(Equilibration), carried(point, problem)
     assert units is not None
     rows, lifting = point.derivatives, Lifting(problem, point.derivatives)

@@ -37,6 +37,12 @@ def report(game: CompiledGame, task: Task, state: State | None, stop: Stop) -> R
     else:
         assert problem.costs.values is not None
         iterate, residuals = state.original, state.findings.residuals
+        if (
+            stop.status == Status.SOLVED
+            and isinstance(state.findings, Assessment)
+            and state.scaling
+        ):
+            iterate = state.findings.vouched_for(iterate, task.settings.tol)
         # What needs long temporary vectors comes first, while there is room.
         totals = game.common_totals(iterate.x) if problem.across.is_split else None
         costs = problem.costs.values(iterate.x)

@@ -149,7 +149,9 @@ def _add_states(game: Completed, formulas: Formulas) -> None:
 
 def _remainder(state: Variable) -> Variable:
     free = np.broadcast_to(np.inf, state.symbol.numel())
-    return Variable(state.name, ca.SX.sym(state.name, len(free)), -free, free, state.start)
+    return Variable(
+        state.name, ca.SX.sym(f"the states.{state.name}", len(free)), -free, free, state.start
+    )
 
 
 def _steered_entries(formulas: Formulas, aggregates: list[Aggregate]) -> dict[Party, Vector]:

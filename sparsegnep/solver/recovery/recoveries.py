@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsegnep.annotations import FEW_ROUNDINGS, MANY_ROUNDINGS, Vector
+from sparsegnep.annotations import FEW_ROUNDINGS, MANY_ROUNDINGS
 from sparsegnep.certify.minimality import Deviation
 from sparsegnep.problem.problem import Problem
 from sparsegnep.problem.transforms.merging import Merging
@@ -14,7 +14,13 @@ from sparsegnep.solver.recovery.levenberg import LARGEST, levenberg_marquardt
 from sparsegnep.solver.recovery.watchdog import FAR, has_diverged, watched_from
 from sparsegnep.solver.result import Kind
 from sparsegnep.solver.rule import EXACT, SEPARATE, Rule
-from sparsegnep.solver.start.points import centred_start, recentred, widened
+from sparsegnep.solver.start.points import (
+    PERTURBATION,
+    centred_start,
+    perturbed,
+    recentred,
+    widened,
+)
 from sparsegnep.solver.start.states import simulated
 from sparsegnep.solver.state import Move, Recovery, State, Watch
 from sparsegnep.solver.steps.independent_blocks import PAIRS_PER_OUTLIER
@@ -23,7 +29,6 @@ COLD = "a cold start"
 WIDENINGS = 6  # each about tenfold: the start may be so much smaller than the solution
 SETTLED = 1e-7  # of the merit: a μ this small shows a stall at the end, not a small start
 REWIND_CENTRE = 0.1  # μ after a rewind, as a share of the best merit
-PERTURBATION = 0.1  # in units of x: enough to leave a saddle or a symmetry
 SEARCHES = 10  # from the best iterate, then from the start, each half a unit of x farther out
 FOUND = 1e-3  # a relative residual from which Newton's steps should finish
 PLAUSIBLE = 1e-2  # and the judge's there, which is near 1 where costs have merely faded
@@ -121,11 +126,6 @@ def _restart(
     return Move(begun, Kind.REWIND if safe else Kind.RESTART, note=note)
 
 
-def _perturbed(point: Point, spread: float, seed: int) -> Vector:
-    noise = np.random.default_rng(seed).uniform(-spread, spread, len(point.x))
-    return point.problem.bounds.keep_inside(point.x + noise)
-
-
 def _rewind(state: State, best: Point, scaling: DualScaling) -> Move:
     """Go back to the best iterate, and raise w until that lies well inside Z_I."""
     problem, level = best.problem, REWIND_CENTRE * min(1.0, state.watch.best)
@@ -148,7 +148,7 @@ def _search(state: State, starts: list[Point], scaling: DualScaling, rule: Rule)
         if near and State(point).assessment.residuals.within(PLAUSIBLE):
             point = recentred(point, scaling, max(residual**2, MANY_ROUNDINGS))
             return _restart(state, point, scaling, f"{trials} least-squares steps", Recovery.SEARCH)
-        start = recentred(replace(first, x=_perturbed(first, 0.5 * search, search)), scaling, 1.0)
+        start = recentred(replace(first, x=perturbed(first, 0.5 * search, search)), scaling, 1.0)
     return None
 
 
@@ -156,7 +156,7 @@ def leave_saddle(state: State, better: Deviation) -> Move:
     """Restart where one player gains, and perturb the others, who may be on saddles too."""
     point, scaling, problem = state.point, state.scaling, state.point.problem
     assert scaling is not None
-    x = _perturbed(point, PERTURBATION, len(state.history))
+    x = perturbed(point, seed=len(state.history))
     own = problem.players.block(better.player)
     x[own] = problem.from_original(state.original._replace(x=better.x)).x[own]
     # A barrier that outweighs the gain would push the player back.

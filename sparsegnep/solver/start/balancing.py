@@ -7,7 +7,7 @@ as its constant.
 
 import numpy as np
 
-from sparsegnep.annotations import LEAST, Sparse, Vector
+from sparsegnep.annotations import LEAST, MANY_ROUNDINGS, Sparse, Vector
 from sparsegnep.kernels.products import product
 from sparsegnep.problem.patterns import (
     column_maxima,
@@ -60,10 +60,12 @@ def _wanted_amounts(point: Point, base: Vector) -> tuple[Vector, Vector]:
     S, U = problem.curvature(point.x, point.y, point.row_multipliers)
     B, stiffness, slope = rows.aggregate, np.abs(S.diagonal()), np.abs(point.gradient)
     is_linear = (np.diff(U.indptr) == 0) & (stiffness == 0)
-    of_F = np.abs(point.gradient - S @ offset - U @ (B @ offset)) / _lengths(S, U)
+    of_F = np.abs(point.gradient - S @ offset - U @ (B @ offset))
+    of_F *= (of_F > MANY_ROUNDINGS * product(S, np.abs(point.x), absolute=True)) / _lengths(S, U)
     # Variables with linear costs follow the others.
     constants = point.rows - problem.row_changes(rows, offset)
-    of_rows = np.abs(constants) + problem.row_terms(rows, np.abs(offset) * ~is_linear)
+    follows = (constants == 0) | (problem.row_terms(rows, 1.0 * is_linear) > 0)
+    of_rows = np.abs(constants) + follows * problem.row_terms(rows, np.abs(offset) * ~is_linear)
     # A limit that holds caps the amounts. One that is far away may never be reached.
     headroom = -constants / problem.row_terms(rows, np.abs(offset))
     headroom[problem.rows.n_inequalities :] = 0.0
@@ -127,16 +129,20 @@ class _Balancing:
         return np.where((wanted > LEAST) & (wanted < 1 / LEAST), wanted, otherwise)
 
     def settled(self, point: Point, amounts: Vector, moving: Vector, enough: float) -> Vector:
-        """The amounts after rounds of halfway moves, unless they are near `enough` at once."""
+        """The amounts after rounds of halfway moves, unless they are near `enough` at once.
+
+        In a flat tail each round would ask for more, so the amounts that ask least are kept.
+        """
+        best, least = amounts, np.inf
         for _ in range(ROUNDS):
             wanted = np.where(moving, self.wanted(point, amounts), amounts)
-            if _distance(self._problem, wanted / amounts, moving) < enough:
+            if (distance := _distance(self._problem, wanted / amounts, moving)) > least:
                 break
-            halfway, enough = np.sqrt(amounts * wanted), SETTLED
-            if not (point := self.at(halfway)).is_finite:
+            best, least, amounts = amounts, distance, np.sqrt(amounts * wanted)
+            if distance < enough or not (point := self.at(amounts)).is_finite:
                 break
-            amounts = halfway
-        return amounts
+            enough = SETTLED
+        return best
 
 
 def balanced(problem: Problem, base: Vector, usual: Vector) -> Point | None:

@@ -34,6 +34,7 @@ RETREATS = 30  # halvings of the way to a start at which the game is not defined
 IGNORED = 1e8  # the softness that keeps the inequalities out of the projection
 PROJECTION = 1e-9, 1e-3  # its regularisation, for redundant rows, and its rough accuracy
 FARTHEST = 1e2  # times the distance to each row alone: the longest projection that is believed
+PERTURBATION = 0.1  # in units of x: enough to leave a saddle or a symmetry
 SPREAD = 100  # how far above μ a recentred λw may stay
 PAPER_MULTIPLIER, PAPER_SLACK, PAPER_MARGIN = 10.0, 10.0, 5.0  # Section 7
 
@@ -195,6 +196,12 @@ def earlier_point(problem: Problem, original: Iterate) -> Point:
     slack[: problem.bounds.count] = -problem.bounds.values(x)
     dual[: problem.m] = np.maximum(dual[: problem.m], LEAST)
     return evaluate(problem, Iterate(x, dual, np.maximum(slack, LEAST)))
+
+
+def perturbed(point: Point, spread: float = PERTURBATION, seed: int = 0) -> Vector:
+    """The x of an equilibrated point, moved at random within its bounds."""
+    noise = np.random.default_rng(seed).uniform(-spread, spread, len(point.x))
+    return point.problem.bounds.keep_inside(point.x + noise)
 
 
 def recentred(point: Point, scaling: DualScaling, mu: float) -> Point:

@@ -60,7 +60,17 @@ def warm_step(state: State, linear: LinearSolver) -> Move | None:
 def polishes(state: State, linear: LinearSolver) -> Iterator[Move]:
     """Moves from the end of the central path to where each of those steps leads."""
     for move in active_set_steps(state, linear, SURELY):
+        if not state.point.problem.convex and _leaves_a_bound(state, move.state):
+            return  # Newton's method would as soon go to a saddle
         yield Move(move.state, Kind.POLISH, sigma=0.0)
+
+
+def _leaves_a_bound(before: State, after: State) -> bool:
+    """Whether a variable that the judge finds held on a bound is lifted off it."""
+    found, x = before.assessment, after.point.original_x
+    anchor, *_ = found.problem.bounds.anchors(found.x)
+    lifted = np.abs(x - anchor) > np.abs(found.x - anchor) + 0.5 * found.length
+    return found.problem.across.any(found.on_bound & lifted)
 
 
 def _step(state: State, linear: LinearSolver, margin: float) -> Move | None:
