@@ -115,7 +115,7 @@ def test_variables_that_the_tolerance_leaves_unsettled_are_named():
     """The bonus all but cancels the fee, which leaves a slight curvature to settle the hours."""
     model = sg.Model()
     worker, employer = model.player("worker"), model.player()
-    hours, bonus = worker.variable(lb=0, name="hours"), employer.variable()
+    hours, bonus = worker.variable(lb=0, ub=100, name="hours"), employer.variable()
     worker.minimize((1 - bonus) * hours + 1e-15 * (hours - 40) ** 2)
     employer.minimize((bonus - 1) ** 2)
     with pytest.warns(RuntimeWarning, match="unsettled: worker.hours"):

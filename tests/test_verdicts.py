@@ -87,7 +87,9 @@ LOOK_ALIKES = [(lambda x, y: ca.fmax(y - 2, 0) ** 3, 1), (lambda x, y: (x / 1e4)
 @pytest.mark.parametrize(("difference", "scale"), LOOK_ALIKES)
 def test_rows_that_only_look_alike_both_hold(difference, scale):
     model, (x, y), _ = two_rows(difference, scale)
-    assert model.value(solved(model), x + y + difference(x, y)) < 10.000001 * scale
+    result = sg.solve(model)
+    assert result.success
+    assert model.value(result, x + y + difference(x, y)) < 10.000001 * scale
 
 
 @pytest.mark.parametrize("method", METHODS[1:])

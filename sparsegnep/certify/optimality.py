@@ -166,7 +166,7 @@ def _yielding(scales: Scales, binding: Vector, relative_force: Vector) -> Vector
     """The share of its length by which each variable would follow what is left of its force."""
     is_tied = transposed(scales.own_sizes) @ binding > 0
     resistance = scales.stiffness * scales.length + TIED * is_tied * scales.of_forces
-    unknown = np.maximum(np.abs(scales.force), LAST_DIGIT * scales.prices)
+    unknown = np.maximum(np.abs(scales.force), LAST_DIGIT / ROUNDING * scales.force_rounding)
     return np.where(resistance > 0, unknown / resistance, relative_force)
 
 

@@ -74,7 +74,8 @@ class Scales:
         self.inwards = np.where(on_lower, 1.0, -1.0) * self.from_bound
         self.pressure = self.force * self.inwards
         self._row_terms = self.problem.row_terms(self.rows, np.abs(x) + LEAST)
-        self._is_held = self.pressure > BALANCED * (self.slope + self.prices)
+        terms = self.slope + self.prices + self.stiffness * self.distance
+        self._is_held = self.pressure > BALANCED * terms
         self.row_rounding = ROUNDING * (self._row_terms + np.abs(self.values))
         self.force_rounding = ROUNDING * (self.slope + self.prices) + self._gradient_rounding
 

@@ -15,7 +15,7 @@ from sparsegnep.solver.result import Kind
 from sparsegnep.solver.rule import LOOK_ALIKES, Rule, true_copies
 from sparsegnep.solver.start.points import centred_start, earlier_point, recentred
 from sparsegnep.solver.state import Move, Recovery, State, Watch
-from sparsegnep.solver.steps.active_set import CHEAP, polishes, warm_step
+from sparsegnep.solver.steps.active_set import CHEAP, leaves_a_bound, polishes, shortcut, warm_step
 from sparsegnep.solver.steps.rounding import roundings
 from sparsegnep.solver.steps.stepping import step
 
@@ -104,22 +104,24 @@ class AcceleratedRule(Rule):
         is_sharp = doubt <= SHARP * self.task.settings.tol
         if is_sharp or extra >= (EXTRA_STEPS if is_cheap else 1) or not self.linear.is_direct:
             return None
-        for move in self._passing(polishes(state, self.linear), extra + 1):
+        for move in self._passing(state, polishes(state, self.linear), extra + 1):
             if move.state.assessment.doubt < 0.5 * doubt:
                 return move
         further = step(state, self) if is_cheap else None
-        for move in self._passing([further] if further else [], extra + 1):
+        for move in self._passing(state, [further] if further else [], extra + 1):
             gains = move.state.watch.current < 0.5 * state.watch.current
             if gains or move.state.assessment.doubt < 0.5 * doubt:
                 return move
         return None
 
-    def _passing(self, moves: Iterable[Move], extra_steps: int) -> Iterator[Move]:
+    def _passing(self, state: State, moves: Iterable[Move], extra_steps: int) -> Iterator[Move]:
         """The moves after which the judge agrees, and will be asked again."""
         for move in moves:
             watch = replace(move.state.watch, extra_steps=extra_steps, idle=1)
             reached = replace(move.state, watch=watch)
-            if not _breaks_rows(reached, self.task.settings.tol) and self.has_converged(reached):
+            if _breaks_rows(reached, self.task.settings.tol) or not self.has_converged(reached):
+                continue
+            if state.point.problem.convex or not leaves_a_bound(state, reached):
                 yield replace(move, state=reached)
 
     def move(self, state: State) -> Move | None:
@@ -139,7 +141,7 @@ class AcceleratedRule(Rule):
             state = replace(state, watch=replace(state.watch, judge_below=below, misled=misled))
         if state.watch.on_active_set:
             return warm_step(state, self.linear) or self._back_to_the_path(state)
-        return step(state, self)
+        return shortcut(state, self.linear) or step(state, self)
 
     def _exact_finish(self, state: State) -> Move | None:
         """A move after which the judge agrees, from a point that only it still refuses."""
@@ -150,7 +152,7 @@ class AcceleratedRule(Rule):
                 yield from roundings(sharper.state)
             yield from roundings(state)
 
-        return next(self._passing(candidates(), EXTRA_STEPS), None)
+        return next(self._passing(state, candidates(), EXTRA_STEPS), None)
 
     def _back_to_the_path(self, state: State) -> Move | None:
         move = None

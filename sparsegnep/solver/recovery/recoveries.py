@@ -51,6 +51,8 @@ def _start(state: State, rule: Rule, problem: Problem | None = None) -> tuple[Po
     """A start in the state's problem or another, from the guess unless that was given up."""
     assert state.scaling is not None
     is_trusted = rule.task.earlier is None and Recovery.COLD not in state.watch.recoveries
+    # An affine game's derivatives show its units from anywhere, so a guess gets one chance.
+    is_trusted = is_trusted and not (state.point.problem.affine and state.watch.recoveries)
     guess = rule.task.guess if is_trusted else None
     return centred_start(problem or state.scaling.unscaled, guess, rule.linear)
 

@@ -32,7 +32,7 @@ SHARE, LEAST_LEVEL = 0.03, 1e-10
 ROUNDING_LEVEL = 1e-12  # of the regularisation that refinement removes
 AIM = {True: 1e-8, False: 1e-3}  # the relative residual, by whether the solve is direct
 STEPS = 3  # in a row; if the active set is not known by then, it is far off
-GAIN = 0.5  # the share of the best merit that a step may leave
+GAIN, FAR_BETTER = 0.5, 0.1  # of the best merit: what a warm step may leave, and a shortcut
 
 
 def active_set_steps(state: State, linear: LinearSolver, margin: float) -> Iterator[Move]:
@@ -60,13 +60,23 @@ def warm_step(state: State, linear: LinearSolver) -> Move | None:
 def polishes(state: State, linear: LinearSolver) -> Iterator[Move]:
     """Moves from the end of the central path to where each of those steps leads."""
     for move in active_set_steps(state, linear, SURELY):
-        if not state.point.problem.convex and _leaves_a_bound(state, move.state):
-            return  # Newton's method would as soon go to a saddle
         yield Move(move.state, Kind.POLISH, sigma=0.0)
 
 
-def _leaves_a_bound(before: State, after: State) -> bool:
-    """Whether a variable that the judge finds held on a bound is lifted off it."""
+def shortcut(state: State, linear: LinearSolver) -> Move | None:
+    """A polish that gains much, if a small game has reached its best iterate by a descent.
+
+    No central path need lead to a degenerate solution.
+    """
+    is_small = state.point.problem.whole_n <= CHEAP and linear.is_direct
+    if not (is_small and state.best is state.point and state.history[-1].kind == Kind.DESCENT):
+        return None
+    enough = FAR_BETTER * state.watch.best
+    return next((m for m in polishes(state, linear) if m.state.watch.current < enough), None)
+
+
+def leaves_a_bound(before: State, after: State) -> bool:
+    """Whether a variable that the judge finds held is lifted, as on Newton's way to a saddle."""
     found, x = before.assessment, after.point.original_x
     anchor, *_ = found.problem.bounds.anchors(found.x)
     lifted = np.abs(x - anchor) > np.abs(found.x - anchor) + 0.5 * found.length
