@@ -134,9 +134,8 @@ class AcceleratedRule(Rule):
             below = HOPE * state.watch.current / np.clip(worst / tol, 1.0, 1 / UNCONVERGED)
             misled = state.watch.current <= tol and worst > max(UNCONVERGED, tol)
             is_cheap = state.point.problem.whole_n <= CHEAP and state.watch.current <= tol
-            if ((misled and state.watch.misled) or is_cheap) and (
-                move := self._exact_finish(state)
-            ):
+            is_due = (is_cheap or (misled and state.watch.misled)) and state.best is state.point
+            if is_due and (move := self._exact_finish(state)):
                 return move
             state = replace(state, watch=replace(state.watch, judge_below=below, misled=misled))
         if state.watch.on_active_set:
