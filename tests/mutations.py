@@ -11,6 +11,7 @@ ROOT = Path(__file__).parents[1]
 TESTS = ["tests/test_judge.py", "tests/test_verdicts.py", "tests/test_random_games.py"]
 TESTS += ["tests/test_convergence.py::test_a_fit_with_parameters_of_very_different_sizes"]
 TESTS += ["tests/test_states.py", "tests/test_prices.py", "tests/test_extreme_units.py"]
+TESTS += ["tests/test_far_from_linear.py"]
 MUTATIONS = {
     "optimality.py": [
         ("self.primal <= tol and ", ""),
@@ -33,12 +34,13 @@ MUTATIONS = {
         ("np.minimum(scales.force_rounding, HIDDEN * sizes)", "scales.force_rounding"),
         ("residuals = Residuals(np.nan, np.nan, np.nan)", "pass"),
         ("EMPTY_ROW * beside", "0.0"),
+        ("np.maximum(off_bound, pull / sizes)", "off_bound"),
+        ("force_errors[is_on_pole] = 0, 0, 1", "force_errors[is_on_pole] = 0, 0, 0"),
     ],
     "scales.py": [
         ("own[players.owner[states.remainder]] = 0.0", "pass"),
-        ("np.abs(x - nearest) <= np.abs(x)", "np.abs(x - nearest) < np.inf"),
-        ("np.where(self.from_bound, nearest, 0.0)", "0 * x"),
-        ("np.where(on_lower, self.force, -self.force)", "np.abs(self.force)"),
+        ("self._offset = x - self.anchor", "self._offset = x"),
+        ("self.force * self.inwards", "np.abs(self.force)"),
         (" * self.across.any(gradient != 0)", ""),
         ("players.each(np.minimum, could_cost)", "players.each(np.maximum, could_cost)"),
         ("FLOOR * _finite(players.each(np.minimum, could_cost))", "0.0"),
@@ -60,7 +62,7 @@ MUTATIONS = {
         (" and deviation.gain > of_player(problem, player, allowed)", ""),
         ("problem.bounds.keep_inside(x))", "x)"),
         ("| (excess <= FEASIBLE", "| (0 * excess <= FEASIBLE"),
-        ("SLIGHT * found.cost_scales /", "1e3 * found.stakes /"),
+        ("SLIGHT * tol * found.cost_scales", "1e3 * tol * found.cost_scales"),
         ("> MANY_ROUNDINGS * abs(before)", ">= 0"),
         ("range(CORRECTIONS + 1)", "range(1)"),
         (", (touched, tight)):", ",):"),
