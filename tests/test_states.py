@@ -305,9 +305,10 @@ def test_a_price_taker_is_not_solved_at_its_maximum(moves_it):
     assert not sg.verify(model, [0, 0])
 
 
-def test_a_long_nonlinear_state_needs_no_simulated_start():
-    """An epidemic over a year. From constant states the first run diverges."""
-    model, weeks, count = sg.Model(), 52, 5
+@pytest.mark.parametrize("weeks", [52, 70])
+def test_a_long_nonlinear_state_needs_no_simulated_start(weeks):
+    """An epidemic. From constant states the first run may diverge."""
+    model, count = sg.Model(), 5
     homes, firm = model.players(count, price_taker=True), model.player()
     activity, office = homes.variable((2, weeks), lb=0.3, ub=1), firm.variable(weeks, lb=0, ub=1)
     well, ill = model.state(weeks, start=0.9), model.state(weeks, start=0.02)
@@ -322,7 +323,7 @@ def test_a_long_nonlinear_state_needs_no_simulated_start():
     model.subject_to(ill <= 1)
     firm.minimize(ca.sumsqr(1 - office) + 2 * ca.sum1(ill))
     result = sg.solve(model)
-    assert any("simulated states" in record.note for record in result.history)
+    assert result.success
     assert sg.verify(model, result.x)
 
 

@@ -101,7 +101,7 @@ def model_deviation(
     if is_joint is not None:
         room = _room(found)
         terms_of_rows = whole.across_rows.completed(np.pad(abs(A) @ found.length, (0, pins)))
-        beside = column_maxima(A, terms_of_rows, -1)  # it may have to balance the others
+        beside = column_maxima(A, terms_of_rows[source], -1)  # it may have to balance others
         radius = RADIUS * np.maximum(found.length, beside)
         lb, ub = np.maximum(lb, x - radius), np.minimum(ub, x + radius)
         A, source, common = _copies(whole, A, is_joint)

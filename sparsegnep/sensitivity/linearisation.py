@@ -72,6 +72,7 @@ def _positive(values: Vector) -> Vector:
 def _lengths_and_forces(scales: Scales) -> tuple[Vector, Vector]:
     """The judge's for a variable in use, and no finer than rounding resolves."""
     length, force = np.maximum(scales.length, scales.typical), scales.of_forces.copy()
+    length = np.where(length > ROUNDING * np.abs(scales.x), length, scales.reach)
     length[scales.problem.bounds.fixed] = force[scales.problem.bounds.fixed] = np.nan
     length = np.maximum(_positive(length), ROUNDING * np.abs(scales.x))
     return power_of_two(length), np.maximum(_positive(force), scales.force_rounding)

@@ -140,7 +140,7 @@ class AcceleratedRule(Rule):
             state = replace(state, watch=replace(state.watch, judge_below=below, misled=misled))
         if state.watch.on_active_set:
             return warm_step(state, self.linear) or self._back_to_the_path(state)
-        return shortcut(state, self.linear) or step(state, self)
+        return shortcut(state, self.linear, self.task.resources) or step(state, self)
 
     def _exact_finish(self, state: State) -> Move | None:
         """A move after which the judge agrees, from a point that only it still refuses."""

@@ -12,6 +12,7 @@ import numpy as np
 from sparsegnep.annotations import Vector
 from sparsegnep.kkt.solver import LinearSolver
 from sparsegnep.linalg.libraries import Singular
+from sparsegnep.linalg.resources import Resources
 from sparsegnep.problem.problem import Iterate
 from sparsegnep.solver.dual_scaling import DualScaling
 from sparsegnep.solver.point import Blocks, Direction, Point, evaluate
@@ -63,7 +64,7 @@ def polishes(state: State, linear: LinearSolver) -> Iterator[Move]:
         yield Move(move.state, Kind.POLISH, sigma=0.0)
 
 
-def shortcut(state: State, linear: LinearSolver) -> Move | None:
+def shortcut(state: State, linear: LinearSolver, resources: Resources) -> Move | None:
     """A polish that gains much, if a small game has reached its best iterate by a descent.
 
     No central path need lead to a degenerate solution.
@@ -72,7 +73,15 @@ def shortcut(state: State, linear: LinearSolver) -> Move | None:
     if not (is_small and state.best is state.point and state.history[-1].kind == Kind.DESCENT):
         return None
     enough = FAR_BETTER * state.watch.best
-    return next((m for m in polishes(state, linear) if m.state.watch.current < enough), None)
+    move = next((m for m in polishes(state, linear) if m.state.watch.current < enough), None)
+    return None if move is None or _is_at_a_saddle(move.state, linear, resources) else move
+
+
+def _is_at_a_saddle(state: State, linear: LinearSolver, resources: Resources) -> bool:
+    """Newton's method is drawn to those as much as to minima."""
+    assert state.scaling is not None
+    diagonals = Diagonals(state.point, state.scaling, NewtonSystem(state.point, linear).matrix)
+    return diagonals.inertia_correction(resources) is not None
 
 
 def leaves_a_bound(before: State, after: State) -> bool:
