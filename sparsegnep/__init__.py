@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from sparsegnep.api import solve
     from sparsegnep.certify.status import Status
     from sparsegnep.games.constraints import LinearConstraint, NonlinearConstraint
+    from sparsegnep.games.expressions import matmul
     from sparsegnep.games.game import Game
     from sparsegnep.games.model import Model
     from sparsegnep.games.quadratic import QuadraticGame
@@ -33,6 +34,7 @@ __all__ = [
     "Status",
     "design",
     "load",
+    "matmul",
     "save",
     "solve",
     "verify",
@@ -52,6 +54,7 @@ _HOMES = {
     "Status": "certify.status",
     "design": "analysis.design",
     "load": "saving",
+    "matmul": "games.expressions",
     "save": "saving",
     "solve": "api",
     "verify": "analysis.verification",

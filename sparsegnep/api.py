@@ -11,22 +11,21 @@ from typing import Any
 import numpy as np
 
 from sparsegnep.annotations import Vector
+from sparsegnep.autodiff.heartbeat import listening
 from sparsegnep.certify.status import Status, Stop
 from sparsegnep.flows.rounds import solve_in_rounds, widened
 from sparsegnep.games.compilation import CompiledGame
 from sparsegnep.games.game import Game, as_game, communicator, has_players, parameter_values
-from sparsegnep.games.symbolic.heartbeat import listening
 from sparsegnep.kernels.memory import failed_allocations
 from sparsegnep.kernels.workers import working
 from sparsegnep.linalg.cholmod import cholmod_problem
 from sparsegnep.linalg.resources import OutOfTime, Resources
 from sparsegnep.linalg.threads import limited_threads
-from sparsegnep.problem.layout import packed_size, unpack
 from sparsegnep.problem.problem import Iterate
 from sparsegnep.ranks.across import ALONE, Across
 from sparsegnep.ranks.across_ranks import AcrossRanks
 from sparsegnep.ranks.team import team_of
-from sparsegnep.runtime.checkpoint import Checkpoint
+from sparsegnep.runtime.checkpoint import Checkpoint, as_stored
 from sparsegnep.runtime.environment import default_threads
 from sparsegnep.runtime.signals import StopSignals
 from sparsegnep.runtime.terminal import paced, say
@@ -71,6 +70,7 @@ def solve(
         callback: Called with each step before it is taken. It stops the solve by returning True.
         verbose: Whether to print a line per iteration.
         weights: Rosen's, one per player. Each pays the shared multipliers divided by its weight.
+            A dict gives them by the names of players or families, and 1 to the others.
         checkpoint: A file to save the state to, and to resume from.
         options: Finer settings, as `Options`.
         comm: An mpi4py communicator. Each rank then passes a game of its own players.
@@ -174,6 +174,8 @@ class _Request:
                 stop = _exhausted(error, ", in the model's set-up")
                 return report_without_set_up(game, settings, resources, stop)
         self._compiled = compiled = CompiledGame(game, self.weights, across)
+        if compiled.problem.states and self.checkpoint is not None:
+            self._compiled = compiled = as_stored(self.checkpoint, game, compiled)
         task = Task(compiled.problem, settings, resources, *_starting_values(compiled, self.x0))
         show(TABLE_HEADER)
         with ExitStack() as stack:
@@ -238,5 +240,5 @@ def _starting_values(game: CompiledGame, x0: Any) -> tuple[Vector | None, Iterat
         return np.zeros(problem.n) if others_have_one else guess, None
     if not x0.history:  # it was stopped before its first iterate
         return _starting_values(game, None)
-    guess, fits = game.as_x(x0.x, "x0.x"), across.everywhere(len(x0.z) == packed_size(problem))
-    return guess, unpack(problem, x0.z)[0] if fits else None
+    guess, iterate = game.as_x(x0.x, "x0.x"), game.iterate_of(x0)
+    return guess, iterate if across.everywhere(iterate is not None) else None

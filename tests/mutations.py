@@ -67,7 +67,7 @@ MUTATIONS = {
         ("range(CORRECTIONS + 1)", "range(1)"),
         (", (touched, tight)):", ",):"),
         (" & ~problem.followed]", "]"),
-        ("if given is not None and problem.states:", "if False:"),
+        ("if problem.states and player not in", "if False and player not in"),
         ("players.costless", "players.price_takers"),
     ],
     "farkas.py": [

@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 import sparsegnep as sg
 from benchmarks.formulas import FAMILIES
 from sparsegnep.analysis import check_derivatives
-from sparsegnep.games.symbolic import kernels, slopes
 
 
 def row_by_row(matrix):
@@ -252,13 +251,6 @@ def test_the_derivatives_agree_with_differences(game, price_taker):
     assert check_derivatives(model) == []
 
 
-@pytest.mark.parametrize("call", [0, 10**9], ids=["member by member", "over arrays"])
-@pytest.mark.parametrize("game", [matrices, sums_that_read_aggregates, curved_constraints])
-def test_either_way_of_evaluating_gives_that_game(monkeypatch, game, call):
-    monkeypatch.setattr(kernels, "CALL", call)
-    assert_same_as_one_by_one(game, 2, False)
-
-
 @pytest.mark.parametrize("count", [1, 2, 300])
 @pytest.mark.parametrize("price_taker", [False, True])
 def test_cournot_in_closed_form(count, price_taker):
@@ -269,68 +261,6 @@ def test_cournot_in_closed_form(count, price_taker):
     slope = 2 if price_taker else 3
     total = np.sum(10 - unit_costs) / (slope + count)
     assert_allclose(sg.solve(model).x, (10 - unit_costs - total) / slope, atol=1e-7)
-
-
-def evaluated(function, own, common):
-    """The kernel, its values, and CasADi's."""
-    count = len(own)
-    kernel = kernels.mapped(function, count)
-    expected = function.map(count)(own.T, common).full().T
-    return kernel, kernel([own.ravel(), common]).reshape(count, -1), expected
-
-
-OPERATION_NAMES = {getattr(ca, name): name for name in dir(ca) if name.startswith("OP_")}
-BINARY = "ADD SUB MUL DIV POW LT LE EQ NE AND OR FMIN FMAX HYPOT COPYSIGN ATAN2"
-
-
-@pytest.mark.parametrize("over_arrays", [False, True], ids=["member by member", "over arrays"])
-@pytest.mark.parametrize("operation", kernels._OPERATIONS, ids=OPERATION_NAMES.get)
-def test_each_operation_agrees_with_casadi(monkeypatch, operation, over_arrays):
-    monkeypatch.setattr(kernels, "CALL", 10**9 if over_arrays else -(10**9))
-    monkeypatch.setattr(kernels, "RUNS", (50, 50))  # which leaves a shorter last run
-    own, common = ca.SX.sym("own", 2), ca.SX.sym("common")
-    if operation == ca.OP_CONSTPOW:
-        outputs = [own[0] ** 1.5, own[1] ** -0.3]
-    elif OPERATION_NAMES[operation][3:] in (*BINARY.split(), "IF_ELSE_ZERO"):
-        pairs = (own[0], own[1]), (own[0], common), (common, own[1])
-        outputs = [ca.SX.binary(operation, *pair) for pair in pairs]
-    else:
-        outputs = [ca.SX.unary(operation, symbol) for symbol in (own[0], common)]
-    function = ca.Function("f", [own, common], [ca.vertcat(*outputs, outputs[0] + outputs[1], 7)])
-    assert operation in map(function.instruction_id, range(function.n_instructions()))
-    numbers = [-np.inf, -2.5, -1, -0.3, 0, 0.3, 1, 2, 2.5, np.inf, np.nan]
-    grid = np.array([(a, b) for a in numbers for b in numbers])
-    kernel, found, expected = evaluated(function, grid, np.array([0.3]))
-    assert isinstance(kernel, kernels._OverArrays) == over_arrays
-    assert_allclose(found, expected, rtol=1e-13)
-
-
-def test_an_unknown_operation_is_left_to_casadi():
-    own, common = ca.SX.sym("own", 2), ca.SX.sym("common")
-    function = ca.Function("f", [own, common], [ca.erfinv(own[0]) + ca.fmod(own[1], common)])
-    numbers = np.random.default_rng(0).uniform(-0.9, 0.9, (500, 2))
-    kernel, found, expected = evaluated(function, numbers, np.array([0.25]))
-    assert not isinstance(kernel, kernels._OverArrays)
-    assert_allclose(found, expected, rtol=1e-13)
-
-
-def long_row_among_short_ones(x):
-    return ca.vertcat(x[:70] * x[1:71], ca.sumsqr(x), 3, ca.sin(x[0] * x[70:]))
-
-
-def all_meet(x):
-    near = x[:40]
-    return ca.vertcat(*[near[k] * ca.sum1(ca.cos(near - k)) for k in range(40)])
-
-
-@pytest.mark.parametrize("formula", [long_row_among_short_ones, all_meet])
-def test_slopes_in_batches_are_the_jacobian(formula):
-    x = ca.SX.sym("x", 150)
-    outputs = formula(x)
-    assert len(slopes._batches(outputs, x)) > 1
-    both = ca.Function("f", [x], [slopes.slopes(outputs, x).matrix(), ca.jacobian(outputs, x)])
-    found, expected = both(np.random.default_rng(0).normal(size=150))
-    assert_allclose(found.full(), expected.full(), atol=1e-12)
 
 
 @pytest.mark.parametrize("name", FAMILIES)

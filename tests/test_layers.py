@@ -20,6 +20,7 @@ LAYERS = [
         "kkt",
         "certify",
         "sensitivity",
+        "autodiff",
         "games",
         "solver",
     ),

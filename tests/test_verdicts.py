@@ -244,7 +244,7 @@ def test_a_road_network_that_is_too_narrow(data):
 
 def test_verify_takes_a_time_limit():
     game = gallery.cournot_markets(50)
-    found = sg.verify(game, sg.solve(game), time_limit=0)
+    found = sg.verify(game, sg.solve(game).x, time_limit=0)
     assert not found
     assert "time limit" in found.message
     with pytest.raises(ValueError, match="time_limit"):

@@ -15,14 +15,15 @@ def _ipopt(model, start):
     """The vehicles meet only in shared constraints, so a least total cost is an equilibrium."""
     game, formulas = model._as_game(), model._draft.formulas
     vehicles = formulas.parties.values()
+    comparisons = [row for relation in formulas.relations for row in relation.rows.elements()]
     program = {
         "x": ca.vcat([vehicle.own() for vehicle in vehicles]),
         "f": sum(vehicle.cost for vehicle in vehicles),
-        "g": ca.vcat([relation.rows for relation in formulas.relations]),
+        "g": ca.vcat([row.dep(0) - row.dep(1) for row in comparisons]),
     }
     settings = {"print_level": 0, "sb": "yes", "max_cpu_time": SECONDS, "bound_relax_factor": 0}
     solver = ca.nlpsol("total", "ipopt", program, {"print_time": False, "ipopt": settings})
-    lower = np.concatenate([relation.lb for relation in formulas.relations])
+    lower = [0 if row.is_op(ca.OP_EQ) else -np.inf for row in comparisons]
 
     def run():
         x = solver(x0=start, lbx=game.lb, ubx=game.ub, lbg=lower, ubg=0)["x"].full().ravel()

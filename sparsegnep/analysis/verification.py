@@ -31,7 +31,7 @@ from sparsegnep.flows.pricing import ArcCosts, price
 from sparsegnep.flows.recognition import find_flows, is_large
 from sparsegnep.flows.rounds import equilibrium_tolls
 from sparsegnep.games.compilation import CompiledGame
-from sparsegnep.games.game import communicator, has_players
+from sparsegnep.games.game import Steering, as_game, communicator, has_players, steered
 from sparsegnep.games.inputs import as_number
 from sparsegnep.kkt.inertia import Restraints
 from sparsegnep.linalg.resources import OutOfTime, Resources
@@ -88,7 +88,7 @@ def verify(
 
     Args:
         game: A Game or a Model.
-        x: The point, or a Result, of which only x is used.
+        x: The point, or a Result. Its multipliers are not trusted, but are tried as a proof first.
         tol: The relative violation and gain that are allowed.
         variational: Whether all players may deviate jointly within the shared constraints. That
             accepts only the equilibrium with common multipliers.
@@ -116,12 +116,15 @@ def verify(
 def _verified(
     game: Any, x: Any, tol: float, variational: bool, time_limit: float | None, across: Across
 ) -> Verification:
-    compiled, tol = CompiledGame(game, across=across), as_number(tol, "tol")
-    problem, x = compiled.problem, compiled.as_x(x.x if isinstance(x, Result) else x, "x")
+    game, tol = as_game(game), as_number(tol, "tol")
+    compiled, result = CompiledGame(game, across=across), x if isinstance(x, Result) else None
+    problem, given = compiled.problem, x if result is None else result.x
+    x = compiled.as_x(given, "x")
     settings = Settings(tol=SHARPER * tol, max_iter=MOST_ITERATIONS, time_limit=time_limit)
     task = Task(problem, settings, Resources(time_limit=time_limit))
     with np.errstate(all="ignore"), limited_threads(1):
-        found = assess(problem, x, np.zeros(problem.n_rows))
+        proof = _certified(compiled, x, result, tol)
+        found = proof or assess(problem, x, np.zeros(problem.n_rows))
         if np.isnan(found.residuals.primal):
             return _refusal(problem, np.inf, "A cost or constraint is not defined at x.")
         # Only multipliers tell whether a slighter violation is negligible.
@@ -129,14 +132,33 @@ def _verified(
             return _infeasibility(found)
         try:
             with across.together():
-                if (by_paths := _path_multipliers(task, found.x)) is not None:
+                if proof:
+                    pass
+                elif (by_paths := _path_multipliers(task, found.x)) is not None:
                     found = assess(problem, x, by_paths)
                 elif problem.players.unowned:
                     found = _with_equilibrium_multipliers(task, found, tol)
+                if problem.states and not (variational or _proves(found, tol)):
+                    # A player who deviates alone needs its own part in each state that it moves.
+                    compiled = CompiledGame(steered(game, Steering.ALL))
+                    task = replace(task, problem=compiled.problem)
+                    none = np.zeros(task.problem.n_rows)
+                    found = assess(task.problem, compiled.as_x(given, "x"), none)
                 return _Responses(task, found, tol, variational).verification()
         except OutOfTime:
             message = "Undecided: stopped at the time limit."
             return _refusal(problem, found.residuals.primal, message)
+
+
+def _certified(
+    game: CompiledGame, x: Vector, result: Result | None, tol: float
+) -> Assessment | None:
+    """The judge's findings under a result's multipliers, if those prove x."""
+    problem, iterate = game.problem, None if result is None else game.iterate_of(result)
+    if not problem.across.everywhere(iterate is not None) or iterate is None:
+        return None
+    found = assess(problem, x, iterate.dual[problem.bounds.count :])
+    return found if _proves(found, tol) else None
 
 
 def _infeasibility(found: Assessment) -> Verification:

@@ -176,7 +176,7 @@ def _probe(found: Assessment, player: int, step: Vector) -> Deviation | None:
     problem, x, own = found.problem, found.x.copy(), found.problem.players.block(player)
     given = _given_aggregates(problem, player, found.x)
     x[own] += step
-    if given is not None and problem.states:  # a price taker has no part of its own in them
+    if problem.states and player not in problem.players.owner[problem.states.of_players]:
         own = np.r_[own, problem.states.remainder]
         step = np.append(step, np.zeros(problem.states.size))
     length, before = found.length[own] * ~found.on_bound[own], problem.row_values(found.x)

@@ -20,10 +20,10 @@ from sparsegnep.problem.functions import (
     Rows,
     computed_once,
 )
-from sparsegnep.problem.layout import from_shown, shown, shown_size
+from sparsegnep.problem.layout import from_shown, packed_size, shown, shown_size, unpack
 from sparsegnep.problem.ownership import SHARED
 from sparsegnep.problem.players import Players
-from sparsegnep.problem.problem import Problem
+from sparsegnep.problem.problem import Iterate, Problem
 from sparsegnep.problem.transforms.weights import unweighted_multipliers, weighted
 from sparsegnep.ranks.across import ALONE, Across
 
@@ -47,7 +47,9 @@ class CompiledGame:
         self._given, unowned = game._given_constraints, len(game.sizes) - len(self.sizes)
         self.weights = self._factors = None
         if weights is not None:
-            self.weights = np.array(as_vector(weights, len(self.sizes), "weights"))
+            self.weights = np.array(
+                as_vector(game._per_player(weights), len(self.sizes), "weights")
+            )
             if (self.weights <= 0).any():
                 raise ValueError("weights must be positive")
             self._factors = np.append(self.weights, np.ones(unowned))
@@ -89,6 +91,25 @@ class CompiledGame:
     def as_x(self, value: Any, name: str) -> Vector:
         """The problem's x for a checked copy of the user's."""
         return from_shown(self.problem, np.array(as_vector(value, shown_size(self.problem), name)))
+
+    def iterate_of(self, result: Any) -> Iterate | None:
+        """A result's, if it has this game's constraints.
+
+        Where aggregates are nested, releases differ in how many of them end z.
+        """
+        problem, lengths = self.problem, np.diff(self.constraints.offsets)[: self._given]
+        surplus = len(result.z) - packed_size(problem)
+        has_same_rows = np.array_equal(lengths, [len(values) for values in result.multipliers])
+        may_differ = self.has_nested_aggregates and has_same_rows and not problem.states
+        fits = surplus == 0 or (may_differ and surplus >= -problem.aggregates.size)
+        return unpack(problem, result.z)[0] if fits else None
+
+    def largest_of_sides(self, per_side: Vector) -> Vector:
+        """From a number per row of the problem: one per row as given, then per fixed variable."""
+        placing = self._sides.placing()
+        largest = np.zeros(placing.shape[1])
+        np.maximum.at(largest, placing.indices, per_side)
+        return largest
 
     def of_shared_rows(self, multipliers: tuple[Vector, ...]) -> tuple[Vector, ...]:
         """Each constraint's multipliers without those of own rows."""

@@ -1,5 +1,7 @@
 """Adding checked entries to a Model's formulas."""
 
+from collections.abc import Iterator
+from functools import cached_property
 from math import prod
 from typing import Any
 
@@ -10,13 +12,13 @@ from sparsegnep.annotations import Expression, Vector
 from sparsegnep.games.expressions import (
     Shape,
     as_expression,
-    as_rows,
     as_shape,
     column,
-    equates_to_a_constant,
+    end_entries,
     flat,
     is_symbolic,
     new_symbol,
+    relation_sides,
     require_no_relation,
 )
 from sparsegnep.games.formulas import (
@@ -27,12 +29,13 @@ from sparsegnep.games.formulas import (
     Relation,
     Take,
     Variable,
-    at_most_zero,
 )
 from sparsegnep.games.game import Progress, silently
 from sparsegnep.games.inputs import as_bounds, as_floats, as_vector
+from sparsegnep.games.labels import Axes, Labels, as_axes, axes_of, matched
 from sparsegnep.games.symbolic.derivatives import Derivatives
 from sparsegnep.games.symbolic.readings import Readings
+from sparsegnep.games.symbolic.scope import Scope
 
 
 class Draft:
@@ -41,8 +44,9 @@ class Draft:
     def __init__(self, formulas: Formulas) -> None:
         self.formulas = formulas
         self.derivatives: Derivatives | None = None
-        self.readings: Readings | None = None
-        self._in_matrices = {e.element_hash() for m in formulas.matrices for e in m.elements()}
+        self._matrices: dict[str, list[Expression]] = {}  # by name
+        for matrix in formulas.matrices:
+            self._matrices.setdefault(_stem(matrix[0]), []).append(matrix)
 
     def changed(self) -> Formulas:
         """The formulas, for a change to the game."""
@@ -51,17 +55,23 @@ class Draft:
 
     def extended(self) -> Formulas:
         """The formulas, for a new symbol that the game does not use yet."""
-        self.readings = None
+        for derived in ("scope", "readings"):
+            vars(self).pop(derived, None)
         return self.formulas
 
-    def read(self) -> Readings:
+    @cached_property
+    def scope(self) -> Scope:
+        """Where the symbols' numbers are."""
+        return Scope(self.formulas)
+
+    @cached_property
+    def readings(self) -> Readings:
         """What reads the formulas off a result."""
-        self.readings = self.readings or Readings(self.formulas)
-        return self.readings
+        return Readings(self.scope)
 
     def differentiated(self, progress: Progress = silently) -> Derivatives:
         """The formulas' derivatives."""
-        self.derivatives = self.derivatives or Derivatives(self.formulas, progress)
+        self.derivatives = self.derivatives or Derivatives(self.scope, progress)
         return self.derivatives
 
     def symbol(self, name: str, shape: Shape) -> Expression:
@@ -69,23 +79,63 @@ class Draft:
         symbol = new_symbol(name, shape)
         if shape[1] > 1:
             self.formulas.matrices.append(symbol)
-            self._in_matrices.update(entry.element_hash() for entry in symbol.elements())
+            self._matrices.setdefault(name, []).append(symbol)
         return symbol
 
     def shaped(self, expression: Expression) -> Expression:
         """A matrix that was assembled from columns alone is stacked into one column again."""
-        if expression.size2() == 1:
-            return expression
-        symbols = ca.symvar(expression) if self._in_matrices else []
-        is_matrix = any(symbol.element_hash() in self._in_matrices for symbol in symbols)
-        return expression if is_matrix else ca.vec(expression)
+        if expression.size2() == 1 or not expression.numel():
+            return ca.vec(expression)
+        for part in (expression[0], expression) if self._matrices else ():  # the first mostly tells
+            for symbol in ca.symvar(part):
+                if any(ca.depends_on(symbol, m) for m in self._matrices.get(_stem(symbol), ())):
+                    return expression
+        return ca.vec(expression)
 
-    def party(self, name: str, members: int | None, price_taker: bool) -> Party:
-        """Add a player or a family."""
-        if name in self.formulas.parties:
-            raise ValueError(f"there is already a player named {name!r}")
-        party = self.changed().parties[name] = Party(name, members, price_taker)
+    def party(self, party: Party) -> Party:
+        """Add a player, a family or some items."""
+        formulas = self.formulas
+        if party.name in formulas.parties or any(party.name == p.name for p in formulas.items):
+            raise ValueError(f"there is already a player named {party.name!r}")
+        if party.family:
+            self.extended().items.append(party)
+        else:
+            self.changed().parties[party.name] = party
         return party
+
+    def axes(self, given: Any, shape: Shape, name: str) -> Axes:
+        """Checked labels. Data that has the same ones was written in its own order."""
+        axes = as_axes(given, shape, name)
+        for labels in filter(None, axes):
+            for item in self.formulas.parameters:
+                if any(
+                    own != labels and set(own) == set(labels) for own in filter(None, item.labels)
+                ):
+                    raise ValueError(
+                        f"{name} has the labels of {item.name} in another order; use that order, "
+                        f"or add {item.name} afterwards"
+                    )
+        return axes
+
+    def _known_labels(self) -> Iterator[Labels]:
+        formulas = self.formulas
+        holders = [*formulas.parties.values(), *formulas.items]
+        owned = [variable for party in holders for variable in party.variables]
+        for item in (
+            *owned,
+            *formulas.states,
+            *formulas.prices,
+            *formulas.aggregates,
+            *formulas.parameters,
+        ):
+            yield from item.labels  # type: ignore[attr-defined]
+        yield from (party.labels for party in holders)
+
+    def in_known_order(self, labels: Labels) -> Labels:
+        """The labels of some data, in the order of the first axis of the model that has the same."""
+        wanted = set(labels or ())
+        same = (known for known in self._known_labels() if known and set(known) == wanted)
+        return labels and next(same, labels)
 
     def take(
         self, family: Party, name: str, source: Expression, where: Vector, shape: Shape
@@ -99,17 +149,27 @@ class Draft:
         return symbol
 
     def variable(
-        self, name: str, size: Any, lb: Any, ub: Any, start: Any, party: Party | None = None
+        self,
+        name: str,
+        size: Any,
+        lb: Any,
+        ub: Any,
+        start: Any,
+        labels: Any,
+        party: Party | None = None,
     ) -> Variable:
         """A variable with its limits checked, for the caller to add."""
         shape = as_shape(size)
-        lb, ub = self._bounds(lb, ub, shape, party, name)
+        labels = self.axes(labels, shape, name)
+        axes = axes_of(party, shape, labels)
+        lb, ub = self._bounds(lb, ub, shape, labels, party, name)
         if start is not None:
+            start = matched(start, axes, f"{name}: start")
             start = self._limit(start, shape, party, f"{name}: start", infinite=False)
-        return Variable(name, self.symbol(name, shape), lb, ub, start)
+        return Variable(name, self.symbol(name, shape), lb, ub, start, labels=labels)
 
     def constrain(
-        self, relation: Any, lb: Any, ub: Any, holder: Party | None, name: str | None
+        self, relation: Any, lb: Any, ub: Any, labels: Any, holder: Party | None, name: str | None
     ) -> ModelConstraint:
         """Add a relation, or an expression between limits."""
         index = len(self.formulas.relations)
@@ -117,28 +177,27 @@ class Draft:
         if isinstance(relation, bool | np.bool_):
             relation = float(relation)
         given = as_expression(relation, name)
-        is_unsigned = False
-        if lb is None and ub is None:
-            given = self.shaped(given)
-            rows, is_equality = as_rows(flat(given), name)
-            is_unsigned = not holder and equates_to_a_constant(flat(given))
-            if holder and rows.numel() == holder.members and _differ_by_numbers(rows):
+        is_compared = lb is None and ub is None
+        given = self.shaped(given) if is_compared else given
+        rows, labels = flat(given), self.axes(labels, given.shape, name)
+        if is_compared:
+            sides = [relation_sides(entry, name) for entry in end_entries(rows)]
+            if holder and rows.numel() == holder.members and _differ_by_numbers(sides):
                 raise ValueError(
                     f"{name} gives each member all {holder.members} numbers of an array; "
                     "for one number each, pass the array through the family's data()"
                 )
-            lb, ub = at_most_zero(is_equality, holder.count if holder else 1)
         else:
             require_no_relation(given, f"with lb or ub, {name}")
-            rows, (lb, ub) = flat(given), self._bounds(lb, ub, given.shape, holder, name)
-        self.changed().relations.append(
-            Relation(name, rows, lb, ub, holder, given.shape, is_unsigned)
-        )
+            lb, ub = self._bounds(lb, ub, given.shape, labels, holder, name)
+        self.changed().relations.append(Relation(name, rows, lb, ub, holder, given.shape, labels))
         return ModelConstraint(name, index)
 
     def _bounds(
-        self, lb: Any, ub: Any, shape: Shape, party: Party | None, name: str
+        self, lb: Any, ub: Any, shape: Shape, labels: Axes, party: Party | None, name: str
     ) -> tuple[Limit, Limit]:
+        axes = axes_of(party, shape, labels)
+        lb, ub = matched(lb, axes, f"{name}: lb"), matched(ub, axes, f"{name}: ub")
         lb = self._limit(-np.inf if lb is None else lb, shape, party, f"{name}: lb")
         ub = self._limit(np.inf if ub is None else ub, shape, party, f"{name}: ub")
         if is_symbolic(lb) or is_symbolic(ub):  # they are compared once they have values
@@ -167,12 +226,17 @@ class Draft:
         return flat(given) if given.numel() == size else given * np.ones(size)
 
 
-def _differ_by_numbers(rows: Expression) -> bool:
-    """Whether the first two rows are one formula with different constants."""
+def _stem(symbol: Expression) -> str:
+    """The name of the matrix that a symbol may be an entry of."""
+    return str(symbol.name()).rpartition("_")[0]
+
+
+def _differ_by_numbers(sides: list[tuple[Expression, Expression]]) -> bool:
+    """Whether the first two relations are one formula with different constants."""
+    rows = column([left - right for left, right in sides[:2]])
     if rows.numel() < 2 or rows[0].is_constant():
         return False
-    difference = rows[0] - rows[1]
-    return bool(ca.gradient(difference, column(ca.symvar(rows[:2]))).is_zero())
+    return bool(ca.gradient(rows[0] - rows[1], column(ca.symvar(rows))).is_zero())
 
 
 def _fits(given: tuple[int, ...], shape: Shape) -> bool:

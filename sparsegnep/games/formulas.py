@@ -1,6 +1,6 @@
 """The expressions of a Model, as they were written.
 
-A *party* is a single player or a family. A family's expressions are those of one member, and
+A *party* is a single player, a family, or the items that a family's members own. A family's expressions are those of one member, and
 its arrays run over all members, flattened row by row.
 """
 
@@ -11,10 +11,11 @@ import numpy as np
 
 from sparsegnep.annotations import Expression, Vector
 from sparsegnep.games.expressions import Shape, column, flat
+from sparsegnep.games.labels import NO_AXES, Axes, Labels
 from sparsegnep.games.pickling import packed, unpacked, unpacked_lists
 
 Limit = Any  # a bound or start: numbers, or a column of expressions in parameters
-PICKLE_VERSION = 2
+PICKLE_VERSION = 3  # the fields that version 2 lacks have their defaults
 
 
 @dataclass(eq=False)
@@ -27,6 +28,9 @@ class Variable:
     ub: Limit
     start: Limit = None
     equation: Expression = None
+    is_compared: bool = False  # whether that still has its ==
+    items: "Party | None" = None  # which each have one, if the members do not
+    labels: Axes = NO_AXES
 
 
 @dataclass(eq=False)
@@ -40,7 +44,10 @@ class Take:
 
 @dataclass(eq=False)
 class Party:
-    """A single player, or a family of `members`."""
+    """A single player, a family of `members`, or so many items of a `family`.
+
+    The variables of items are listed with those of the players that own them.
+    """
 
     name: str
     members: int | None = None
@@ -48,16 +55,28 @@ class Party:
     variables: list[Variable] = field(default_factory=list)
     cost: Expression = None
     takes: list[Take] = field(default_factory=list)
-    excess: Expression = None  # for the party that stands for a price: its part of F
+    labels: Labels = None
+    family: "Party | None" = None
+    owner: Vector | None = None  # each item's member of that
 
     @property
     def count(self) -> int:
-        """The number of players."""
+        """The number of players or items."""
         return 1 if self.members is None else self.members
 
     def own(self) -> Expression:
         """One player's variables."""
         return column([flat(variable.symbol) for variable in self.variables])
+
+
+@dataclass(eq=False)
+class Total:
+    """A member's symbols for the sum of `term` over its own items."""
+
+    name: str
+    symbol: Expression
+    term: Expression
+    holder: Party
 
 
 @dataclass(eq=False)
@@ -69,6 +88,7 @@ class Aggregate:
     total: Expression
     family: Party | None = None
     at: Vector = field(default_factory=lambda: np.empty((0, 0), dtype=int))
+    labels: Axes = NO_AXES
 
 
 @dataclass(eq=False)
@@ -79,11 +99,12 @@ class Parameter:
     symbol: Expression
     values: Vector
     family: Party | None = None
+    labels: Axes = NO_AXES
 
 
 @dataclass(eq=False)
 class Relation:
-    """lb <= rows <= ub, held by a party, or without one by all."""
+    """lb <= rows <= ub, held by a party, or without one by all. Without limits, rows compare."""
 
     name: str
     rows: Expression
@@ -91,7 +112,7 @@ class Relation:
     ub: Limit
     holder: Party | None
     shape: Shape
-    is_unsigned: bool = False  # whether it is shared, and its sides may have been swapped
+    labels: Axes = NO_AXES
 
     @property
     def size(self) -> int:
@@ -107,13 +128,6 @@ class ModelConstraint:
     index: int = field(repr=False)
 
 
-def at_most_zero(is_equality: Vector, copies: int = 1) -> tuple[Vector, Vector]:
-    """The limits of rows that are <= 0, or == 0."""
-    lb = np.where(is_equality, 0.0, -np.inf)
-    lb = np.tile(lb, copies) if copies > 1 else lb
-    return lb, np.zeros(len(lb))
-
-
 @dataclass
 class Formulas:
     """Lists that grow as the model is written. An aggregate reads only those before it."""
@@ -125,6 +139,8 @@ class Formulas:
     states: list[Variable] = field(default_factory=list)
     prices: list[Variable] = field(default_factory=list)
     matrices: list[Expression] = field(default_factory=list)  # the symbols that are no columns
+    items: list[Party] = field(default_factory=list)
+    totals: list[Total] = field(default_factory=list)
 
     def parameter_values(self) -> Vector:
         """Those of all parameters and data, in order of creation."""
@@ -136,8 +152,8 @@ class Formulas:
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state.get("version", 1) > PICKLE_VERSION:
             raise ValueError("this Model was pickled by a later release of sparsegnep")
-        is_current = "version" in state
-        vars(self).update(unpacked(state["contents"]) if is_current else vars(_migrated(state)))
+        stored = unpacked(state["contents"]) if "version" in state else vars(_migrated(state))
+        vars(self).update(vars(Formulas()) | stored)
 
 
 def _migrated(state: dict[str, Any]) -> Formulas:
@@ -157,7 +173,14 @@ def _migrated(state: dict[str, Any]) -> Formulas:
         [Aggregate(name(s), s, total) for s, total in zip(aggregates, totals, strict=True)],
         [Parameter(name(s), s, v) for s, v in zip(parameters, state["values"], strict=True)],
         [
-            Relation(label, row, *at_most_zero(np.array(equal)), holders[owner], row.shape)
+            Relation(
+                label,
+                row,
+                np.where(equal, 0.0, -np.inf),
+                np.zeros(len(equal)),
+                holders[owner],
+                row.shape,
+            )
             for label, row, equal, owner in zip(
                 state["names"], rows, state["equalities"], state["owners"], strict=True
             )

@@ -1,7 +1,8 @@
 """The callback interface that every game implements."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from enum import Enum
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
@@ -16,6 +17,7 @@ from sparsegnep.games.inputs import (
     as_matrix,
     as_vector,
 )
+from sparsegnep.games.labels import places_of
 from sparsegnep.kernels.products import product
 from sparsegnep.problem.states import States
 from sparsegnep.problem.tallies import Tallies
@@ -28,6 +30,14 @@ Progress = Callable[[str], None]  # told what a long set-up is doing
 
 def silently(stage: str) -> None:
     """The Progress that shows nothing."""
+
+
+class Steering(Enum):
+    """Who has a part of its own in a Model's states, and so its own multipliers."""
+
+    READERS = "players whose own formulas read a state, in the entries that they can move"
+    ALL = "all but price takers, in the entries that they can move"
+    RELEASED = "as in stored iterates of earlier releases: in all that their family's are tied to"
 
 
 class Terms(Protocol):
@@ -166,6 +176,20 @@ class Game(ABC):
         """B. Where it reads other aggregates, it takes them from y if that is given."""
         return self._aggregate
 
+    def _per_player(self, weights: Any) -> Any:
+        """Rosen's weights in the order of the players. By name, those not named weigh 1."""
+        if not isinstance(weights, Mapping):
+            return weights
+        names = [player_name(self, player) for player in range(len(self.sizes))]
+        ordered = np.ones(len(names))
+        places = places_of(weights, names, "weights has the unknown player")
+        ordered[places] = as_vector(list(weights.values()), len(places), "weights")
+        return ordered
+
+    def _steered(self, steering: Steering) -> "Game":
+        """The same game, with other parts in its states."""
+        return self
+
     def _on_ranks(self, across: Across) -> "Game":
         """The same game, in a form that is the same on all ranks."""
         return self
@@ -248,12 +272,13 @@ def parameter_values(game: Any) -> Vector:
 
 def outline(model: Any) -> tuple[Vector, int, list[int]]:
     """Of a Model that is not set up: the sizes of its players, of x and of its constraints."""
-    formulas = model._draft.formulas
-    parties = formulas.parties.values()
-    sizes = np.array([party.own().numel() for party in parties], dtype=int)
-    sizes = sizes.repeat([party.count for party in parties])
-    unowned = sum(item.symbol.numel() for item in (*formulas.states, *formulas.prices))
-    return sizes, int(sizes.sum()) + unowned, [relation.size for relation in formulas.relations]
+    scope = model._draft.scope
+    return scope.sizes, scope.n, [relation.size for relation in scope.formulas.relations]
+
+
+def steered(game: Game, steering: Steering) -> Game:
+    """The same game with other parts in its states. Without states, the game itself."""
+    return game._steered(steering)
 
 
 def communicator(game: Any, given: Any = None) -> Any:
@@ -270,7 +295,10 @@ def shown_sizes(game: Game) -> Vector:
 
 
 def named_results(game: Game, result: Any) -> dict[str, dict[str, Any]]:
-    """A Model's "values" and "multipliers", each by name; nothing for other games."""
+    """A Model's "values" and "multipliers"; nothing for other games.
+
+    Each maps names to an array and the labels of its axes.
+    """
     return game._named_results(result)
 
 

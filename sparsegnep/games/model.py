@@ -8,14 +8,30 @@ import numpy as np
 
 from sparsegnep.annotations import Expression, Vector
 from sparsegnep.games.draft import Draft
-from sparsegnep.games.expressions import as_expression, as_rows, flat, require_no_relation
-from sparsegnep.games.formulas import Aggregate, Formulas, ModelConstraint, Parameter, Variable
+from sparsegnep.games.expressions import (
+    as_expression,
+    end_entries,
+    flat,
+    relation_sides,
+    require_no_relation,
+)
+from sparsegnep.games.formulas import (
+    Aggregate,
+    Formulas,
+    ModelConstraint,
+    Parameter,
+    Party,
+    Variable,
+)
 from sparsegnep.games.game import Game, Progress, silently
 from sparsegnep.games.inputs import as_count, as_flag, as_floats, as_vector
+from sparsegnep.games.labels import as_labels, axes_of, matched, pandas_axes
 from sparsegnep.games.model_players import Family, Player
 from sparsegnep.games.parameters import ParameterEntries
 from sparsegnep.games.symbolic.model_game import ModelGame
 from sparsegnep.games.symbolic.readings import unknown_name
+from sparsegnep.games.tables import residuals, table
+from sparsegnep.kernels.workers import working
 from sparsegnep.ranks.launch import started_by_mpi
 
 Entry = TypeVar("Entry", Parameter, Variable)
@@ -42,31 +58,38 @@ class Model:
             The player, with the methods `variable`, `minimize`, `maximize` and `subject_to`.
         """
         name = f"player {len(self._draft.formulas.parties)}" if name is None else str(name)
-        party = self._draft.party(name, None, as_flag(price_taker, "price_taker"))
+        party = self._draft.party(Party(name, None, as_flag(price_taker, "price_taker")))
         return Player(self._draft, party)
 
-    def players(self, count: int, name: str | None = None, *, price_taker: bool = False) -> Family:
+    def players(
+        self, count: int, name: str | None = None, *, price_taker: bool = False, labels: Any = None
+    ) -> Family:
         """Add a family: many players with the same formulas, who differ only in their data.
 
         Args:
             count: The number of its members.
             name: For messages, and the first part of its variables' names.
             price_taker: Whether each ignores its own effect on aggregates and states.
+            labels: One per member, for messages, for tables and for matching pandas data.
 
         Returns:
-            The family, with a player's methods and with `data`, `sum` and `take`.
+            The family, with a player's methods and with `data`, `sum`, `take`, `items` and `total`.
         """
         name = f"family {len(self._draft.formulas.parties)}" if name is None else str(name)
         fewest = 0 if started_by_mpi() else 1  # a rank may have none
         count, price_taker = as_count(count, "count", fewest), as_flag(price_taker, "price_taker")
-        return Family(self._draft, self._draft.party(name, count, price_taker))
+        party = Party(name, count, price_taker, labels=as_labels(labels, count, name))
+        return Family(self._draft, self._draft.party(party))
 
-    def aggregate(self, total: Expression, *, name: str | None = None) -> Expression:
+    def aggregate(
+        self, total: Expression, *, name: str | None = None, labels: Any = None
+    ) -> Expression:
         """Name a total that many players depend on, which keeps the game sparse.
 
         Args:
             total: An expression of any shape. Each player still sees its own effect on it.
             name: For messages, and for reading it from a result.
+            labels: For its entries: a sequence, or for a matrix a pair of them.
 
         Returns:
             A symbol to use in place of the expression.
@@ -74,15 +97,17 @@ class Model:
         formulas = self._draft.changed()
         label = name or f"aggregate{len(formulas.aggregates)}"
         total = self._draft.shaped(as_expression(total, label))
+        axes = self._draft.axes(labels, total.shape, label)
         symbol = self._draft.symbol(label, total.shape)
-        formulas.aggregates.append(Aggregate(label, symbol, flat(total)))
+        formulas.aggregates.append(Aggregate(label, symbol, flat(total), labels=axes))
         return symbol
 
     def parameter(self, value: Any, *, name: str | None = None) -> Expression:
         """Add a number that `set` can change without a new set-up.
 
         Args:
-            value: A number, a vector or a matrix.
+            value: A number, a vector or a matrix. A Series or DataFrame keeps its labels, and
+                takes the order of an earlier axis with the same ones.
             name: For messages, and for `set`.
 
         Returns:
@@ -90,11 +115,22 @@ class Model:
         """
         formulas = self._draft.changed()
         label = name or f"parameter{len(formulas.parameters)}"
-        numbers = as_floats(value, label)
+        own = [self._draft.in_known_order(labels) for labels in pandas_axes(value)]
+        numbers = as_floats(
+            matched(value, [*zip(np.shape(value), own, strict=True)], label) if own else value,
+            label,
+        )
         is_matrix = numbers.ndim == 2 and 1 not in numbers.shape
         values = np.array(as_vector(numbers.ravel() if is_matrix else numbers, numbers.size, label))
         symbol = self._draft.symbol(label, numbers.shape if is_matrix else (numbers.size, 1))
-        formulas.parameters.append(Parameter(label, symbol, values))
+        rows, columns, *_ = (
+            *(labels for labels in own if is_matrix or len(labels or ()) == len(values)),
+            None,
+            None,
+        )
+        formulas.parameters.append(
+            Parameter(label, symbol, values, labels=(rows, columns if is_matrix else None))
+        )
         return symbol
 
     def set(self, parameter: Expression | str, value: Any) -> None:
@@ -102,10 +138,11 @@ class Model:
 
         Args:
             parameter: Its symbol or its name.
-            value: Numbers in its shape.
+            value: Numbers in its shape. A Series or DataFrame is matched by label.
         """
         item = _find(self._draft.formulas.parameters, parameter, "parameter")
-        numbers = as_floats(value, "value")
+        axes = axes_of(item.family, item.symbol.shape, item.labels)
+        numbers = as_floats(matched(value, axes, item.name), "value")
         shape = (*([item.family.count] if item.family else []), *item.symbol.shape)
         lengths = tuple(length for length in shape if length != 1)
         if len(lengths) > 1 and numbers.ndim:
@@ -123,6 +160,7 @@ class Model:
         ub: Any = None,
         start: Any = None,
         name: str | None = None,
+        labels: Any = None,
     ) -> Expression:
         """Add a quantity that belongs to nobody, and follows from the equation given to `define`.
 
@@ -134,12 +172,14 @@ class Model:
             ub: Its upper bounds.
             start: Where the solver begins.
             name: For messages, and for reading it from a result.
+            labels: For its entries: a sequence, or for a matrix a pair of them.
 
         Returns:
             Its symbol.
         """
         states = self._draft.changed().states
-        states.append(self._draft.variable(name or f"state{len(states)}", size, lb, ub, start))
+        name = name or f"state{len(states)}"
+        states.append(self._draft.variable(name, size, lb, ub, start, labels))
         return states[-1].symbol
 
     def define(self, state: Expression, equation: Expression) -> None:
@@ -151,10 +191,13 @@ class Model:
         """
         item = _find(self._draft.formulas.states, state, "state")
         label = f"the equation of {item.name}"
-        rows, is_equality = as_rows(flat(as_expression(equation, label)), label, "==")
-        if not is_equality.all():
-            raise ValueError(f"{label} must be written with ==; limits go in lb and ub")
+        rows = flat(as_expression(equation, label))
+        for entry in end_entries(rows):
+            relation_sides(entry, label, "==")
+            if entry.op() == ca.OP_LE:
+                raise ValueError(f"{label} must be written with ==; limits go in lb and ub")
         self._complete(item, rows, label)
+        item.is_compared = True
 
     def price(
         self,
@@ -164,6 +207,7 @@ class Model:
         ub: Any = None,
         start: Any = None,
         name: str | None = None,
+        labels: Any = None,
     ) -> Expression:
         """Add a quantity that all players take as given, and that settles where `clear` says.
 
@@ -173,12 +217,14 @@ class Model:
             ub: Its upper bounds.
             start: Where the solver begins.
             name: For messages, and for reading it from a result.
+            labels: For its entries: a sequence, or for a matrix a pair of them.
 
         Returns:
             Its symbol.
         """
         prices = self._draft.changed().prices
-        prices.append(self._draft.variable(name or f"price{len(prices)}", size, lb, ub, start))
+        name = name or f"price{len(prices)}"
+        prices.append(self._draft.variable(name, size, lb, ub, start, labels))
         return prices[-1].symbol
 
     def clear(self, price: Expression, excess: Expression) -> None:
@@ -207,7 +253,13 @@ class Model:
         item.equation = rows
 
     def subject_to(
-        self, relation: Expression, *, lb: Any = None, ub: Any = None, name: str | None = None
+        self,
+        relation: Expression,
+        *,
+        lb: Any = None,
+        ub: Any = None,
+        name: str | None = None,
+        labels: Any = None,
     ) -> ModelConstraint:
         """Add a constraint that all players share, with one common multiplier.
 
@@ -216,11 +268,12 @@ class Model:
             lb: The expression's lower limits.
             ub: Its upper limits.
             name: For messages, and for reading its multiplier.
+            labels: For its rows: a sequence, or for a matrix a pair of them.
 
         Returns:
             The constraint, for `multiplier` and `derivative`.
         """
-        return self._draft.constrain(relation, lb, ub, None, name)
+        return self._draft.constrain(relation, lb, ub, labels, None, name)
 
     def value(self, result: Any, expression: Expression | str) -> Any:
         """Evaluate an expression.
@@ -232,24 +285,50 @@ class Model:
         Returns:
             A float or an array. A member's expression gets a first axis of members.
         """
-        return self._draft.read().value(result, expression)
+        return self._draft.readings.value(result, expression)
 
     def values(self, result: Any) -> dict[str, Any]:
         """Returns all variables, states, prices and aggregates of `result`, in a dict by name."""
-        return self._draft.read().values(result)
+        return self._draft.readings.values(result)
 
-    def multiplier(self, result: Any, constraint: ModelConstraint | str) -> Any:
+    def multiplier(self, result: Any, constraint: ModelConstraint | Expression | str) -> Any:
         """Read a constraint's multiplier: what relaxing it by one unit is worth.
 
         Args:
             result: A result of this model.
-            constraint: What `subject_to` returned, or its name.
+            constraint: What `subject_to` returned, a variable for its bounds, or the name of either.
 
         Returns:
             A float or an array, shaped like a value. It is at least 0 for an inequality. For a
-            range it is negative at the lower limit.
+            range or for bounds it is negative at the lower limit.
         """
-        return self._draft.read().multiplier(result, constraint)
+        return self._draft.readings.multiplier(result, constraint)
+
+    def table(self, result: Any, wanted: ModelConstraint | Expression | str) -> Any:
+        """Read a symbol, an expression or a constraint as a table. This needs pandas.
+
+        Args:
+            result: A result of this model. Its parameter values count.
+            wanted: A symbol, an expression, what `subject_to` returned, or a name.
+
+        Returns:
+            A DataFrame with a row per entry, indexed by the labels or else by numbers. Its columns
+            are value, lower, upper and multiplier.
+        """
+        return table(self._draft.readings, result, wanted)
+
+    def residuals(self, point: Any, count: int = 10) -> Any:
+        """List the constraints and variables whose conditions hold worst. This needs pandas.
+
+        Args:
+            point: A result of this model, or an x, of which only feasibility can be judged.
+            count: The most rows to list.
+
+        Returns:
+            A DataFrame like `table`'s, indexed by name, worst first. Its column error is relative,
+            as in `Result.residuals`.
+        """
+        return residuals(self._draft, point, as_count(count, "count"))
 
     def derivative(self, result: Any, expression: Any, parameter: Any) -> Vector:
         """How the equilibrium value of an expression moves with a parameter.
@@ -273,7 +352,9 @@ class Model:
 
     def _as_game(self, progress: Progress = silently) -> Game:
         draft = self._draft
-        return ModelGame(draft.differentiated(progress), draft.formulas.parameter_values())
+        rows = sum(relation.size for relation in draft.formulas.relations)
+        with working(1, draft.scope.n + rows):
+            return ModelGame(draft.differentiated(progress), draft.formulas.parameter_values())
 
     def __getstate__(self) -> dict[str, Any]:
         return {"_formulas": self._draft.formulas}

@@ -12,6 +12,7 @@ from sparsegnep.annotations import MANY_ROUNDINGS, Vector
 from sparsegnep.games.draft import Draft
 from sparsegnep.games.expressions import flat
 from sparsegnep.games.shifts import ShiftedGame, Shifts
+from sparsegnep.games.symbolic.derivatives import Derivatives
 from sparsegnep.games.symbolic.model_game import ModelGame
 from sparsegnep.games.symbolic.readings import Slopes, unknown_name
 from sparsegnep.problem.patterns import diagonal_matrix
@@ -19,6 +20,12 @@ from sparsegnep.sensitivity.derivative import Question
 
 NUDGE, WIDER = 1e-12, (1e3, 1e6)  # of a parameter: to either side of a kink, and as much farther
 KINK = 1e-4  # the least relative jump of a formula's derivative that counts
+
+
+def _derivatives_of(game: ShiftedGame) -> Derivatives:
+    """Those with the parts in the states that its result has."""
+    assert isinstance(game.game, ModelGame)
+    return game.game._derivatives
 
 
 class ParameterEntries:
@@ -75,13 +82,13 @@ class ParameterEntries:
 
     def is_constraint(self, wanted: Any) -> bool:
         """Whether it stands for a multiplier rather than for an expression."""
-        return self._draft.read().is_constraint(wanted)
+        return self._draft.readings.is_constraint(wanted)
 
     def question(
         self, result: Any, expression: Any, minds_kinks: bool = False
     ) -> tuple[ShiftedGame, Question]:
         """How an expression, or a constraint's multiplier, moves with them at this result."""
-        readings, derivatives = self._draft.read(), self._draft.differentiated()
+        readings, derivatives = self._draft.readings, self._draft.differentiated()
         parameters = readings.parameters(result)
         game = ShiftedGame(ModelGame(derivatives, parameters), result)
         is_multiplier = self.is_constraint(expression)
@@ -123,7 +130,11 @@ class ParameterEntries:
 
     def _has_jump(self, game: ShiftedGame, expression: Any) -> bool:
         """Whether the gradient, a constraint, a limit or the expression itself jumps."""
-        derivatives, readings, x = self._draft.differentiated(), self._draft.read(), game.original.x
+        derivatives, readings, x = (
+            self._draft.differentiated(),
+            self._draft.readings,
+            game.original.x,
+        )
         limits = derivatives.row_lb, derivatives.row_ub, derivatives.lb, derivatives.ub
 
         def values(at: Vector) -> Vector:
@@ -153,7 +164,7 @@ class ParameterEntries:
         return bool(jumps.any())
 
     def _shifts(self, game: ShiftedGame, parameters: Vector) -> Shifts:
-        derivatives, x = self._draft.differentiated(), game.original.x
+        derivatives, x = _derivatives_of(game), game.original.x
         y = derivatives.totals(x, parameters)
         at, every = (x, y, parameters, game.row_multipliers), np.arange(len(y))
         # Data that was added only to read a result shifts nothing.

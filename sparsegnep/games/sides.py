@@ -154,7 +154,7 @@ class Sides:
     def _held(self, own: Sparse) -> Sparse:
         """Prices hold no shared row that a player can act on.
 
-        Only price takers hold the common equation of the states.
+        Only players without parts in the states hold their common equation.
         """
         players, states = self._players, self._game._states
         row, player = entry_rows(own), players.owner[own.indices]
@@ -162,7 +162,7 @@ class Sides:
         holds |= np.bincount(row, holds, own.shape[0])[row] == 0
         if states:
             common = row >= own.shape[0] + states.common_rows[0]
-            holds &= ~common | players.price_takers[player]
+            holds &= ~common | ~np.isin(player, players.owner[states.of_players])
         return keep_entries(own, holds | (self.owner[row] != SHARED))
 
     def curvature(self, x: Vector, y: Vector, multipliers: Vector) -> Pair:

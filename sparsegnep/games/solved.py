@@ -3,8 +3,7 @@
 from typing import Any
 
 from sparsegnep.games.compilation import CompiledGame
-from sparsegnep.games.game import as_game, result_x
-from sparsegnep.problem.layout import packed_size, unpack
+from sparsegnep.games.game import Steering, as_game, result_x, steered
 from sparsegnep.problem.transforms.presolve import as_solved
 
 
@@ -19,10 +18,12 @@ class SolvedGame(CompiledGame):
                 "result is one rank's part of a solution, but the whole is needed here"
             )
         super().__init__(self.game, result.weights)
-        if len(result.z) != packed_size(self.problem):
+        if self.problem.states and self.iterate_of(result) is None:
+            self.game = steered(self.game, Steering.RELEASED)
+            super().__init__(self.game, result.weights)
+        if (original := self.iterate_of(result)) is None:
             raise ValueError("result must hold an iterate of this game, but its constraints differ")
-        self._whole = self.problem
-        self.original, _ = unpack(self.problem, result.z)
+        self._whole, self.original = self.problem, original
         self.problem, self.iterate = as_solved(
             self.problem, self.original, result.options.merge_copies
         )

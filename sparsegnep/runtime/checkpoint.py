@@ -7,6 +7,7 @@ import time
 from pathlib import Path
 
 from sparsegnep.games.compilation import CompiledGame
+from sparsegnep.games.game import Game, Steering, steered
 from sparsegnep.runtime.checkpoint_parts import (
     INDEX,
     part_files,
@@ -39,6 +40,16 @@ class CheckpointFile(os.PathLike[str]):
         return self._path
 
     __str__ = __fspath__
+
+
+def as_stored(path: FilePath, game: Game, compiled: CompiledGame) -> CompiledGame:
+    """For a game with states: the same with the parts that it had when the file was written."""
+    if not Path(path).is_file():
+        return compiled
+    with reading_archive(path, "checkpoint", INDEX) as (_, _, arrays):
+        if "x" not in arrays or len(arrays["x"]) == compiled.problem.n:
+            return compiled
+    return CompiledGame(steered(game, Steering.RELEASED), compiled.weights)
 
 
 class Checkpoint:

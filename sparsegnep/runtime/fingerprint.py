@@ -9,7 +9,7 @@ from sparsegnep.games.compilation import CompiledGame
 
 TOLERANCE = 1e-8  # a larger relative change in any one entry is noticed; rounding is not
 NOT_FINITE: dict[str, Any] = {"nan": 800.0, "posinf": 900.0, "neginf": -900.0}  # beyond any log
-CURVATURE = slice(9, 11)  # the numbers that come from S and U
+OF_AGGREGATES = [7, 9, 10]  # the numbers that come from y, S and U
 
 
 def _digest(values: Vector) -> float:
@@ -39,10 +39,10 @@ def fingerprint(game: CompiledGame) -> list[float]:
 def same_game(first: list[float], second: list[float], nested: bool) -> bool:
     """Whether two fingerprints agree.
 
-    Where aggregates are `nested`, releases differ in how they split JxF into S and U B.
+    Where aggregates are `nested`, releases differ in y, and in how they split JxF into S and U B.
     """
     if len(first) != len(second):
         return False
     agree = np.isclose(first, second, rtol=FEW_ROUNDINGS, atol=TOLERANCE)
-    agree[CURVATURE] |= nested
+    agree[OF_AGGREGATES] |= nested
     return bool(agree.all())

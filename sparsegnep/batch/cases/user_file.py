@@ -91,12 +91,25 @@ class FileCase(Case):
 
 
 def _listed(arrays: dict[str, Any]) -> dict[str, Any]:
-    """A row per entry, with its place (i, j, k) in the array that `Model.value` gives."""
-    table: dict[str, list[Any]] = {key: [] for key in ("name", *"ijk", "value")}
-    for name, array in arrays.items():
+    """A row per entry, with its place (i, j, k) in the array that `Model.value` gives.
+
+    If any array has labels, further columns hold those of the place.
+    """
+    places, labelled = [*"ijk"], [f"label_{axis}" for axis in "ijk"]
+    table: dict[str, list[Any]] = {key: [] for key in ("name", *places, "value", *labelled)}
+    for name, (array, axes) in arrays.items():
         values = np.ravel(array).tolist()
-        places = [place.ravel().tolist() for place in np.indices(np.shape(array))]
-        places += [[""] * len(values)] * (len("ijk") - len(places))
-        for key, cells in zip(table, ([name] * len(values), *places, values), strict=True):
-            table[key] += cells
-    return table
+        own: dict[str, list[Any]] = {"name": [name] * len(values), "value": values}
+        for axis, (place, labels) in enumerate(zip(np.indices(np.shape(array)), axes, strict=True)):
+            own[places[axis]] = place.ravel().tolist()
+            if labels:
+                texts = np.array([_as_cell(label) for label in labels], dtype=object)
+                own[labelled[axis]] = texts[place.ravel()].tolist()
+        for key, cells in table.items():
+            cells += own.get(key, [""] * len(values))
+    has_labels = any(any(axes) for _, axes in arrays.values())
+    return {key: cells for key, cells in table.items() if has_labels or key not in labelled}
+
+
+def _as_cell(label: Any) -> Any:
+    return label if isinstance(label, int | float) else str(label)

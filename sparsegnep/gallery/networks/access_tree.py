@@ -5,7 +5,8 @@ import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import Vector
-from sparsegnep.gallery.networks.graphs import adding_at, constant
+from sparsegnep.gallery.networks.graphs import adding_at
+from sparsegnep.games.expressions import matmul
 from sparsegnep.games.model import Model
 
 
@@ -53,5 +54,5 @@ class AccessTree:
         satiation = subscribers.data(self.satiation) * ca.sumsqr(rate) / 2
         subscribers.maximize(ca.dot(subscribers.data(self.value) - delay, rate) - satiation)
         subscribers.subject_to(ca.sum1(rate) <= subscribers.data(self.allowance), name="allowance")
-        model.subject_to(constant(self.below) @ load <= self.limit, name="link limit")
+        model.subject_to(matmul(self.below, load) <= self.limit, name="link limit")
         return model

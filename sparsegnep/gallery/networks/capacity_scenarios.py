@@ -4,7 +4,8 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from sparsegnep.gallery.networks.graphs import adding_at, constant, planar_links
+from sparsegnep.gallery.networks.graphs import adding_at, planar_links
+from sparsegnep.games.expressions import matmul
 from sparsegnep.games.model import Model
 
 
@@ -55,7 +56,7 @@ class CapacityScenarios:
         firms.subject_to(output <= available, name="capacity")
         firms.subject_to(ca.sum1(sales) == ca.sum1(output), name="energy")
         # The balance of bus 0 follows from the others.
-        model.subject_to(constant(self.export) @ angle == (fed - sold)[1:, :], name="bus balance")
-        flow = constant(self.flow) @ angle
+        model.subject_to(matmul(self.export, angle) == (fed - sold)[1:, :], name="bus balance")
+        flow = matmul(self.flow, angle)
         model.subject_to(flow, lb=-self.limit, ub=self.limit, name="line limit")
         return model

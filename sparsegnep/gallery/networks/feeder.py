@@ -5,7 +5,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from sparsegnep.gallery.networks.graphs import constant
+from sparsegnep.games.expressions import matmul
 from sparsegnep.games.model import Model
 
 
@@ -59,9 +59,9 @@ class Feeder:
         kept = self.retention * ca.vertcat(charge[-1], charge[:-1])
         homes.subject_to(charge == kept + rate, name="battery")
         drawn = homes.sum(bought, at=np.arange(self.load.size).reshape(shape), size=shape)
-        tree = constant(self.tree)
-        model.subject_to(tree @ flow == drawn, name="power balance")
-        model.subject_to(tree.T @ (voltage - 1) == -self.drop * flow, name="voltage drop")
+        model.subject_to(matmul(self.tree, flow) == drawn, name="power balance")
+        rise = matmul(self.tree.T, voltage - 1)
+        model.subject_to(rise == -self.drop * flow, name="voltage drop")
         model.subject_to(flow, lb=-self.limit, ub=self.limit, name="line limit")
         model.subject_to(
             voltage, lb=self.lowest_voltage, ub=self.highest_voltage, name="voltage limit"

@@ -4,7 +4,8 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from sparsegnep.gallery.networks.graphs import adding_at, constant, planar_links
+from sparsegnep.gallery.networks.graphs import adding_at, planar_links
+from sparsegnep.games.expressions import matmul
 from sparsegnep.games.model import Model
 
 
@@ -50,7 +51,7 @@ class FreightTimetable:
         freight = ca.dot(self.fare + self.slope * load, loaded)
         handling = ca.dot(carriers.data(self.exit_cost), delivered)
         carriers.minimize(freight + self.waiting_cost * ca.sum1(waiting) + handling)
-        leaving = constant(self.trains) @ loaded + constant(self.yards) @ waiting + delivered
+        leaving = matmul(self.trains, loaded) + matmul(self.yards, waiting) + delivered
         carriers.subject_to(leaving == carriers.data(self.containers), name="conservation")
         model.subject_to(load <= self.limit, name="train limit")
         return model

@@ -3,7 +3,8 @@
 import casadi as ca
 import numpy as np
 
-from sparsegnep.gallery.networks.graphs import adding_at, constant, planar_links
+from sparsegnep.gallery.networks.graphs import adding_at, planar_links
+from sparsegnep.games.expressions import matmul
 from sparsegnep.games.model import Model
 
 
@@ -49,8 +50,8 @@ class GasSeasons:
         traders.maximize(ca.dot(price, sales) - supply - fees)
 
         withdrawn = self.retention * ca.horzcat(stored[:, -1], stored[:, :-1]) - stored
-        arriving = constant(self.fields) @ bought + constant(self.pipes) @ shipped
-        arriving += constant(self.stores) @ withdrawn
+        arriving = matmul(self.fields, bought) + matmul(self.pipes, shipped)
+        arriving += matmul(self.stores, withdrawn)
         traders.subject_to(arriving == sales, name="conservation")
         model.subject_to(traders.sum(shipped) <= self.pipe_limit, name="pipe limit")
         model.subject_to(traders.sum(stored) <= self.store_limit, name="store limit")

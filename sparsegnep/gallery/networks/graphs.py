@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-import casadi as ca
 import numpy as np
 from scipy import sparse, spatial
 from scipy.sparse import csgraph
 
-from sparsegnep.annotations import Expression, Sparse, Vector
+from sparsegnep.annotations import Sparse, Vector
 
 
 class Links(NamedTuple):
@@ -35,8 +34,3 @@ def adding_at(places: Vector, count: int) -> Sparse:
     """The matrix that adds each entry of a vector to the one of `count` places that it names."""
     entries = np.ones(places.size), (places.ravel(), np.arange(places.size))
     return sparse.csc_array(entries, (count, places.size))
-
-
-def constant(matrix: Sparse) -> Expression:
-    """A SciPy matrix for use in formulas."""
-    return ca.DM(sparse.csc_matrix(matrix).sorted_indices())

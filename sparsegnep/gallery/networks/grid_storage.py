@@ -4,7 +4,8 @@ import casadi as ca
 import numpy as np
 from scipy import sparse, spatial
 
-from sparsegnep.gallery.networks.graphs import adding_at, constant, planar_links
+from sparsegnep.gallery.networks.graphs import adding_at, planar_links
+from sparsegnep.games.expressions import matmul
 from sparsegnep.games.model import Model
 
 
@@ -64,7 +65,7 @@ class GridStorage:
         firms.subject_to(charge == kept - release, name="battery")
         firms.subject_to(output[:, 1:] - output[:, :-1], lb=-self.ramp, ub=self.ramp, name="ramp")
         # The balance of bus 0 follows from the others.
-        model.subject_to(constant(self.export) @ angle == (fed - sold)[1:, :], name="bus balance")
-        flow = constant(self.flow) @ angle
+        model.subject_to(matmul(self.export, angle) == (fed - sold)[1:, :], name="bus balance")
+        flow = matmul(self.flow, angle)
         model.subject_to(flow, lb=-self.limit, ub=self.limit, name="line limit")
         return model

@@ -53,19 +53,15 @@ class Multipath:
 
     def model(self) -> Model:
         """x holds the rate on each path."""
-        model, families, load = Model(), [], 0
-        for paths in np.unique(self.paths).tolist():  # a family's members are of one size
-            members = self.paths == paths
-            shape = members.sum(), paths, -1
-            hops = self.hops[members[self.user]].reshape(shape)
-            users = model.players(len(hops), f"{paths} paths")
-            rate = users.variable(paths, lb=0, start=0.1, name="rate")
-            traffic = ca.diag(rate) @ users.data(self.real[members[self.user]].reshape(shape))
-            load += users.sum(traffic, at=hops, size=len(self.service))
-            families.append((users, members, hops, rate, traffic))
-        for users, members, hops, rate, traffic in families:
-            delay = ca.dot(users.take(1 / (self.service - load), hops), traffic)
-            utility = users.data(self.value[members]) * ca.log(ca.sum1(rate))
-            users.maximize(utility - users.data(self.impatience[members]) * delay)
+        model = Model()
+        users = model.players(len(self.paths), "user")
+        paths = users.items(self.user, "path")
+        rate = paths.variable(lb=0, start=0.1, name="rate")
+        path, place = self.real.nonzero()
+        hops, link = paths.items(path, "hop"), self.hops[path, place]
+        load = hops.sum(rate, at=link, size=len(self.service))
+        delay = paths.total(hops.take(1 / (self.service - load), link))
+        utility = users.data(self.value) * ca.log(users.total(rate))
+        users.maximize(utility - users.data(self.impatience) * users.total(rate * delay))
         model.subject_to(load <= self.most_load * self.service, name="link limit")
         return model

@@ -40,22 +40,15 @@ class PeerTrading:
     def model(self) -> Model:
         """x holds each prosumer's trades, and then its extra use."""
         model, periods = Model(), self.periods
-        mismatch = flow = 0
-        for degree in np.unique(self.degree).tolist():  # a family's members are of one size
-            members = self.degree == degree
-            trades = members.repeat(self.degree)
-            peers = model.players(int(members.sum()), f"degree {degree}")
-            sold = peers.variable((degree, periods), name="sold")
-            used = peers.variable((1, periods), name="used")
-            discomfort = peers.data(self.stiffness[members]) * ca.sumsqr(used)
-            peers.minimize(discomfort + self.friction * ca.sumsqr(sold))
-            surplus = peers.data(self.surplus[members]).T
-            peers.subject_to(ca.sum1(sold) + used == surplus, name="balance")
-            peers.subject_to(ca.sum2(used) >= -1, name="daily need")
-            lines = periods * self.line[trades].reshape(-1, degree, 1) + np.arange(periods)
-            sign = ca.diag(peers.data(self.sign[trades].reshape(-1, degree)))
-            mismatch += peers.sum(sold, at=lines, size=self.limit.size)
-            flow += peers.sum(sign @ sold / 2, at=lines, size=self.limit.size)
-        model.subject_to(mismatch == 0, name="reciprocity")
+        peers = model.players(self.prosumers, "prosumer")
+        trades = peers.items(np.arange(self.prosumers).repeat(self.degree), "trade")
+        sold, used = trades.variable(periods, name="sold"), peers.variable(periods, name="used")
+        discomfort = peers.data(self.stiffness) * ca.sumsqr(used)
+        peers.minimize(discomfort + self.friction * peers.total(ca.sumsqr(sold)))
+        peers.subject_to(peers.total(sold) + used == peers.data(self.surplus), name="balance")
+        peers.subject_to(ca.sum1(used) >= -1, name="daily need")
+        lines = periods * self.line[:, None] + np.arange(periods)
+        model.subject_to(trades.sum(sold, at=lines) == 0, name="reciprocity")
+        flow = trades.sum(trades.data(self.sign / 2) * sold, at=lines)
         model.subject_to(flow, lb=-self.limit, ub=self.limit, name="line limit")
         return model

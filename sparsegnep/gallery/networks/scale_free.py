@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import Sparse
-from sparsegnep.gallery.networks.graphs import constant
+from sparsegnep.games.expressions import matmul
 from sparsegnep.games.model import Model
 
 
@@ -47,7 +47,7 @@ class ScaleFree:
         effort = people.variable(lb=0, name="effort")
         own = np.arange(self.people)[:, None]
         efforts = people.sum(effort, at=own, size=self.people)
-        from_friends = people.take(constant(self.influence) @ efforts, own)
+        from_friends = people.take(matmul(self.influence, efforts), own)
         people.maximize((people.data(self.benefit) + from_friends) * effort - effort**2 / 2)
-        model.subject_to(constant(self.circles) @ efforts <= self.cap, name="neighbourhood limit")
+        model.subject_to(matmul(self.circles, efforts) <= self.cap, name="neighbourhood limit")
         return model

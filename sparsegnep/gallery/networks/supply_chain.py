@@ -4,7 +4,8 @@ import casadi as ca
 import numpy as np
 from scipy import sparse, spatial
 
-from sparsegnep.gallery.networks.graphs import adding_at, constant
+from sparsegnep.gallery.networks.graphs import adding_at
+from sparsegnep.games.expressions import matmul
 from sparsegnep.games.model import Model
 
 
@@ -44,17 +45,19 @@ class SupplyChain:
 
     def model(self) -> Model:
         """x holds each firm's flows."""
-        model, selling = Model(), constant(self.selling)
+        model, selling = Model()(self.selling)
         firms = [model.player(f"firm {number}") for number in range(self.firms)]
-        flows = [firm.variable(selling.shape[1], lb=0, name="flow") for firm in firms]
-        price = self.choke_price - self.slope * model.aggregate(selling @ sum(flows), name="sold")
+        flows = [firm.variable(self.selling.shape[1], lb=0, name="flow") for firm in firms]
+        total = sum(flows)
+        sold = model.aggregate(matmul(self.selling, total), name="sold")
+        price = self.choke_price - self.slope * sold
         for firm, flow, making, cost in zip(firms, flows, self.making, self.cost, strict=True):
-            made = constant(making) @ flow
-            revenue = ca.dot(price, selling @ flow)
+            made = matmul(making, flow)
+            revenue = ca.dot(price, matmul(self.selling, flow))
             firm.maximize(revenue - ca.dot(cost, flow) - self.steepness * ca.sumsqr(made))
-            stocked = constant(self.entering - self.leaving) @ flow
+            stocked = matmul(self.entering - self.leaving, flow)
             firm.subject_to(stocked == 0, name="conservation")
             firm.subject_to(made <= self.plant_limit, name="plant capacity")
-        throughput = constant(self.entering) @ sum(flows)
+        throughput = matmul(self.entering, total)
         model.subject_to(throughput <= self.capacity, name="warehouse limit")
         return model

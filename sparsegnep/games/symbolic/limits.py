@@ -1,67 +1,93 @@
 """Bounds and starting values, as functions of the parameters."""
 
-from collections.abc import Iterator, Sequence
-from operator import attrgetter
+from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 
 from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.autodiff.program import Function
+from sparsegnep.autodiff.slopes import Entries, Jacobian, slopes
+from sparsegnep.autodiff.values import MOVES, NO_INDICES, NOTHING, Side
 from sparsegnep.games.expressions import is_symbolic
-from sparsegnep.games.formulas import Limit, Party, Relation
-from sparsegnep.games.symbolic.scope import NOTHING, Scope, Side
-from sparsegnep.games.symbolic.stack import Piece, Stack
-from sparsegnep.games.symbolic.terms import term_of
+from sparsegnep.games.formulas import Limit, Party
+from sparsegnep.games.symbolic.expansion import Expansion, Piece
+from sparsegnep.games.symbolic.names import located
+from sparsegnep.games.symbolic.scope import starts_of
 
-Given = tuple[str, Party | None, Limit, Vector]  # as a Piece, but it may hold numbers
+Given = tuple[str, Party | None, Limit, Vector]  # a label, a holder, a limit and its places
 
 
 class Limits:
     """Those that are not given keep their `numbers`."""
 
-    def __init__(self, scope: Scope, numbers: Vector, given: Iterator[Given]) -> None:
-        pieces = []
-        for label, party, limit, positions in given:
+    def __init__(self, expansion: Expansion, numbers: Vector, given: Iterable[Given]) -> None:
+        pieces, places = [], []
+        for label, holder, limit, own in given:
             if is_symbolic(limit):
-                pieces.append(Piece(label, party, limit, positions))
+                pieces.append(Piece(label, holder, limit))
+                places.append(own)
             elif limit is not None:
-                numbers[positions] = limit
-        self._numbers, self._stack = numbers, Stack(scope, len(numbers), pieces) if pieces else None
-        if self._stack is None:
-            return
-        self._values = self._stack.compiled(numbers)
-        if any(term.moves for term, _ in self._stack.parts):
-            label = next(p.label for p in pieces if term_of(scope, p.party, p.expression).moves)
+                numbers[own] = limit
+        self._program, values = expansion.program, expansion.values(pieces)
+        if (moves := self._program.has(values, MOVES)).any():
+            number, _ = located(starts_of([len(own) for own in places]), int(moves.argmax()))
             raise ValueError(
-                f"{label} may use only parameters and data; for anything else, write a relation "
-                "with subject_to"
+                f"{pieces[number].label} may use only parameters and data; for anything else, "
+                "write a relation with subject_to"
             )
+        self._numbers, self._places = numbers, np.concatenate([NO_INDICES, *places])
+        self._formulas = Function(self._program, values)
 
     def __call__(self, parameters: Vector) -> Vector:
-        return (
-            self._values((NOTHING, NOTHING, parameters, NOTHING)) if self._stack else self._numbers
-        )
+        if not len(self._places):
+            return self._numbers
+        numbers = self._numbers.copy()
+        numbers[self._places] = self._formulas((NOTHING, NOTHING, parameters, NOTHING))
+        return numbers
+
+    @cached_property
+    def _entries(self) -> Entries:
+        return slopes(self._program, self._formulas.values, [Side.PARAMETERS], self._places)[0]
 
     def slopes(self, parameters: Vector) -> Sparse | None:
         """By all parameters; None if they hold none."""
-        at = NOTHING, NOTHING, parameters, NOTHING
-        return self._stack and self._stack.jacobian(Side.PARAMETERS)(at)
+        if not len(self._places):
+            return None
+        jacobian = Jacobian(self._program, self._entries, (len(self._numbers), len(parameters)))
+        return jacobian((NOTHING, NOTHING, parameters, NOTHING))
 
 
-def of_variables(scope: Scope, kind: str, default: float) -> Limits:
-    """Their "lb", "ub" or "start"."""
-    limit = attrgetter(kind)
-    given = (
-        (f"{kind} of {variable.name}", party, limit(variable), positions)
-        for party, variable, positions in scope.variables
-    )
-    return Limits(scope, np.full(scope.starts[-1], default), given)
+def variable_limits(expansion: Expansion, places: Vector, n: int) -> list[Limits]:
+    """The lb, ub and start of an x that has the user's at these places. States' bounds are rows."""
+    scope, found = expansion.scope, []
+    states = set(scope.formulas.states)
+    for kind, default in (("lb", -np.inf), ("ub", np.inf), ("start", np.nan)):
+        given = (
+            (f"{kind} of {variable.name}", holder, getattr(variable, kind), places[own.ravel()])
+            for variable, holder, own in scope.variables
+            if kind == "start" or variable not in states
+        )
+        found.append(Limits(expansion, np.full(n, default), given))
+    return found
 
 
-def of_rows(scope: Scope, relations: Sequence[Relation], kind: str) -> Limits:
-    """Their "lb" or "ub"."""
-    limit, starts = attrgetter(kind), scope.row_starts
-    given = (
-        (f"{kind} of {relation.name}", relation.holder, limit(relation), np.arange(start, stop))
-        for relation, start, stop in zip(relations, starts, starts[1:], strict=False)
-    )
-    return Limits(scope, np.empty(starts[-1]), given)
+def row_limits(expansion: Expansion, is_equality: Vector, size: int) -> list[Limits]:
+    """The lb and ub of the constraints, then of the states' bounds, and of equations that are 0."""
+    formulas = expansion.scope.formulas
+    limited = [(item.name, item.holder, item, item.size) for item in formulas.relations]
+    of_states = [(f"the bounds of {s.name}", None, s, s.symbol.numel()) for s in formulas.states]
+    starts = starts_of([length for *_, length in (*limited, *of_states)])
+    lb = np.zeros(size)
+    lb[np.flatnonzero(~is_equality)] = -np.inf
+    found = []
+    for kind, numbers in (("lb", lb), ("ub", np.zeros(size))):
+        given = (
+            (f"{kind} of {name}", holder, getattr(item, kind), start + np.arange(length))
+            for (name, holder, item, length), start in zip(
+                (*limited, *of_states), starts, strict=False
+            )
+            if item.lb is not None
+        )
+        found.append(Limits(expansion, numbers, given))
+    return found

@@ -1,15 +1,17 @@
-"""Finding what is wrong with a formula, once it has shown itself: a kink, or a lost symbol."""
+"""Saying what is wrong with a Model's formulas."""
 
 from collections.abc import Iterator
-from math import isnan
-from typing import Any
 
 import casadi as ca
+import numpy as np
 
 from sparsegnep.annotations import Expression
+from sparsegnep.autodiff.tape import tape_of
+from sparsegnep.autodiff.values import Side
 from sparsegnep.games.expressions import column
 from sparsegnep.games.formulas import Party
-from sparsegnep.games.symbolic.completion import Completed
+from sparsegnep.games.labels import member_name
+from sparsegnep.games.symbolic.scope import Scope
 
 _LIFT = "a new variable t of the player's"
 _SMOOTH_FORMS = {
@@ -20,43 +22,84 @@ _SMOOTH_FORMS = {
 }
 
 
-def _formulas(game: Completed) -> Iterator[tuple[str, Expression]]:
-    for party in game.parties:
-        yield (
-            f"the objective of {party.name}",
-            column([party.cost, *(t.source for t in party.takes)]),
+def require_complete(scope: Scope) -> None:
+    """Raise ValueError if something is missing."""
+    formulas = scope.formulas
+    if not (formulas.parties or formulas.prices or formulas.states):
+        raise ValueError("the model has no players; add them with model.player(name)")
+    for party, first in zip(scope.parties, scope.player_starts, strict=False):
+        if not party.variables:
+            raise ValueError(f"{party.name} has no variables; add them with variable()")
+        if not (sizes := scope.sizes[first : first + party.count]).all():
+            idle = member_name(party, int(sizes.argmin()))
+            raise ValueError(f"{idle} owns no item, and so has no variables; leave it out")
+        if party.cost is None and (formulas.relations or formulas.states):
+            party.cost = ca.SX(0)  # such as an operator, who only keeps the constraints
+        if party.cost is None:
+            raise ValueError(f"{party.name} has no cost; call minimize or maximize, if only with 0")
+    for state in formulas.states:
+        if state.equation is None:
+            raise ValueError(f"the state {state.name} has no equation; call model.define")
+    for price in formulas.prices:
+        if price.equation is None:
+            raise ValueError(f"the price {price.name} has no excess to clear; call model.clear")
+
+
+def foreign_symbol(scope: Scope, label: str, expression: Expression, domain: int) -> ValueError:
+    """The error for an expression with a symbol that is not seen from this domain."""
+    tape, seen = tape_of(expression, scope.symbols), scope.domains.ancestors(domain)
+    if (tape.code == ca.OP_PARAMETER).any():
+        function = ca.Function("f", [scope.symbols], [expression], {"allow_free": True})
+        return ValueError(
+            f"{label} uses the symbol {function.free_sx()[0]}, which no player of this model owns; "
+            "make it with player.variable() or model.parameter()"
         )
-        if party.excess is not None:
-            yield f"the excess of {party.name}", party.excess
-    yield from ((relation.name, relation.rows) for relation in game.relations)
-    yield from ((aggregate.name, aggregate.total) for aggregate in game.aggregates)
-
-
-def _instructions(expression: Expression) -> Any:
-    return ca.Function("f", [], [expression], {"allow_free": True})
+    read = np.sort(tape.second[tape.code == ca.OP_INPUT])
+    domains = scope.domain_of(read)
+    culprit = int(np.argmin(np.isin(domains, seen)))
+    symbol, holder = scope.symbols[int(read[culprit])], scope.holders[domains[culprit]]
+    assert holder is not None
+    if holder.family:
+        return ValueError(
+            f"{label} uses {symbol}, which stands for one of the items {holder.name}; outside that "
+            f"item's own formulas, use total() of {holder.family.name}, or the items' sum()"
+        )
+    return ValueError(
+        f"{label} uses {symbol}, which stands for one member of the family {holder.name}; "
+        "outside that member's own formulas, use the family's sum()"
+    )
 
 
 def require_no_lost_symbol(party: Party) -> None:
     """Python's math module turns a symbol into NaN, and its term then vanishes from F."""
-    function = _instructions(party.cost)
-    for number in range(function.n_instructions()):
-        is_number = function.instruction_id(number) == ca.OP_CONST
-        if is_number and isnan(function.instruction_constant(number)):
-            raise ValueError(
-                f"the objective of {party.name} holds a NaN. If a symbol went through float() or "
-                "the math module, use CasADi's function, such as ca.exp"
-            )
-
-
-def kink_advice(game: Completed, constants: Expression) -> str:
-    """A sentence on the first kink that moves with x, and its smooth form; empty if none does."""
-    for label, expression in _formulas(game):
-        moving = (
-            ca.extract_parametric(expression, constants)[0] if constants.numel() else expression
+    tape = tape_of(party.cost, ca.SX(0, 1))
+    if np.isnan(tape.number[tape.code == ca.OP_CONST]).any():
+        raise ValueError(
+            f"the objective of {party.name} holds a NaN. If a symbol went through float() or "
+            "the math module, use CasADi's function, such as ca.exp"
         )
-        function = _instructions(moving)
-        for operation in map(function.instruction_id, range(function.n_instructions())):
-            if operation in _SMOOTH_FORMS:
-                name, form = _SMOOTH_FORMS[operation]
-                return f"The method needs smooth formulas, but {label} has a kink, {name}. {form}"
+
+
+def _formulas(scope: Scope) -> Iterator[tuple[str, Expression]]:
+    formulas = scope.formulas
+    for party in scope.parties:
+        sources = (take.source for take in party.takes)
+        yield f"the objective of {party.name}", column([party.cost, *sources])
+    yield from ((f"the excess of {item.name}", item.equation) for item in formulas.prices)
+    yield from ((item.name, item.rows) for item in formulas.relations)
+    yield from ((item.name, item.total) for item in formulas.aggregates)
+    yield from ((item.name, item.term) for item in formulas.totals)
+    yield from ((f"the equation of {item.name}", item.equation) for item in formulas.states)
+
+
+def kink_advice(scope: Scope) -> str:
+    """A sentence on the first kink that moves with x, and its smooth form; empty if none does."""
+    constants = column([block.symbol for block in scope.blocks if block.side == Side.PARAMETERS])
+    for label, expression in _formulas(scope):
+        if constants.numel():
+            expression = ca.extract_parametric(expression, constants)[0]
+        codes = tape_of(expression, ca.SX(0, 1)).code
+        for code in codes[np.isin(codes, list(_SMOOTH_FORMS))][:1].tolist():
+            name, form = _SMOOTH_FORMS[code]
+            return f"The method needs smooth formulas, but {label} has a kink, {name}. {form}"
     return ""

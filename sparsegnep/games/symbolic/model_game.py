@@ -1,21 +1,22 @@
 """A Model as a Game, at one value of its parameters."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.autodiff.slopes import Jacobian
+from sparsegnep.autodiff.values import NO_INDICES, NOTHING, At
 from sparsegnep.games.addition import probes, require_same_count
 from sparsegnep.games.constraints import ConstraintRows
-from sparsegnep.games.formulas import Party
-from sparsegnep.games.game import Game, silently
-from sparsegnep.games.inputs import leave_room
+from sparsegnep.games.game import Game, Steering
+from sparsegnep.games.inputs import as_vector, leave_room
+from sparsegnep.games.labels import matched
 from sparsegnep.games.symbolic.derivatives import Derivatives
 from sparsegnep.games.symbolic.mistakes import kink_advice, require_no_lost_symbol
-from sparsegnep.games.symbolic.readings import Readings
-from sparsegnep.games.symbolic.scope import NOTHING, At, Side
-from sparsegnep.games.symbolic.stack import NO_INDICES, Jacobian
+from sparsegnep.games.symbolic.names import located
+from sparsegnep.games.symbolic.readings import Readings, unknown_name
 from sparsegnep.games.symbolic.totals import TotalsOnRanks
 from sparsegnep.kernels.products import product
 from sparsegnep.problem.bounds import Bounds
@@ -26,16 +27,6 @@ from sparsegnep.problem.states import States
 from sparsegnep.ranks.across import Across
 
 INSIDE = 1.0  # in the user's units: how far within its bounds a state starts by default
-
-
-def _member_name(party: Party, member: int) -> str:
-    return party.name if party.members is None else f"{party.name} {member}"
-
-
-def _located(starts: Vector, index: int) -> tuple[int, int]:
-    """The run that holds an index, and the place within it."""
-    number = int(np.searchsorted(starts, index, side="right")) - 1
-    return number, index - int(starts[number])
 
 
 def _require_room(lb: Vector, ub: Vector, name: Any) -> None:
@@ -52,22 +43,20 @@ def _pruned(matrix: Sparse, constant: bool) -> Sparse:
 
 class _PlayerNames(Sequence[str]):
     def __init__(self, derivatives: Derivatives) -> None:
-        self._parties, self._starts = derivatives.game.parties, np.cumsum([0, *derivatives.counts])
+        self._derivatives = derivatives
 
     def __len__(self) -> int:
-        return int(self._starts[-1])
+        return len(self._derivatives.sizes)
 
     def __getitem__(self, player: Any) -> Any:
-        number, member = _located(self._starts, player)
-        party = self._parties[number]
-        return _member_name(party, member) if party.excess is None else str(party.own()[member])
+        return self._derivatives.names.player(player)
 
 
 class _Arguments:
     """From the solver's x and y to the numbers of all symbols."""
 
     def __init__(self, derivatives: Derivatives, parameters: Vector) -> None:
-        self._shown, self._size = derivatives.shown, len(derivatives.scope.positions[Side.Y])
+        self._shown, self._size = derivatives.shown, len(derivatives.is_sum)
         self._parameters = parameters
 
     def __call__(self, x: Vector, y: Vector, multipliers: Vector = NOTHING) -> At:
@@ -102,7 +91,7 @@ class _ModelRows(ConstraintRows):
 
     def __init__(self, derivatives: Derivatives, parameters: Vector) -> None:
         self._derivatives, self._at = derivatives, _Arguments(derivatives, parameters)
-        self.offsets = derivatives.scope.row_starts
+        self.offsets = derivatives.row_starts
         self.lb, self.ub = derivatives.row_lb(parameters), derivatives.row_ub(parameters)
         self.owner, self.linear = derivatives.owner, derivatives.linear
         self._adopted, self._constants = NO_INDICES, NOTHING
@@ -118,11 +107,9 @@ class _ModelRows(ConstraintRows):
 
     def agree(self, across: Across, x: Vector, y: Vector) -> None:
         """Where a rank has no term, CasADi has decided the relation. It takes another rank's."""
-        relations, shared = self._derivatives.game.relations, np.flatnonzero(self.owner == SHARED)
-        self.is_curved = self._derivatives.curved_rows()
-        self.is_unsigned = np.repeat(
-            [item.is_unsigned for item in relations], np.diff(self.offsets)
-        ).astype(bool)
+        shared = np.flatnonzero(self.owner == SHARED)
+        self.is_curved = self._derivatives.row_jacobian[0].curved_rows()
+        self.is_unsigned = self._derivatives.is_unsigned
         require_same_count(across, len(shared), "shared rows")
         entries = sum(np.diff(part.pattern.indptr) for part in self._derivatives.row_jacobian)
         is_decided = ((entries == 0) & (self.lb == 0) & (self.ub == 0))[shared]
@@ -142,20 +129,15 @@ class _ModelRows(ConstraintRows):
         return [(by_x(at), by_y(at))]
 
     def name(self, row: int) -> str:
-        number, within = _located(self.offsets, row)
-        relation = self._derivatives.game.relations[number]
-        member, within = divmod(within, relation.rows.numel())
-        name, shape = relation.name, relation.shape
-        if (entries := self._derivatives.game.equations.get(number)) is not None:
-            states = self._derivatives.formulas.states
-            starts = np.cumsum([0, *(state.symbol.numel() for state in states)])
-            number, within = _located(starts, int(entries[within]))
-            name, shape = f"the equation of {states[number].name}", states[number].symbol.shape
-        label = name if max(shape) == 1 else f"{name} row {within}"
-        if min(shape) > 1:
-            label = f"{name} {list(divmod(within, shape[1]))}"
-        holder = relation.holder
-        return f"{label} for {_member_name(holder, member)}" if holder and holder.members else label
+        derivatives, names = self._derivatives, self._derivatives.names
+        size, (player, entry, equation) = derivatives.scope.n_states, derivatives.parts
+        if (beyond := row - int(names.row_starts[-1])) < 0:
+            return names.row(row)
+        if (part := beyond - size) < 0:
+            return names.of_state("bounds", beyond)
+        if part < len(player):
+            return names.of_state("equation", int(equation[entry[part]]), int(player[part]))
+        return names.of_state("equation", int(equation[part - len(player)]))
 
 
 class ModelGame(Game):
@@ -163,14 +145,13 @@ class ModelGame(Game):
 
     def __init__(self, derivatives: Derivatives, parameters: Vector) -> None:
         self._derivatives, self._at = derivatives, _Arguments(derivatives, parameters)
-        formulas, parties = derivatives.formulas, derivatives.game.parties
+        scope = derivatives.scope
         lb, ub = derivatives.lb(parameters), derivatives.ub(parameters)
         _require_room(lb, ub, self._variable_name)
-        takers = np.repeat([party.price_taker for party in parties], derivatives.counts)
-        super().__init__(derivatives.sizes, lb=lb, ub=ub, price_takers=takers)
+        super().__init__(derivatives.sizes, lb=lb, ub=ub, price_takers=derivatives.is_taker)
         self._parameters, self._affine = parameters, derivatives.affine
         self._player_names, self._takers_minimise = _PlayerNames(derivatives), True
-        self._prices = sum(price.symbol.numel() for price in formulas.prices)
+        self._prices = derivatives.n_prices
         self._states = _states(derivatives, int((lb == ub).sum()))
         self._B = computed_once(self._total_slopes, derivatives.B.constant)
         self._aggregate = self._B(np.zeros(len(lb)), None)
@@ -179,13 +160,13 @@ class ModelGame(Game):
         self._gradient, self._jacobian = _evaluators(
             derivatives.gradient, derivatives.jacobian, self._at, self._affine
         )
-        self._given_constraints = len(formulas.relations)
+        self._given_constraints = len(scope.formulas.relations)
         self._has_nested_aggregates = derivatives.nested
         self._start = self._first_guess()
         x, _ = Bounds(lb, ub).generic_point(0)
         if (undefined := np.isnan(self.costs(x, self._aggregates(x)))).any():
-            number, _ = _located(np.cumsum([0, *derivatives.counts]), int(np.argmax(undefined)))
-            require_no_lost_symbol(parties[number])
+            number, _ = located(scope.player_starts, int(np.argmax(undefined)))
+            require_no_lost_symbol(scope.parties[number])
 
     def _first_guess(self) -> Vector | None:
         """A cost may be undefined beyond a state's bounds, which the solver knows only as rows."""
@@ -218,7 +199,7 @@ class ModelGame(Game):
 
     def _total_slopes(self, x: Vector, shown: Vector | None) -> Sparse:
         derivatives, parameters = self._derivatives, self._parameters
-        is_whole = shown is not None and len(shown) == len(derivatives.scope.positions[Side.Y])
+        is_whole = shown is not None and len(shown) == len(derivatives.is_sum)
         y = np.empty(len(derivatives.shown)) if is_whole else derivatives.totals(x, parameters)
         if shown is not None:
             y[derivatives.shown] = shown
@@ -228,19 +209,32 @@ class ModelGame(Game):
     def _aggregate_jacobian(self, x: Vector, y: Vector | None = None) -> Sparse:
         return self._B(x, y)
 
+    def _per_player(self, weights: Any) -> Any:
+        if not isinstance(weights, Mapping):
+            return weights
+        scope, ordered = self._derivatives.scope, np.ones(len(self._derivatives.scope.sizes))
+        for name, given in weights.items():
+            if (party := scope.formulas.parties.get(name)) is None:
+                raise unknown_name(str(name), list(scope.formulas.parties), "player")
+            label = f"the weights of {name}"
+            given = matched(given, [(party.count, party.labels)], label)
+            ordered[scope.players(party)] = as_vector(given, party.count, label)
+        return ordered
+
+    def _steered(self, steering: Steering) -> Game:
+        if not self._states:
+            return self
+        return ModelGame(Derivatives(self._derivatives.scope, steering=steering), self._parameters)
+
     def _on_ranks(self, across: Across) -> Game:
-        derivatives, formulas = self._derivatives, self._derivatives.formulas
+        derivatives, formulas = self._derivatives, self._derivatives.scope.formulas
         shapes = [(item.symbol.numel(), item.family is None) for item in formulas.aggregates]
         if not across.agree(shapes):
             raise ValueError("the ranks disagree on their aggregates and sums over families")
-        has_all = across.everywhere(len(derivatives.game.aggregates) == len(formulas.aggregates))
-        if not (across.agree(derivatives.shown.tobytes()) and has_all):
-            derivatives = Derivatives(formulas, silently, all_sums=True)
-        if not across.agree([places.tobytes() for places in derivatives.nested_slopes]):
-            raise ValueError(
-                "a sum over a family cannot be split over ranks if their members read different "
-                "aggregates in it"
-            )
+        has_same_y = across.agree((derivatives.shown.tobytes(), derivatives.slope_keys.tobytes()))
+        is_whole = derivatives.has_all_sums and (derivatives.slope_keys >= 0).all()
+        if not (across.everywhere(is_whole) and has_same_y):
+            derivatives = Derivatives(derivatives.scope, across=across)
         game = ModelGame(derivatives, self._parameters)
         assert isinstance(game._rows, _ModelRows)
         game._rows.agree(across, *probes(Bounds(self.lb, self.ub), game._n_aggregates)[0])
@@ -255,7 +249,13 @@ class ModelGame(Game):
             self._derivatives.shown,
         )
         self._totals_on_ranks = totals = TotalsOnRanks(
-            derivatives.scope, derivatives.B, Bounds(self.lb, self.ub), parameters, across
+            derivatives.totals,
+            derivatives.B,
+            derivatives.is_sum,
+            derivatives.aggregate_name,
+            Bounds(self.lb, self.ub),
+            parameters,
+            across,
         )
         if across.everywhere(derivatives.B.constant):
             offset = totals(np.zeros(len(self.lb)), parameters)[shown]
@@ -266,32 +266,28 @@ class ModelGame(Game):
         )
 
     def _common_totals(self, x: Vector, across: Across) -> Vector:
-        y, entries = self._totals_on_ranks(x, self._parameters), self._derivatives.scope.entries
-        return np.concatenate(
-            [y[:0], *(y[entries[a]] for a in self._derivatives.formulas.aggregates)]
-        )
+        declared = self._derivatives.scope.aggregate_starts[-1]
+        return self._totals_on_ranks(x, self._parameters)[:declared]
 
     def _variable_name(self, index: int) -> str:
-        scope = self._derivatives.scope
-        number, within = _located(scope.starts, index)
-        member, within = divmod(within, scope.own[number].numel())
-        party, name = scope.parties[number], str(scope.own[number][within].name())
-        return _member_name(party, member) + name.removeprefix(party.name)
+        derivatives, names = self._derivatives, self._derivatives.names
+        place = int(derivatives.places.searchsorted(index))
+        if derivatives.places[place] == index:
+            return names.variable(place)
+        player, entry = (int(of_parts[index - place]) for of_parts in derivatives.parts[:2])
+        state = names.variable(derivatives.scope.first_state + entry)
+        return f"the effect of {names.player(player)} on {state}"
 
     def _named_results(self, result: Any) -> dict[str, dict[str, Any]]:
-        readings = Readings(self._derivatives.formulas)
-        return {"values": readings.values(result), "multipliers": readings.multipliers(result)}
+        return Readings(self._derivatives.scope).by_name(result)
 
     def _advice(self) -> str:
-        return kink_advice(self._derivatives.game, self._derivatives.scope.symbols[Side.PARAMETERS])
+        return kink_advice(self._derivatives.scope)
 
 
 def _states(derivatives: Derivatives, fixed: int) -> States | None:
-    scope, steered = derivatives.scope, derivatives.game.steered
-    parts, entries = [], []
-    for number, party in enumerate(scope.parties):
-        if party in steered:  # its part ends its variables
-            length = len(steered[party])
-            parts.append(scope.member_positions(number, scope.own[number].numel() - length, length))
-            entries.append(np.tile(steered[party], party.count))
-    return States(np.concatenate(parts), np.concatenate(entries), fixed) if parts else None
+    first, size = derivatives.scope.first_state, derivatives.scope.n_states
+    if not size:
+        return None
+    parts = np.append(derivatives.part_places, derivatives.places[first : first + size])
+    return States(parts.astype(int), np.append(derivatives.parts.entry, np.arange(size)), fixed)

@@ -11,15 +11,19 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from sparsegnep.annotations import Expression, Vector
+from sparsegnep.autodiff.operations import COMPARISONS
+from sparsegnep.autodiff.program import Function
+from sparsegnep.autodiff.slopes import Jacobian, slopes
+from sparsegnep.autodiff.values import NOTHING, At, Side
 from sparsegnep.games.expressions import Shape, as_expression, flat
-from sparsegnep.games.formulas import Formulas, ModelConstraint, Party
+from sparsegnep.games.formulas import ModelConstraint, Party
 from sparsegnep.games.game import foreign_result
-from sparsegnep.games.symbolic.completion import unowned
-from sparsegnep.games.symbolic.scope import NOTHING, At, Scope, Side
-from sparsegnep.games.symbolic.stack import NO_INDICES, Piece, Stack, require_known_symbols
-from sparsegnep.games.symbolic.terms import StraySymbol, term_of
+from sparsegnep.games.labels import Axes, Labels
+from sparsegnep.games.symbolic.expansion import Expansion
+from sparsegnep.games.symbolic.scope import Placed, Scope
 from sparsegnep.games.symbolic.totals import Totals, TotalSlopes
 
+Entry = tuple[str, Vector, Party | None, Shape, Axes]  # a name, its values and their layout
 Slopes = Callable[[Vector], tuple[LinearOperator, Vector]]  # at some values of all parameters
 
 
@@ -34,128 +38,162 @@ def _shaped(values: Vector, shape: Shape, party: Party | None) -> Any:
 class Readings:
     """It needs no derivatives, so it is quick on a model that was just unpickled."""
 
-    def __init__(self, formulas: Formulas) -> None:
-        self._formulas, parties = formulas, list(formulas.parties.values())
-        self._scope = Scope([*parties, unowned(formulas)], formulas.aggregates, formulas.parameters)
-        sizes = [own.numel() for own in self._scope.own[:-1]]
-        self._sizes = np.repeat(sizes, [party.count for party in parties])
-        self._variables = {
-            v.symbol[0].element_hash(): (p, v, at) for p, v, at in self._scope.variables
-        }
-
-    @cached_property
-    def _totals(self) -> Totals:
-        return Totals(self._scope)
+    def __init__(self, scope: Scope) -> None:
+        self.scope, self._formulas = scope, scope.formulas
+        self._variables = {v.variable.symbol[0].element_hash(): v for v in scope.variables}
 
     def _x(self, result: Any) -> Vector:
-        sizes, x = getattr(result, "sizes", None), getattr(result, "x", ())
-        if not np.array_equal(sizes, self._sizes) or len(x) != self._scope.starts[-1]:  # type: ignore[arg-type]
+        sizes, x = getattr(result, "sizes", ()), getattr(result, "x", ())
+        if not np.array_equal(sizes, self.scope.sizes) or len(x) != self.scope.n:
             raise foreign_result(result)
         return np.asarray(x)
 
     def parameters(self, result: Any) -> Vector:
         """The result's. Data that was added after the solve has its present values."""
         self._x(result)
-        known, starts = len(result.parameters), self._scope.parameter_starts
+        known, starts = len(result.parameters), self.scope.parameter_starts
         later = self._formulas.parameters[np.searchsorted(starts, known) :]
         if known not in starts or not all(item.family for item in later):
             raise ValueError("result must be a Result of this model, but its parameters differ")
         return np.concatenate([result.parameters, *(item.values for item in later)])
 
-    def _at(self, result: Any) -> At:
+    def expansion(self) -> Expansion:
+        """A new one for each question, so that none outlives its answer."""
+        return Expansion(self.scope, states_are_variables=True)
+
+    def at(self, result: Any, expansion: Expansion) -> tuple[At, Totals]:
+        """The result's point, with the aggregates that the expansion has read, and their formulas."""
         x, parameters = self._x(result), self.parameters(result)
+        if result.totals is not None and expansion.is_read[len(result.totals) :].any():
+            raise ValueError("on ranks, a sum or aggregate must be made before the solve")
+        none = np.zeros(len(self._formulas.aggregates), dtype=bool)
+        totals = Totals(expansion.program, expansion.totals(none))
         if result.totals is None:
-            return x, self._totals(x, parameters), parameters, NOTHING
-        later_totals = np.full(len(self._scope.positions[Side.Y]) - len(result.totals), np.nan)
-        return x, np.append(result.totals, later_totals), parameters, NOTHING
+            return (x, totals(x, parameters), parameters, NOTHING), totals
+        y = np.pad(result.totals, (0, len(expansion.is_read) - len(result.totals)))
+        return (x, y, parameters, NOTHING), totals
 
     @cached_property
-    def _named(self) -> tuple[list[str], list[Expression]]:
-        variables = [variable for _, variable, _ in self._scope.variables]
-        items: list[Any] = [*variables, *self._formulas.aggregates, *self._formulas.parameters]
-        return [item.name for item in items], [item.symbol for item in items]
+    def _symbols(self) -> list[Any]:
+        variables = [placed.variable for placed in self.scope.variables]
+        return [*variables, *self._formulas.aggregates, *self._formulas.parameters]
 
-    def _expression(self, wanted: Any) -> Expression:
+    @cached_property
+    def _names(self) -> list[str]:
+        return [item.name for item in self._symbols]
+
+    def named(self, expression: Expression) -> Any:
+        """The variable, aggregate or parameter that an expression is, if any."""
+        alike = (item for item in self._symbols if item.symbol.shape == expression.shape)
+        return next((item for item in alike if ca.is_equal(item.symbol, expression)), None)
+
+    def expression(self, wanted: Any) -> Expression:
+        """The expression itself, or the symbol of this name."""
         if isinstance(wanted, str):
-            names, symbols = self._named
-            wanted = symbols[_position(wanted, names, "symbol")]
+            wanted = self._symbols[_position(wanted, self._names, "symbol")].symbol
         return as_expression(wanted, "expression")
+
+    def variable(self, expression: Expression) -> Placed | None:
+        """The variable, state or price that an expression is, if it is a whole one."""
+        found = self._variables.get(expression[0].element_hash()) if expression.numel() else None
+        is_whole = found and expression.shape == found.variable.symbol.shape
+        return (
+            found if found and is_whole and ca.is_equal(expression, found.variable.symbol) else None
+        )
+
+    def entries(self, result: Any, expression: Expression) -> tuple[Party | None, Vector]:
+        """Whose expression it is, and its values for one member after the other."""
+        if placed := self.variable(expression):
+            return placed.holder, self._x(result)[placed.places.ravel()]
+        expansion = self.expansion()
+        holder, values = expansion.holder_and_values("expression", flat(expression))
+        return holder, Function(expansion.program, values)(self.at(result, expansion)[0])
 
     def value(self, result: Any, wanted: Any) -> Any:
         """Of an expression, or of the symbol of this name."""
-        expression = self._expression(wanted)
-        found = expression.numel() and self._variables.get(expression[0].element_hash())
-        if found and expression.shape == found[1].symbol.shape:
-            party, variable, positions = found
-            if ca.is_equal(expression, variable.symbol):  # spares compiling a function
-                return _shaped(self._x(result)[positions], expression.shape, party)
-        at, family = self._at(result), self._scope.family_of(expression)
-        try:
-            values = (term := term_of(self._scope, family, flat(expression))).values(at)
-        except StraySymbol:
-            piece = Piece("expression", family, flat(expression), NO_INDICES)
-            require_known_symbols(self._scope, [piece])
-            raise
-        if result.totals is not None and (term.aggregates_read() >= len(result.totals)).any():
-            raise ValueError("on ranks, a sum or aggregate must be made before the solve")
-        return _shaped(values, expression.shape, family)
-
-    @cached_property
-    def _total_slopes(self) -> TotalSlopes:
-        return TotalSlopes(self._scope)
+        expression = self.expression(wanted)
+        holder, values = self.entries(result, expression)
+        return _shaped(values, expression.shape, holder)
 
     def slopes(self, result: Any, wanted: Any, columns: Vector) -> Slopes:
         """Of an expression's entries: by x, and with x held, by these entries of the parameters."""
-        size, expression = np.size(self.value(result, wanted)), flat(self._expression(wanted))
-        if size and expression[0].op() in (ca.OP_LE, ca.OP_LT, ca.OP_EQ):
+        expression, expansion = flat(self.expression(wanted)), self.expansion()
+        if expression.numel() and expression[0].op() in COMPARISONS:
             raise ValueError(
                 "expression is a comparison; for its multiplier, pass what subject_to returned"
             )
-        piece = Piece("expression", self._scope.family_of(expression), expression, np.arange(size))
-        (x, y, *_), stack = self._at(result), Stack(self._scope, size, [piece])
-        jacobians = [stack.jacobian(side) for side in (Side.X, Side.Y, Side.PARAMETERS)]
+        program, (_, values) = (
+            expansion.program,
+            expansion.holder_and_values("expression", expression),
+        )
+        (x, y, given, _), formulas = self.at(result, expansion)
+        totals = TotalSlopes(program, formulas.formulas.values, len(x))
+        found = slopes(program, values, (Side.X, Side.Y, Side.PARAMETERS))
+        jacobians = [
+            Jacobian(program, entries, (len(values), len(vector)))
+            for entries, vector in zip(found, (x, y, given), strict=True)
+        ]
 
-        def slopes(parameters: Vector) -> tuple[LinearOperator, Vector]:
+        def slopes_at(parameters: Vector) -> tuple[LinearOperator, Vector]:
             at = x, y, parameters, NOTHING
             by_x, by_y, direct = (jacobian(at) for jacobian in jacobians)
             by_x, direct = aslinearoperator(by_x), direct[:, columns]
             if (read := np.unique(by_y.indices)).size:
-                by_y, totals = by_y[:, read], self._total_slopes
+                by_y = by_y[:, read]
                 by_x += aslinearoperator(by_y) @ aslinearoperator(totals(at, read))
                 direct += by_y @ totals.by_parameters(at, columns, read)
             return by_x, direct.toarray()
 
-        return slopes
+        return slopes_at
 
     def is_constraint(self, wanted: Any) -> bool:
         """Whether it is one, or names one and no symbol."""
         if not isinstance(wanted, str):
             return isinstance(wanted, ModelConstraint)
-        return wanted not in self._named[0] and any(
-            r.name == wanted for r in self._formulas.relations
-        )
+        return wanted not in self._names and self._has_relation(wanted)
+
+    def _all_values(self, result: Any) -> list[Entry]:
+        expansion, starts = self.expansion(), self.scope.aggregate_starts
+        pairs = zip(self._formulas.aggregates, starts, strict=False)
+        named = {item: start for item, start in pairs if not item.family}
+        known = starts[-1] if result.totals is None else len(result.totals)
+        expansion.is_read[[start for start in named.values() if start < known]] = True
+        (x, y, *_), _ = self.at(result, expansion)
+        y[known:] = np.nan  # on ranks, those that were made after the solve
+        found: list[Entry] = [
+            (item.name, x[places.ravel()], holder, item.symbol.shape, item.labels)
+            for item, holder, places in self.scope.variables
+        ]
+        return found + [
+            (item.name, y[start:][: item.symbol.numel()], None, item.symbol.shape, item.labels)
+            for item, start in named.items()
+        ]
 
     def values(self, result: Any) -> dict[str, Any]:
         """Of all variables, states, prices and aggregates."""
-        x, y, *_ = self._at(result)
-        found = [(v.name, _shaped(x[at], v.symbol.shape, p)) for p, v, at in self._scope.variables]
-        found += [
-            (aggregate.name, _shaped(y[entries], aggregate.symbol.shape, None))
-            for aggregate, entries in self._scope.entries.items()
-            if not aggregate.family
-        ]
-        return _by_name(found)
+        return {name: values for name, (values, _) in _by_name(self._all_values(result)).items()}
 
-    def multipliers(self, result: Any) -> dict[str, Any]:
-        """Of all constraints."""
+    def by_name(self, result: Any) -> dict[str, dict[str, Any]]:
+        """The "values" of all symbols and the "multipliers" of all constraints, with labels."""
         pairs = zip(self._formulas.relations, result.multipliers, strict=True)
-        return _by_name([(r.name, _shaped(values, r.shape, r.holder)) for r, values in pairs])
+        multipliers = [(r.name, values, r.holder, r.shape, r.labels) for r, values in pairs]
+        return {"values": _by_name(self._all_values(result)), "multipliers": _by_name(multipliers)}
 
     def multiplier(self, result: Any, wanted: Any) -> Any:
-        """Of a constraint, or of that of this name."""
+        """Of a constraint or of a variable's bounds, or of those of this name."""
+        is_symbol = isinstance(wanted, ca.SX) or (
+            isinstance(wanted, str) and wanted in self._names and not self._has_relation(wanted)
+        )
+        if is_symbol and (placed := self.variable(self.expression(wanted))):
+            self._x(result)
+            values = result.bound_multipliers[placed.places.ravel()]
+            return _shaped(values, placed.variable.symbol.shape, placed.holder)
         index = self.constraint_index(result, wanted)
         relation = self._formulas.relations[index]
         return _shaped(result.multipliers[index], relation.shape, relation.holder)
+
+    def _has_relation(self, name: str) -> bool:
+        return any(relation.name == name for relation in self._formulas.relations)
 
     def constraint_index(self, result: Any, wanted: Any) -> int:
         """Its place among the result's multipliers."""
@@ -169,13 +207,16 @@ class Readings:
         return index
 
 
-def _by_name(found: list[tuple[str, Any]]) -> dict[str, Any]:
-    """A repeated name gets a number, from 2."""
+def _by_name(found: list[Entry]) -> dict[str, tuple[Any, list[Labels]]]:
+    """Each in its shape, with the labels of its axes. A repeated name gets a number, from 2."""
     seen: Counter[str] = Counter()
     named = {}
-    for name, value in found:
+    for name, values, holder, shape, labels in found:
         seen[name] += 1
-        named[name if seen[name] == 1 else f"{name} ({seen[name]})"] = value
+        own = [own for own, length in zip(labels, shape, strict=True) if length > 1]
+        axes = [holder.labels, *own] if holder and holder.members is not None else own
+        key = name if seen[name] == 1 else f"{name} ({seen[name]})"
+        named[key] = _shaped(values, shape, holder), axes
     return named
 
 

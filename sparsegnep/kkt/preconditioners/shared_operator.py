@@ -28,6 +28,9 @@ def suits_pooling(matrix: NewtonMatrix) -> bool:
     holders = int(np.bincount(states.entry).max())
     if holders * states.size > PASSES * len(states.parts):  # each solve would be mostly of zeros
         return False
+    lengths = np.diff(matrix.Et[states.rows][:, states.parts].indptr)
+    if (lengths != lengths[-states.size :][states.entry]).any():  # a copy lacks what is upstream
+        return False
     decisions = np.ones(matrix.shape[0])
     decisions[states.parts] = 0.0
     follows_states = magnitudes(matrix.B) @ (1 - decisions) > 0

@@ -1,4 +1,4 @@
-"""Letting a long set-up be stopped between its calls of CasADi."""
+"""Letting a long set-up be stopped between its passes."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

@@ -1,0 +1,219 @@
+"""Sparse derivatives, by one sweep back through a program that carries all rows at once.
+
+It takes time in proportion to the entries that it makes. No colouring is needed, so hubs and dense
+rows cost no more than their own entries.
+"""
+
+import heapq
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.autodiff.operations import Operation
+from sparsegnep.autodiff.program import Function, Program
+from sparsegnep.autodiff.stages import Applied, Inputs, Sums
+from sparsegnep.autodiff.template import COMMON, Domains, Template
+from sparsegnep.autodiff.values import (
+    MOVES,
+    NO_INDICES,
+    ONE,
+    SLOT,
+    At,
+    Side,
+    Terms,
+    Values,
+    ascending,
+    run_starts,
+    runs,
+)
+from sparsegnep.problem.patterns import compact, with_values
+
+KEPT_PARTIALS = 256  # templates; more than CasADi has operations
+
+
+@dataclass(frozen=True, eq=False)
+class Entries:
+    """Those of a sparse matrix, in the order of rows and then of columns."""
+
+    rows: Vector
+    columns: Vector
+    values: Values
+
+    @staticmethod
+    def joined(parts: list["Entries"]) -> "Entries":
+        """One after the other."""
+        rows, columns = np.hstack([(part.rows, part.columns) for part in parts])
+        return Entries(rows, columns, Values.joined(part.values for part in parts))
+
+    def __getitem__(self, index: Vector | slice) -> "Entries":
+        return Entries(self.rows[index], self.columns[index], self.values[index])
+
+
+@dataclass(frozen=True, eq=False)
+class Contributions:
+    """Terms that have yet to be added up into the entries in their rows and columns."""
+
+    rows: Vector
+    columns: Vector
+    terms: Terms
+
+    def __getitem__(self, index: Vector | slice) -> "Contributions":
+        return Contributions(self.rows[index], self.columns[index], self.terms[index])
+
+
+def added_up(program: Program, parts: list[Contributions]) -> Entries:
+    """The entries that they make, without those that are 0. The list is emptied, to save memory."""
+    rows = np.concatenate([NO_INDICES, *(part.rows for part in parts)])
+    columns = np.concatenate([NO_INDICES, *(part.columns for part in parts)])
+    terms = Terms.joined([part.terms for part in parts])
+    parts.clear()
+    keys = rows * (columns.max(initial=0) + np.int64(1)) + columns
+    order = ascending(keys)
+    is_first = run_starts(keys[order])
+    del keys
+    terms, firsts = terms[order], is_first if isinstance(order, slice) else order[is_first]
+    rows, columns = rows[firsts], columns[firsts]
+    del order, firsts
+    entries = Entries(rows, columns, program.sums(len(rows), is_first.cumsum() - 1, terms))
+    return entries if entries.values.factor.all() else entries[entries.values.factor != 0]
+
+
+def slopes(
+    program: Program,
+    outputs: Values,
+    sides: Sequence[Side],
+    rows: Vector | None = None,
+    weights: Values | None = None,
+) -> list[Entries]:
+    """The derivatives of the outputs by each of these sides.
+
+    Outputs with the same one of `rows` are added, after multiplying them by constant `weights`.
+    """
+    rows = np.arange(len(outputs), dtype=SLOT) if rows is None else rows
+    seeds = Terms.of(Values.constant(outputs.factor), weights)
+    sweep = _Sweep(program, sum(side.trait for side in sides))
+    sweep.hand_on(Contributions(rows, outputs.slot, seeds)[program.has(outputs, sweep.wanted)])
+    found = sweep.run()
+    return [added_up(program, found[side]) for side in sides]
+
+
+class _Sweep:
+    """The columns of what waits at a stage are slots of that stage."""
+
+    def __init__(self, program: Program, wanted: int) -> None:
+        self._program, self.wanted = program, wanted
+        self._waiting: dict[int, list[Contributions]] = {}
+        self._latest_first: list[int] = []
+
+    def hand_on(self, given: Contributions) -> None:
+        """Each goes to the stage that fills its column."""
+        if not len(given.rows):
+            return
+        stages = self._program.stage_of.take(given.columns)
+        stages = stages.astype(np.min_scalar_type(len(self._program.stages)))  # for a radix sort
+        order = ascending(stages)
+        ends = [*np.flatnonzero(run_starts(stages := stages[order])).tolist(), len(stages)]
+        for first, last in zip(ends, ends[1:], strict=False):
+            if (number := int(stages[first])) not in self._waiting:
+                heapq.heappush(self._latest_first, -number)
+            part = slice(first, last) if isinstance(order, slice) else order[first:last]
+            self._waiting.setdefault(number, []).append(given[part])
+
+    def run(self) -> list[list[Contributions]]:
+        """What arrives at the inputs, by side."""
+        found: list[list[Contributions]] = [[] for _ in Side]
+        while self._latest_first:
+            number = -heapq.heappop(self._latest_first)
+            stage, parts = self._program.stages[number], self._waiting.pop(number)
+            if isinstance(stage, Inputs):
+                found[stage.side] += [
+                    Contributions(part.rows, stage.places[part.columns - stage.start], part.terms)
+                    for part in parts
+                ]
+                continue
+            adjoint = added_up(self._program, parts)
+            if isinstance(stage, Sums):
+                onward = self._through_sums(stage, adjoint)
+            else:
+                assert isinstance(stage, Applied)
+                onward = self._through_operation(stage, adjoint)
+            for part in onward:
+                self.hand_on(part)
+        return found
+
+    def _is_wanted(self, slots: Vector) -> Vector:
+        return np.asarray(self._program.traits.take(slots) & self.wanted != 0)
+
+    def _through_sums(self, stage: Sums, adjoint: Entries) -> Iterator[Contributions]:
+        own = adjoint.columns - stage.start
+        starts = stage.starts.take(own)
+        lengths = stage.starts.take(own + 1) - starts
+        terms, entries = runs(starts, lengths), np.arange(len(own)).repeat(lengths)
+        for by, other in ((stage.right, stage.left), (stage.left, stage.right)):
+            if not len(by):
+                continue
+            columns, term, entry = by.take(terms), terms, entries
+            if not (is_wanted := self._is_wanted(columns)).all():
+                columns, term, entry = columns[is_wanted], terms[is_wanted], entries[is_wanted]
+            factor = adjoint.values.factor.take(entry)
+            if len(stage.factor):
+                factor *= stage.factor.take(term)
+            partial = other.take(term) if len(other) else np.full(len(term), ONE, dtype=SLOT)
+            products = Terms(factor, adjoint.values.slot.take(entry), partial)
+            yield Contributions(adjoint.rows.take(entry), columns, products)
+
+    def _through_operation(self, stage: Applied, adjoint: Entries) -> Iterator[Contributions]:
+        own = adjoint.columns - stage.start
+        for number, argument in enumerate(stage.arguments):
+            if not (kept := np.flatnonzero(self._is_wanted(argument.slot.take(own)))).size:
+                continue
+            if number not in stage.partials:
+                stage.partials[number] = _partials(self._program, stage, number)
+            terms = Terms.of(adjoint.values[kept], stage.partials[number][own[kept]])
+            terms.factor[:] *= argument.factor[own[kept]]
+            onward = Contributions(adjoint.rows[kept], argument.slot[own[kept]], terms)
+            yield onward if terms.factor.all() else onward[terms.factor != 0]
+
+
+def _entry_by_entry(count: int) -> Domains:
+    domains = Domains()
+    domains.add(COMMON, np.zeros(count, dtype=int))
+    return domains
+
+
+@lru_cache(KEPT_PARTIALS)
+def _partial(operation: Operation, number: int) -> Template:
+    """CasADi's formula for the derivative by one operand."""
+    symbols = ca.SX.sym("operand", operation.arity)
+    slope = ca.gradient(operation.formula(*symbols.elements()), symbols[number])
+    return Template(ca.densify(slope), symbols, np.ones_like, _entry_by_entry(0))
+
+
+def _partials(program: Program, stage: Applied, number: int) -> Values:
+    template, domains = _partial(stage.operation, number), _entry_by_entry(stage.stop - stage.start)
+    table = template.written(program, domains, ((1, stage.arguments[at]) for at in template.reads))
+    return table.get(template.left_sides, COMMON + 1)
+
+
+class Jacobian:
+    """A CSR array on a fixed pattern, as a function."""
+
+    def __init__(self, program: Program, entries: Entries, shape: tuple[int, int]) -> None:
+        starts = np.append(0, np.cumsum(np.bincount(entries.rows, minlength=shape[0])))
+        marks = np.ones(len(entries.rows), dtype=bool)
+        self.pattern = compact(sparse.csr_array((marks, entries.columns, starts), shape))
+        self._program, self._data = program, Function(program, entries.values)
+        self.constant = not self._data.has(MOVES)
+
+    def curved_rows(self) -> Vector:
+        """Marks the rows with an entry that depends on x."""
+        is_curved = self._program.has(self._data.values, Side.X.trait)
+        return np.asarray(with_values(self.pattern, 1.0 * is_curved).sum(axis=1) > 0)
+
+    def __call__(self, at: At) -> Sparse:
+        return with_values(self.pattern, self._data(at))
