@@ -176,6 +176,9 @@ class _Request:
         self._compiled = compiled = CompiledGame(game, self.weights, across)
         if compiled.problem.states and self.checkpoint is not None:
             self._compiled = compiled = as_stored(self.checkpoint, game, compiled)
+        if memo := compiled.memo:
+            resources.memo = memo
+            memo.begin_solve()
         task = Task(compiled.problem, settings, resources, *_starting_values(compiled, self.x0))
         show(TABLE_HEADER)
         with ExitStack() as stack:

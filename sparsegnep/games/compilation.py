@@ -42,7 +42,7 @@ class CompiledGame:
             raise ValueError("this game holds one rank's players only, but all are needed here")
         self.constraints, self.parameters = game._rows, game._parameters
         self.sizes, self.start, self.advice = shown_sizes(game), game._start, game._advice
-        self.diagnosis = game._diagnosis
+        self.diagnosis, self.memo = game._diagnosis, game._memo
         self.has_nested_aggregates = game._has_nested_aggregates
         self._given, unowned = game._given_constraints, len(game.sizes) - len(self.sizes)
         self.weights = self._factors = None

@@ -19,6 +19,7 @@ from sparsegnep.games.inputs import (
 )
 from sparsegnep.games.labels import places_of
 from sparsegnep.kernels.products import product
+from sparsegnep.linalg.memo import Memo
 from sparsegnep.problem.states import States
 from sparsegnep.problem.tallies import Tallies
 from sparsegnep.ranks.across import Across
@@ -80,6 +81,7 @@ class Game(ABC):
     _takers_minimise = False
     _has_nested_aggregates = False
     _given_constraints: int | None = None  # the number that the user wrote, if more follow
+    _memo: Memo | None = None
     _tallies: Tallies | None = None  # B, where it is given in that form
     # Defaults here also serve games that were pickled before there were such attributes.
     _terms_of: Callable[[Vector | slice], Terms] | None = None

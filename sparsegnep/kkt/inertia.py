@@ -26,6 +26,7 @@ FLAT = 1e-6  # scaled curvature down to minus this counts as zero
 RIGID = 1e7  # the scaled stiffness of an active constraint; more would drown FLAT in rounding
 SHIFTS = -24, 8  # powers of two: below FLAT, and above any scaled eigenvalue
 CLEARANCE = 1.5  # times what is needed, which keeps the shifted matrix away from singularity
+SMALL_BLOCK = 12  # variables up to which dense elimination costs less than a sparse factor's set-up
 INVERSE_ITERATIONS = 30  # each gains at least a factor of 2 with those shifts
 
 
@@ -64,13 +65,21 @@ class Inertia:
         self._copy_player = self._player[hessian.right.indices[hessian.right.indptr[:-1]]]
 
     def _doubtful(self) -> Vector:
-        """Marks the players that diagonal dominance does not prove convex."""
+        """Marks the players that neither diagonal dominance nor a small factor proves convex."""
         ones, diagonal = np.ones(len(self._player)), self._direct.diagonal()
         minus, doubtful = magnitudes(self._minus), ~self._exempt
         for v in (ones, 1 / self._root):  # dominance in scaled or in the user's units will do
             row_sums = magnitudes(self._direct) @ v + transposed(minus) @ (minus @ v)
             others = row_sums / v - np.abs(diagonal)
             doubtful &= np.bincount(self._player, diagonal - others < -FLAT) > 0
+        sizes = np.bincount(self._player)
+        is_small = doubtful & (sizes <= SMALL_BLOCK)
+        is_small[self._copy_player] = False
+        for size in np.unique(sizes[is_small]).tolist():
+            players = is_small & (sizes == size)
+            first = (sizes.cumsum() - sizes)[players]
+            with np.errstate(all="ignore"):
+                doubtful[players] = ~_is_definite(self._direct[players[self._player]], first, size)
         return np.asarray(doubtful)
 
     def _assemble(self, restraints: Restraints, tested: Vector) -> None:
@@ -155,6 +164,20 @@ class Inertia:
             vector /= np.sqrt(np.bincount(player, vector**2))[player]
         direction[variables] = vector * (level[player] > 0)
         return np.asarray(np.nan_to_num(direction) * self._root)
+
+
+def _is_definite(rows: Sparse, first: Vector, size: int) -> Vector:
+    """Marks the blocks of one size, with these rows and `first` columns, whose pivots are positive."""
+    row, count = entry_rows(rows), rows.shape[0] // size
+    # All blocks are eliminated side by side, so they are the last axis.
+    blocks = np.zeros((size, size, count))
+    blocks[row % size, rows.indices - first[row // size], row // size] = rows.data
+    is_definite = np.ones(count, dtype=bool)
+    for k in range(size):
+        pivot = blocks[k, k] + FLAT
+        is_definite &= pivot > 0
+        blocks[k + 1 :, k + 1 :] -= blocks[k + 1 :, k, None] * (blocks[k, k + 1 :] / pivot)
+    return is_definite
 
 
 def _lengths(matrix: Sparse) -> Vector:

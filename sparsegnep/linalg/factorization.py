@@ -1,5 +1,6 @@
 """A sparse factorisation that counts its cost, checks its memory and picks its back end."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Literal
@@ -13,6 +14,7 @@ from sparsegnep.linalg import ordering
 from sparsegnep.linalg.cholmod import Cholmod
 from sparsegnep.linalg.dense_rows import Bordered
 from sparsegnep.linalg.libraries import Backend, Lapack, Qdldl, SuperLU
+from sparsegnep.linalg.memo import Value, pattern_digest
 from sparsegnep.linalg.resources import ENTRY_BYTES, Resources
 from sparsegnep.linalg.supernodal import Supernodal
 from sparsegnep.linalg.symbolic import Fill, count_fill, is_narrow, most_flops
@@ -80,7 +82,7 @@ class Analysis:
         if not size or (backend == "auto" and is_dense and kind != "inertia"):
             self.backend, self.entries, self.flops = "lapack", size**2 / 2, size**3 / 3
             return
-        if size > SMALL_MATRIX and not self._is_surely_cheap():
+        if size > SMALL_MATRIX and not self.recalled(("cheap", uses), self._is_surely_cheap):
             self._adopt(self.fill)
         repays = self._sides * self.flops > COMPILED_FLOPS
         repays |= is_game_large() and size > CHUNK and self.flops > 0
@@ -88,6 +90,20 @@ class Analysis:
             backend = "supernodal" if repays else "qdldl"
         applies = self.symmetric or (backend == "supernodal" and kind != "pivoted")
         self.backend = backend if applies else "superlu"
+
+    @cached_property
+    def _digest(self) -> bytes:
+        return pattern_digest(self._pattern)
+
+    def recalled(self, what: Hashable, compute: Callable[[], Value]) -> Value:
+        """Something that follows from the pattern, perhaps from an earlier solve.
+
+        A pattern that serves a single factor will hardly come again.
+        """
+        memo = self._resources.memo
+        if memo is None or self._uses == 1:
+            return compute()
+        return memo.recalled((self._digest, self.symmetric, what), compute)
 
     def _adopt(self, fill: Fill) -> None:
         self.fill, self.entries, self.flops = fill, fill.entries, fill.flops
@@ -107,8 +123,14 @@ class Analysis:
     @cached_property
     def fill(self) -> Fill:
         """That of AMD's order, until `dissect` finds a better one."""
-        self._resources.require_time(ANALYSIS_WORK * self._pattern.nnz / self._sides)
-        return count_fill(self.graph, ordering.minimum_degree(self.graph, hubs_last=True))
+        return self._counted("amd", ANALYSIS_WORK, partial(ordering.minimum_degree, hubs_last=True))
+
+    def _counted(self, name: str, work_per_entry: float, order: Callable[[Sparse], Vector]) -> Fill:
+        def count() -> Fill:
+            self._resources.require_time(work_per_entry * self._pattern.nnz / self._sides)
+            return count_fill(self.graph, order(self.graph))
+
+        return self.recalled(name, count)
 
     @property
     def work(self) -> float:
@@ -143,11 +165,9 @@ class Analysis:
         hope = 0.5 * self._uses * min(self.work, rent)
         hope *= 1 - self.fill.root_flops / self.fill.flops
         if hope > DISSECTION_WORK * self._pattern.nnz / self._sides:
-            self._resources.require_time(DISSECTION_WORK * self._pattern.nnz / self._sides)
             self._is_dissected = True
-            graph = self.graph
             order = ordering.nested_dissection if ordering.metis() else ordering.minimum_degree
-            dissected = count_fill(graph, order(graph))
+            dissected = self._counted("dissection", DISSECTION_WORK, order)
             self._adopt(min(self.fill, dissected, key=lambda fill: fill.flops))  # AMD wins on trees
 
 
@@ -224,7 +244,9 @@ class Factorization:
         analysis.dissect()
         vars(analysis).pop("graph", None)  # its memory is better spent on the factor
         if analysis.backend == "supernodal":
-            return Supernodal(matrix, analysis.fill, analysis.symmetric, resources, what)
+            return Supernodal(
+                matrix, analysis.fill, analysis.symmetric, resources, what, analysis.recalled
+            )
         resources.require_memory(analysis.library_bytes, what)
         if analysis.backend == "cholmod":
             return Cholmod(self.kind == "definite", analysis.entries)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from sparsegnep.kernels.memory import GIGABYTE, available_memory, require_addresses
+from sparsegnep.linalg.memo import Memo
 
 ENTRY_BYTES = 16  # of a library's sparse matrix or factor
 BLAS_BYTES = 7e7  # of addresses for the buffers of OpenBLAS, which waits for them for ever
@@ -35,6 +36,7 @@ class Resources:
         # Told the work of a factorisation in a library, which no signal can interrupt.
         self.before_library_call: Callable[[float], None] = lambda work: None
         self.show_progress: Callable[[str], None] = lambda stage: None
+        self.memo: Memo | None = None
         self._phase: str | None = None
         self._since = self.started
 

@@ -4,6 +4,7 @@ L and Uᵀ are the two *sides* of the factor, and a symmetric matrix has only on
 its updates in a fixed order, so no bit of the result depends on the number of threads.
 """
 
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,15 @@ from sparsegnep.kernels.native import at, dgemm, dtrsm
 from sparsegnep.kernels.workers import in_parallel
 from sparsegnep.linalg.libraries import Singular
 from sparsegnep.linalg.resources import Resources
-from sparsegnep.linalg.supernodes import WIDEST, Panels, Sources, laid_out, panel_shapes, schedule
+from sparsegnep.linalg.supernodes import (
+    WIDEST,
+    Panels,
+    Sources,
+    Wave,
+    laid_out,
+    panel_shapes,
+    schedule,
+)
 from sparsegnep.linalg.symbolic import Fill
 
 BLAS_FROM = 1000  # multiplications; for fewer, the call takes longer than a plain loop
@@ -27,10 +36,17 @@ class Supernodal:
     """Factors CSC matrices of one pattern; if they are `symmetric`, from their upper triangle.
 
     Between its slices it heeds the time limit and signals, and reports its progress on `what`.
+    Its layout goes through `recalled`, which may have it from an earlier solve.
     """
 
     def __init__(
-        self, pattern: Sparse, fill: Fill, symmetric: bool, resources: Resources, what: str
+        self,
+        pattern: Sparse,
+        fill: Fill,
+        symmetric: bool,
+        resources: Resources,
+        what: str,
+        recalled: Callable[[Hashable, Callable[[], Any]], Any] = lambda key, compute: compute(),
     ) -> None:
         self.name = "supernodal ldl" if symmetric else "supernodal lu"
         self._order, self._resources, self._what = fill.order, resources, what
@@ -41,8 +57,12 @@ class Supernodal:
         # A row of a panel has an index and at most one update; an entry of the matrix, a place.
         words = stored + self._second_side + 2 * int(shapes.row_starts[-1]) + pattern.nnz
         resources.require_memory(words * EPSILON.itemsize, what)
-        self._panels, self._sources = laid_out(pattern, fill, shapes, symmetric)
-        self._waves = schedule(fill, self._panels, self._sources)
+
+        def layout() -> tuple[Panels, Sources, list[Wave]]:
+            panels, sources = laid_out(pattern, fill, shapes, symmetric)
+            return panels, sources, schedule(fill, panels, sources)
+
+        self._panels, self._sources, self._waves = recalled(("layout", fill), layout)
         self._values, self._pivots = np.empty(stored + self._second_side), np.empty(len(fill.order))
         self._workspaces: list[tuple[Vector, Vector]] = []  # one for each thread that has worked
 

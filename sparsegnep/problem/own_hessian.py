@@ -17,6 +17,7 @@ from sparsegnep.problem.patterns import (
 )
 from sparsegnep.problem.players import Players
 
+FEW = 4  # variables; folded, their copy has at most twice the entries, and needs no border
 SYMMETRIC = 1e-9  # of its terms: the skew that rounding may leave in a computed Hessian
 
 
@@ -28,14 +29,16 @@ class _Places:
         S, U, B = (with_values(m, np.arange(len(m.data), dtype=m.indptr.dtype)) for m in matrices)
         own = own_entries(S, player, player)
         left, right = own_chain(players.reading(U, player), B, player, player)
-        # A copy of an aggregate that holds one variable adds no more entries than it has.
-        single = np.diff(right.indptr) == 1
-        folded = keep_entries(left, single[left.indices])
-        first = right.indptr[folded.indices]
-        self.of_S, self.of_U, self.of_B = own.data, folded.data, right.data[first]
-        rows, columns = [entry_rows(own), entry_rows(folded)], [own.indices, right.indices[first]]
-        self.assemble = Assembly(rows, columns, S.shape, by_rows=True)
-        self.left, self.right = left[:, ~single], right[~single]
+        # A copy of an aggregate with few variables is folded into the blocks.
+        lengths = np.diff(right.indptr)
+        is_short = lengths <= FEW
+        folded = keep_entries(left, is_short[left.indices])
+        pairs = right[folded.indices]
+        self.of_S, self.of_B = own.data, pairs.data
+        self.of_U = folded.data.repeat(lengths[folded.indices])
+        rows = [entry_rows(own), entry_rows(folded).repeat(lengths[folded.indices])]
+        self.assemble = Assembly(rows, [own.indices, pairs.indices], S.shape, by_rows=True)
+        self.left, self.right = left[:, ~is_short], right[~is_short]
 
     def fit(self, matrices: tuple[Sparse, ...]) -> bool:
         pairs = zip(self._patterns, matrices, strict=True)

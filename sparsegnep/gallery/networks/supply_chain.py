@@ -45,7 +45,7 @@ class SupplyChain:
 
     def model(self) -> Model:
         """x holds each firm's flows."""
-        model, selling = Model()(self.selling)
+        model = Model()
         firms = [model.player(f"firm {number}") for number in range(self.firms)]
         flows = [firm.variable(self.selling.shape[1], lb=0, name="flow") for firm in firms]
         total = sum(flows)

@@ -17,6 +17,7 @@ from sparsegnep.games.symbolic.names import Names, located
 from sparsegnep.games.symbolic.scope import Scope, starts_of
 from sparsegnep.games.symbolic.state_parts import Parts, state_parts
 from sparsegnep.games.symbolic.totals import Totals, TotalSlopes
+from sparsegnep.linalg.memo import Memo
 from sparsegnep.problem.ownership import SHARED
 from sparsegnep.ranks.across import ALONE, Across
 
@@ -38,7 +39,7 @@ class Derivatives:
         progress("reading the formulas")
         require_complete(scope)
         self.scope, self.names, self.steering = scope, Names(scope), steering
-        self._expansion = Expansion(scope)
+        self.memo, self._expansion = Memo(), Expansion(scope)
         self._program = program = self._expansion.program
         self._number_players()
         self._read_formulas(across)

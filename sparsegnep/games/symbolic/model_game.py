@@ -162,6 +162,7 @@ class ModelGame(Game):
         )
         self._given_constraints = len(scope.formulas.relations)
         self._has_nested_aggregates = derivatives.nested
+        self._memo = derivatives.memo
         self._start = self._first_guess()
         x, _ = Bounds(lb, ub).generic_point(0)
         if (undefined := np.isnan(self.costs(x, self._aggregates(x)))).any():
