@@ -25,6 +25,13 @@ from sparsegnep.autodiff.values import (
 )
 
 
+def _grown(known: Vector, size: int) -> Vector:
+    """A longer copy. The rest is not written, and so takes no memory yet."""
+    longer = np.empty(size, known.dtype)
+    longer[: len(known)] = known
+    return longer
+
+
 class Program:
     """A stage is run again only if a vector that it depends on has changed.
 
@@ -46,11 +53,7 @@ class Program:
         if stop > np.iinfo(SLOT).max:
             raise MemoryError("the formulas have too many terms")
         if stop > len(self.traits):
-            spare = stop + stop // 2 - len(self.traits)
-            self.traits, self.stage_of = (
-                np.append(known, np.zeros(spare, known.dtype))
-                for known in (self.traits, self.stage_of)
-            )
+            self.traits, self.stage_of = (_grown(a, 2 * stop) for a in (self.traits, self.stage_of))
         self.traits[start:stop], self.stage_of[start:stop] = traits, len(self.stages)
         stage.traits = int(np.bitwise_or.reduce(traits))
         stage.sources = self.stages_of(stage.operands())
@@ -135,8 +138,8 @@ class Program:
     def read(self, stages: list[Stage], sides: list[Side], slots: Vector, at: At) -> Vector:
         """What the slots hold at a point, after running these stages, which read these sides."""
         with self._lock, np.errstate(all="ignore"):
-            if (missing := self.stages[-1].stop - len(self._work)) > 0:
-                self._work = np.append(self._work, np.empty(missing))
+            if self.stages[-1].stop > len(self._work):
+                self._work = _grown(self._work, self.stages[-1].stop)
             for side in sides:
                 if not np.array_equal(at[side], self._given[side]):
                     self._versions[side] = max(self._versions) + 1

@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 
 from sparsegnep.annotations import Expression, Vector
+from sparsegnep.autodiff.values import NO_INDICES
 from sparsegnep.games.expressions import (
     Shape,
     as_expression,
@@ -44,6 +45,7 @@ class Draft:
     def __init__(self, formulas: Formulas) -> None:
         self.formulas = formulas
         self.derivatives: Derivatives | None = None
+        self._has_fixed_masks = True
         self._matrices: dict[str, list[Expression]] = {}  # by name
         for matrix in formulas.matrices:
             self._matrices.setdefault(_stem(matrix[0]), []).append(matrix)
@@ -69,9 +71,21 @@ class Draft:
         """What reads the formulas off a result."""
         return Readings(self.scope)
 
-    def differentiated(self, progress: Progress = silently) -> Derivatives:
-        """The formulas' derivatives."""
-        self.derivatives = self.derivatives or Derivatives(self.scope, progress)
+    def differentiated(
+        self, parameters: Vector, progress: Progress = silently, varied: Vector = NO_INDICES
+    ) -> Derivatives:
+        """The formulas' derivatives, for these parameters, and by those at the `varied` places.
+
+        Padding is dropped, by taking masks of 0 and 1 as constants until they are first varied.
+        """
+        if self.derivatives:
+            places, values = self.derivatives.masks
+            if np.isin(varied, places).any() or not np.array_equal(parameters[places], values):
+                self.derivatives, self._has_fixed_masks = None, False
+        if self.derivatives is None:
+            places = self.scope.masks(parameters) if self._has_fixed_masks else NO_INDICES
+            places = NO_INDICES if np.isin(varied, places).any() else places
+            self.derivatives = Derivatives(self.scope, (places, parameters[places]), progress)
         return self.derivatives
 
     def symbol(self, name: str, shape: Shape) -> Expression:

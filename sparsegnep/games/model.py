@@ -354,7 +354,8 @@ class Model:
         draft = self._draft
         rows = sum(relation.size for relation in draft.formulas.relations)
         with working(1, draft.scope.n + rows):
-            return ModelGame(draft.differentiated(progress), draft.formulas.parameter_values())
+            parameters = draft.formulas.parameter_values()
+            return ModelGame(draft.differentiated(parameters, progress), parameters)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"_formulas": self._draft.formulas}

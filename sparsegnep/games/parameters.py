@@ -88,8 +88,9 @@ class ParameterEntries:
         self, result: Any, expression: Any, minds_kinks: bool = False
     ) -> tuple[ShiftedGame, Question]:
         """How an expression, or a constraint's multiplier, moves with them at this result."""
-        readings, derivatives = self._draft.readings, self._draft.differentiated()
+        readings = self._draft.readings
         parameters = readings.parameters(result)
+        derivatives = self._draft.differentiated(parameters, varied=self.columns)
         game = ShiftedGame(ModelGame(derivatives, parameters), result)
         is_multiplier = self.is_constraint(expression)
         slopes = None if is_multiplier else readings.slopes(result, expression, self.columns)

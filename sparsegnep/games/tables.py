@@ -91,9 +91,8 @@ def residuals(draft: Draft, point: Any, count: int) -> Any:
     parameters = (
         readings.parameters(result) if result is not None else draft.formulas.parameter_values()
     )
-    game = CompiledGame(
-        ModelGame(draft.differentiated(), parameters), getattr(result, "weights", None)
-    )
+    derivatives = draft.differentiated(parameters)
+    game = CompiledGame(ModelGame(derivatives, parameters), getattr(result, "weights", None))
     problem, rows = game.problem, game.constraints
     x = game.as_x(getattr(result, "x", point), "x")
     iterate = None if result is None else game.iterate_of(result)
@@ -117,7 +116,7 @@ def residuals(draft: Draft, point: Any, count: int) -> Any:
     multipliers = np.full(len(columns), np.nan)
     if result is not None and iterate is not None:
         multipliers[: len(written)] = np.concatenate([np.empty(0), *result.multipliers])
-        multipliers[len(rows.lb) + draft.differentiated().places] = result.bound_multipliers
+        multipliers[len(rows.lb) + derivatives.places] = result.bound_multipliers
     errors = np.append(of_rows, of_variables)
     worst = np.argsort(-np.nan_to_num(errors, nan=np.inf), kind="stable")[:count]
     names = [

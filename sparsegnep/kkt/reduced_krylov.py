@@ -10,6 +10,7 @@ from sparsegnep.kkt.form import FEW_PRODUCTS, MANY_PRODUCTS, PRODUCTS, Method
 from sparsegnep.kkt.groups import Group
 from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.kkt.preconditioners.cycles import CyclePreconditioner
+from sparsegnep.kkt.preconditioners.jacobi import Jacobi
 from sparsegnep.kkt.preconditioners.superbasic import SuperbasicPreconditioner
 from sparsegnep.kkt.reduced import Reduced
 from sparsegnep.kkt.structure import Structure
@@ -50,17 +51,20 @@ class ReducedKrylov(Reduced):
     ) -> None:
         super().__init__(matrix, structure, context, method)
         stronger = CyclePreconditioner if structure.network else SuperbasicPreconditioner
-        self._stronger = stronger(structure, context) if method is Method.SUPERBASIC else None
+        is_strong = method is Method.SUPERBASIC
+        self._preconditioner = (
+            stronger(structure, context) if is_strong else Jacobi(matrix, structure)
+        )
         # With many rows, GMRES would spend its time on orthogonalisation.
-        is_plain = self._is_definite and not (self._stronger or structure.across.is_split)
+        is_plain = self._is_definite and not (is_strong or structure.across.is_split)
         self._use_cg = is_plain and structure.n_coupling > SMALL_MATRIX
         self._across = structure.across.sharing(np.arange(structure.n_coupling))
-        self._has_own_rows = self._across.anywhere(structure.own_rows.size)
 
     @property
     def name(self) -> str:
-        preconditioner = self._stronger.name if self._stronger else "diagonal"
-        return f"krylov, reduced, {'cg' if self._use_cg else 'gmres'} with {preconditioner}"
+        return (
+            f"krylov, reduced, {'cg' if self._use_cg else 'gmres'} with {self._preconditioner.name}"
+        )
 
     def _prepare(self, matrix: NewtonMatrix, weights: Vector) -> None:
         n, rows = matrix.shape[0], self._structure.coupling_rows
@@ -78,20 +82,10 @@ class ReducedKrylov(Reduced):
         )
         self._gmres = Gmres(self._product, self._weights, self._context.resources, self._across)
         self.iterations, self.exhausted = 0, False
-        if self._stronger:
-            self._stronger.factor(matrix, self._pivots)
-            return
-        estimate = np.zeros(len(self._diagonal))
-        if rows.size or not self._has_own_rows:
-            theta = 1 / np.abs(self._pivots)
-        if rows.size:
-            estimate[: len(rows)] = matrix.G[rows].multiply(matrix.Et[rows]) @ theta
-        if not self._has_own_rows:  # own rows would make this far too large
-            estimate[len(rows) :] = matrix.B.multiply(transposed(U)) @ theta
-        self._jacobi = 1 / (self._diagonal + np.abs(self._across.total(estimate)))
+        self._preconditioner.factor(matrix, self._pivots)
 
     def _precondition(self, residual: Vector, tolerance: float = 0.0) -> Vector:
-        return self._stronger.solve(residual) if self._stronger else self._jacobi * residual
+        return self._preconditioner.solve(residual)
 
     def _solve_coupling(self, rhs: Vector, tolerance: float) -> Vector:
         tolerance *= HEADROOM

@@ -25,6 +25,7 @@ from sparsegnep.ranks.across import ALONE, Across
 class Derivatives:
     """Everything about a model that does not depend on its parameters' values.
 
+    The `masks` are the places and values of some parameters that count as constants.
     After the real players come the states' remainder as one, and each entry of a price, whose part
     of F is its excess. Given several ranks, the solver sees all sums, so that they agree on y.
     """
@@ -32,6 +33,7 @@ class Derivatives:
     def __init__(
         self,
         scope: Scope,
+        masks: tuple[Vector, Vector],
         progress: Progress = silently,
         steering: Steering = Steering.READERS,
         across: Across = ALONE,
@@ -41,6 +43,8 @@ class Derivatives:
         self.scope, self.names, self.steering = scope, Names(scope), steering
         self.memo, self._expansion = Memo(), Expansion(scope)
         self._program = program = self._expansion.program
+        self.masks = masks
+        self._expansion.fix_parameters(*masks)
         self._number_players()
         self._read_formulas(across)
         self.parts = Parts(NO_INDICES, NO_INDICES, NO_INDICES)

@@ -52,6 +52,10 @@ class Expansion:
         self.is_read = np.zeros(sizes[Side.Y], dtype=bool)  # by any formula so far
         self._defined: dict[Block, Values] = {}
 
+    def fix_parameters(self, places: Vector, values: Vector) -> None:
+        """Take these as constants from now on."""
+        self._inputs[Side.PARAMETERS][places] = Values.constant(values)
+
     def place_x(self, places: Vector) -> None:
         """Let the program read the user's x from these places of a longer one."""
         stage = self.program.stages[1]

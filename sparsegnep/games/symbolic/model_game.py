@@ -225,7 +225,8 @@ class ModelGame(Game):
     def _steered(self, steering: Steering) -> Game:
         if not self._states:
             return self
-        return ModelGame(Derivatives(self._derivatives.scope, steering=steering), self._parameters)
+        own = self._derivatives
+        return ModelGame(Derivatives(own.scope, own.masks, steering=steering), self._parameters)
 
     def _on_ranks(self, across: Across) -> Game:
         derivatives, formulas = self._derivatives, self._derivatives.scope.formulas
@@ -235,7 +236,7 @@ class ModelGame(Game):
         has_same_y = across.agree((derivatives.shown.tobytes(), derivatives.slope_keys.tobytes()))
         is_whole = derivatives.has_all_sums and (derivatives.slope_keys >= 0).all()
         if not (across.everywhere(is_whole) and has_same_y):
-            derivatives = Derivatives(derivatives.scope, across=across)
+            derivatives = Derivatives(derivatives.scope, derivatives.masks, across=across)
         game = ModelGame(derivatives, self._parameters)
         assert isinstance(game._rows, _ModelRows)
         game._rows.agree(across, *probes(Bounds(self.lb, self.ub), game._n_aggregates)[0])

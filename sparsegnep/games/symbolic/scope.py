@@ -128,6 +128,16 @@ class Scope:
         self.block_starts = starts_of([block.symbol.numel() for block in self.blocks])
         self._block_domains = np.array([block.domain for block in self.blocks])
 
+    def masks(self, parameters: Vector) -> Vector:
+        """The places of the data that gives each member several numbers, of which some are 0 and the rest 1."""
+        found, starts = [np.empty(0, dtype=int)], self.parameter_starts
+        for item, first, last in zip(self.formulas.parameters, starts, starts[1:], strict=False):
+            values = parameters[first:last]
+            is_wide = item.family is not None and item.symbol.numel() > 1
+            if is_wide and 0 < (values == 1).sum() == np.count_nonzero(values) < len(values):
+                found.append(np.arange(first, last))
+        return np.concatenate(found)
+
     def domain_of(self, symbols: Vector) -> Vector:
         """That of each of some ascending places among all symbols."""
         return self._block_domains.repeat(np.diff(symbols.searchsorted(self.block_starts)))

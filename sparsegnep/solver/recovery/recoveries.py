@@ -85,10 +85,10 @@ def _with_the_same_solver(state: State, rule: Rule) -> Move | None:
     problem, is_warm = point.problem, rule.task.earlier is not None
     monotone = problem.affine and point.derivatives.symmetric and not state.watch.damping
     early = problem.across.max(best.H.pairs / scaling.pair) > SETTLED * min(1.0, state.watch.best)
-    if monotone and early and len(used) < WIDENINGS and not has_diverged(point):
-        return _restart(state, widened(best, scaling), scaling, "a wider start")
     if not used and (is_warm or _may_have_strayed(best)):
         return _restart(state, *_start(state, rule), COLD)
+    if monotone and early and len(used) < WIDENINGS and not has_diverged(point):
+        return _restart(state, widened(best, scaling), scaling, "a wider start")
     if problem.states and not problem.rows.linear and len(used) == is_warm:
         guess = simulated(scaling.unscaled, _start(state, rule)[0].original_x)
         start = centred_start(scaling.unscaled, guess, rule.linear)

@@ -10,6 +10,8 @@ from sparsegnep.annotations import LEAST, Vector
 from sparsegnep.kernels.arithmetic import multiplied
 from sparsegnep.kernels.fusion import EACH, fused, where
 from sparsegnep.kernels.operands import taken
+from sparsegnep.kernels.products import product
+from sparsegnep.problem.patterns import column_maxima, with_values
 from sparsegnep.solver.point import Direction, Point
 from sparsegnep.solver.steps.independent_blocks import IndependentBlocks
 from sparsegnep.solver.steps.predictor_corrector import GAIN, LONG_ENOUGH, longest_steps
@@ -39,13 +41,37 @@ def clipped(point: Point, direction: Direction, share: float) -> Direction:
     """The direction with no λ or w falling by more than `share` of itself per unit step."""
     problem, bounds = point.problem, point.problem.bounds.count
     dx = _clipped_x(direction.x, share, *problem.bounds.sides(point.slack))
+    of_rows = direction.slack[bounds:]
+    if problem.rows.linear and not (problem.affine or problem.convex):
+        held_back = dx * _cuts_for_rows(point, dx, share)
+        spared = problem.across_rows.completed(product(point.derivatives.own, held_back))
+        dx, of_rows = dx - held_back, of_rows + spared[: len(of_rows)]
     slack, dual, m = np.empty(problem.m), np.empty(len(direction.dual)), problem.m
     for variables, side, sign in problem.bounds.each_side():
         multiplied(taken(dx, variables), sign, out=(slack[side],))
-    _clipped(direction.slack[bounds:], share, point.slack[bounds:], out=(slack[bounds:],))
+    _clipped(of_rows, share, point.slack[bounds:], out=(slack[bounds:],))
     _clipped(direction.dual[:m], share, point.dual[:m], out=(dual[:m],))
     dual[m:] = direction.dual[m:]
     return Direction(dx, dual, slack)
+
+
+def _cuts_for_rows(point: Point, dx: Vector, share: float) -> Vector:
+    """The part of each move to give up, so that no linear limit loses over `share` of its room.
+
+    A cost may have a pole just beyond it, as a delay has at a link's capacity.
+    """
+    problem, G = point.problem, point.derivatives.own
+    room = -point.rows[: problem.rows.n_inequalities]
+    excess = problem.across_rows.completed(product(G, dx))[: len(room)] - share * room
+    rows = np.flatnonzero((excess > 0) & (room > 0))
+    if not problem.across.any(rows >= 0):
+        return np.zeros(len(dx))
+    part = G[rows]
+    rises = with_values(part, np.maximum(part.data * dx[part.indices], 0))
+    rise = np.zeros(problem.n_rows)
+    rise[rows] = rises @ np.ones(problem.n)
+    cut = excess[rows] / problem.across_rows.completed(rise)[rows]
+    return column_maxima(rises, cut, 0)
 
 
 @fused(EACH)
