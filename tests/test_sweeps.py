@@ -152,3 +152,20 @@ def test_a_bad_specification_is_refused_before_any_case_runs(tmp_path, spec, nam
     with pytest.raises(ValueError, match=named):
         run_sweep(spec, tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+def test_cases_that_only_set_parameters_share_one_model(tmp_path):
+    (tmp_path / "game.py").write_text(
+        "import sparsegnep as sg\n"
+        "def build(shift):\n"
+        f"    open({str(tmp_path / 'built')!r}, 'a').write('x')\n"
+        "    model = sg.Model()\n"
+        "    player = model.player()\n"
+        "    player.minimize((player.variable() - model.parameter(0, name='aim') - shift) ** 2)\n"
+        "    return model\n"
+    )
+    base = {"file": f"{tmp_path}/game.py:build"}
+    spec = {"kind": "solve", "base": base, "grid": {"shift": [0, 10], "set.aim": [1, 2, 3]}}
+    rows = run_sweep(spec, tmp_path / "out", workers=1)
+    assert [round(row["x0"], 6) for row in rows] == [1, 2, 3, 11, 12, 13]
+    assert (tmp_path / "built").read_text() == "xx"

@@ -31,7 +31,7 @@ from sparsegnep.flows.pricing import ArcCosts, price
 from sparsegnep.flows.recognition import find_flows, is_large
 from sparsegnep.flows.rounds import equilibrium_tolls
 from sparsegnep.games.compilation import CompiledGame
-from sparsegnep.games.game import Steering, as_game, communicator, has_players, steered
+from sparsegnep.games.game import Game, shown_sizes, Steering, as_game, communicator, has_players, steered
 from sparsegnep.games.inputs import as_number
 from sparsegnep.kkt.inertia import Restraints
 from sparsegnep.linalg.resources import OutOfTime, Resources
@@ -117,7 +117,24 @@ def _verified(
     game: Any, x: Any, tol: float, variational: bool, time_limit: float | None, across: Across
 ) -> Verification:
     game, tol = as_game(game), as_number(tol, "tol")
-    compiled, result = CompiledGame(game, across=across), x if isinstance(x, Result) else None
+    result = x if isinstance(x, Result) else None
+    if result is not None and result.weights is not None and not (variational or across.is_split):
+        # Scaling a player's cost changes none of its choices, and makes its multipliers common.
+        weighted = CompiledGame(game, result.weights) if _is_of(game, result) else None
+        if weighted and _certified(weighted, weighted.as_x(result.x, "x"), result, tol):
+            report = _verified_as(weighted, game, result, tol, variational, time_limit)
+            return replace(report, gains=report.gains / result.weights)
+    return _verified_as(CompiledGame(game, across=across), game, x, tol, variational, time_limit)
+
+
+def _is_of(game: Game, result: Result) -> bool:
+    return np.array_equal(shown_sizes(game), result.sizes)
+
+
+def _verified_as(
+    compiled: CompiledGame, game: Game, x: Any, tol: float, variational: bool, time_limit: float | None
+) -> Verification:
+    result, across = x if isinstance(x, Result) else None, compiled.problem.across
     problem, given = compiled.problem, x if result is None else result.x
     x = compiled.as_x(given, "x")
     settings = Settings(tol=SHARPER * tol, max_iter=MOST_ITERATIONS, time_limit=time_limit)

@@ -73,6 +73,7 @@ def output_of(function: Any, entry: int) -> Operation:
         ends = np.cumsum([0, *map(function.nnz_in, range(function.n_in()))]).tolist()
         parts = ca.vertsplit(ca.vcat(operands), ends)
         given = [ca.SX(function.sparsity_in(number), part) for number, part in enumerate(parts)]
-        return ca.vcat([ca.vec(output.nz[:]) for output in function.call(given)])[entry]
+        outputs = function.call(given, False, True)  # never inlined
+        return ca.vcat([ca.vec(output.nz[:]) for output in outputs])[entry]
 
     return Operation(function.nnz_in(), formula)

@@ -1,6 +1,7 @@
 """The steps of a program. Each fills a run of slots, from the inputs or from earlier slots."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -90,13 +91,18 @@ class Sums(Stage):
             factor = uniform(self.factor)
             over_ranges(lambda *ends: _add_up(*ends, slots, factor, work, own), len(own))
         else:
-            np.add.reduceat(self._terms(work), self.starts[:-1], out=own)
+            own[:] = np.bincount(self._targets, self._terms(work))
         if self.traits & BRANCHES and np.isnan(own).any():
             # The branch that is not taken counts for nothing, even where it is undefined.
             terms = self._terms(work)
             for slots in self.operands():
                 terms[work[slots] == 0] = 0.0
-            np.add.reduceat(terms, self.starts[:-1], out=own)
+            own[:] = np.bincount(self._targets, terms)
+
+    @cached_property
+    def _targets(self) -> Vector:
+        """For `np.bincount`, which unlike `reduceat` adds the terms in their order."""
+        return np.arange(self.stop - self.start).repeat(np.diff(self.starts))
 
     def _terms(self, work: Vector) -> Vector:
         terms = work.take(self.right)

@@ -146,10 +146,17 @@ class Draft:
         yield from (party.labels for party in holders)
 
     def in_known_order(self, labels: Labels) -> Labels:
-        """The labels of some data, in the order of the first axis of the model that has the same."""
-        wanted = set(labels or ())
-        same = (known for known in self._known_labels() if known and set(known) == wanted)
-        return labels and next(same, labels)
+        """For the labels of some data: the model's first axis with the same ones, if it has any.
+
+        Failing that, one of their length that has most of them, so that a misspelling is named.
+        """
+        if not labels:
+            return None
+        wanted = set(labels)
+        alike = [known for known in self._known_labels() if known and len(known) == len(labels)]
+        best = max(alike, key=lambda known: len(wanted.intersection(known)), default=labels)
+        overlap, is_text = len(wanted.intersection(best)), isinstance(labels[0], str)
+        return best if overlap == len(labels) or (is_text and 2 * overlap > len(labels)) else labels
 
     def take(
         self, family: Party, name: str, source: Expression, where: Vector, shape: Shape

@@ -3,6 +3,7 @@
 import sys
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence, Sized
+from itertools import product
 from numbers import Real
 from typing import Any, Protocol
 
@@ -131,6 +132,25 @@ def member_numbers(owner: Any, count: int, labels: Labels, name: str) -> Vector:
     return numbers
 
 
+def is_long_table(value: Any, labels: Labels) -> bool:
+    """Whether it is a Series with two levels, unless those together make the given labels."""
+    is_series = len(pandas_axes(value)) == 1
+    return (
+        is_series
+        and value.index.nlevels == 2
+        and not (labels and labels[0] in value.index and isinstance(labels[0], tuple))
+    )
+
+
+def unstacked(series: Any, name: str) -> Any:
+    """The DataFrame of a long table, which must have each pair of labels once."""
+    _require_different(series.index, name)
+    rows, columns = (series.index.unique(level) for level in (0, 1))
+    pairs = places_of(product(rows, columns), series.index, f"{name} lacks the label")
+    frame = sys.modules["pandas"].DataFrame
+    return frame(series.to_numpy()[pairs].reshape(len(rows), -1), rows, columns)
+
+
 def matched(value: Any, axes: Sequence[tuple[int, Labels]], name: str) -> Any:
     """A Series or DataFrame as an array with these axes, each a length and its labels.
 
@@ -140,9 +160,8 @@ def matched(value: Any, axes: Sequence[tuple[int, Labels]], name: str) -> Any:
     given = pandas_axes(value)
     if not (any(given) and any(labels for _, labels in axes)):
         return value
-    if len(given) == 1 < len(axes) and value.index.nlevels == 2:  # a long table
-        _require_different(value.index, name)
-        return matched(value.unstack(), axes, name)
+    if len(given) == 1 < len(axes) and is_long_table(value, axes[0][1]):
+        return matched(unstacked(value, name), axes, name)
     numbers = value.to_numpy()
     if len(given) > len(axes) and 1 in numbers.shape:
         given, numbers = [given[numbers.shape[0] == 1 < numbers.shape[1]]], numbers.ravel()

@@ -10,7 +10,15 @@ from sparsegnep.games.draft import Draft
 from sparsegnep.games.expressions import Shape, as_expression, as_shape, flat, is_symbolic
 from sparsegnep.games.formulas import Aggregate, ModelConstraint, Parameter, Party, Total
 from sparsegnep.games.inputs import as_floats, as_integers, as_vector
-from sparsegnep.games.labels import Labels, as_labels, matched, member_numbers, pandas_axes
+from sparsegnep.games.labels import (
+    Labels,
+    as_labels,
+    is_long_table,
+    matched,
+    member_numbers,
+    pandas_axes,
+    unstacked,
+)
 
 
 class _Holder:
@@ -226,9 +234,15 @@ class _Members(_Holder):
     def _by_member(self, values: Any, name: str) -> tuple[Any, Labels]:
         """Pandas data in the order of the members, and the labels of a DataFrame's columns."""
         axes, columns = [(len(self), self._party.labels)], None
+        if is_long_table(values, self._party.labels):
+            values = unstacked(values, name)
         if len(given := pandas_axes(values)) == 2:
-            columns = self._draft.in_known_order(given[1])
-            axes.append((values.shape[1], columns))
+            members = set(self._party.labels or ())
+            is_turned = members.isdisjoint(given[0] or ()) and not members.isdisjoint(
+                given[1] or ()
+            )
+            columns = self._draft.in_known_order(given[not is_turned])
+            axes.append((len(columns) if columns else values.shape[not is_turned], columns))
         return matched(values, axes, name), columns
 
     def _shape(self, array: Vector, name: str) -> Shape:

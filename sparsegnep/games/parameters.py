@@ -132,7 +132,7 @@ class ParameterEntries:
     def _has_jump(self, game: ShiftedGame, expression: Any) -> bool:
         """Whether the gradient, a constraint, a limit or the expression itself jumps."""
         derivatives, readings, x = (
-            self._draft.differentiated(),
+            _derivatives_of(game),
             self._draft.readings,
             game.original.x,
         )

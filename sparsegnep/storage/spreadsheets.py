@@ -11,7 +11,8 @@ import numpy as np
 # What a spreadsheet would run as a formula, or turn into a number, date or truth value.
 _NOT_TEXT = re.compile(
     r"[=+\-@\t\r']|[\d.,][\d\s.,:/%eE+-]*$|(true|false)$"
-    r"|(\d+[ -])?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[ -]?\d*$(?<=\d)",
+    r"|(\d+[ -])?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[ -]?\d*$(?<=\d)"
+    r"|\d+[ -](jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)$",
     re.IGNORECASE,
 )
 

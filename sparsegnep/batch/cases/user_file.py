@@ -1,9 +1,11 @@
 """Cases from a saved game or a user's function."""
 
+import json
 import runpy
 import sys
 import traceback
 from collections.abc import Callable
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,8 @@ from sparsegnep.games.game import Progress, as_game, named_results, silently
 from sparsegnep.saving import load
 from sparsegnep.solver.result import Result
 from sparsegnep.storage.text import FileError
+
+SET = "set."  # before the name of a Model's parameter
 
 
 def _user_function(path: str, name: str) -> Callable[..., Any]:
@@ -26,6 +30,24 @@ def _user_function(path: str, name: str) -> Callable[..., Any]:
     if not callable(function):
         raise FileError(path, None, f"it defines no function {name!r}")
     return function
+
+
+@lru_cache(1)
+def _kept_model(path: str, name: str, arguments: str, *identity: Any) -> Any:
+    """Built once for the cases in a row that differ only in its parameters' values."""
+    return _user_function(path, name)(**json.loads(arguments))
+
+
+def _built(path: str, name: str, arguments: Values) -> Any:
+    """What the function returns, with the parameters that the keys "set.NAME" give."""
+    changes = {key: arguments.pop(key) for key in list(arguments) if key.startswith(SET)}
+    if not changes:
+        return _user_function(path, name)(**arguments)
+    written_at = Path(path).stat().st_mtime_ns
+    model = _kept_model(path, name, json.dumps(arguments), written_at, *sorted(changes))
+    for key, value in changes.items():
+        model.set(key.removeprefix(SET), value)
+    return model
 
 
 class FileCase(Case):
@@ -49,7 +71,7 @@ class FileCase(Case):
             if not Case.takes(key, values) and key != "file"
         }
         try:
-            self.game = as_game(_user_function(path, name)(**arguments), progress)
+            self.game = as_game(_built(path, name, arguments), progress)
         except FileError:
             raise
         except Exception as error:
@@ -68,9 +90,9 @@ class FileCase(Case):
 
     @classmethod
     def takes(cls, key: str, values: Values) -> bool:
-        return super().takes(key, values) or (
-            "." not in key and bool(split_function(str(values["file"]))[1])
-        )
+        is_for_function = "." not in key or key.startswith(SET)
+        has_function = bool(split_function(str(values["file"]))[1])
+        return super().takes(key, values) or (is_for_function and has_function)
 
     def figures(self, result: Result) -> dict[str, Any]:
         figures = {"total_cost": float(result.costs.sum())}
