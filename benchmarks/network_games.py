@@ -1,5 +1,9 @@
-"""The gallery's games on irregular networks. No time here includes differentiating the Model."""
+"""The gallery's games on irregular networks. Two benchmarks include the Model's set-up.
 
+Those are `NetworkPeers` and `NetworkModels`.
+"""
+
+import time
 from functools import partial
 
 import numpy as np
@@ -7,9 +11,18 @@ from scipy import sparse, spatial
 
 import sparsegnep as sg
 from sparsegnep import gallery
+from sparsegnep.gallery.networks import drawn
 from sparsegnep.gallery.networks.graphs import adding_at
 
-from .measures import ONE_CORE, _Solves, auto_over_best_forced, seconds_per_solve, sizes, solved
+from .measures import (
+    ONE_CORE,
+    _Solves,
+    auto_over_best_forced,
+    seconds,
+    seconds_per_solve,
+    sizes,
+    solved,
+)
 from .peers import QP, measure, network_case
 from .potentials import PROGRAMS
 
@@ -59,6 +72,40 @@ class NetworkGrowth:
 
     def peakmem_1e6(self, game):
         solved(differentiated(game, 10**6))
+
+
+class NetworkModels:
+    """From the formulas to the answer, and again after a change of the data."""
+
+    params = [gallery.NETWORK_GAMES, sizes(10**3, 10**5, 10**6)]
+    param_names, timeout, unit = ["game", "variables"], 3600, "ratio"
+
+    def setup(self, game, variables):
+        solved(gallery.network_game("access_tree", 10**5))  # which loads the kernels
+        instance, started = drawn(game, variables, SEED), time.perf_counter()
+        self.model = instance.model()
+        self.model._as_game()
+        self.set_up = time.perf_counter() - started
+        self.result = solved(self.model)
+        self.solve = self.result.seconds["total"]
+
+    def track_set_up_over_solve(self, game, variables):
+        return self.set_up / self.solve
+
+    def track_verify_over_solve(self, game, variables):
+        def accepts(variational):
+            assert sg.verify(self.model, self.result, variational=variational)
+
+        return max(seconds(partial(accepts, flag)) for flag in (False, True)) / self.solve
+
+    def track_second_solve_over_first(self, game, variables):
+        rng = np.random.default_rng(SEED)
+        for item in self.model._draft.formulas.parameters:
+            values = self.model.value(self.result, item.symbol)
+            if len(np.unique(values)) > 2:  # signs and masks stay
+                self.model.set(item.symbol, values * rng.uniform(0.99, 1.01, values.shape))
+        again = solved(self.model, x0=self.result)
+        return again.seconds["total"] / (self.set_up + self.solve)
 
 
 def planar_game(skew, size=10**5):

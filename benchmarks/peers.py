@@ -45,14 +45,12 @@ def game_case(read, name, kind, arguments, solver):
 
 
 def network_case(name, size, seed, solver):
-    """The call to time, which yields the potential. Ours leaves out differentiating the Model."""
+    """The call to time, which yields the potential. Ours includes writing the Model."""
     instance = drawn(name, size, seed)
     program = PROGRAMS[name](instance)
     if solver != "sparsegnep":
         return getattr(peer_models, f"program_by_{solver}")(program)
-    model = instance.model()
-    model._as_game()
-    return lambda: program.potential(solved(model).x)
+    return lambda: program.potential(solved(instance.model()).x)
 
 
 def _games(size, seed):

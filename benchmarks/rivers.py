@@ -1,4 +1,4 @@
-"""Farms that draw water from a tree of rivers, with the flow as a state or under shared balances."""
+"""Farms on a tree of rivers, whose flow is a state or obeys shared balances."""
 
 import casadi as ca
 import numpy as np

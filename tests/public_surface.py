@@ -49,6 +49,7 @@ def describe():
         *(
             sg.Model().player(),
             sg.Model().players(2),
+            sg.Model().players(2).items([0]),
             sg.KKTSystem(game),
             game,
             game.constraints[0],

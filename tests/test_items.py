@@ -147,3 +147,23 @@ def test_a_mask_can_be_changed_and_differentiated_by():
     assert_allclose(sg.solve(model).x, mask.ravel(), atol=1e-8)
     model.set("family 0.data0", 1 - mask)
     assert_allclose(sg.solve(model).x, 1 - mask.ravel(), atol=1e-8)
+
+
+@pytest.mark.parametrize("price_taker", [False, True])
+def test_a_potential_in_every_cost_is_differentiated_once(price_taker):
+    def game(has_whole_potential):
+        model = sg.Model()
+        players = [model.player(price_taker=price_taker and k % 2 == 0) for k in range(300)]
+        x = [player.variable() for player in players]
+        total = model.aggregate(sum(x))
+        terms = [ca.cosh(x[k] - x[k - 1] - np.sin(k)) + x[k] ** 2 for k in range(300)]
+        crowding = (total - 5) ** 2
+        whole = sum(terms) + crowding
+        for k, player in enumerate(players):
+            own = terms[k] + terms[(k + 1) % 300] + crowding
+            player.minimize((1 + k) * (whole if has_whole_potential else own))
+        return model
+
+    model = game(True)
+    assert_allclose(sg.solve(model).x, sg.solve(game(False)).x, atol=1e-7)
+    assert model._draft.derivatives._program.stages[-1].stop < 100 * 300

@@ -31,7 +31,15 @@ from sparsegnep.flows.pricing import ArcCosts, price
 from sparsegnep.flows.recognition import find_flows, is_large
 from sparsegnep.flows.rounds import equilibrium_tolls
 from sparsegnep.games.compilation import CompiledGame
-from sparsegnep.games.game import Game, shown_sizes, Steering, as_game, communicator, has_players, steered
+from sparsegnep.games.game import (
+    Game,
+    Steering,
+    as_game,
+    communicator,
+    has_players,
+    shown_sizes,
+    steered,
+)
 from sparsegnep.games.inputs import as_number
 from sparsegnep.kkt.inertia import Restraints
 from sparsegnep.linalg.resources import OutOfTime, Resources
@@ -119,7 +127,7 @@ def _verified(
     game, tol = as_game(game), as_number(tol, "tol")
     result = x if isinstance(x, Result) else None
     if result is not None and result.weights is not None and not (variational or across.is_split):
-        # Scaling a player's cost changes none of its choices, and makes its multipliers common.
+        # Weighing a player's cost changes none of its choices, and makes the multipliers common.
         weighted = CompiledGame(game, result.weights) if _is_of(game, result) else None
         if weighted and _certified(weighted, weighted.as_x(result.x, "x"), result, tol):
             report = _verified_as(weighted, game, result, tol, variational, time_limit)
@@ -132,7 +140,12 @@ def _is_of(game: Game, result: Result) -> bool:
 
 
 def _verified_as(
-    compiled: CompiledGame, game: Game, x: Any, tol: float, variational: bool, time_limit: float | None
+    compiled: CompiledGame,
+    game: Game,
+    x: Any,
+    tol: float,
+    variational: bool,
+    time_limit: float | None,
 ) -> Verification:
     result, across = x if isinstance(x, Result) else None, compiled.problem.across
     problem, given = compiled.problem, x if result is None else result.x

@@ -108,9 +108,9 @@ class Program:
         values.slot[targets] = right
         values.slot[factor == 0] = ONE
         if (new := np.flatnonzero(needs_slot)).size:
-            kept = slice(None) if len(new) == size else np.flatnonzero(needs_slot[targets])
-            terms = Terms(terms.factor, left, right)[kept]
-            starts = np.append(np.flatnonzero(is_first[kept]), len(terms.factor)).astype(SLOT)
+            of_new = slice(None) if len(new) == size else np.flatnonzero(needs_slot[targets])
+            terms = Terms(terms.factor, left, right)[of_new]
+            starts = np.append(np.flatnonzero(is_first[of_new]), len(terms.factor)).astype(SLOT)
             traits = self.traits.take(terms.left) | self.traits.take(terms.right)
             traits = np.bitwise_or.reduceat(traits, starts[:-1])
             values.factor[new], values.slot[new] = 1.0, self._append(Sums(starts, terms), traits)

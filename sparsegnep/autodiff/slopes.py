@@ -8,6 +8,7 @@ import heapq
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import pairwise
 
 import casadi as ca
 import numpy as np
@@ -33,6 +34,7 @@ from sparsegnep.autodiff.values import (
 )
 from sparsegnep.problem.patterns import compact, with_values
 
+HUB = 16  # readers and terms of a sum, beyond which their product dwarfs their number
 KEPT_PARTIALS = 256  # templates; more than CasADi has operations
 
 
@@ -95,22 +97,32 @@ def slopes(
     Outputs with the same one of `rows` are added, after multiplying them by constant `weights`.
     """
     rows = np.arange(len(outputs), dtype=SLOT) if rows is None else rows
-    seeds = Terms.of(Values.constant(outputs.factor), weights)
-    sweep = _Sweep(program, sum(side.trait for side in sides))
-    sweep.hand_on(Contributions(rows, outputs.slot, seeds)[program.has(outputs, sweep.wanted)])
-    found = sweep.run()
+    found = _Sweep(program, sum(side.trait for side in sides)).run(outputs, rows, weights)
     return [added_up(program, found[side]) for side in sides]
+
+
+def slopes_up_to_hubs(
+    program: Program, outputs: Values, rows: Vector, weights: Values | None
+) -> list[Entries]:
+    """The same by x, by y, and by the slots of long sums in x that many rows read.
+
+    The first two leave out what passes through those, which would be dense.
+    """
+    sweep = _Sweep(program, MOVES, stops_at_hubs=True)
+    found = sweep.run(outputs, rows, weights)
+    return [added_up(program, parts) for parts in (found[Side.X], found[Side.Y], sweep.at_hubs)]
 
 
 class _Sweep:
     """The columns of what waits at a stage are slots of that stage."""
 
-    def __init__(self, program: Program, wanted: int) -> None:
-        self._program, self.wanted = program, wanted
+    def __init__(self, program: Program, wanted: int, stops_at_hubs: bool = False) -> None:
+        self._program, self._wanted, self._stops_at_hubs = program, wanted, stops_at_hubs
         self._waiting: dict[int, list[Contributions]] = {}
         self._latest_first: list[int] = []
+        self.at_hubs: list[Contributions] = []
 
-    def hand_on(self, given: Contributions) -> None:
+    def _hand_on(self, given: Contributions) -> None:
         """Each goes to the stage that fills its column."""
         if not len(given.rows):
             return
@@ -118,14 +130,20 @@ class _Sweep:
         stages = stages.astype(np.min_scalar_type(len(self._program.stages)))  # for a radix sort
         order = ascending(stages)
         ends = [*np.flatnonzero(run_starts(stages := stages[order])).tolist(), len(stages)]
-        for first, last in zip(ends, ends[1:], strict=False):
+        for first, last in pairwise(ends):
             if (number := int(stages[first])) not in self._waiting:
                 heapq.heappush(self._latest_first, -number)
             part = slice(first, last) if isinstance(order, slice) else order[first:last]
             self._waiting.setdefault(number, []).append(given[part])
 
-    def run(self) -> list[list[Contributions]]:
+    def run(
+        self, outputs: Values, rows: Vector, weights: Values | None
+    ) -> list[list[Contributions]]:
         """What arrives at the inputs, by side."""
+        seeds = Contributions(
+            rows, outputs.slot, Terms.of(Values.constant(outputs.factor), weights)
+        )
+        self._hand_on(seeds[self._is_wanted(outputs.slot)])
         found: list[list[Contributions]] = [[] for _ in Side]
         while self._latest_first:
             number = -heapq.heappop(self._latest_first)
@@ -143,16 +161,21 @@ class _Sweep:
                 assert isinstance(stage, Applied)
                 onward = self._through_operation(stage, adjoint)
             for part in onward:
-                self.hand_on(part)
+                self._hand_on(part)
         return found
 
     def _is_wanted(self, slots: Vector) -> Vector:
-        return np.asarray(self._program.traits.take(slots) & self.wanted != 0)
+        return np.asarray(self._program.traits.take(slots) & self._wanted != 0)
 
     def _through_sums(self, stage: Sums, adjoint: Entries) -> Iterator[Contributions]:
         own = adjoint.columns - stage.start
         starts = stage.starts.take(own)
         lengths = stage.starts.take(own + 1) - starts
+        if self._stops_at_hubs and min(len(own), lengths.max(initial=0)) > HUB:
+            is_hub = np.minimum(np.bincount(own)[own], lengths) > HUB
+            is_hub &= self._program.traits.take(adjoint.columns) & Side.X.trait != 0
+            hubs, lengths[is_hub] = adjoint[is_hub], 0
+            self.at_hubs.append(Contributions(hubs.rows, hubs.columns, Terms.of(hubs.values)))
         terms, entries = runs(starts, lengths), np.arange(len(own)).repeat(lengths)
         for by, other in ((stage.right, stage.left), (stage.left, stage.right)):
             if not len(by):

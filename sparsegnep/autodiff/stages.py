@@ -89,14 +89,16 @@ class Sums(Stage):
         if len(self.right) > CHUNK and is_game_large():
             slots = unsigned(self.starts), unsigned(self.left), unsigned(self.right)
             factor = uniform(self.factor)
-            over_ranges(lambda *ends: _add_up(*ends, slots, factor, work, own), len(own))
+            over_ranges(
+                lambda first, last: _add_up(first, last, slots, factor, work, own), len(own)
+            )
         else:
             own[:] = np.bincount(self._targets, self._terms(work))
         if self.traits & BRANCHES and np.isnan(own).any():
             # The branch that is not taken counts for nothing, even where it is undefined.
             terms = self._terms(work)
-            for slots in self.operands():
-                terms[work[slots] == 0] = 0.0
+            for operands in self.operands():
+                terms[work[operands] == 0] = 0.0
             own[:] = np.bincount(self._targets, terms)
 
     @cached_property

@@ -57,7 +57,8 @@ def tape_of(outputs: Expression, symbols: Expression) -> Tape:
 def _one_by_one(function: Any) -> Tape:
     """Through CasADi's public methods, which take two microseconds for each instruction."""
     nodes: list[tuple[int, int, int, float]] = []
-    outputs, node_at = np.empty(function.nnz_out(), dtype=np.int32), {}
+    outputs = np.empty(function.nnz_out(), dtype=np.int32)
+    node_at: dict[int, int] = {}  # by place in the work array
     codes: dict[tuple[int, int], int] = {}
     calls, expressions = [], None
     for step in range(function.n_instructions()):

@@ -77,7 +77,8 @@ def matmul(A: Any, x: Any) -> Expression:
     matrix, x = as_matrix(A, "A").tocsc(), as_expression(x, "x")
     if x.size1() != matrix.shape[1]:
         raise ValueError(
-            f"x must have a row for each of the {matrix.shape[1]} columns of A, but has shape {x.shape}"
+            f"x must have a row for each of the {matrix.shape[1]} columns of A, "
+            f"but has shape {x.shape}"
         )
     # CasADi converts lists several times as fast as arrays.
     pattern = ca.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist())

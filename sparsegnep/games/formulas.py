@@ -1,7 +1,7 @@
 """The expressions of a Model, as they were written.
 
-A *party* is a single player, a family, or the items that a family's members own. A family's expressions are those of one member, and
-its arrays run over all members, flattened row by row.
+A *party* is a single player, a family, or the items that a family's members own. A family's
+expressions are those of one member, and its arrays run over all members, flattened row by row.
 """
 
 from dataclasses import dataclass, field

@@ -155,7 +155,7 @@ def matched(value: Any, axes: Sequence[tuple[int, Labels]], name: str) -> Any:
     """A Series or DataFrame as an array with these axes, each a length and its labels.
 
     Each of its own axes goes to the one with which it shares labels, or else to the next in turn.
-    Where no axis has labels on both sides, or the value is of another kind, it is returned as it is.
+    Without labels on both sides, or if the value is of another kind, it is returned as it is.
     """
     given = pandas_axes(value)
     if not (any(given) and any(labels for _, labels in axes)):

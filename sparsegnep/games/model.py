@@ -116,21 +116,14 @@ class Model:
         formulas = self._draft.changed()
         label = name or f"parameter{len(formulas.parameters)}"
         own = [self._draft.in_known_order(labels) for labels in pandas_axes(value)]
-        numbers = as_floats(
-            matched(value, [*zip(np.shape(value), own, strict=True)], label) if own else value,
-            label,
-        )
+        axes = list(zip(value.shape, own, strict=True)) if own else []
+        numbers = as_floats(matched(value, axes, label), label)
         is_matrix = numbers.ndim == 2 and 1 not in numbers.shape
         values = np.array(as_vector(numbers.ravel() if is_matrix else numbers, numbers.size, label))
         symbol = self._draft.symbol(label, numbers.shape if is_matrix else (numbers.size, 1))
-        rows, columns, *_ = (
-            *(labels for labels in own if is_matrix or len(labels or ()) == len(values)),
-            None,
-            None,
-        )
-        formulas.parameters.append(
-            Parameter(label, symbol, values, labels=(rows, columns if is_matrix else None))
-        )
+        kept = [labels for length, labels in axes if is_matrix or length == len(values)]
+        labels = (kept[0] if kept else None), (kept[1] if kept and is_matrix else None)
+        formulas.parameters.append(Parameter(label, symbol, values, labels=labels))
         return symbol
 
     def set(self, parameter: Expression | str, value: Any) -> None:
@@ -296,7 +289,7 @@ class Model:
 
         Args:
             result: A result of this model.
-            constraint: What `subject_to` returned, a variable for its bounds, or the name of either.
+            constraint: What `subject_to` returned, a variable for its bounds, or its name.
 
         Returns:
             A float or an array, shaped like a value. It is at least 0 for an inequality. For a

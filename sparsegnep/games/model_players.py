@@ -197,7 +197,7 @@ class _Members(_Holder):
         """Add things that the members own in different numbers, such as plants or links.
 
         Args:
-            owner: Each item's member, in any order: its number or, if members have labels, its label.
+            owner: Each item's member, in any order, by its number or its label.
             name: For messages, and the first part of the names of the items' variables.
             labels: One per item. By default, those of an `owner` that is a Series.
 

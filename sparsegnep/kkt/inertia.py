@@ -167,7 +167,7 @@ class Inertia:
 
 
 def _is_definite(rows: Sparse, first: Vector, size: int) -> Vector:
-    """Marks the blocks of one size, with these rows and `first` columns, whose pivots are positive."""
+    """Marks the definite ones among blocks of one size, with these rows and `first` columns."""
     row, count = entry_rows(rows), rows.shape[0] // size
     # All blocks are eliminated side by side, so they are the last axis.
     blocks = np.zeros((size, size, count))

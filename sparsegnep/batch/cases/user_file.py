@@ -38,7 +38,7 @@ def _kept_model(path: str, name: str, arguments: str, *identity: Any) -> Any:
     return _user_function(path, name)(**json.loads(arguments))
 
 
-def _built(path: str, name: str, arguments: Values) -> Any:
+def _built(path: str, name: str, arguments: dict[str, Any]) -> Any:
     """What the function returns, with the parameters that the keys "set.NAME" give."""
     changes = {key: arguments.pop(key) for key in list(arguments) if key.startswith(SET)}
     if not changes:

@@ -50,7 +50,7 @@ class SupplyChain:
         flows = [firm.variable(self.selling.shape[1], lb=0, name="flow") for firm in firms]
         total = sum(flows)
         sold = model.aggregate(matmul(self.selling, total), name="sold")
-        price = self.choke_price - self.slope * sold
+        price = model.parameter(self.choke_price, name="choke price") - self.slope * sold
         for firm, flow, making, cost in zip(firms, flows, self.making, self.cost, strict=True):
             made = matmul(making, flow)
             revenue = ca.dot(price, matmul(self.selling, flow))

@@ -59,7 +59,7 @@ class Derivatives:
 
         progress("differentiating the aggregates")
         self.B = TotalSlopes(program, self._totals, n)
-        self._effects = Effects(program, *self._direct_slopes(across), len(self._totals))
+        self._effects = Effects(program, *self._direct_slopes(across))
         self.nested = self.B.nested or bool(len(self.slope_keys))
         self.B.entries.clear()
         self.totals = Totals(program, self._totals)
@@ -210,7 +210,9 @@ class Derivatives:
         for marks, holders in ((~is_own & ~is_common, holds), (is_common, follows)):
             if marks.any():
                 shared = self._rows[marks], 0 * rows[marks], v[marks]
-                parts.append(self._effects.gradient(*shared, holders - np.int32(1)))
+                parts.append(
+                    self._effects.gradient(*shared, holders - np.int32(1), np.array([False]))
+                )
         targets = np.tile(np.arange(n), len(parts))
         return self._program.sums(n, targets, Terms.of(Values.joined(parts)))
 

@@ -4,16 +4,16 @@ import numpy as np
 
 from sparsegnep.annotations import Vector
 from sparsegnep.autodiff.program import Program
-from sparsegnep.autodiff.slopes import Contributions, Entries, added_up, slopes
+from sparsegnep.autodiff.slopes import Contributions, Entries, added_up, slopes, slopes_up_to_hubs
 from sparsegnep.autodiff.values import SLOT, Side, Terms, Values, ascending, run_starts, runs
 
 
 class Effects:
-    """From the slopes of the aggregates' own formulas, `by_x` and `by_y`, which have `size` rows."""
+    """From the slopes of the aggregates' own formulas, `by_x` and `by_y`."""
 
-    def __init__(self, program: Program, by_x: Entries, by_y: Entries, size: int) -> None:
-        self._program, self._size = program, size
-        B = _chained(program, by_x, by_y, size) if len(by_y.rows) else by_x
+    def __init__(self, program: Program, by_x: Entries, by_y: Entries) -> None:
+        self._program = program
+        B = _chained(program, by_x, by_y) if len(by_y.rows) else by_x
         self._B = B[ascending(B.columns)]
 
     def gradient(
@@ -22,46 +22,60 @@ class Effects:
         groups: Vector,
         weights: Values | None,
         group_of: Vector,
-        is_taker: Vector | None = None,
+        is_taker: Vector,
     ) -> Values:
         """For each variable, the slope of the weighted sum of its group's outputs.
 
         `group_of` is each variable's group, or -1. Groups marked `is_taker` take y as given.
         """
-        by_x, by_y = slopes(self._program, outputs, (Side.X, Side.Y), groups, weights)
+        program = self._program
+        by_x, by_y, by_hubs = slopes_up_to_hubs(program, outputs, groups, weights)
         direct = by_x[group_of[by_x.columns] == by_x.rows]
-        if is_taker is not None:
-            by_y = by_y[~is_taker[by_y.rows]]
-        # Only pairs of one group are formed, so a total that all read costs no more than its terms.
-        B, stride = self._B, np.int64(self._size)
-        keys = np.append(by_y.rows * stride + by_y.columns, np.iinfo(np.int64).max)
-        wanted = group_of[B.columns] * stride + B.rows
-        places = keys.searchsorted(wanted)
-        found = np.flatnonzero(keys[places] == wanted)
-        effects = Terms.of(by_y.values[places[found]], B.values[found])
-        targets = np.append(direct.columns, B.columns[found])
-        terms = Terms.joined([Terms.of(direct.values), effects])
-        return self._program.sums(len(group_of), targets, terms)
+        parts = [(direct.columns, Terms.of(direct.values))]
+        parts.append(_own_terms(by_y[~is_taker[by_y.rows]], self._B, group_of))
+        if len(by_hubs.rows):  # such as a potential that is in everybody's cost
+            slots, hubs = np.unique(by_hubs.columns, return_inverse=True)
+            by_hubs = Entries(by_hubs.rows, hubs, by_hubs.values)
+            of_x, of_y = slopes(program, Values(np.ones(len(slots)), slots), (Side.X, Side.Y))
+            through_y = added_up(program, [_product(of_y, self._B[ascending(self._B.rows)])])
+            parts.append(_own_terms(by_hubs, of_x, group_of))
+            parts.append(_own_terms(by_hubs[~is_taker[by_hubs.rows]], through_y, group_of))
+        targets = np.concatenate([variables for variables, _ in parts])
+        return program.sums(len(group_of), targets, Terms.joined([terms for _, terms in parts]))
 
 
-def _chained(program: Program, by_x: Entries, by_y: Entries, size: int) -> Entries:
-    """B = by_x + by_y B, for one level of nesting after the other. Each row's entries are a run."""
+def _own_terms(outer: Entries, inner: Entries, group_of: Vector) -> tuple[Vector, Terms]:
+    """Of outer @ inner, the terms whose row is their column's group, and those columns.
+
+    No others are formed, so a total that all players read costs no more than its own terms.
+    """
+    stride = np.int64(1 + max(outer.columns.max(initial=0), inner.rows.max(initial=0)))
+    keys = np.append(outer.rows * stride + outer.columns, np.iinfo(np.int64).max)
+    wanted = group_of[inner.columns] * stride + inner.rows
+    places = keys.searchsorted(wanted)
+    found = np.flatnonzero(keys[places] == wanted)
+    return inner.columns[found], Terms.of(outer.values[places[found]], inner.values[found])
+
+
+def _product(outer: Entries, inner: Entries) -> Contributions:
+    """All terms of outer @ inner."""
+    starts = inner.rows.searchsorted(outer.columns)
+    lengths = inner.rows.searchsorted(outer.columns, side="right") - starts
+    outer, inner = outer[np.arange(len(starts)).repeat(lengths)], inner[runs(starts, lengths)]
+    return Contributions(outer.rows, inner.columns, Terms.of(outer.values, inner.values))
+
+
+def _chained(program: Program, by_x: Entries, by_y: Entries) -> Entries:
+    """B = by_x + by_y B, for one level of nesting after the other."""
+    size = 1 + max(by_x.rows.max(initial=0), by_y.rows.max(), by_y.columns.max())
     level, firsts = np.zeros(size, dtype=SLOT), np.flatnonzero(run_starts(by_y.rows))
     nested = by_y.rows[firsts]
     while ((deeper := np.maximum.reduceat(level[by_y.columns], firsts) + 1) > level[nested]).any():
         level[nested] = deeper
-    B, starts, lengths = by_x[:0], np.zeros(size, dtype=int), np.zeros(size, dtype=int)
-    for current in range(level.max() + 1):
+    B = by_x[level[by_x.rows] == 0]
+    for current in range(1, level.max() + 1):
         direct, outer = by_x[level[by_x.rows] == current], by_y[level[by_y.rows] == current]
-        inner = B[runs(starts[outer.columns], lengths[outer.columns])]
-        outer = outer[np.arange(len(outer.rows)).repeat(lengths[outer.columns])]
-        parts = [
-            Contributions(direct.rows, direct.columns, Terms.of(direct.values)),
-            Contributions(outer.rows, inner.columns, Terms.of(outer.values, inner.values)),
-        ]
-        new = added_up(program, parts)
-        counts, is_current = np.bincount(new.rows, minlength=size), level == current
-        lengths[is_current] = counts[is_current]
-        starts[is_current] = (len(B.rows) + counts.cumsum() - counts)[is_current]
-        B = Entries.joined([B, new])
+        parts = [Contributions(direct.rows, direct.columns, Terms.of(direct.values))]
+        B = Entries.joined([B, added_up(program, [*parts, _product(outer, B)])])
+        B = B[ascending(B.rows)]
     return B

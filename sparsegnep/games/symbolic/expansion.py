@@ -73,7 +73,8 @@ class Expansion:
         """The same with both sides of each comparison."""
         lengths = [piece.expression.numel() for piece in pieces]
         if not sum(lengths):
-            return Relations(*[Values.joined([])] * 2, *np.zeros((2, 0), dtype=bool))
+            none, no_marks = Values.joined([]), np.zeros(0, dtype=bool)
+            return Relations(none, none, no_marks, no_marks)
         is_relation = np.repeat([piece.is_relation for piece in pieces], lengths)
         template = self._template(pieces, is_relation)
         marks = np.zeros((3, len(is_relation)), dtype=bool)
@@ -174,7 +175,7 @@ class Expansion:
     def _of_block(self, block: Block, entries: Vector) -> Values:
         if isinstance(block.definition, Take):
             return self._defined[block][block.definition.where[:, entries].ravel()]
-        if block.places is None:
+        if block.definition:
             members = np.arange(self._count(block.domain))[:, None]
             return self._defined[block][(members * block.symbol.numel() + entries).ravel()]
         if block.side == Side.Y:

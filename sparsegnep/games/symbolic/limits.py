@@ -75,19 +75,16 @@ def variable_limits(expansion: Expansion, places: Vector, n: int) -> list[Limits
 def row_limits(expansion: Expansion, is_equality: Vector, size: int) -> list[Limits]:
     """The lb and ub of the constraints, then of the states' bounds, and of equations that are 0."""
     formulas = expansion.scope.formulas
-    limited = [(item.name, item.holder, item, item.size) for item in formulas.relations]
-    of_states = [(f"the bounds of {s.name}", None, s, s.symbol.numel()) for s in formulas.states]
-    starts = starts_of([length for *_, length in (*limited, *of_states)])
-    lb = np.zeros(size)
+    given = [(r.name, r.holder, (r.lb, r.ub), r.size) for r in formulas.relations]
+    given += [
+        (f"the bounds of {s.name}", None, (s.lb, s.ub), s.symbol.numel()) for s in formulas.states
+    ]
+    starts, lb, found = starts_of([length for *_, length in given]), np.zeros(size), []
     lb[np.flatnonzero(~is_equality)] = -np.inf
-    found = []
-    for kind, numbers in (("lb", lb), ("ub", np.zeros(size))):
-        given = (
-            (f"{kind} of {name}", holder, getattr(item, kind), start + np.arange(length))
-            for (name, holder, item, length), start in zip(
-                (*limited, *of_states), starts, strict=False
-            )
-            if item.lb is not None
+    for side, (kind, numbers) in enumerate((("lb", lb), ("ub", np.zeros(size)))):
+        of_side = (
+            (f"{kind} of {name}", holder, limits[side], start + np.arange(length))
+            for (name, holder, limits, length), start in zip(given, starts, strict=False)
         )
-        found.append(Limits(expansion, numbers, given))
+        found.append(Limits(expansion, numbers, of_side))
     return found

@@ -62,7 +62,7 @@ class Readings:
         return Expansion(self.scope, states_are_variables=True)
 
     def at(self, result: Any, expansion: Expansion) -> tuple[At, Totals]:
-        """The result's point, with the aggregates that the expansion has read, and their formulas."""
+        """The result's point, with the aggregates that the expansion read, and their formulas."""
         x, parameters = self._x(result), self.parameters(result)
         if result.totals is not None and expansion.is_read[len(result.totals) :].any():
             raise ValueError("on ranks, a sum or aggregate must be made before the solve")

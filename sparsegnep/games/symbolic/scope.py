@@ -1,6 +1,6 @@
 """A Model's symbols: who may use each, and where its numbers are."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -22,12 +22,12 @@ class Placed(NamedTuple):
 
 @dataclass(eq=False)
 class Block:
-    """A column of symbols. They stand for `places` in a side's vector, or for their `definition`."""
+    """A column of symbols. They stand for their `definition`, or for `places` in a vector."""
 
     symbol: Expression
     domain: int
     side: Side = Side.X
-    places: Vector | None = None  # members x entries
+    places: Vector = field(default_factory=lambda: np.empty((0, 0), dtype=int))  # members x entries
     definition: Take | Total | None = None
 
 
@@ -37,7 +37,7 @@ def starts_of(lengths: list[int] | Vector) -> Vector:
 
 
 class Scope:
-    """The user's x holds the players, the states and the prices; y the states and the aggregates."""
+    """The user's x holds the players, states and prices; y the states and aggregates."""
 
     def __init__(self, formulas: Formulas) -> None:
         self.formulas, self.domains = formulas, Domains()
@@ -71,6 +71,17 @@ class Scope:
         assert family is not None
         return np.asarray(self._first_player[family] + self.domains.lineage[domain][:, 1])
 
+    def _ranks(
+        self, party: Party, items: Party | None
+    ) -> tuple[Vector, Vector | int, Vector | int]:
+        """Each item's member, its place among that member's, and each member's number of them."""
+        if items is None:
+            return np.arange(party.count), 0, 1
+        member = self.domains.lineage[self.domain(items)][:, 1]
+        counts, place = np.bincount(member, minlength=party.count), np.empty_like(member)
+        place[np.argsort(member, kind="stable")] = np.arange(len(member))
+        return member, place - starts_of(counts)[member], counts
+
     def _place_variables(self) -> None:
         """Each player's follow each other in order of creation, those of its items included."""
         self.variables: list[Placed] = []
@@ -78,18 +89,9 @@ class Scope:
         for party in self.parties:
             size, offsets = np.zeros(party.count, dtype=int), []
             for variable in party.variables:
-                width = variable.symbol.numel()
-                if variable.items is None:
-                    offsets.append((slice(None), size.copy()))
-                    size += width
-                    continue
-                member = self.domains.lineage[self.domain(variable.items)][:, 1]
-                counts, rank = np.bincount(member, minlength=party.count), np.empty_like(member)
-                rank[np.argsort(member, kind="stable")] = np.arange(len(member))
-                offsets.append(
-                    (member, (size - width * starts_of(counts)[:-1])[member] + width * rank)
-                )
-                size += width * counts
+                member, rank, counts = self._ranks(party, variable.items)
+                offsets.append((member, size[member] + variable.symbol.numel() * rank))
+                size += variable.symbol.numel() * counts
             starts = self.n + size.cumsum() - size
             for variable, (member, offset) in zip(party.variables, offsets, strict=True):
                 places = (starts[member] + offset)[:, None] + np.arange(variable.symbol.numel())
@@ -114,8 +116,10 @@ class Scope:
             given.append(
                 Block(flat(item.symbol), self.domain(item.family), Side.PARAMETERS, places)
             )
-        of_y = column([flat(item.symbol) for item in (*formulas.states, *formulas.aggregates)])
-        self.blocks = [Block(of_y, COMMON, Side.Y, np.arange(of_y.numel())[None])]
+        of_y = [state.symbol for state in formulas.states]
+        of_y += [aggregate.symbol for aggregate in formulas.aggregates]
+        entries = np.arange(self.aggregate_starts[-1])[None]
+        self.blocks = [Block(column([*map(flat, of_y)]), COMMON, Side.Y, entries)]
         for side in (Side.X, Side.PARAMETERS):  # one block, however many single players there are
             common = [block for block in given if (block.domain, block.side) == (COMMON, side)]
             places = np.hstack([np.empty((1, 0), dtype=int), *(block.places for block in common)])
@@ -129,7 +133,7 @@ class Scope:
         self._block_domains = np.array([block.domain for block in self.blocks])
 
     def masks(self, parameters: Vector) -> Vector:
-        """The places of the data that gives each member several numbers, of which some are 0 and the rest 1."""
+        """The places of data with several numbers per member: some 0, and the rest 1."""
         found, starts = [np.empty(0, dtype=int)], self.parameter_starts
         for item, first, last in zip(self.formulas.parameters, starts, starts[1:], strict=False):
             values = parameters[first:last]

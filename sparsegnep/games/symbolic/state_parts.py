@@ -27,7 +27,7 @@ NEARLY_ALL = 0.9  # of a system's entries: taking the rest too lets all players 
 
 
 class Parts(NamedTuple):
-    """Each part's player and entry, in that order; and for each entry, the equation that sets it."""
+    """Each part's player and entry, in that order; and the equation that sets each entry."""
 
     player: Vector
     entry: Vector
@@ -42,7 +42,7 @@ def state_parts(
     holder: Vector,
     steering: Steering,
 ) -> Parts:
-    """`totals` end with the states' equations. `outputs` are the costs and rows of some `holder`."""
+    """`totals` end with the states' equations. `outputs` are costs and rows, with a `holder`."""
     B, size, players = TotalSlopes(program, totals, scope.n), scope.n_states, len(scope.sizes)
     moves = B.pattern(np.arange(len(totals) - size, len(totals)))
     by_states = moves[:, scope.first_state : scope.first_state + size].tocsr()
