@@ -103,11 +103,11 @@ def test_a_game_without_a_potential_turns_from_ldl_to_lu(force):
 
 
 @pytest.mark.parametrize("seed", [110, 135])
-def test_a_run_that_clipping_leads_past_the_pole_of_a_delay_begins_again(seed):
+def test_clipping_does_not_lead_past_the_pole_of_a_delay(seed):
     model = gallery.network_game("multipath", 1000, seed=seed)
     result = sg.solve(model)
     assert result.success
-    assert any("a cold start" in record.note for record in result.history)
+    assert all(record.kind != "restart" for record in result.history)
     assert sg.verify(model, result.x, variational=True)
 
 

@@ -145,17 +145,18 @@ class _Point:
         sizes = np.diff(np.searchsorted(kept, whole.players.starts[slice(*members)]), append=n - 1)
         sizes = np.append(sizes[sizes > 0], 1)
         B, G = self._with_stand_in(whole.aggregates.columns(kept), self.y, kept), A
+        toll = 0.0  # on the stand-in
         if self.of_shared.size:
             shared = self._with_stand_in(self.by_variable[kept].T, self.shared_terms, kept)
-            G = stack_rows([shared.tocsr(), A], n)
+            G, toll = stack_rows([shared.tocsr(), A], n), (self.of_shared @ shared)[-1]
         bound = np.append(self.network.bound, self.network.demand[balances])
         # The judge asks of a row's owner only whether there is one.
         owner = np.repeat([SHARED, 0], [len(self.of_shared), len(balances)])
         derivatives = RowDerivatives.plain(G, B)
         return Problem(
-            Players(sizes, np.zeros(len(sizes), dtype=bool)),
+            Players(sizes, np.zeros(len(sizes), dtype=bool), unowned=1),
             Bounds(np.broadcast_to(0.0, n), np.broadcast_to(np.inf, n)),
-            _with_costless_variable(whole.costs.of(kept)),
+            _with_stand_in_at_rest(whole.costs.of(kept), toll),
             Aggregates.linear(B),
             Rows(
                 owner, whole.rows.n_inequalities, lambda x, y: G @ x - bound, lambda *_: derivatives
@@ -163,7 +164,9 @@ class _Point:
         )
 
 
-def _with_costless_variable(costs: Costs) -> Costs:
+def _with_stand_in_at_rest(costs: Costs, toll: float) -> Costs:
+    """Its gain cancels its toll, or the judge would try how things stand without it."""
+
     def extended(matrix: Sparse, columns: int) -> Sparse:
         parts = matrix.data, matrix.indices, np.append(matrix.indptr, matrix.indptr[-1])
         return sparse.csr_array(parts, (matrix.shape[0] + 1, columns))
@@ -172,4 +175,4 @@ def _with_costless_variable(costs: Costs) -> Costs:
         by_x, by_y = costs.jacobian(x[:-1], y)
         return extended(by_x, len(x)), extended(by_y, len(y))
 
-    return Costs(lambda x, y: np.append(costs.gradient(x[:-1], y), 0.0), jacobian)
+    return Costs(lambda x, y: np.append(costs.gradient(x[:-1], y), -toll), jacobian)

@@ -1,6 +1,5 @@
 """Labels for the entries of an axis, and matching pandas data to them."""
 
-import sys
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence, Sized
 from itertools import product
@@ -11,6 +10,7 @@ import numpy as np
 
 from sparsegnep.annotations import Vector
 from sparsegnep.games.inputs import as_integers
+from sparsegnep.storage.extras import import_extra
 
 Labels = tuple[Hashable, ...] | None
 Axes = tuple[Labels, Labels]  # of a matrix's rows, and of its columns
@@ -96,9 +96,9 @@ def as_axes(given: Any, shape: tuple[int, int], name: str) -> Axes:
 
 def pandas_axes(value: Any) -> list[Labels]:
     """The labels on each axis of a Series or DataFrame; empty for all else."""
-    pandas = sys.modules.get("pandas")
-    if pandas is None or not isinstance(value, pandas.Series | pandas.DataFrame):
+    if not (hasattr(value, "axes") and hasattr(value, "reindex")):  # pandas need not be installed
         return []
+    pandas = import_extra("pandas", "pandas")
     counted = [
         isinstance(axis, pandas.RangeIndex) and axis.equals(pandas.RangeIndex(len(axis)))
         for axis in value.axes
@@ -147,7 +147,7 @@ def unstacked(series: Any, name: str) -> Any:
     _require_different(series.index, name)
     rows, columns = (series.index.unique(level) for level in (0, 1))
     pairs = places_of(product(rows, columns), series.index, f"{name} lacks the label")
-    frame = sys.modules["pandas"].DataFrame
+    frame = import_extra("pandas", "pandas").DataFrame
     return frame(series.to_numpy()[pairs].reshape(len(rows), -1), rows, columns)
 
 

@@ -23,7 +23,6 @@ from sparsegnep.solver.start.points import (
 )
 from sparsegnep.solver.start.states import simulated
 from sparsegnep.solver.state import Move, Recovery, State, Watch
-from sparsegnep.solver.steps.independent_blocks import PAIRS_PER_OUTLIER
 
 COLD = "a cold start"
 WIDENINGS = 6  # each about tenfold: the start may be so much smaller than the solution
@@ -85,7 +84,7 @@ def _with_the_same_solver(state: State, rule: Rule) -> Move | None:
     problem, is_warm = point.problem, rule.task.earlier is not None
     monotone = problem.affine and point.derivatives.symmetric and not state.watch.damping
     early = problem.across.max(best.H.pairs / scaling.pair) > SETTLED * min(1.0, state.watch.best)
-    if not used and (is_warm or _may_have_strayed(best)):
+    if is_warm and not used:
         return _restart(state, *_start(state, rule), COLD)
     if monotone and early and len(used) < WIDENINGS and not has_diverged(point):
         return _restart(state, widened(best, scaling), scaling, "a wider start")
@@ -106,17 +105,6 @@ def _with_the_same_solver(state: State, rule: Rule) -> Move | None:
     ):
         return None
     return _rewind(state, best, scaling)
-
-
-def _may_have_strayed(point: Point) -> bool:
-    """Whether clipped steps may have led over a linear limit, and past a pole of a cost beyond it.
-
-    After a recovery no step is clipped, so a linear row that holds then goes on holding.
-    """
-    problem = point.problem
-    if problem.affine or not problem.rows.linear or problem.whole_m < PAIRS_PER_OUTLIER:
-        return False
-    return problem.across.any(point.rows[: problem.rows.n_inequalities] > 0)
 
 
 def _restart(

@@ -42,7 +42,7 @@ def clipped(point: Point, direction: Direction, share: float) -> Direction:
     problem, bounds = point.problem, point.problem.bounds.count
     dx = _clipped_x(direction.x, share, *problem.bounds.sides(point.slack))
     of_rows = direction.slack[bounds:]
-    if problem.rows.linear and not (problem.affine or problem.convex):
+    if problem.rows.linear and not problem.affine:
         held_back = dx * _cuts_for_rows(point, dx, share)
         spared = problem.across_rows.completed(product(point.derivatives.own, held_back))
         dx, of_rows = dx - held_back, of_rows + spared[: len(of_rows)]
