@@ -21,7 +21,7 @@ LEFT_TO_CASADI = [ca.OP_ERFINV, ca.OP_ATANH, ca.OP_REMAINDER]
 def written(outputs, x):
     program, domains = Program(), Domains()
     inputs = program.inputs(Side.X, np.arange(x.numel(), dtype=np.int32))
-    formulas = Template(ca.densify(outputs), x, np.zeros_like, domains)
+    formulas = Template([ca.densify(outputs)], [x], np.zeros_like, domains)
     table = formulas.written(
         program, domains, iter([(len(formulas.reads), inputs[formulas.reads])])
     )
@@ -99,7 +99,7 @@ def test_compiled_loops_give_the_same(monkeypatch):
 def test_the_instructions_in_memory_are_those_of_the_public_methods():
     x = ca.SX.sym("x", 6)
     outputs = random_graph(np.random.default_rng(1), x, 600) + ca.SX.sym("free")
-    function = ca.Function("f", [x], [outputs], {"allow_free": True, "live_variables": False})
+    function = tape.function_of([outputs, ca.repmat(x, 200), outputs[:2]], [x[:2], x[2:]])
     fast, slow = tape._from_memory(function), tape._one_by_one(function)
     if not ca.__version__.startswith(tape.KNOWN_LAYOUTS):
         pytest.skip("this CasADi is read through its public methods alone")

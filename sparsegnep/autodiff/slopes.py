@@ -214,7 +214,7 @@ def _partial(operation: Operation, number: int) -> Template:
     """CasADi's formula for the derivative by one operand."""
     symbols = ca.SX.sym("operand", operation.arity)
     slope = ca.gradient(operation.formula(*symbols.elements()), symbols[number])
-    return Template(ca.densify(slope), symbols, np.ones_like, _entry_by_entry(0))
+    return Template([ca.densify(slope)], [symbols], np.ones_like, _entry_by_entry(0))
 
 
 def _partials(program: Program, stage: Applied, number: int) -> Values:

@@ -1,7 +1,9 @@
 """A CasADi graph as arrays of nodes, in an order in which each follows its operands."""
 
 import ctypes
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import groupby
 from typing import Any
 
 import casadi as ca
@@ -12,6 +14,7 @@ from sparsegnep.autodiff.heartbeat import beat
 from sparsegnep.autodiff.operations import Operation, built_in, output_of
 
 LEAVES = (ca.OP_CONST, ca.OP_INPUT, ca.OP_PARAMETER)  # the last is a symbol that was not listed
+LONG = 1000  # entries, whose stacking takes longer than another argument of a function
 OPERANDS = 255  # the code of a node that only pairs up operands of a call; calls have higher ones
 KNOWN_LAYOUTS = ("3.7.", "3.8.")  # the versions of CasADi whose memory `_from_memory` can read
 SAMPLE = 64  # instructions on which that is checked against CasADi's own account
@@ -45,13 +48,32 @@ class Tape:
         return nodes
 
 
-def tape_of(outputs: Expression, symbols: Expression) -> Tape:
-    """Of a dense column of expressions in a column of symbols."""
+def in_few_columns(parts: Sequence[Expression]) -> list[Expression]:
+    """The same entries, with runs of short columns stacked. Stacking long ones would be slow."""
+    columns = []
+    for is_long, run in groupby(parts, lambda part: part.numel() > LONG):
+        columns += list(run) if is_long else [ca.vcat(list(run))]
+    return columns
+
+
+def function_of(outputs: Sequence[Expression], symbols: Sequence[Expression]) -> Any:
+    """Without reuse of its work array, a function numbers its nodes in order."""
+    options = {"allow_free": True, "live_variables": False}
+    return ca.Function("f", list(symbols), in_few_columns(outputs), options)
+
+
+def tape_of(outputs: Sequence[Expression], symbols: Sequence[Expression] = ()) -> Tape:
+    """Of dense columns of expressions in columns of symbols. Entries count through them all."""
     beat()
-    # Without reuse of its work array, a function numbers its nodes in order.
-    function = ca.Function("f", [symbols], [outputs], {"allow_free": True, "live_variables": False})
+    function = function_of(outputs, symbols)
     beat()
     return _from_memory(function) or _one_by_one(function)
+
+
+def _starts(function: Any) -> tuple[Vector, Vector]:
+    """Of its inputs and of its outputs, were each stacked."""
+    inputs = np.cumsum([0, *map(function.nnz_in, range(function.n_in()))])
+    return inputs, np.cumsum([0, *map(function.nnz_out, range(function.n_out()))])
 
 
 def _one_by_one(function: Any) -> Tape:
@@ -60,12 +82,12 @@ def _one_by_one(function: Any) -> Tape:
     outputs = np.empty(function.nnz_out(), dtype=np.int32)
     node_at: dict[int, int] = {}  # by place in the work array
     codes: dict[tuple[int, int], int] = {}
-    calls, expressions = [], None
+    calls, expressions, (of_inputs, of_outputs) = [], None, _starts(function)
     for step in range(function.n_instructions()):
         code, read = function.instruction_id(step), function.instruction_input(step)
         written = function.instruction_output(step)
         if code == ca.OP_OUTPUT:
-            outputs[written[1]] = node_at[read[0]]
+            outputs[of_outputs[written[0]] + written[1]] = node_at[read[0]]
         elif code == ca.OP_CALL:
             expressions = function.instructions_sx() if expressions is None else expressions
             called, operands = expressions[step].which_function(), [node_at[at] for at in read]
@@ -83,7 +105,7 @@ def _one_by_one(function: Any) -> Tape:
             node_at[written[0]] = len(nodes)
             if code in LEAVES:
                 number = function.instruction_constant(step) if code == ca.OP_CONST else 0.0
-                nodes.append((code, 0, read[-1] if read else 0, number))
+                nodes.append((code, 0, of_inputs[read[0]] + read[1] if read else 0, number))
             else:
                 nodes.append((code, node_at[read[0]], node_at[read[-1]], 0.0))
         if not step % SAMPLE:
@@ -110,7 +132,11 @@ def _from_memory(function: Any) -> Tape | None:
             memory = (ctypes.c_int32 * (4 * count)).from_address(begin)
             table = np.ctypeslib.as_array(memory).reshape(count, 4)
             if _is_borne_out(function, table):
-                return None if (table[:, 0] == ca.OP_CALL).any() else _from_table(table)
+                return (
+                    None
+                    if (table[:, 0] == ca.OP_CALL).any()
+                    else _from_table(table, *_starts(function))
+                )
     return None
 
 
@@ -127,11 +153,13 @@ def _is_borne_out(function: Any, table: Vector) -> bool:
     return True
 
 
-def _from_table(table: Vector) -> Tape:
+def _from_table(table: Vector, of_inputs: Vector, of_outputs: Vector) -> Tape:
     """Each row holds a code, its target, and two operands or the halves of a number."""
     is_output = table[:, 0] == ca.OP_OUTPUT
     written, nodes = table.compress(is_output, axis=0), table.compress(~is_output, axis=0)
     outputs = np.empty(len(written), dtype=np.int32)
-    outputs[written[:, 3]] = written[:, 2]
+    outputs[of_outputs[written[:, 1]] + written[:, 3]] = written[:, 2]
     code, first, second = (nodes[:, column].copy() for column in (0, 2, 3))
+    inputs = np.flatnonzero(code == ca.OP_INPUT)
+    second[inputs] += of_inputs[first[inputs]]
     return Tape(code, first, second, nodes.view(float)[:, 1].copy(), outputs)

@@ -4,7 +4,7 @@ A chain of additions, with the products that it alone uses, becomes one sum. So 
 that CasADi has written out entry by entry is a single step again, whatever its graph.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from itertools import pairwise
@@ -85,15 +85,15 @@ def _is_among(code: Vector, *codes: int) -> Vector:
 
 
 class Template:
-    """A dense column of `outputs` in some `symbols`, each of which has a domain.
+    """Dense columns of `outputs` in columns of `symbols`. Each symbol has a domain.
 
     The outputs marked `is_relation` are comparisons, and stand for their left and right sides.
     """
 
     def __init__(
         self,
-        outputs: Expression,
-        symbols: Expression,
+        outputs: Sequence[Expression],
+        symbols: Sequence[Expression],
         domain_of: Callable[[Vector], Vector],
         domains: Domains,
         is_relation: Vector | None = None,
@@ -174,7 +174,9 @@ class Template:
         terms = np.append(operands.ravel()[is_term], products)
         targets = place[chain[np.append(sums.repeat(2)[is_term], products)]]
         is_negative = np.zeros(len(terms), dtype=bool)
-        is_negative[: len(terms) - len(products)] = np.outer(subtracts, [0, 1]).ravel()[is_term]
+        is_negative[: len(terms) - len(products)] = np.column_stack(
+            [subtracts & False, subtracts]
+        ).ravel()[is_term]
         is_written_out = ~self._has_value[terms]
         is_written_out[len(terms) - len(products) :] = True
         order = ascending(targets)

@@ -11,7 +11,7 @@ from sparsegnep.autodiff.program import Program
 from sparsegnep.autodiff.stages import Inputs
 from sparsegnep.autodiff.template import COMMON, STRAY, Table, Template
 from sparsegnep.autodiff.values import SLOT, Side, Terms, Values
-from sparsegnep.games.expressions import column, relation_sides
+from sparsegnep.games.expressions import relation_sides
 from sparsegnep.games.formulas import Party, Take, Total
 from sparsegnep.games.symbolic.mistakes import foreign_symbol
 from sparsegnep.games.symbolic.scope import Block, Scope, starts_of
@@ -146,7 +146,7 @@ class Expansion:
         of_any_holder: bool = False,
     ) -> Template:
         """Raises ValueError if a piece uses a symbol that its holder does not see."""
-        scope, outputs = self.scope, column([piece.expression for piece in pieces])
+        scope, outputs = self.scope, [piece.expression for piece in pieces]
         template = Template(outputs, scope.symbols, scope.domain_of, scope.domains, is_relation)
         used = np.array(template.domain_of_sides)
         for domain, span in self._runs(pieces):
@@ -177,7 +177,7 @@ class Expansion:
             return self._defined[block][block.definition.where[:, entries].ravel()]
         if block.definition:
             members = np.arange(self._count(block.domain))[:, None]
-            return self._defined[block][(members * block.symbol.numel() + entries).ravel()]
+            return self._defined[block][(members * block.symbols[0].numel() + entries).ravel()]
         if block.side == Side.Y:
             self.is_read[entries] = True
         return self._inputs[block.side][block.places[:, entries].ravel()]
@@ -185,7 +185,7 @@ class Expansion:
     def _define(self, blocks: list[Block]) -> None:
         """Find the values of the takes' sources, and of the totals."""
         takes = {b: b.definition.source for b in blocks if isinstance(b.definition, Take)}
-        labels = (str(block.symbol[0].name()).removesuffix("_0") for block in takes)
+        labels = (str(block.symbols[0][0].name()).removesuffix("_0") for block in takes)
         sources = self.values([*map(Piece, labels, [None] * len(takes), takes.values())])
         starts = starts_of([source.numel() for source in takes.values()])
         for block, first, last in zip(takes, starts, starts[1:], strict=False):

@@ -6,9 +6,8 @@ import casadi as ca
 import numpy as np
 
 from sparsegnep.annotations import Expression
-from sparsegnep.autodiff.tape import tape_of
-from sparsegnep.autodiff.values import Side
-from sparsegnep.games.expressions import column
+from sparsegnep.autodiff.tape import function_of, tape_of
+from sparsegnep.games.expressions import column, flat
 from sparsegnep.games.formulas import Party
 from sparsegnep.games.labels import member_name
 from sparsegnep.games.symbolic.scope import Scope
@@ -47,9 +46,9 @@ def require_complete(scope: Scope) -> None:
 
 def foreign_symbol(scope: Scope, label: str, expression: Expression, domain: int) -> ValueError:
     """The error for an expression with a symbol that is not seen from this domain."""
-    tape, seen = tape_of(expression, scope.symbols), scope.domains.ancestors(domain)
+    tape, seen = tape_of([expression], scope.symbols), scope.domains.ancestors(domain)
     if (tape.code == ca.OP_PARAMETER).any():
-        function = ca.Function("f", [scope.symbols], [expression], {"allow_free": True})
+        function = function_of([expression], scope.symbols)
         return ValueError(
             f"{label} uses the symbol {function.free_sx()[0]}, which no player of this model owns; "
             "make it with player.variable() or model.parameter()"
@@ -57,7 +56,7 @@ def foreign_symbol(scope: Scope, label: str, expression: Expression, domain: int
     read = np.sort(tape.second[tape.code == ca.OP_INPUT])
     domains = scope.domain_of(read)
     culprit = int(np.argmin(np.isin(domains, seen)))
-    symbol, holder = scope.symbols[int(read[culprit])], scope.holders[domains[culprit]]
+    symbol, holder = column(scope.symbols)[int(read[culprit])], scope.holders[domains[culprit]]
     assert holder is not None
     if holder.family:
         return ValueError(
@@ -72,7 +71,7 @@ def foreign_symbol(scope: Scope, label: str, expression: Expression, domain: int
 
 def require_no_lost_symbol(party: Party) -> None:
     """Python's math module turns a symbol into NaN, and its term then vanishes from F."""
-    tape = tape_of(party.cost, ca.SX(0, 1))
+    tape = tape_of([party.cost])
     if np.isnan(tape.number[tape.code == ca.OP_CONST]).any():
         raise ValueError(
             f"the objective of {party.name} holds a NaN. If a symbol went through float() or "
@@ -94,11 +93,11 @@ def _formulas(scope: Scope) -> Iterator[tuple[str, Expression]]:
 
 def kink_advice(scope: Scope) -> str:
     """A sentence on the first kink that moves with x, and its smooth form; empty if none does."""
-    constants = column([block.symbol for block in scope.blocks if block.side == Side.PARAMETERS])
+    constants = column([flat(item.symbol) for item in scope.formulas.parameters])
     for label, expression in _formulas(scope):
         if constants.numel():
             expression = ca.extract_parametric(expression, constants)[0]
-        codes = tape_of(expression, ca.SX(0, 1)).code
+        codes = tape_of([expression]).code
         for code in codes[np.isin(codes, list(_SMOOTH_FORMS))][:1].tolist():
             name, form = _SMOOTH_FORMS[code]
             return f"The method needs smooth formulas, but {label} has a kink, {name}. {form}"

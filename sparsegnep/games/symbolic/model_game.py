@@ -1,6 +1,7 @@
 """A Model as a Game, at one value of its parameters."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -153,7 +154,10 @@ class ModelGame(Game):
         self._player_names, self._takers_minimise = _PlayerNames(derivatives), True
         self._prices = derivatives.n_prices
         self._states = _states(derivatives, int((lb == ub).sum()))
-        self._B = computed_once(self._total_slopes, derivatives.B.constant)
+        # A method here would be a cycle, and keep the program until the garbage collector ran.
+        self._B = computed_once(
+            partial(_total_slopes, derivatives, parameters), derivatives.B.constant
+        )
         self._aggregate = self._B(np.zeros(len(lb)), None)
         self._offset = derivatives.totals(np.zeros(len(lb)), parameters)[derivatives.shown]
         self._rows = _ModelRows(derivatives, parameters)
@@ -197,15 +201,6 @@ class ModelGame(Game):
         if self._derivatives.B.constant:
             return np.asarray(self._aggregate @ x + self._offset)
         return self._derivatives.totals(x, self._parameters)[self._derivatives.shown]
-
-    def _total_slopes(self, x: Vector, shown: Vector | None) -> Sparse:
-        derivatives, parameters = self._derivatives, self._parameters
-        is_whole = shown is not None and len(shown) == len(derivatives.is_sum)
-        y = np.empty(len(derivatives.shown)) if is_whole else derivatives.totals(x, parameters)
-        if shown is not None:
-            y[derivatives.shown] = shown
-        B = derivatives.B((x, y, parameters, NOTHING), derivatives.shown)
-        return _pruned(B, derivatives.B.constant)
 
     def _aggregate_jacobian(self, x: Vector, y: Vector | None = None) -> Sparse:
         return self._B(x, y)
@@ -285,6 +280,17 @@ class ModelGame(Game):
 
     def _advice(self) -> str:
         return kink_advice(self._derivatives.scope)
+
+
+def _total_slopes(
+    derivatives: Derivatives, parameters: Vector, x: Vector, shown: Vector | None
+) -> Sparse:
+    is_whole = shown is not None and len(shown) == len(derivatives.is_sum)
+    y = np.empty(len(derivatives.shown)) if is_whole else derivatives.totals(x, parameters)
+    if shown is not None:
+        y[derivatives.shown] = shown
+    B = derivatives.B((x, y, parameters, NOTHING), derivatives.shown)
+    return _pruned(B, derivatives.B.constant)
 
 
 def _states(derivatives: Derivatives, fixed: int) -> States | None:

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsegnep.annotations import Expression, Vector
+from sparsegnep.autodiff.tape import in_few_columns
 from sparsegnep.autodiff.template import COMMON, Domains
 from sparsegnep.autodiff.values import Side
-from sparsegnep.games.expressions import column, flat
+from sparsegnep.games.expressions import flat
 from sparsegnep.games.formulas import Formulas, Party, Take, Total, Variable
 
 
@@ -22,9 +23,9 @@ class Placed(NamedTuple):
 
 @dataclass(eq=False)
 class Block:
-    """A column of symbols. They stand for their `definition`, or for `places` in a vector."""
+    """Columns of symbols. They stand for their `definition`, or for `places` in a vector."""
 
-    symbol: Expression
+    symbols: list[Expression]
     domain: int
     side: Side = Side.X
     places: Vector = field(default_factory=lambda: np.empty((0, 0), dtype=int))  # members x entries
@@ -107,29 +108,31 @@ class Scope:
     def _list_symbols(self) -> None:
         formulas, states = self.formulas, set(self.formulas.states)
         given = [
-            Block(flat(variable.symbol), self.domain(holder), Side.X, places)
+            Block([flat(variable.symbol)], self.domain(holder), Side.X, places)
             for variable, holder, places in self.variables
             if variable not in states
         ]
         for item, start in zip(formulas.parameters, self.parameter_starts, strict=False):
             places = start + np.arange(len(item.values)).reshape(-1, item.symbol.numel())
             given.append(
-                Block(flat(item.symbol), self.domain(item.family), Side.PARAMETERS, places)
+                Block([flat(item.symbol)], self.domain(item.family), Side.PARAMETERS, places)
             )
         of_y = [state.symbol for state in formulas.states]
         of_y += [aggregate.symbol for aggregate in formulas.aggregates]
         entries = np.arange(self.aggregate_starts[-1])[None]
-        self.blocks = [Block(column([*map(flat, of_y)]), COMMON, Side.Y, entries)]
+        self.blocks = [Block([*map(flat, of_y)], COMMON, Side.Y, entries)]
         for side in (Side.X, Side.PARAMETERS):  # one block, however many single players there are
             common = [block for block in given if (block.domain, block.side) == (COMMON, side)]
             places = np.hstack([np.empty((1, 0), dtype=int), *(block.places for block in common)])
-            self.blocks.append(Block(column([b.symbol for b in common]), COMMON, side, places))
+            self.blocks.append(Block([block.symbols[0] for block in common], COMMON, side, places))
         self.blocks += [block for block in given if block.domain != COMMON]
         definitions: list[tuple[Party, Take | Total]] = [(t.holder, t) for t in formulas.totals]
         definitions += [(p, take) for p in (*self.parties, *formulas.items) for take in p.takes]
-        self.blocks += [Block(d.symbol, self.domain(p), definition=d) for p, d in definitions]
-        self.symbols = column([block.symbol for block in self.blocks])
-        self.block_starts = starts_of([block.symbol.numel() for block in self.blocks])
+        self.blocks += [Block([d.symbol], self.domain(p), definition=d) for p, d in definitions]
+        self.symbols = in_few_columns([part for block in self.blocks for part in block.symbols])
+        self.block_starts = starts_of(
+            [sum(part.numel() for part in block.symbols) for block in self.blocks]
+        )
         self._block_domains = np.array([block.domain for block in self.blocks])
 
     def masks(self, parameters: Vector) -> Vector:
