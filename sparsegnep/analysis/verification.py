@@ -162,12 +162,7 @@ def _verified_as(
             return _infeasibility(found)
         try:
             with across.together():
-                if proof:
-                    pass
-                elif (by_paths := _path_multipliers(task, found.x)) is not None:
-                    found = assess(problem, x, by_paths)
-                elif problem.players.unowned:
-                    found = _with_equilibrium_multipliers(task, found, tol)
+                found = proof or _with_likely_multipliers(task, found, x, tol)
                 if problem.states and not (variational or _proves(found, tol)):
                     # A player who deviates alone needs its own part in each state that it moves.
                     compiled = CompiledGame(steered(game, Steering.ALL))
@@ -200,6 +195,15 @@ def _infeasibility(found: Assessment) -> Verification:
     names += [problem.rows.name(int(row)) for row in rows]
     message = f"x violates {problem.across.named(names)[0]}, by {violation:.1e} of its size."
     return _refusal(problem, violation, message)
+
+
+def _with_likely_multipliers(task: Task, found: Assessment, x: Vector, tol: float) -> Assessment:
+    """Where those are quicker to find than the best responses."""
+    if (by_paths := _path_multipliers(task, found.x)) is not None:
+        return assess(task.problem, x, by_paths)
+    return (
+        _with_equilibrium_multipliers(task, found, tol) if task.problem.players.unowned else found
+    )
 
 
 def _path_multipliers(task: Task, x: Vector) -> Vector | None:

@@ -17,7 +17,7 @@ from sparsegnep.annotations import Expression, Vector
 from sparsegnep.autodiff.operations import COMPARISONS
 from sparsegnep.autodiff.program import Program
 from sparsegnep.autodiff.tape import LEAVES, OPERANDS, Tape, tape_of
-from sparsegnep.autodiff.values import Terms, Values, ascending, run_starts
+from sparsegnep.autodiff.values import SLOT, Terms, Values, ascending, run_starts
 from sparsegnep.kernels.compiler import kernel
 from sparsegnep.kernels.workers import CHUNK, is_game_large
 
@@ -32,12 +32,13 @@ class Domains:
     """
 
     parent: list[int] = field(default_factory=lambda: [-1])
-    lineage: list[Vector] = field(default_factory=lambda: [np.zeros((1, 1), dtype=int)])
+    lineage: list[Vector] = field(default_factory=lambda: [np.zeros((1, 1), dtype=SLOT)])
 
     def add(self, parent: int, owner: Vector) -> int:
         """A new domain, with a member for each entry of `owner`."""
         self.parent.append(parent)
-        self.lineage.append(np.column_stack([self.lineage[parent][owner], np.arange(len(owner))]))
+        own = np.arange(len(owner), dtype=SLOT)
+        self.lineage.append(np.column_stack([self.lineage[parent][owner], own]))
         return len(self.parent) - 1
 
     def ancestors(self, domain: int) -> list[int]:
@@ -251,6 +252,6 @@ class Table:
         if domain == COMMON:
             return self._values[self._first[nodes]]
         places = self._lineage[domain].take(self._depth[self._domain[nodes]], axis=1)
-        places *= self._stride[nodes]
+        places = places * self._stride[nodes]
         places += self._first[nodes]
         return self._values[places.ravel()]

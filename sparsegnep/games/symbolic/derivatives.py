@@ -7,28 +7,20 @@ import numpy as np
 from sparsegnep.annotations import Vector
 from sparsegnep.autodiff.program import Function
 from sparsegnep.autodiff.slopes import Entries, Jacobian, slopes
-from sparsegnep.autodiff.values import JUMPS, MOVES, NO_INDICES, SLOT, Side, Terms, Values
+from sparsegnep.autodiff.values import JUMPS, MOVES, SLOT, Side, Terms, Values
 from sparsegnep.games.game import Progress, Steering, silently
 from sparsegnep.games.symbolic.effects import Effects
-from sparsegnep.games.symbolic.expansion import Expansion, Piece
-from sparsegnep.games.symbolic.limits import row_limits, variable_limits
-from sparsegnep.games.symbolic.mistakes import require_complete
-from sparsegnep.games.symbolic.names import Names, located
-from sparsegnep.games.symbolic.scope import Scope, starts_of
-from sparsegnep.games.symbolic.state_parts import Parts, state_parts
+from sparsegnep.games.symbolic.formulation import Formulation
+from sparsegnep.games.symbolic.names import located
+from sparsegnep.games.symbolic.scope import Scope
 from sparsegnep.games.symbolic.totals import Totals, TotalSlopes
 from sparsegnep.linalg.memo import Memo
 from sparsegnep.problem.ownership import SHARED
 from sparsegnep.ranks.across import ALONE, Across
 
 
-class Derivatives:
-    """Everything about a model that does not depend on its parameters' values.
-
-    The `masks` are the places and values of some parameters that count as constants.
-    After the real players come the states' remainder as one, and each entry of a price, whose part
-    of F is its excess. Given several ranks, the solver sees all sums, so that they agree on y.
-    """
+class Derivatives(Formulation):
+    """Everything about a model that does not depend on its parameters' values."""
 
     def __init__(
         self,
@@ -39,24 +31,8 @@ class Derivatives:
         across: Across = ALONE,
     ) -> None:
         progress("reading the formulas")
-        require_complete(scope)
-        self.scope, self.names, self.steering = scope, Names(scope), steering
-        self.memo, self._expansion = Memo(), Expansion(scope)
-        self._program = program = self._expansion.program
-        self.masks = masks
-        self._expansion.fix_parameters(*masks)
-        self._number_players()
-        self._read_formulas(across)
-        self.parts = Parts(NO_INDICES, NO_INDICES, NO_INDICES)
-        self.places = np.arange(scope.n, dtype=SLOT)  # in x, of the entries of the user's
-        if scope.n_states:
-            self._add_states()
-        self._player = np.arange(len(self.sizes), dtype=SLOT).repeat(self.sizes)
-        n = len(self._player)
-        self.lb, self.ub, self.start = variable_limits(self._expansion, self.places, n)
-        self.row_lb, self.row_ub = row_limits(self._expansion, self._is_equality, len(self.owner))
-        del self._expansion
-
+        super().__init__(scope, masks, steering, across)
+        program, n, self.memo = self._program, len(self._player), Memo()
         progress("differentiating the aggregates")
         self.B = TotalSlopes(program, self._totals, n)
         self._effects = Effects(program, *self._direct_slopes(across))
@@ -81,84 +57,6 @@ class Derivatives:
         self.jacobian = self._jacobians(of_gradient, n)
         # A jump in a cost leaves no trace in its gradient.
         self.affine = self._is_affine(self.gradient, of_gradient) and not self.costs.has(JUMPS)
-
-    def _number_players(self) -> None:
-        scope = self.scope
-        # Each entry of a price counts apart, or a large market would hide a small one's excess.
-        self.n_prices = scope.n - scope.first_state - scope.n_states
-        unowned = [scope.n_states] * bool(scope.n_states) + [1] * self.n_prices
-        self.sizes = np.append(scope.sizes, unowned).astype(int)
-        takers = np.repeat([p.price_taker for p in scope.parties], np.diff(scope.player_starts))
-        self.is_taker = np.append(takers, np.ones(len(unowned))).astype(bool)
-        owners = [
-            np.repeat(scope.players(item.holder) if item.holder else SHARED, item.rows.numel())
-            for item in scope.formulas.relations
-        ]
-        self.owner = np.concatenate([NO_INDICES, *owners]).astype(SLOT)
-        self.row_starts = self.names.row_starts
-
-    def _read_formulas(self, across: Across) -> None:
-        scope, expansion, formulas = self.scope, self._expansion, self.scope.formulas
-        pieces = [Piece(f"the objective of {p.name}", p, p.cost) for p in scope.parties]
-        pieces += [Piece(f"the excess of {p.name}", None, p.equation) for p in formulas.prices]
-        values, real = expansion.values(pieces), len(scope.sizes)
-        self._excess = values[real:]
-        self._costs = Values.joined([values[:real], Values.constant(0 * self.sizes[real:])])
-        relations = expansion.relations(
-            [
-                Piece(item.name, item.holder, item.rows, item.lb is None)
-                for item in formulas.relations
-            ]
-        )
-        self._rows, self._is_equality = expansion.differences(relations), relations.is_equality
-        self.is_unsigned = relations.equates_to_a_constant & (self.owner == SHARED)
-
-        # The solver does not see the sums that only aggregates read.
-        is_sum = np.array([item.family is not None for item in formulas.aggregates], dtype=bool)
-        of_states = np.zeros(scope.n_states, dtype=bool)
-        self.is_sum = np.append(of_states, is_sum.repeat(np.diff(scope.aggregate_starts)))
-        self._is_shown = ~self.is_sum | expansion.is_read | across.is_split
-        pieces = [
-            Piece(f"the equation of {state.name}", None, state.equation, state.is_compared)
-            for state in formulas.states
-        ]
-        equations = expansion.relations(pieces)
-        if not equations.is_equality[np.repeat(*_compared(pieces))].all():
-            raise ValueError("the equation of a state must be written with == in all its entries")
-        self._defects = expansion.differences(equations)
-        self._totals = expansion.totals(~is_sum | across.is_split)
-        read = np.diff(np.flatnonzero(expansion.is_read).searchsorted(scope.aggregate_starts))
-        self.has_all_sums = bool(read[is_sum].all())
-
-    def _added_aggregates(self, formulas: Values, are_sums: bool) -> Values:
-        """Append to y. The solver sees such sums only if a formula reads them."""
-        first, count = len(self._totals), len(formulas)
-        self._totals = Values.joined([self._totals, formulas])
-        self.is_sum = np.append(self.is_sum, np.full(count, are_sums))
-        self._is_shown = np.append(self._is_shown, np.full(count, not are_sums))
-        return self._program.inputs(Side.Y, np.arange(first, first + count, dtype=SLOT))
-
-    def _add_states(self) -> None:
-        """Each player's parts end its variables. The rows are the bounds, then the equations."""
-        scope, program, size = self.scope, self._program, self.scope.n_states
-        defects = self._added_aggregates(self._defects, are_sums=False)
-        outputs = Values.joined([self._costs, self._rows])
-        holder = np.append(np.arange(len(self.sizes)), self.owner)
-        self.parts = state_parts(program, scope, self._totals, outputs, holder, self.steering)
-        player, entry, equation = self.parts
-        counts = np.bincount(player, minlength=len(self.sizes))
-        self.places += starts_of(counts)[:-1].repeat(self.sizes).astype(SLOT)
-        self.part_places = (self.sizes.cumsum()[player] + np.arange(len(player))).astype(SLOT)
-        self.sizes += counts
-        self._expansion.place_x(self.places)
-        added = [program.inputs(Side.X, self.part_places), self._expansion.states_in_x]
-        entries = np.append(entry, np.arange(size))
-        self._totals[:size] = program.sums(size, entries, Terms.of(Values.joined(added)))
-        self._rows = Values.joined([self._rows, self._expansion.states, defects[equation[entries]]])
-        shared = np.full(size, SHARED)
-        self.owner = np.concatenate([self.owner, shared, player, shared]).astype(SLOT)
-        lengths = [state.symbol.numel() for state in scope.formulas.states] + [len(entries)]
-        self.row_starts = np.append(self.row_starts, self.row_starts[-1] + np.cumsum(lengths))
 
     def _direct_slopes(self, across: Across) -> tuple[Entries, Entries]:
         """Those of the aggregates' own formulas, by x and by y.
@@ -269,8 +167,3 @@ class Derivatives:
             )
             pairs.append((direct, by_y))
         return pairs
-
-
-def _compared(pieces: list[Piece]) -> tuple[Vector, Vector]:
-    marks = np.array([piece.is_relation for piece in pieces], dtype=bool)
-    return marks, np.array([piece.expression.numel() for piece in pieces], dtype=int)

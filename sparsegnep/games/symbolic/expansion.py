@@ -207,7 +207,7 @@ class Expansion:
             items, terms = kinds[0], self.values([Piece(total.name, kinds[0], total.term)])
         depth, width = len(scope.domains.ancestors(domain)) - 1, total.term.numel()
         owner = scope.domains.lineage[scope.domain(items)][:, depth]
-        targets = (width * owner[:, None] + np.arange(width)).ravel()
+        targets = (np.int64(width) * owner[:, None] + np.arange(width)).ravel()
         return self.program.sums(width * total.holder.count, targets, Terms.of(terms))
 
 
