@@ -201,9 +201,9 @@ def _with_likely_multipliers(task: Task, found: Assessment, x: Vector, tol: floa
     """Where those are quicker to find than the best responses."""
     if (by_paths := _path_multipliers(task, found.x)) is not None:
         return assess(task.problem, x, by_paths)
-    return (
-        _with_equilibrium_multipliers(task, found, tol) if task.problem.players.unowned else found
-    )
+    if task.problem.players.unowned:
+        return _with_equilibrium_multipliers(task, found, tol)
+    return found
 
 
 def _path_multipliers(task: Task, x: Vector) -> Vector | None:

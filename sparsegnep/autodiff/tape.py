@@ -52,7 +52,8 @@ def in_few_columns(parts: Sequence[Expression]) -> list[Expression]:
     """The same entries, with runs of short columns stacked. Stacking long ones would be slow."""
     columns = []
     for is_long, run in groupby(parts, lambda part: part.numel() > LONG):
-        columns += list(run) if is_long else [ca.vcat(list(run))]
+        members = list(run)
+        columns += members if is_long else [ca.vcat(members)]
     return columns
 
 
