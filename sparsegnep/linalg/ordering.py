@@ -43,7 +43,9 @@ def as_sparsity(graph: Sparse) -> Any:
     """The pattern in CasADi, which reads lists thirty times as fast as arrays."""
     import casadi
 
-    return casadi.Sparsity(*graph.shape, graph.indptr.tolist(), graph.indices.tolist())
+    # One Python integer for each vertex takes far less memory than one for each edge.
+    vertices = np.arange(graph.shape[0]).astype(object)
+    return casadi.Sparsity(*graph.shape, graph.indptr.tolist(), vertices[graph.indices].tolist())
 
 
 def minimum_degree(graph: Sparse, *, hubs_last: bool = False) -> Vector:

@@ -31,7 +31,7 @@ class Assembly:
             self._position[order] = np.cumsum(first) - 1
             keys = keys[first]
         parts = (
-            np.ones(len(keys)),
+            np.broadcast_to(1.0, len(keys)),
             keys % width,
             np.searchsorted(keys, np.arange(count + 1) * width),
         )
