@@ -430,3 +430,19 @@ def test_a_game_in_which_nothing_can_move():
     result = sg.solve(game, np.full(5, 0.5))
     assert result.success
     assert np.allclose(result.x, 1)
+
+
+@pytest.mark.parametrize("count", [60, 600, 5000])
+def test_a_weak_coupling_does_not_carry_the_start_away(count):
+    model, own = sg.Model(), np.arange(count)
+    firms = model.players(count)
+    x = firms.variable(lb=0)
+    each = firms.sum(x, at=own)
+    share = firms.take(each / model.aggregate(ca.sum1(each + 1)), own)
+    firms.minimize(x**2 - x * (1 - share))
+    result = sg.solve(model)
+    assert result.success
+    assert result.iterations <= 12
+    total = np.sum(result.x + 1)
+    marginal_cost = 2 * result.x - 1 + 2 * result.x / total - (result.x / total) ** 2
+    assert np.abs(marginal_cost).max() < 1e-7

@@ -158,3 +158,64 @@ def test_the_sample_with_items_and_labels_opens(samples):
     model = pickle.loads((samples / "model_v3.pickle").read_bytes())
     output = model.table(sg.solve(model), "plant.output").value
     assert_allclose(output[[("north", "day"), ("south", "night"), ("east", "day")]], [1, 4, 5])
+
+
+SHUFFLED = pd.Series({"July": 3.0, "May": 1.0, "June": 2.0})
+
+
+def test_an_axis_without_labels_takes_the_order_of_an_earlier_one():
+    model = sg.Model()
+    farms = model.players(2, "farm", labels=FARMS)
+    use = farms.variable(3, labels=MONTHS)
+    wish, extra = farms.data(np.zeros((2, 3))), model.parameter(np.zeros(3))
+    where = pd.DataFrame({"July": 0, "May": 1, "June": 2}, FARMS[::-1])
+    farms.minimize(ca.sumsqr(use - wish - extra - farms.take(model.parameter([0, 10, 20]), where)))
+    model.set(wish, WISH.iloc[::-1, ::-1])
+    model.set(extra, SHUFFLED)
+    assert_allclose(model.value(sg.solve(model), use), WISH + np.array([11, 22, 3]), atol=1e-6)
+
+    model.subject_to(farms.sum(use), ub=SHUFFLED)
+    assert_allclose(model.value(sg.solve(model), use).sum(axis=0), [1, 2, 3], atol=1e-6)
+
+
+def test_members_without_labels_take_data_in_its_own_order():
+    model = sg.Model()
+    owner = model.player()
+    owner.minimize(ca.sumsqr(owner.variable(3, labels=MONTHS)))
+    family = model.players(3)
+    x = family.variable(3, lb=pd.DataFrame(np.diag([3, 1, 2]), SHUFFLED.index))
+    family.minimize(ca.sumsqr(x + 1))
+    assert_allclose(model.value(sg.solve(model), x), np.diag([3, 1, 2]), atol=1e-6)
+
+
+def test_an_order_that_is_in_doubt_is_refused():
+    model = sg.Model()
+    with pytest.raises(ValueError, match="those numbers in another order"):
+        model.players(3, labels=[2, 0, 1]).data(pd.Series([10, 11, 12]))
+    model.parameter(SHUFFLED, name="rain")
+    with pytest.raises(ValueError, match="has the labels of rain in another order"):
+        model.players(3, labels=MONTHS)
+
+
+@pytest.mark.parametrize("is_family", [True, False])
+def test_a_series_of_weights_goes_by_label(is_family):
+    model = sg.Model()
+    holders = [model.players(3, labels=MONTHS)] if is_family else map(model.player, MONTHS)
+    total = 0
+    for holder in holders:
+        x = holder.variable()
+        holder.minimize((x - 5) ** 2)
+        total += holder.sum(x) if is_family else x
+    model.subject_to(total <= 3)
+    by_position = sg.solve(model, weights=[1, 2, 3]).x
+    assert_allclose(sg.solve(model, weights=SHUFFLED).x, by_position, atol=1e-6)
+
+
+def test_residuals_give_the_multiplier_of_a_states_bounds():
+    model = sg.Model()
+    player, level = model.player(), model.state(ub=1, name="level")
+    x = player.variable()
+    model.define(level, level == 2 * x)
+    player.minimize((x - 5) ** 2)
+    rows = model.residuals(sg.solve(model))
+    assert rows.multiplier["the bounds of level"] == pytest.approx(4.5)

@@ -1,7 +1,8 @@
 """Adding checked entries to a Model's formulas."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
+from itertools import product
 from math import prod
 from typing import Any
 
@@ -33,7 +34,16 @@ from sparsegnep.games.formulas import (
 )
 from sparsegnep.games.game import Progress, silently
 from sparsegnep.games.inputs import as_bounds, as_floats, as_vector
-from sparsegnep.games.labels import Axes, Labels, as_axes, axes_of, matched
+from sparsegnep.games.labels import (
+    NO_AXES,
+    Axes,
+    Axis,
+    Labels,
+    as_axes,
+    axes_of,
+    matched,
+    pandas_axes,
+)
 from sparsegnep.games.symbolic.derivatives import Derivatives
 from sparsegnep.games.symbolic.readings import Readings
 from sparsegnep.games.symbolic.scope import Scope
@@ -111,6 +121,7 @@ class Draft:
         formulas = self.formulas
         if party.name in formulas.parties or any(party.name == p.name for p in formulas.items):
             raise ValueError(f"there is already a player named {party.name!r}")
+        self._require_order_of_data([party.labels], party.name)
         if party.family:
             self.extended().items.append(party)
         else:
@@ -118,18 +129,34 @@ class Draft:
         return party
 
     def axes(self, given: Any, shape: Shape, name: str) -> Axes:
-        """Checked labels. Data that has the same ones was written in its own order."""
+        """Checked labels."""
         axes = as_axes(given, shape, name)
-        for labels in filter(None, axes):
-            for item in self.formulas.parameters:
-                if any(
-                    own != labels and set(own) == set(labels) for own in filter(None, item.labels)
-                ):
-                    raise ValueError(
-                        f"{name} has the labels of {item.name} in another order; use that order, "
-                        f"or add {item.name} afterwards"
-                    )
+        self._require_order_of_data(axes, name)
         return axes
+
+    def _require_order_of_data(self, axes: Iterable[Labels], name: str) -> None:
+        """Formulas that already use that data did so in its own order."""
+        for labels, item in product(filter(None, axes), self.formulas.parameters):
+            if any(own and own != labels and set(own) == set(labels) for own in item.labels):
+                raise ValueError(
+                    f"{name} has the labels of {item.name} in another order; use that order, "
+                    f"or add {item.name} afterwards"
+                )
+
+    def matched(self, value: Any, holder: Party | None, own: Sequence[Axis], name: str) -> Any:
+        """Pandas data on a holder's members, followed by the `own` axes.
+
+        One of those without labels takes the order of an earlier axis with the data's labels.
+        """
+        members = axes_of(holder, (1, 1), NO_AXES)
+        own, taken = list(own), {label for _, known in (*members, *own) for label in known or ()}
+        given = pandas_axes(value)
+        given = given[len(given) > len(own) and bool(members) and not members[0][1] :]
+        for labels in filter(None, given):
+            fitting = [at for at, axis in enumerate(own) if axis == (len(labels), None)]
+            if fitting and taken.isdisjoint(labels):
+                own[fitting[0]] = len(labels), self.in_known_order(labels)
+        return matched(value, [*members, *own], name)
 
     def _known_labels(self) -> Iterator[Labels]:
         formulas = self.formulas
@@ -182,10 +209,9 @@ class Draft:
         """A variable with its limits checked, for the caller to add."""
         shape = as_shape(size)
         labels = self.axes(labels, shape, name)
-        axes = axes_of(party, shape, labels)
         lb, ub = self._bounds(lb, ub, shape, labels, party, name)
         if start is not None:
-            start = matched(start, axes, f"{name}: start")
+            start = self.matched(start, party, axes_of(None, shape, labels), f"{name}: start")
             start = self._limit(start, shape, party, f"{name}: start", infinite=False)
         return Variable(name, self.symbol(name, shape), lb, ub, start, labels=labels)
 
@@ -217,8 +243,9 @@ class Draft:
     def _bounds(
         self, lb: Any, ub: Any, shape: Shape, labels: Axes, party: Party | None, name: str
     ) -> tuple[Limit, Limit]:
-        axes = axes_of(party, shape, labels)
-        lb, ub = matched(lb, axes, f"{name}: lb"), matched(ub, axes, f"{name}: ub")
+        own = axes_of(None, shape, labels)
+        lb = self.matched(lb, party, own, f"{name}: lb")
+        ub = self.matched(ub, party, own, f"{name}: ub")
         lb = self._limit(-np.inf if lb is None else lb, shape, party, f"{name}: lb")
         ub = self._limit(np.inf if ub is None else ub, shape, party, f"{name}: ub")
         if is_symbolic(lb) or is_symbolic(ub):  # they are compared once they have values

@@ -14,6 +14,7 @@ from sparsegnep.storage.extras import import_extra
 
 Labels = tuple[Hashable, ...] | None
 Axes = tuple[Labels, Labels]  # of a matrix's rows, and of its columns
+Axis = tuple[int, Labels]  # a length, and labels
 NO_AXES: Axes = None, None
 
 
@@ -41,9 +42,7 @@ def entry_labels(shape: tuple[int, int], axes: Axes, entry: int) -> str:
     return f"[{', '.join(shown)}]"
 
 
-def axes_of(
-    holder: Members | None, shape: tuple[int, int], labels: Axes
-) -> list[tuple[int, Labels]]:
+def axes_of(holder: Members | None, shape: tuple[int, int], labels: Axes) -> list[Axis]:
     """The length and the labels of each axis that a value has for the user."""
     own = [axis for axis in zip(shape, labels, strict=True) if axis[0] > 1 or axis[1]]
     return (
@@ -151,13 +150,20 @@ def unstacked(series: Any, name: str) -> Any:
     return frame(series.to_numpy()[pairs].reshape(len(rows), -1), rows, columns)
 
 
-def matched(value: Any, axes: Sequence[tuple[int, Labels]], name: str) -> Any:
+def matched(value: Any, axes: Sequence[Axis], name: str) -> Any:
     """A Series or DataFrame as an array with these axes, each a length and its labels.
 
     Each of its own axes goes to the one with which it shares labels, or else to the next in turn.
     Without labels on both sides, or if the value is of another kind, it is returned as it is.
     """
     given = pandas_axes(value)
+    for labels, (length, wanted) in zip(given, axes, strict=False):
+        is_numbering = not labels and wanted and set(wanted) == set(range(length))
+        if is_numbering and wanted != tuple(range(length)):
+            raise ValueError(
+                f"{name} is indexed 0, 1, 2, ..., and the labels are those numbers in another "
+                "order; pass an array to go by position, or index it by the labels"
+            )
     if not (any(given) and any(labels for _, labels in axes)):
         return value
     if len(given) == 1 < len(axes) and is_long_table(value, axes[0][1]):

@@ -134,8 +134,8 @@ class Model:
             value: Numbers in its shape. A Series or DataFrame is matched by label.
         """
         item = _find(self._draft.formulas.parameters, parameter, "parameter")
-        axes = axes_of(item.family, item.symbol.shape, item.labels)
-        numbers = as_floats(matched(value, axes, item.name), "value")
+        own = axes_of(None, item.symbol.shape, item.labels)
+        numbers = as_floats(self._draft.matched(value, item.family, own, item.name), "value")
         shape = (*([item.family.count] if item.family else []), *item.symbol.shape)
         lengths = tuple(length for length in shape if length != 1)
         if len(lengths) > 1 and numbers.ndim:

@@ -256,8 +256,7 @@ class _Members(_Holder):
 
     def _entries(self, given: Any, size: float, name: str) -> Vector:
         if pandas_axes(given):
-            own = [(length, None) for length in given.shape[1:]]
-            given = matched(given, [(len(self), self._party.labels), *own], name)
+            given, _ = self._by_member(given, name)
         indices = as_integers(given, name)
         self._shape(indices, name)
         if (outside := (indices < 0) | (indices >= size)).any():

@@ -116,7 +116,10 @@ def residuals(draft: Draft, point: Any, count: int) -> Any:
     multipliers = np.full(len(columns), np.nan)
     if result is not None and iterate is not None:
         multipliers[: len(written)] = np.concatenate([np.empty(0), *result.multipliers])
-        multipliers[len(rows.lb) + derivatives.places] = result.bound_multipliers
+        of_bounds = len(rows.lb) + derivatives.places
+        # The bounds of states are rows, which follow the written ones.
+        of_bounds[scope.first_state :][: scope.n_states] = len(written) + np.arange(scope.n_states)
+        multipliers[of_bounds] = result.bound_multipliers
     errors = np.append(of_rows, of_variables)
     worst = np.argsort(-np.nan_to_num(errors, nan=np.inf), kind="stable")[:count]
     names = [

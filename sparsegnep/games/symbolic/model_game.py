@@ -13,7 +13,7 @@ from sparsegnep.games.addition import probes, require_same_count
 from sparsegnep.games.constraints import ConstraintRows
 from sparsegnep.games.game import Game, Steering
 from sparsegnep.games.inputs import as_vector, leave_room
-from sparsegnep.games.labels import matched
+from sparsegnep.games.labels import matched, pandas_axes
 from sparsegnep.games.symbolic.derivatives import Derivatives
 from sparsegnep.games.symbolic.mistakes import kink_advice, require_no_lost_symbol
 from sparsegnep.games.symbolic.names import located
@@ -206,12 +206,17 @@ class ModelGame(Game):
         return self._B(x, y)
 
     def _per_player(self, weights: Any) -> Any:
+        scope, (index, *_) = self._derivatives.scope, pandas_axes(weights) or [None]
+        parties, ordered = scope.formulas.parties, np.ones(len(scope.sizes))
+        if index and len(parties) == 1 and index[0] not in parties:
+            weights = dict.fromkeys(parties, weights)
+        elif index and (set(index) == set(parties) or any(p.labels for p in parties.values())):
+            weights = dict(weights)
         if not isinstance(weights, Mapping):
             return weights
-        scope, ordered = self._derivatives.scope, np.ones(len(self._derivatives.scope.sizes))
         for name, given in weights.items():
-            if (party := scope.formulas.parties.get(name)) is None:
-                raise unknown_name(str(name), list(scope.formulas.parties), "player")
+            if (party := parties.get(name)) is None:
+                raise unknown_name(str(name), list(parties), "player")
             label = f"the weights of {name}"
             given = matched(given, [(party.count, party.labels)], label)
             ordered[scope.players(party)] = as_vector(given, party.count, label)

@@ -22,6 +22,7 @@ from sparsegnep.solver.point import Point, functions_at
 ROUNDS = 12  # each halves the error's logarithm
 FAR_OFF = 30  # a typical factor that the steps would be slow to make up for
 SETTLED = 1.5  # and one that they will not notice
+GAIN = 0.9  # of that logarithm: the most that a round may leave, if it is to count
 WIDEST = 0.5  # of its box: the most that a variable is moved in
 
 
@@ -131,12 +132,13 @@ class _Balancing:
     def settled(self, point: Point, amounts: Vector, moving: Vector, enough: float) -> Vector:
         """The amounts after rounds of halfway moves, unless they are near `enough` at once.
 
-        In a flat tail each round would ask for more, so the amounts that ask least are kept.
+        A flat tail or a weak coupling asks for as much again in each round, so the rounds end
+        once the amounts do not ask for clearly less.
         """
         best, least = amounts, np.inf
         for _ in range(ROUNDS):
             wanted = np.where(moving, self.wanted(point, amounts), amounts)
-            if (distance := _distance(self._problem, wanted / amounts, moving)) > least:
+            if (distance := _distance(self._problem, wanted / amounts, moving)) > least**GAIN:
                 break
             best, least, amounts = amounts, distance, np.sqrt(amounts * wanted)
             if distance < enough or not (point := self.at(amounts)).is_finite:
