@@ -29,8 +29,10 @@ def expected_products(matrix: NewtonMatrix, structure: Structure) -> float:
         return MANY_PRODUCTS if needs_cycles else FEW_PRODUCTS
     if matrix.is_mostly_linear() and not matrix.shape[2]:
         return np.inf
-    # It is rows that become active which make M ill-conditioned.
-    return MANY_PRODUCTS if structure.coupling_rows.size else FEW_PRODUCTS
+    if not structure.coupling_rows.size:  # it is active rows that make M ill-conditioned
+        return FEW_PRODUCTS
+    # A step takes at most one product for each unknown of M, and early steps take next to none.
+    return float(np.clip(structure.n_coupling / 2, FEW_PRODUCTS, MANY_PRODUCTS))
 
 
 def _product(
