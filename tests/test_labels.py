@@ -219,3 +219,18 @@ def test_residuals_give_the_multiplier_of_a_states_bounds():
     player.minimize((x - 5) ** 2)
     rows = model.residuals(sg.solve(model))
     assert rows.multiplier["the bounds of level"] == pytest.approx(4.5)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [pd.date_range("2026-01-01 01:00", periods=3, freq="h"), list("xyz"), list("xxy"), [7, 8, 9]],
+)
+def test_a_model_without_labels_takes_a_new_index_by_position(index):
+    model = sg.Model()
+    player = model.player()
+    wish = model.parameter(pd.Series(0.0, pd.date_range("2026-01-01", periods=3, freq="h")))
+    extra = model.parameter(pd.Series([10, 20, 30], list("aab")))
+    x = player.variable(3, lb=pd.Series([0, 25, 0], list("ccd")))
+    player.minimize(ca.sumsqr(x - wish - extra))
+    model.set(wish, pd.Series([1, 2, 3], index))
+    assert_allclose(sg.solve(model).x, [11, 25, 33], atol=1e-6)

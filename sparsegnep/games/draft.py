@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
-from itertools import product
+from itertools import chain, product
 from math import prod
 from typing import Any
 
@@ -27,6 +27,7 @@ from sparsegnep.games.formulas import (
     Formulas,
     Limit,
     ModelConstraint,
+    Parameter,
     Party,
     Relation,
     Take,
@@ -158,19 +159,25 @@ class Draft:
                 own[fitting[0]] = len(labels), self.in_known_order(labels)
         return matched(value, [*members, *own], name)
 
-    def _known_labels(self) -> Iterator[Labels]:
+    def _declared_labels(self) -> Iterator[Labels]:
+        """Those that were given as labels, and not as the index of some data."""
         formulas = self.formulas
         holders = [*formulas.parties.values(), *formulas.items]
         owned = [variable for party in holders for variable in party.variables]
-        for item in (
-            *owned,
-            *formulas.states,
-            *formulas.prices,
-            *formulas.aggregates,
-            *formulas.parameters,
-        ):
-            yield from item.labels  # type: ignore[attr-defined]
+        for item in (*owned, *formulas.states, *formulas.prices):
+            yield from item.labels
+        for aggregate in formulas.aggregates:
+            yield from aggregate.labels
         yield from (party.labels for party in holders)
+
+    def new_values(self, item: Parameter, value: Any) -> Any:
+        """Pandas data for a parameter. An index that no `labels` name may be replaced."""
+        own = axes_of(None, item.symbol.shape, item.labels)
+        for at, (length, labels) in enumerate(own):
+            is_replaced = labels and length in np.shape(value) and pandas_axes(value)
+            if is_replaced and labels not in self._declared_labels():
+                own[at] = length, None
+        return self.matched(value, item.family, own, item.name)
 
     def in_known_order(self, labels: Labels) -> Labels:
         """For the labels of some data: the model's first axis with the same ones, if it has any.
@@ -179,11 +186,14 @@ class Draft:
         """
         if not labels:
             return None
-        wanted = set(labels)
-        alike = [known for known in self._known_labels() if known and len(known) == len(labels)]
-        best = max(alike, key=lambda known: len(wanted.intersection(known)), default=labels)
+        wanted, of_data = set(labels), (own for p in self.formulas.parameters for own in p.labels)
+        known = chain(self._declared_labels(), of_data)
+        alike = [own for own in known if own and len(own) == len(labels)]
+        best = max(alike, key=lambda own: len(wanted.intersection(own)), default=())
         overlap, is_text = len(wanted.intersection(best)), isinstance(labels[0], str)
-        return best if overlap == len(labels) or (is_text and 2 * overlap > len(labels)) else labels
+        if overlap == len(labels) or (is_text and 2 * overlap > len(labels)):
+            return best
+        return labels if len(wanted) == len(labels) else None  # an index with repeats names nothing
 
     def take(
         self, family: Party, name: str, source: Expression, where: Vector, shape: Shape

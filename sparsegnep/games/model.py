@@ -25,7 +25,7 @@ from sparsegnep.games.formulas import (
 )
 from sparsegnep.games.game import Game, Progress, silently
 from sparsegnep.games.inputs import as_count, as_flag, as_floats, as_vector
-from sparsegnep.games.labels import as_labels, axes_of, matched, pandas_axes
+from sparsegnep.games.labels import as_labels, matched, pandas_axes
 from sparsegnep.games.model_players import Family, Player
 from sparsegnep.games.parameters import ParameterEntries
 from sparsegnep.games.symbolic.model_game import ModelGame
@@ -134,8 +134,7 @@ class Model:
             value: Numbers in its shape. A Series or DataFrame is matched by label.
         """
         item = _find(self._draft.formulas.parameters, parameter, "parameter")
-        own = axes_of(None, item.symbol.shape, item.labels)
-        numbers = as_floats(self._draft.matched(value, item.family, own, item.name), "value")
+        numbers = as_floats(self._draft.new_values(item, value), "value")
         shape = (*([item.family.count] if item.family else []), *item.symbol.shape)
         lengths = tuple(length for length in shape if length != 1)
         if len(lengths) > 1 and numbers.ndim:
