@@ -1,8 +1,6 @@
 """Adding checked entries to a Model's formulas."""
 
-from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
-from itertools import chain, product
 from math import prod
 from typing import Any
 
@@ -27,7 +25,6 @@ from sparsegnep.games.formulas import (
     Formulas,
     Limit,
     ModelConstraint,
-    Parameter,
     Party,
     Relation,
     Take,
@@ -35,16 +32,8 @@ from sparsegnep.games.formulas import (
 )
 from sparsegnep.games.game import Progress, silently
 from sparsegnep.games.inputs import as_bounds, as_floats, as_vector
-from sparsegnep.games.labels import (
-    NO_AXES,
-    Axes,
-    Axis,
-    Labels,
-    as_axes,
-    axes_of,
-    matched,
-    pandas_axes,
-)
+from sparsegnep.games.label_orders import LabelOrders
+from sparsegnep.games.labels import Axes, as_axes, axes_of
 from sparsegnep.games.symbolic.derivatives import Derivatives
 from sparsegnep.games.symbolic.readings import Readings
 from sparsegnep.games.symbolic.scope import Scope
@@ -55,6 +44,7 @@ class Draft:
 
     def __init__(self, formulas: Formulas) -> None:
         self.formulas = formulas
+        self.orders = LabelOrders(formulas)
         self.derivatives: Derivatives | None = None
         self._has_fixed_masks = True
         self._matrices: dict[str, list[Expression]] = {}  # by name
@@ -122,7 +112,7 @@ class Draft:
         formulas = self.formulas
         if party.name in formulas.parties or any(party.name == p.name for p in formulas.items):
             raise ValueError(f"there is already a player named {party.name!r}")
-        self._require_order_of_data([party.labels], party.name)
+        self.orders.require_order_of_data([party.labels], party.name)
         if party.family:
             self.extended().items.append(party)
         else:
@@ -132,68 +122,8 @@ class Draft:
     def axes(self, given: Any, shape: Shape, name: str) -> Axes:
         """Checked labels."""
         axes = as_axes(given, shape, name)
-        self._require_order_of_data(axes, name)
+        self.orders.require_order_of_data(axes, name)
         return axes
-
-    def _require_order_of_data(self, axes: Iterable[Labels], name: str) -> None:
-        """Formulas that already use that data did so in its own order."""
-        for labels, item in product(filter(None, axes), self.formulas.parameters):
-            if any(own and own != labels and set(own) == set(labels) for own in item.labels):
-                raise ValueError(
-                    f"{name} has the labels of {item.name} in another order; use that order, "
-                    f"or add {item.name} afterwards"
-                )
-
-    def matched(self, value: Any, holder: Party | None, own: Sequence[Axis], name: str) -> Any:
-        """Pandas data on a holder's members, followed by the `own` axes.
-
-        One of those without labels takes the order of an earlier axis with the data's labels.
-        """
-        members = axes_of(holder, (1, 1), NO_AXES)
-        own, taken = list(own), {label for _, known in (*members, *own) for label in known or ()}
-        given = pandas_axes(value)
-        given = given[len(given) > len(own) and bool(members) and not members[0][1] :]
-        for labels in filter(None, given):
-            fitting = [at for at, axis in enumerate(own) if axis == (len(labels), None)]
-            if fitting and taken.isdisjoint(labels):
-                own[fitting[0]] = len(labels), self.in_known_order(labels)
-        return matched(value, [*members, *own], name)
-
-    def _declared_labels(self) -> Iterator[Labels]:
-        """Those that were given as labels, and not as the index of some data."""
-        formulas = self.formulas
-        holders = [*formulas.parties.values(), *formulas.items]
-        owned = [variable for party in holders for variable in party.variables]
-        for item in (*owned, *formulas.states, *formulas.prices):
-            yield from item.labels
-        for aggregate in formulas.aggregates:
-            yield from aggregate.labels
-        yield from (party.labels for party in holders)
-
-    def new_values(self, item: Parameter, value: Any) -> Any:
-        """Pandas data for a parameter. An index that no `labels` name may be replaced."""
-        own = axes_of(None, item.symbol.shape, item.labels)
-        for at, (length, labels) in enumerate(own):
-            is_replaced = labels and length in np.shape(value) and pandas_axes(value)
-            if is_replaced and labels not in self._declared_labels():
-                own[at] = length, None
-        return self.matched(value, item.family, own, item.name)
-
-    def in_known_order(self, labels: Labels) -> Labels:
-        """For the labels of some data: the model's first axis with the same ones, if it has any.
-
-        Failing that, one of their length that has most of them, so that a misspelling is named.
-        """
-        if not labels:
-            return None
-        wanted, of_data = set(labels), (own for p in self.formulas.parameters for own in p.labels)
-        known = chain(self._declared_labels(), of_data)
-        alike = [own for own in known if own and len(own) == len(labels)]
-        best = max(alike, key=lambda own: len(wanted.intersection(own)), default=())
-        overlap, is_text = len(wanted.intersection(best)), isinstance(labels[0], str)
-        if overlap == len(labels) or (is_text and 2 * overlap > len(labels)):
-            return best
-        return labels if len(wanted) == len(labels) else None  # an index with repeats names nothing
 
     def take(
         self, family: Party, name: str, source: Expression, where: Vector, shape: Shape
@@ -221,7 +151,9 @@ class Draft:
         labels = self.axes(labels, shape, name)
         lb, ub = self._bounds(lb, ub, shape, labels, party, name)
         if start is not None:
-            start = self.matched(start, party, axes_of(None, shape, labels), f"{name}: start")
+            start = self.orders.matched(
+                start, party, axes_of(None, shape, labels), f"{name}: start"
+            )
             start = self._limit(start, shape, party, f"{name}: start", infinite=False)
         return Variable(name, self.symbol(name, shape), lb, ub, start, labels=labels)
 
@@ -254,8 +186,8 @@ class Draft:
         self, lb: Any, ub: Any, shape: Shape, labels: Axes, party: Party | None, name: str
     ) -> tuple[Limit, Limit]:
         own = axes_of(None, shape, labels)
-        lb = self.matched(lb, party, own, f"{name}: lb")
-        ub = self.matched(ub, party, own, f"{name}: ub")
+        lb = self.orders.matched(lb, party, own, f"{name}: lb")
+        ub = self.orders.matched(ub, party, own, f"{name}: ub")
         lb = self._limit(-np.inf if lb is None else lb, shape, party, f"{name}: lb")
         ub = self._limit(np.inf if ub is None else ub, shape, party, f"{name}: ub")
         if is_symbolic(lb) or is_symbolic(ub):  # they are compared once they have values

@@ -115,7 +115,7 @@ class Model:
         """
         formulas = self._draft.changed()
         label = name or f"parameter{len(formulas.parameters)}"
-        own = [self._draft.in_known_order(labels) for labels in pandas_axes(value)]
+        own = [self._draft.orders.in_known_order(labels) for labels in pandas_axes(value)]
         axes = list(zip(value.shape, own, strict=True)) if own else []
         numbers = as_floats(matched(value, axes, label), label)
         is_matrix = numbers.ndim == 2 and 1 not in numbers.shape
@@ -134,7 +134,7 @@ class Model:
             value: Numbers in its shape. A Series or DataFrame is matched by label.
         """
         item = _find(self._draft.formulas.parameters, parameter, "parameter")
-        numbers = as_floats(self._draft.new_values(item, value), "value")
+        numbers = as_floats(self._draft.orders.new_values(item, value), "value")
         shape = (*([item.family.count] if item.family else []), *item.symbol.shape)
         lengths = tuple(length for length in shape if length != 1)
         if len(lengths) > 1 and numbers.ndim:

@@ -241,7 +241,7 @@ class _Members(_Holder):
             is_turned = members.isdisjoint(given[0] or ()) and not members.isdisjoint(
                 given[1] or ()
             )
-            columns = self._draft.in_known_order(given[not is_turned])
+            columns = self._draft.orders.in_known_order(given[not is_turned])
             axes.append((len(columns) if columns else values.shape[not is_turned], columns))
         return matched(values, axes, name), columns
 

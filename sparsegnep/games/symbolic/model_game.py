@@ -206,14 +206,16 @@ class ModelGame(Game):
         return self._B(x, y)
 
     def _per_player(self, weights: Any) -> Any:
-        scope, (index, *_) = self._derivatives.scope, pandas_axes(weights) or [None]
-        parties, ordered = scope.formulas.parties, np.ones(len(scope.sizes))
-        if index and len(parties) == 1 and index[0] not in parties:
-            weights = dict.fromkeys(parties, weights)
-        elif index and (set(index) == set(parties) or any(p.labels for p in parties.values())):
-            weights = dict(weights)
+        scope = self._derivatives.scope
+        parties = scope.formulas.parties
+        if index := next(iter(pandas_axes(weights)), None):
+            if len(parties) == 1 and index[0] not in parties:  # it lists that family's members
+                weights = dict.fromkeys(parties, weights)
+            elif set(index) == set(parties) or any(party.labels for party in parties.values()):
+                weights = dict(weights)
         if not isinstance(weights, Mapping):
             return weights
+        ordered = np.ones(len(scope.sizes))
         for name, given in weights.items():
             if (party := parties.get(name)) is None:
                 raise unknown_name(str(name), list(parties), "player")

@@ -20,9 +20,9 @@ from sparsegnep.problem.problem import Problem
 from sparsegnep.solver.point import Point, functions_at
 
 ROUNDS = 12  # each halves the error's logarithm
+GAIN = 0.9  # of that logarithm: the most that a round may leave, if it is to count
 FAR_OFF = 30  # a typical factor that the steps would be slow to make up for
 SETTLED = 1.5  # and one that they will not notice
-GAIN = 0.9  # of that logarithm: the most that a round may leave, if it is to count
 WIDEST = 0.5  # of its box: the most that a variable is moved in
 
 
