@@ -74,8 +74,7 @@ def test_the_last_slices_of_a_cake_are_not_rounded_onto_a_pole(discount, periods
     slices = eater.variable(periods, lb=0)
     eater.maximize(ca.dot(weights, ca.log(slices)))
     model.subject_to(ca.sum1(slices) <= 5)
-    # The last slices are 1e-14, of which the cake's own last digit is a tenth.
-    assert_solved_at(model, 5 * weights / weights.sum(), rtol=1e-5, atol=1e-3 * np.spacing(5.0))
+    assert_solved_at(model, 5 * weights / weights.sum(), rtol=1e-5)
 
 
 @pytest.mark.parametrize("subsistence", [0, 1])

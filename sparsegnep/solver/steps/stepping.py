@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsegnep.annotations import LEAST, MANY_ROUNDINGS, TINY, Vector
+from sparsegnep.annotations import LEAST, MANY_ROUNDINGS, ROUNDING, TINY, Vector
 from sparsegnep.linalg.libraries import Singular
 from sparsegnep.solver.point import Blocks, Direction, Point
 from sparsegnep.solver.potential import Metric
@@ -132,6 +132,8 @@ class _Stepper:
     @property
     def _lag(self) -> float:
         """By what share the other rows of H add to the norm of λ ∘ w."""
+        if self._watch.current <= ROUNDING:  # no step mends that, so μ must not wait for it
+            return 0.0
         pairs = self._problem.across_pairs.norm(self._point.H.pairs / self._scaling.pair)
         return self._norm / max(pairs, TINY) - 1
 
