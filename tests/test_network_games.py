@@ -3,8 +3,9 @@
 import subprocess
 import sys
 
+import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from processes import environment
 
 import sparsegnep as sg
@@ -31,6 +32,21 @@ def test_the_answer_is_that_of_another_solver(name, size, seed):
     result = sg.solve(gallery.network_game(name, size, seed=seed))
     assert_right(name, drawn(name, size, seed), result)
     assert size < 2000 or len(result.x) == pytest.approx(size, rel=0.1)
+
+
+@pytest.mark.parametrize("name", ["grid_storage", "multipath"])
+def test_a_warm_start_stays_on_the_active_set_while_fewer_pairs_change_sides(name):
+    model, rng = gallery.network_game(name, 5000), np.random.default_rng(0)
+    before = sg.solve(model)
+    for parameter in model._draft.formulas.parameters:
+        values = model.value(before, parameter.symbol)
+        if len(np.unique(values)) > 2:  # signs and masks stay
+            model.set(parameter.symbol, values * rng.uniform(0.99, 1.01, values.shape))
+    warm, cold = sg.solve(model, x0=before), sg.solve(model, tol=1e-12)
+    assert warm.success
+    assert cold.success
+    assert {record.kind for record in warm.history[1:]} <= {"active set", "polish"}
+    assert_allclose(warm.costs, cold.costs, atol=1e-6 * np.abs(cold.costs).max())
 
 
 @pytest.mark.parametrize("name", gallery.NETWORK_GAMES)

@@ -37,7 +37,7 @@ from sparsegnep.solver.rule import Task
 from sparsegnep.solver.start.points import centred_start, earlier_point, paper_start
 from sparsegnep.solver.state import Recovery, State, Watch
 
-REVISION = 9  # raise it whenever the insides change; no migration is needed for that
+REVISION = 10  # raise it whenever the insides change; no migration is needed for that
 Header = dict[str, Any]
 Arrays = dict[str, Vector]
 _ARCS = ("kept", "surcharge", "tail_row", "head_row", "demand", "limits", "penalty")

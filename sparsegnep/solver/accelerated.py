@@ -26,8 +26,9 @@ UNCONVERGED = 1e-3  # a residual of the judge's that shows a small merit to mean
 CROWD = 10_000  # variables up to which the judge is cheap, and is asked as soon as it may agree
 SHARP = 10  # times the tolerance: a doubt about x that is worth no further step
 EXTRA_STEPS = 12  # past the tolerance, where polishing fails and steps are cheap
-# Where active-set steps fail, μ is the first of these shares of the merit to allow so long a step.
-WARM_CENTRES, LEAST_CENTRE, LONG_STEP = (1e-3, 0.03, 1.0, 30.0), 1e-8, 0.8
+# Where active-set steps fail, μ is the least of these shares of the warm start's merit that allows
+# so long a step. Their own merit may be small with many pairs on the wrong side.
+WARM_CENTRES, LEAST_CENTRE, LONG_STEP = (0.03, 1.0, 30.0), 1e-8, 0.8
 
 
 def _breaks_rows(state: State, tol: float) -> bool:
@@ -38,10 +39,11 @@ def _breaks_rows(state: State, tol: float) -> bool:
 
 
 def _recentred(state: State, share: float) -> State:
-    """A warm start for steps along the central path."""
+    """A warm start for steps along the central path, from the best point so far."""
     assert state.scaling is not None
-    mu = float(np.clip(share * state.watch.current, LEAST_CENTRE, 1))
-    warm = watched_from(recentred(state.point, state.scaling, mu), state.scaling, Watch())
+    assert state.best is not None
+    mu = float(np.clip(share * state.watch.first, LEAST_CENTRE, 1))
+    warm = watched_from(recentred(state.best, state.scaling, mu), state.scaling, Watch())
     return replace(warm, history=state.history)
 
 
@@ -67,7 +69,7 @@ class AcceleratedRule(Rule):
         state = watched_from(point, scaling, Watch())
         if point.is_finite and self.has_converged(state):
             return state
-        warm = _recentred(state, WARM_CENTRES[1])
+        warm = _recentred(state, WARM_CENTRES[0])
         return warm if warm.point.is_finite else watched_from(cold, scaling, Watch())
 
     def has_converged(self, state: State) -> bool:

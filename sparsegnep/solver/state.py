@@ -35,6 +35,7 @@ class Watch:
     idle: float = 0  # steps since then, as the watchdog counts them
     safe: bool = False  # whether Algorithm 1's steps are being taken
     on_active_set: bool = False  # whether a warm start still takes steps on its active set
+    fewest_turned: float = inf  # the fewest pairs that changed sides in one of those
     misled: bool = False  # whether the judge finds far larger residuals than the merit
     damping: float = 0.0  # the weight of the proximal term
     judge_below: float = inf  # the residual at which the judge's last refusal may be lifted

@@ -6,6 +6,7 @@ root of the gap, until such a step restores the digits. A pair that overshoots c
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -33,35 +34,42 @@ SHARE, LEAST_LEVEL = 0.03, 1e-10
 ROUNDING_LEVEL = 1e-12  # of the regularisation that refinement removes
 AIM = {True: 1e-8, False: 1e-3}  # the relative residual, by whether the solve is direct
 STEPS = 3  # in a row; if the active set is not known by then, it is far off
-GAIN, FAR_BETTER = 0.5, 0.1  # of the best merit: what a warm step may leave, and a shortcut
+GAIN, FAR_BETTER = 0.5, 0.1  # of the best so far: what a warm step may leave, and a shortcut
 
 
-def active_set_steps(state: State, linear: LinearSolver, margin: float) -> Iterator[Move]:
-    """One step, and in a small game a few more, which may make up for one that overshoots.
-
-    At first, the pairs whose λ outweighs their w by the `margin` count as active.
-    """
-    for _ in range(STEPS if state.point.problem.whole_n <= CHEAP else 1):
-        if (move := _step(state, linear, margin)) is None:
-            return
-        yield move
-        state, margin = move.state, 1.0
+def _active_pairs(state: State, margin: float = 1.0) -> Vector:
+    """Marks the pairs whose λ outweighs their w by the `margin`."""
+    assert state.scaling is not None
+    return np.asarray(state.scaling.pressure(state.point) > margin * state.point.slack)
 
 
 def warm_step(state: State, linear: LinearSolver) -> Move | None:
-    """The first of those steps from near a solution, if it or a later one gains."""
-    first = None
-    for move in active_set_steps(state, linear, 1.0):
-        first = first or move
-        if move.state.watch.current < GAIN * state.watch.best:
-            return first
-    return None
+    """One step from near a solution, if it gains in the merit or in the pairs that change sides.
+
+    The merit alone would mislead: a few pairs that overshoot raise it, even on the right way.
+    """
+    is_active = _active_pairs(state)
+    if (move := _step(state, linear, is_active)) is None:
+        return None
+    turned = state.point.problem.across_pairs.count(is_active != _active_pairs(move.state))
+    before, after = state.watch, move.state.watch
+    if not (after.current < GAIN * before.best or turned < GAIN * before.fewest_turned):
+        return None
+    after = replace(after, idle=0, fewest_turned=min(turned, before.fewest_turned))
+    return replace(move, state=replace(move.state, watch=after))
 
 
 def polishes(state: State, linear: LinearSolver) -> Iterator[Move]:
-    """Moves from the end of the central path to where each of those steps leads."""
-    for move in active_set_steps(state, linear, SURELY):
+    """Moves from the end of the central path to where a step leads.
+
+    In a small game a few more follow, which may make up for one that overshoots.
+    """
+    margin = SURELY
+    for _ in range(STEPS if state.point.problem.whole_n <= CHEAP else 1):
+        if (move := _step(state, linear, _active_pairs(state, margin))) is None:
+            return
         yield Move(move.state, Kind.POLISH, sigma=0.0)
+        state, margin = move.state, 1
 
 
 def shortcut(state: State, linear: LinearSolver, resources: Resources) -> Move | None:
@@ -92,11 +100,10 @@ def leaves_a_bound(before: State, after: State) -> bool:
     return found.problem.across.any(found.on_bound & lifted)
 
 
-def _step(state: State, linear: LinearSolver, margin: float) -> Move | None:
+def _step(state: State, linear: LinearSolver, is_active: Vector) -> Move | None:
     point, scaling, H = state.point, state.scaling, state.point.H
     assert scaling is not None
     problem, current = point.problem, state.watch.current
-    is_active = scaling.pressure(point) > margin * point.slack
     ratio = scaling.pair * np.where(is_active, FIRM, 1 / FIRM)
     system = NewtonSystem(point, linear, ratio)
     rounding = Diagonals(point, scaling, system.matrix).regularization(
