@@ -1,14 +1,11 @@
 """What each player gains by its best response to a point, and the report of that."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from sparsegnep.analysis.deviations import (
-    ModelDeviation,
-    exact_deviation,
-    model_deviation,
-)
+from sparsegnep.analysis.deviations import ModelDeviation, exact_deviation, model_deviation
 from sparsegnep.annotations import Vector
 from sparsegnep.certify.minimality import (
     Deviation,
@@ -23,6 +20,7 @@ from sparsegnep.certify.minimality import (
 from sparsegnep.certify.optimality import Assessment, assess
 from sparsegnep.certify.scales import FLOOR
 from sparsegnep.kkt.inertia import Restraints
+from sparsegnep.problem.own_hessian import OwnHessian
 from sparsegnep.problem.ownership import SHARED
 from sparsegnep.problem.players import NOBODY
 from sparsegnep.problem.problem import Problem
@@ -96,15 +94,18 @@ class Responses:
         self._joint = (players.price_takers | variational) & self._shares
         self._across = problem.across
         self._shift = np.zeros(problem.n)  # the diagonal that makes the players convex here
-        self._hessian = None
         self._unconfirmed = np.zeros(len(players), dtype=bool)  # whose gain no feasible move shows
         if not problem.convex:
-            self._hessian = own_hessian(found, found.x, np.zeros(problem.n_rows))
             y = problem.aggregates.values(found.x)
             is_equality = np.arange(problem.n_rows) >= problem.rows.n_inequalities
             equalities = problem.rows.derivatives(found.x, y).own[is_equality & ~problem.followed]
             restraints = Restraints(self._shift, equalities, np.zeros(equalities.shape[0]))
             self._shift = inertia(found, self._hessian, task.resources).correction(restraints)
+
+    @cached_property
+    def _hessian(self) -> OwnHessian:
+        """That of the costs alone, which a point that multipliers prove may never need."""
+        return own_hessian(self._found, self._found.x, np.zeros(self._task.problem.n_rows))
 
     def _pooled(self, values: Vector) -> Vector:
         return np.where(self._joint, self._across.sum(values[self._joint]), values)
@@ -120,7 +121,6 @@ class Responses:
     def _solve_model(self, is_joint: Vector | None) -> tuple[Assessment, Vector]:
         """The responses as the judge finds them, and the gains that they show."""
         found = self._found
-        self._hessian = self._hessian or own_hessian(found, found.x, np.zeros(len(found.v)))
         model = model_deviation(found, self._hessian, self._shift, is_joint)
 
         def suffices(state: State) -> bool:
@@ -221,8 +221,7 @@ class Responses:
         """Who gains most. Only a feasible move beyond the last digits of x refutes."""
         problem, found, relative = self._task.problem, self._found, self._relative(gains)
         digits = self._tol * np.abs(found.x)
-        hessian = self._hessian or own_hessian(found, found.x, np.zeros(len(found.v)))
-        is_slight = gains <= problem.players.each(np.add, digits * hessian.magnitude(digits))
+        is_slight = gains <= problem.players.each(np.add, digits * self._hessian.magnitude(digits))
         is_open = (self._unconfirmed | is_slight) & ~self._joint
         refutes = bool(better) or not self._across.all(is_open | (relative <= self._tol))
         relative = np.where(is_open & refutes, 0.0, relative)

@@ -8,9 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsegnep.analysis.deviations import (
-    frozen_game,
-)
+from sparsegnep.analysis.deviations import frozen_game
 from sparsegnep.analysis.responses import Responses, Verification, infeasibility, proves, refusal
 from sparsegnep.annotations import Vector
 from sparsegnep.certify.optimality import Assessment, assess
