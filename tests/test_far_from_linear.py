@@ -119,3 +119,16 @@ def test_fair_rates_in_units_of_their_own():
     for rate in rates[1:]:
         model.subject_to(rates[0] + rate <= 2)
     assert_solved_at(model, units * [0.5, 1.5, 1.5, 1.5])
+
+
+@pytest.mark.parametrize("miss", [0, 2e-16, -2e-16, 1e-9])
+def test_terms_that_cancel_one_unit_inside_a_bound_show_no_magnitude(miss):
+    model = sg.Model()
+    players = [model.player() for _ in range(4)]
+    x = ca.vertcat(*(player.variable(lb=0) for player in players))
+    wishes = np.array([1.2 + miss, 1.2 + miss, 3, 3])  # at x = 1, the first two gain nothing
+    for player, own, wish in zip(players, x.elements(), wishes, strict=True):
+        player.minimize((own - wish) ** 2 + 0.05 * ca.sum1(x) ** 2 + ca.fmax(own - 9, 0) ** 4)
+    result = sg.solve(model)
+    assert result.success
+    assert_allclose(result.x, wishes - 0.05 * wishes.sum() / 1.2, atol=1e-6)

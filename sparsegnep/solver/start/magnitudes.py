@@ -120,6 +120,9 @@ def variable_magnitudes(
     lb, ub = point.problem.bounds.lb, point.problem.bounds.ub
     stiffness = own_curvature(matrix.S, matrix.U, matrix.B)
     wanted = np.where(stiffness > 0, np.abs(point.gradient) / stiffness, np.inf)  # to its minimum
+    # No force grows a thousand e-folds between the bound and the point, so there terms cancel.
+    inside = np.abs(point.x - base)
+    wanted = np.where(RATIO * wanted < inside, inside, wanted)
     room, needed = _room_and_need(point, matrix, base, move, units)
     # A variable without cost does not leave its only bound, however much room rows give it.
     falls = (point.gradient > 0) | ((point.gradient == 0) & np.isinf(ub))
@@ -130,7 +133,7 @@ def variable_magnitudes(
     # A stiff variable that its own cost holds inside the bounds stays smaller than its block.
     size[held] = np.clip(3 * wanted[held], size[held] / RATIO, size[held])
     # Slopes that were read inside a bound, and point back to it, speak only for that stretch.
-    stretch = np.where(point.x != base, np.abs(point.x - base), ub - lb)
+    stretch = np.where(inside > 0, inside, ub - lb)
     size = _without_noise(point, base, np.where(size > 0, size, np.minimum(room, stretch)), units)
     if point.problem.across.any(np.isnan(size)):  # they may follow the others' totals
         totals = point.problem.across.total(magnitudes(matrix.B) @ np.nan_to_num(size))
@@ -139,7 +142,7 @@ def variable_magnitudes(
     if matrix.S.nnz > len(size):  # neighbours move a variable whose own gradient is zero
         diagonal = np.abs(matrix.S.diagonal())
         dragged = magnitudes(matrix.S) @ size / np.where(diagonal > 0, diagonal, np.inf)
-        size = np.clip(SHARE * dragged, size, RATIO * size)
+        size = np.clip(SHARE * dragged, size, np.maximum(RATIO * size, units.largest(size)))
     if states := point.problem.states:  # and so do those who steer the same state
         felt = np.zeros(len(size))
         felt[states.parts] = (
