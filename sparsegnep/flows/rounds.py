@@ -22,6 +22,7 @@ from sparsegnep.flows.restriction import Restriction, restricted
 from sparsegnep.flows.schedule import Round
 from sparsegnep.flows.selection import Earlier, Selection, select
 from sparsegnep.flows.whole_state import whole_state
+from sparsegnep.problem.problem import Problem
 from sparsegnep.problem.transforms.elastic import Elasticity
 from sparsegnep.solver.accelerated import WORTH_JUDGING, AcceleratedRule, outlying
 from sparsegnep.solver.history import begin
@@ -34,7 +35,7 @@ SHARPER = 0.03  # of the tolerance: the last steps are cheap, and x gains digits
 # Arcs that are left out no longer hold the tolls, so under limits a set must shrink this far.
 WORTH_DROPPING = 0.75
 # Under limits, rounds take twice the whole game's steps, and each is ordered anew. So a first set
-# with more than this share of the variables saves nothing.
+# with more than this share of the unknowns saves nothing.
 WORTH_ROUNDS = 1 / 3
 TOLLS_SETTLED = 1e-3  # the gap from which a negative cost is taken to stay so
 ROUND_STEPS = 3  # that a working set typically lasts, and in which its ordering must pay
@@ -131,7 +132,7 @@ class _Rounds:
             state = whole_state(prices, self._task.settings.options)
         else:
             state = self._opening(prices, penalties, Round(gap, prices.paid, gap), missed)
-            is_crowded = state.point.problem.whole_n > WORTH_ROUNDS * self._task.problem.whole_n
+            is_crowded = _size(state.point.problem) > WORTH_ROUNDS * _size(self._task.problem)
             if is_crowded and self._flows.limits.exist:
                 return False
             state = begin(state, self._rule)
@@ -246,6 +247,11 @@ class _Rounds:
         outgrown = last and has_grown and last.choice.is_direct
         self._rule.renew_linear_solver(problem, None if outgrown else last)
         return Opening(problem, selection, prices).state(earlier, missed, penalties.wasted)
+
+
+def _size(problem: Problem) -> int:
+    """The unknowns of its Newton system."""
+    return problem.whole_unknowns + problem.aggregates.size
 
 
 def _is_limited(state: State) -> bool:

@@ -26,8 +26,7 @@ UNCONVERGED = 1e-3  # a residual of the judge's that shows a small merit to mean
 CROWD = 10_000  # variables up to which the judge is cheap, and is asked as soon as it may agree
 SHARP = 10  # times the tolerance: a doubt about x that is worth no further step
 EXTRA_STEPS = 12  # past the tolerance, where polishing fails and steps are cheap
-# Where active-set steps fail, μ is the least of these shares of the warm start's merit that allows
-# so long a step. Their own merit may be small with many pairs on the wrong side.
+# Where active-set steps fail, μ is the least of these shares of a merit that allows so long a step.
 WARM_CENTRES, LEAST_CENTRE, LONG_STEP = (0.03, 1.0, 30.0), 1e-8, 0.8
 
 
@@ -42,7 +41,9 @@ def _recentred(state: State, share: float) -> State:
     """A warm start for steps along the central path, from the best point so far."""
     assert state.scaling is not None
     assert state.best is not None
-    mu = float(np.clip(share * state.watch.first, LEAST_CENTRE, 1))
+    # The best merit may be small with many pairs on the wrong side, and the first is outdated.
+    merit = math.sqrt(state.watch.first * state.watch.best)
+    mu = float(np.clip(share * merit, LEAST_CENTRE, 1))
     warm = watched_from(recentred(state.best, state.scaling, mu), state.scaling, Watch())
     return replace(warm, history=state.history)
 

@@ -44,18 +44,20 @@ def _active_pairs(state: State, margin: float = 1.0) -> Vector:
 
 
 def warm_step(state: State, linear: LinearSolver) -> Move | None:
-    """One step from near a solution, if it gains in the merit or in the pairs that change sides.
+    """One step from near a solution; None for the second in a row that gains nothing.
 
-    The merit alone would mislead: a few pairs that overshoot raise it, even on the right way.
+    A step gains in the merit or in the pairs that change sides. The merit alone would mislead: a
+    few pairs that overshoot raise it, even on the right way, and the next step turns them back.
     """
     is_active = _active_pairs(state)
     if (move := _step(state, linear, is_active)) is None:
         return None
     turned = state.point.problem.across_pairs.count(is_active != _active_pairs(move.state))
     before, after = state.watch, move.state.watch
-    if not (after.current < GAIN * before.best or turned < GAIN * before.fewest_turned):
+    gains = after.current < GAIN * before.best or turned < GAIN * before.fewest_turned
+    if before.idle and not gains:
         return None
-    after = replace(after, idle=0, fewest_turned=min(turned, before.fewest_turned))
+    after = replace(after, idle=int(not gains), fewest_turned=min(turned, before.fewest_turned))
     return replace(move, state=replace(move.state, watch=after))
 
 
