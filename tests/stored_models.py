@@ -33,3 +33,19 @@ def nested_sums(count=5):
     firms.maximize(value * output - output**2 - 0.01 * damage**2)
     model.subject_to(ca.sum1(sold) <= 6)
     return model
+
+
+def mixed_traffic(links=4):
+    """Two families whose sums are only read together, with a lorry counting as 2.5 cars."""
+    model, load, kinds = sg.Model(), 0, []
+    for name, units in (("car", 1), ("lorry", 2.5)):
+        where = np.arange(2 * links) % links
+        drivers = model.players(2 * links, name)
+        trips = drivers.variable(lb=0, name="trips")
+        load += units * drivers.sum(trips, at=where)
+        kinds.append((drivers, trips, where))
+    for drivers, trips, where in kinds:
+        value = drivers.data(np.linspace(3, 9, 2 * links), name="value")
+        drivers.maximize(trips * (value - trips - drivers.take((load / 4) ** 2, where)))
+    model.subject_to(load <= 5)
+    return model

@@ -83,7 +83,7 @@ def test_a_cheap_factor_is_chosen_at_once():
 
 def test_krylov_solves_give_way_when_they_cost_more_than_a_factor(force, tmp_path):
     force(Plan("reduced", Method.DIAGONAL))
-    game = gallery.cournot_markets(1000)
+    game = gallery.network_game("access_tree", 3000)
     assert sg.solve(game, linear_solver="krylov").linear_solver.startswith("krylov")
     result = sg.solve(game)
     assert result.success

@@ -65,7 +65,8 @@ def test_a_saddle_through_a_curved_state_is_seen_though_no_cost_reads_it():
 
 
 @pytest.mark.parametrize(
-    ("name", "data"), [("canal", "miller.wish"), ("nested_sums", "firm.value")]
+    ("name", "data"),
+    [("canal", "miller.wish"), ("nested_sums", "firm.value"), ("mixed_traffic", "car.value")],
 )
 def test_results_and_checkpoints_with_the_released_layout(samples, tmp_path, name, data):
     model = getattr(stored_models, name)()

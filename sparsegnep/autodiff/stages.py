@@ -7,7 +7,7 @@ import numpy as np
 
 from sparsegnep.annotations import Vector
 from sparsegnep.autodiff.operations import Operation
-from sparsegnep.autodiff.values import BRANCHES, NO_INDICES, NOTHING, Side, Terms, Values
+from sparsegnep.autodiff.values import BRANCHES, NO_INDICES, NOTHING, SLOT, Side, Terms, Values
 from sparsegnep.kernels.compiler import kernel, uniform, unsigned
 from sparsegnep.kernels.workers import CHUNK, is_game_large, over_ranges
 
@@ -83,6 +83,15 @@ class Sums(Stage):
     def operands(self, is_needed: Vector | None = None) -> list[Vector]:
         terms = slice(None) if is_needed is None else is_needed.repeat(np.diff(self.starts))
         return [slots[terms] for slots in (self.left, self.right) if len(slots)]
+
+    def drop_terms(self, marks: Vector) -> None:
+        """Leave out the marked terms. Each sum must keep one."""
+        if marks.any():
+            self.starts = self.starts - np.append(0, marks.cumsum())[self.starts].astype(SLOT)
+            self.right, self.factor, self.left = (
+                part[~marks] if len(part) else part for part in (self.right, self.factor, self.left)
+            )
+            vars(self).pop("_targets", None)
 
     def run(self, work: Vector, given: list[Vector]) -> None:
         own = work[self.start : self.stop]

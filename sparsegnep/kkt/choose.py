@@ -1,8 +1,11 @@
 """Which plans apply to a matrix, what they cost, and the forms that carry them out."""
 
+from functools import partial
+
 import numpy as np
 
 from sparsegnep.annotations import Vector
+from sparsegnep.kernels.workers import CHUNK
 from sparsegnep.kkt.augmented import Augmented, is_symmetric
 from sparsegnep.kkt.form import FEW_PRODUCTS, MANY_PRODUCTS, Choice, Form, Method, Plan, Plans
 from sparsegnep.kkt.matrix import NewtonMatrix
@@ -12,10 +15,12 @@ from sparsegnep.kkt.preconditioners.superbasic import SuperbasicPreconditioner
 from sparsegnep.kkt.primal import Primal, is_sparse_on_x
 from sparsegnep.kkt.reduced import ReducedDirect
 from sparsegnep.kkt.reduced_krylov import ReducedKrylov, expected_products
+from sparsegnep.kkt.regions import REGIONS, least_step_work
 from sparsegnep.kkt.structure import Structure
+from sparsegnep.kkt.twins import WithoutTwins
 from sparsegnep.linalg.factorization import SMALL_MATRIX, TINY_MATRIX, Context
 from sparsegnep.linalg.multigrid import is_laplacian_like
-from sparsegnep.linalg.work import ANALYSIS_WORK
+from sparsegnep.linalg.work import ANALYSIS_WORK, PRODUCT_WORK
 
 NEARLY_SYMMETRIC = 0.05  # the skew part, as a share, that a few refinements remove
 
@@ -32,6 +37,17 @@ class Chooser:
         """Whether Krylov solves of this much work would dwarf that of ordering the matrix."""
         return rent > 3 * ANALYSIS_WORK * self._structure.entries
 
+    def product_work(self, plan: Plan, matrix: NewtonMatrix) -> float:
+        """That of one Krylov iteration.
+
+        Under the diagonal twins count once, but solves with own equalities outweigh that saving.
+        """
+        structure = self._structure
+        if plan != Plan("reduced", Method.DIAGONAL) or structure.has_own_equalities:
+            return structure.product_work
+        spared = np.diff(matrix.B.indptr)[structure.twins(matrix)[1]].sum()  # and as many in U
+        return structure.product_work - 2 * PRODUCT_WORK * structure.across.added(int(spared))
+
     def first_choice(self, matrix: NewtonMatrix, mode: str, earlier: Choice) -> Choice:
         """The plan to begin with and its fallbacks, for `mode` "auto", "direct" or "krylov".
 
@@ -41,7 +57,8 @@ class Chooser:
         if mode == "direct" or (mode == "auto" and is_small):
             return Choice(self.direct_plans(matrix))
         krylov, products = self.krylov_plans(matrix)
-        rent = max(products * self._structure.product_work, 2 * earlier.price * earlier.is_direct)
+        rent = products * self.product_work(krylov[0], matrix) if krylov else np.inf
+        rent = max(rent, 2 * earlier.price * earlier.is_direct)
         if krylov and (mode == "krylov" or not self.is_worth_counting(self._context.steps * rent)):
             return Choice(krylov)
         direct = self.direct_plans(matrix)
@@ -100,6 +117,19 @@ class Chooser:
         refining = FEW_PRODUCTS * self._structure.product_work
         return factors + refining + analysis
 
+    def sampled_step_work(self, plan: Plan, matrix: NewtonMatrix, budget: float) -> float:
+        """Like `step_work`, but first asks whether small regions already show it to be too much.
+
+        They may mislead, so they count only until a step's `budget` would pay for the analysis.
+        """
+        structure, counting = self._structure, ANALYSIS_WORK * self._structure.entries
+        is_large = structure.entries > REGIONS * CHUNK and budget < counting
+        if is_large and plan.elimination == "augmented":
+            least = least_step_work(matrix, ~structure.is_equality, self._context, plan.method)
+            if least > 2 * budget:
+                return min(least, counting)
+        return self.step_work(plan, matrix, budget)
+
     def preconditioner_work(self, plan: Plan, matrix: NewtonMatrix, budget: float) -> float:
         """The work of a plan's preconditioner in one step, or 0 if that is sure to be modest.
 
@@ -131,6 +161,9 @@ def _built(plan: Plan, matrix: NewtonMatrix, structure: Structure, context: Cont
         best = plans[-1 if method is Method.SHARED_OPERATOR_PIVOTED else 0]
         return _built(best, simpler, its_structure, context)
 
+    if plan == Plan("reduced", Method.DIAGONAL) and structure.twins(matrix)[0].size:
+        inner = partial(ReducedKrylov, context=context, method=method)
+        return WithoutTwins(matrix, structure, inner)
     if elimination == "reduced":
         form = ReducedDirect if plan.is_direct else ReducedKrylov
         return form(matrix, structure, context, method)

@@ -10,7 +10,14 @@ from sparsegnep.annotations import MANY_ROUNDINGS, TINY, Sparse, Vector
 from sparsegnep.kernels.fusion import EACH, fused
 from sparsegnep.kernels.operands import times
 from sparsegnep.kernels.products import product
-from sparsegnep.problem.patterns import GrowingPattern, entry_rows, magnitudes, squares, transposed
+from sparsegnep.problem.patterns import (
+    GrowingPattern,
+    entry_rows,
+    magnitudes,
+    scaled,
+    squares,
+    transposed,
+)
 from sparsegnep.problem.states import States
 from sparsegnep.ranks.across import ALONE, NONE, Across
 
@@ -83,6 +90,14 @@ class NewtonMatrix:
         overlap = self.across.total(self.B.multiply(transposed(self.U)) @ weight)
         lengths = self.across.total(squares(self.B) @ weight)
         return np.asarray(np.sqrt(np.maximum(overlap, 0) / np.maximum(lengths, TINY)))
+
+    def multiples(self, rows: Vector, aggregates: Vector) -> Vector:
+        """For pairs of a row of G and one of B: the first divided by the second, or else 0."""
+        G, B, total = self.G[rows], self.B[aggregates], self.across.total
+        ones = np.ones(self.shape[0])
+        factors = total(G.multiply(B) @ ones) / np.maximum(total(squares(B) @ ones), TINY)
+        rest = total(squares(G - scaled(B, factors)) @ ones)
+        return np.where(rest <= MANY_ROUNDINGS**2 * total(squares(G) @ ones), factors, 0.0)
 
     def is_symmetric(self, skew: float) -> bool:
         """Whether scaling the aggregates makes it so, up to this share of the diagonal."""

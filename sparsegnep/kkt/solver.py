@@ -144,7 +144,9 @@ class LinearSolver:
         factors = self.structure.across.added(sum(self._context.work))
         # Finding the superbasic variables or their cycles takes as long as many products.
         finding = MANY_PRODUCTS * bool(self._plan.method is Method.SUPERBASIC)
-        return factors + (finding + self.iterations) * self.structure.product_work
+        assert self._request is not None
+        each = self._chooser.product_work(self._plan, self._request.matrix)
+        return factors + (finding + self.iterations) * each
 
     def _buy(self, matrix: NewtonMatrix, budget: float, reason: str) -> bool:
         """Turn to factors, unless a step by them costs more than the budget or cannot fit."""
@@ -153,7 +155,7 @@ class LinearSolver:
         try:
             with self.structure.across.together():
                 plans = self._chooser.direct_plans(matrix)
-                price = self._chooser.step_work(plans[0], matrix, budget)
+                price = self._chooser.sampled_step_work(plans[0], matrix, budget)
         except MemoryError:
             plans, price = (), inf
         self.choice = self.choice._replace(price=price)

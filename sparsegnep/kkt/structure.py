@@ -19,12 +19,15 @@ from sparsegnep.problem.patterns import (
     with_values,
 )
 
+LARGEST_MARK = 2**40  # of a variable, so that sums of marks tell sets of variables apart
+
 
 class Structure:
     """The block structure of a NewtonMatrix's pattern."""
 
     def __init__(self, matrix: NewtonMatrix, player: Vector) -> None:
         self.player = player
+        self._twins: tuple[Vector, Vector] | None = None
         self.is_equality = matrix.slack == 0
         self._G, self._S = matrix.G, matrix.S
         G, lengths = matrix.G, np.diff(matrix.G.indptr)
@@ -84,6 +87,22 @@ class Structure:
         """Labels the independent blocks of K."""
         own = self._G if self.is_own.all() else self._G[self.own_rows]
         return column_components(own, None if self.diagonal else self._S)
+
+    def twins(self, matrix: NewtonMatrix) -> tuple[Vector, Vector]:
+        """Coupling rows that are multiples of aggregates, and those aggregates, in their order.
+
+        None comes twice, and no row reads such an aggregate.
+        """
+        rows, k, total = self.coupling_rows, matrix.shape[2], self.across.total
+        if self._twins is None and rows.size and k:
+            marks = np.random.default_rng(0).integers(1, LARGEST_MARK, matrix.shape[0])
+            of_G, of_B = (with_values(A, np.ones(A.nnz)) @ marks for A in (matrix.G, matrix.B))
+            _, places, alike = np.intersect1d(total(of_G[rows]), total(of_B), return_indices=True)
+            rows, alike = rows[places[np.argsort(alike)]], np.sort(alike)
+            is_twin = total(np.bincount(matrix.Gy.indices, minlength=k))[alike] == 0
+            is_twin &= matrix.multiples(rows, alike) != 0
+            self._twins = rows[is_twin], alike[is_twin]
+        return self._twins or (rows[:0], rows[:0])
 
     def transposed_rows(self, matrix: NewtonMatrix) -> Sparse:
         """The coupling rows' part of (G; B), transposed."""

@@ -10,6 +10,7 @@ from sparsegnep.games.compilation import CompiledGame
 from sparsegnep.games.inputs import as_vector
 from sparsegnep.problem.layout import packed_size, unpack
 from sparsegnep.problem.patterns import diagonal_matrix
+from sparsegnep.problem.problem import Iterate
 from sparsegnep.solver.options import Options, choose_zeta
 from sparsegnep.solver.point import Point, evaluate
 from sparsegnep.solver.potential import Metric
@@ -32,12 +33,21 @@ class KKTSystem:
     """
 
     def __init__(self, game: Any, *, weights: Any = None) -> None:
-        self._problem = CompiledGame(game, weights).problem
+        compiled = CompiledGame(game, weights)
+        self._problem, self._is_nested = compiled.problem, compiled.has_nested_aggregates
         self.size = packed_size(self._problem)
         self.multiplicity = self._problem.multiplicity.astype(int)
 
+    def _unpacked(self, z: Any) -> tuple[Iterate, Vector]:
+        """Where aggregates are nested, releases differ in those that end z. They follow from x."""
+        problem, before_y = self._problem, self.size - self._problem.aggregates.size
+        may_differ = self._is_nested and not problem.states and np.size(z) >= before_y
+        size = np.size(z) if may_differ else self.size
+        iterate, y = unpack(problem, np.array(as_vector(z, size, "z")))
+        return iterate, y if size == self.size else problem.aggregates.values(iterate.x)
+
     def _evaluate(self, z: Any) -> Point:
-        iterate, y = unpack(self._problem, np.array(as_vector(z, self.size, "z")))
+        iterate, y = self._unpacked(z)
         return evaluate(self._problem, iterate, False, y)
 
     def residual(self, z: Any) -> Vector:
@@ -93,6 +103,6 @@ class KKTSystem:
         Returns:
             A float, which is NaN outside Z_I.
         """
-        iterate, _ = unpack(self._problem, np.array(as_vector(z, self.size, "z")))
+        iterate, _ = self._unpacked(z)
         zeta = choose_zeta(Options(zeta=zeta), self._problem.counted_inequalities)
         return Metric(self._problem).potential(evaluate(self._problem, iterate, False), zeta)

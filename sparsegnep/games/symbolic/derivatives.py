@@ -36,7 +36,7 @@ class Derivatives(Formulation):
         progress("differentiating the aggregates")
         self.B = TotalSlopes(program, self._totals, n)
         self._effects = Effects(program, *self._direct_slopes(across))
-        self.nested = self.B.nested or bool(len(self.slope_keys))
+        self.nested = self.B.nested or self._has_pools or bool(len(self.slope_keys))
         self.B.entries.clear()
         self.totals = Totals(program, self._totals)
         progress("differentiating the costs")

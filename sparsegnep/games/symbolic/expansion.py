@@ -48,7 +48,8 @@ class Expansion:
         self.states_in_x = self._inputs[Side.X][scope.first_state :][: scope.n_states]
         if states_are_variables:
             self._inputs[Side.Y][: scope.n_states] = self.states_in_x
-        self.states = self._inputs[Side.Y][: scope.n_states]
+        self.y = self._inputs[Side.Y]
+        self.states = self.y[: scope.n_states]
         self.is_read = np.zeros(sizes[Side.Y], dtype=bool)  # by any formula so far
         self._defined: dict[Block, Values] = {}
 

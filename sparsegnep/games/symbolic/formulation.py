@@ -3,6 +3,7 @@
 import numpy as np
 
 from sparsegnep.annotations import Vector
+from sparsegnep.autodiff.pooling import pool_inputs
 from sparsegnep.autodiff.values import NO_INDICES, SLOT, Side, Terms, Values
 from sparsegnep.games.game import Steering
 from sparsegnep.games.symbolic.expansion import Expansion, Piece
@@ -41,7 +42,23 @@ class Formulation:
         n = len(self._player)
         self.lb, self.ub, self.start = variable_limits(self._expansion, self.places, n)
         self.row_lb, self.row_ub = row_limits(self._expansion, self._is_equality, len(self.owner))
+        self._has_pools = not across.is_split and self._pool_sums()
         del self._expansion
+
+    def _pool_sums(self) -> bool:
+        """Let one entry of y stand for sums that are only read together, as `cars + 2 * lorries`.
+
+        Apart, each would be an unknown of the Newton system. Returns whether there were any.
+        """
+        sums = np.flatnonzero(self._expansion.is_read & self.is_sum[: len(self._expansion.y)])
+        kept = Values.joined([self._costs, self._excess, self._rows, self._totals])
+        pool, weight = pool_inputs(self._program, self._expansion.y.slot[sums], kept)
+        if not (is_dropped := sums[pool] != sums).any():
+            return False
+        terms = Terms.of(self._totals[sums], Values.constant(weight))
+        self._totals[sums] = self._program.sums(len(sums), pool, terms)
+        self._is_shown[sums[is_dropped]] = self.has_all_sums = False
+        return True
 
     def _number_players(self) -> None:
         scope = self.scope

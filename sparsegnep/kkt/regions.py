@@ -1,0 +1,66 @@
+"""What a factorisation costs at least, from two small regions of the network.
+
+Counting it for the whole game takes as long as a hundred Krylov products, and more memory.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from sparsegnep.annotations import Vector
+from sparsegnep.kkt.augmented import Augmented
+from sparsegnep.kkt.form import Method
+from sparsegnep.kkt.matrix import NewtonMatrix
+from sparsegnep.linalg.factorization import Context
+from sparsegnep.problem.patterns import stack_rows
+
+REGIONS = 16  # into which the variables would fall, at the size of the smaller of the two
+
+
+def least_step_work(
+    matrix: NewtonMatrix, inequalities: Vector, context: Context, method: Method
+) -> float:
+    """That of a step by factors, if it grew in a straight line from a region to one twice as big.
+
+    Separators make it grow faster. Dense rows, which all regions share, count once.
+    """
+    order, size = _by_distance(matrix), matrix.shape[0] // REGIONS
+    once = replace(context, backend="supernodal", steps=1)
+
+    def work(count: int) -> float:
+        region, rows = _region(matrix, np.sort(order[:count]))
+        return Augmented(region, inequalities[rows], once, method).step_work(region, np.inf)
+
+    small = work(size)
+    return small + (REGIONS - 1) * (work(2 * size) - small)
+
+
+def _by_distance(matrix: NewtonMatrix) -> Vector:
+    """The variables that are connected with the middle one, nearest first."""
+    n = matrix.shape[0]
+    lines = stack_rows([matrix.S, matrix.G, matrix.B], n)
+    graph = sparse.csr_array((np.ones(lines.nnz), lines.indices, lines.indptr), 2 * lines.shape[:1])
+    order = csgraph.breadth_first_order(graph, n // 2, directed=False, return_predecessors=False)
+    return np.asarray(order[order < n])
+
+
+def _region(matrix: NewtonMatrix, variables: Vector) -> tuple[NewtonMatrix, Vector]:
+    """The matrix of these variables and of all that they enter, and which rows those are."""
+    G, B = matrix.G[:, variables], matrix.B[:, variables]
+    Et = G if matrix.Et is matrix.G else matrix.Et[:, variables]
+    rows = np.flatnonzero(np.diff(G.indptr) + np.diff(Et.indptr))
+    aggregates = np.flatnonzero(np.diff(B.indptr))
+    own = G[rows]
+    region = NewtonMatrix(
+        S=matrix.S[variables][:, variables],
+        U=matrix.U[variables][:, aggregates],
+        B=B[aggregates],
+        G=own,
+        Gy=matrix.Gy[rows][:, aggregates],
+        Et=own if Et is G else Et[rows],
+        barrier=matrix.barrier[variables],
+        slack=matrix.slack[rows],
+    )
+    return region, rows

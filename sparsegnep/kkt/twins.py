@@ -1,0 +1,101 @@
+"""Limits on totals that also enter the costs, as a link's capacity limits what its delay reads.
+
+Such a row of G is a multiple α of a row of B. The two equations of these *twins* differ only by
+
+    α dy - slack dv = rhs,
+
+however large their common terms are. So dy is eliminated by that, and one equation is left:
+
+    [ S + diag(barrier)   E + U slack / α ] [ dx ]   [ top - U rhs / α ]
+    [ G                   -slack          ] [ dv ] = [ rhs             ]
+
+Unlike the elimination of dv, this divides no error of a Krylov solve by a vanishing slack.
+"""
+
+from collections.abc import Callable
+from copy import copy
+from dataclasses import replace
+
+import numpy as np
+
+from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.kernels.products import product
+from sparsegnep.kkt.form import Form
+from sparsegnep.kkt.matrix import NewtonMatrix
+from sparsegnep.kkt.structure import Structure
+from sparsegnep.problem.assembly import Assembly, Selection
+from sparsegnep.problem.patterns import (
+    entry_rows,
+    same_arrays,
+    scaled,
+    squares,
+    transposed,
+)
+
+
+class WithoutTwins(Form):
+    """Solves by an `inner` form, which gets the matrix without the aggregates that have twins."""
+
+    def __init__(
+        self,
+        matrix: NewtonMatrix,
+        structure: Structure,
+        inner: Callable[[NewtonMatrix, Structure], Form],
+    ) -> None:
+        self._structure, self._new_form = structure, inner
+        self._analyse(matrix, *structure.twins(matrix))
+
+    def _analyse(self, matrix: NewtonMatrix, rows: Vector, aggregates: Vector) -> None:
+        n, n_rows, k = matrix.shape
+        self._rows, self._aggregates, self._read = rows, aggregates, tuple[Vector, ...]()
+        is_kept = np.bincount(aggregates, minlength=k) == 0
+        self._of_B = Selection(matrix.B, is_kept)
+        self._of_U, self._of_Gy = (Selection(A, columns=is_kept) for A in (matrix.U, matrix.Gy))
+        self._of_twins = Selection(matrix.U, columns=~is_kept, transpose=True)
+        Ut, Et = self._of_twins(matrix.U), matrix.Et
+        places = [entry_rows(Et), rows[entry_rows(Ut)]], [Et.indices, Ut.indices]
+        self._assemble = Assembly(*places, (n_rows, n), by_rows=True)
+        structure = copy(self._structure)
+        structure.n_coupling -= len(rows)
+        self._form = self._new_form(self._rewritten(matrix, self._assemble.pattern), structure)
+        self.patience = self._form.patience
+
+    def _rewritten(self, matrix: NewtonMatrix, Et: Sparse) -> NewtonMatrix:
+        B, U, Gy = self._of_B(matrix.B), self._of_U(matrix.U), self._of_Gy(matrix.Gy)
+        return replace(matrix, B=B, U=U, Gy=Gy, Et=Et, rows_as_written=None)
+
+    @property
+    def name(self) -> str:
+        return self._form.name
+
+    def factor(self, matrix: NewtonMatrix, weights: Vector) -> None:
+        n, rows, total = matrix.shape[0], self._rows, matrix.across.total
+        if matrix.across.anywhere(not same_arrays(self._read, (matrix.G.data, matrix.B.data))):
+            self._alpha = matrix.multiples(rows, self._aggregates)
+            self._read = matrix.G.data, matrix.B.data
+        if not (is_twin := self._alpha != 0).all():  # curved ones may be multiples by chance
+            self._analyse(matrix, rows[is_twin], self._aggregates[is_twin])
+            return self.factor(matrix, weights)
+        self._E, self._slack = matrix.E, matrix.slack[rows]
+        Ut = scaled(self._of_twins(matrix.U), 1 / self._alpha)
+        self._U = transposed(Ut)
+        pivots = np.abs(matrix.barrier + matrix.S.diagonal())
+        self._response = total(product(squares(matrix.G), 1 / pivots)[rows])
+        # An error in a row is now one in its aggregate too, and shows in all who read that.
+        effect, weights = total(product(squares(Ut), weights[:n] ** 2)), weights.copy()
+        weights[n + rows] = np.sqrt(weights[n + rows] ** 2 + effect)
+        Et = self._assemble([matrix.Et.data, scaled(Ut, self._slack).data])
+        self.iterations, self.exhausted = 0, False
+        return self._form.factor(self._rewritten(matrix, Et), weights)
+
+    def solve(self, rhs: Vector, tolerance: float) -> Vector:
+        n, rows = self._E.shape[0], self._rows
+        # A row with much room has a large rhs, which is dv's to meet. It would drown the top.
+        first, rest = np.zeros(len(rhs) - n), rhs.copy()
+        first[rows] = -rhs[n + rows] / (self._slack + self._response)
+        rest[n + rows] = -self._response * first[rows]
+        rest[:n] -= product(self._E, first) + product(self._U, rest[n + rows])
+        step = self._form.solve(rest, tolerance)
+        step[n:] += first
+        self.iterations, self.exhausted = self._form.iterations, self._form.exhausted
+        return step
