@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from sparsegnep.flows import recognition
+from sparsegnep.flows import recognition, rounds
 from sparsegnep.kernels import products, workers
 from sparsegnep.kkt.choose import Chooser
 from sparsegnep.kkt.form import Choice
@@ -37,6 +37,18 @@ def small_games_too(monkeypatch):
     """Working sets for games of any size."""
     monkeypatch.setattr(recognition, "FEWEST_VARIABLES", 0)
     monkeypatch.setattr(recognition, "GRAPH_ARCS", 500)
+
+
+@pytest.fixture
+def rounds_alone(monkeypatch):
+    """No shifts, which would leave Newton steps nothing to do in most small games."""
+    monkeypatch.setattr(rounds, "shifts_gain", lambda history: False)
+
+
+@pytest.fixture(params=["shifts", "rounds"])
+def shifts_or_rounds(request):
+    if request.param == "rounds":
+        request.getfixturevalue("rounds_alone")
 
 
 @pytest.fixture

@@ -163,7 +163,7 @@ def test_the_cost_gradient_agrees_with_differences(side, zones, arguments):
         flows = (free := RoutingGame(roads, **arguments)).link_flows(sg.solve(free))
         arguments["link_limits"] = np.where(flows >= np.sort(flows)[-3], 0.95 * flows, np.inf)
     charges, direction = rng.uniform(0, 0.3, (2, len(roads.tail))) * roads.free_flow_time
-    game, step = RoutingGame(roads, charges=charges, **arguments), 1e-4
+    game, step = RoutingGame(roads, charges=charges, **arguments), 1e-5
     gradient = game.total_cost_gradient(sg.solve(game, weights=weights))
     moved = [game.with_charges(charges + sign * step * direction) for sign in (1, -1)]
     high, low = (other.total_cost(sg.solve(other, weights=weights, tol=1e-12)) for other in moved)

@@ -9,16 +9,19 @@ from scipy.sparse import csgraph
 
 import sparsegnep as sg
 from sparsegnep import gallery
-from sparsegnep.flows import first_flows
+from sparsegnep.flows.first_flows import first_flows
+from sparsegnep.flows.penalties import Penalties
 from sparsegnep.flows.pricing import ArcCosts, price
 from sparsegnep.flows.recognition import find_flows
+from sparsegnep.flows.segments import in_series
+from sparsegnep.flows.shifts import shifted
 from sparsegnep.games.compilation import CompiledGame
 from sparsegnep.kernels import paths, workers
 from sparsegnep.kernels.matrix_products import MatrixProduct
 from sparsegnep.kernels.products import product, sums_by
 from sparsegnep.kkt import augmented
-from sparsegnep.linalg.resources import Resources
 from sparsegnep.networks import RoutingGame
+from sparsegnep.problem.network_rows import incidence
 from sparsegnep.problem.patterns import column_maxima
 
 
@@ -82,19 +85,40 @@ def test_cheapest_paths_from_any_earlier_tree(seed):
         assert cost @ x == pytest.approx(graph.demand[reached] @ expected[reached])
 
 
-@pytest.mark.parametrize("arguments", [{}, {"behavior": "wardrop", "fleets": [0.3]}])
-def test_shifts_conserve_flow_and_approach_the_equilibrium(arguments, small_games_too, monkeypatch):
+@pytest.mark.parametrize(
+    "arguments", [{}, {"behavior": "wardrop", "fleets": [0.3]}, {"capacity_factor": 2.6}]
+)
+def test_shifts_conserve_flow_and_approach_the_equilibrium(arguments, small_games_too):
     game = RoutingGame(gallery.road_network(7, zones=10).with_demand_scale(2), **arguments)
-    flows, none = find_flows(CompiledGame(game).problem), np.zeros(0)
-    for name, value in {"ROUGH": 1e-6, "ENOUGH": 1e-6, "PASSES": 200}.items():
-        monkeypatch.setattr(first_flows, name, value)
-    x = first_flows.first_flows(flows, None, none, Resources()).x
-    (balances,) = game.constraints
-    assert x.min() > 0
-    assert_allclose(balances.A @ x, balances.lb, atol=1e-6)
-    assert price(ArcCosts(flows, x, none)).gap < 1e-4
+    flows, (balances, *_) = find_flows(CompiledGame(game).problem), game.constraints
+    prices = first_flows(flows, None, np.zeros(len(flows.limits)))
+    for _ in range(20):
+        with np.errstate(all="ignore"):
+            penalties = Penalties(prices, np.full(len(flows.limits), np.inf))
+            prices = price(ArcCosts(flows, *shifted(prices, penalties)))
+        assert prices.x.min() > 0
+        assert_allclose(balances.A @ prices.x, balances.lb, atol=1e-6)
     whole = sg.solve(game, options=sg.Options(working_set=False))
-    assert_allclose(game._aggregates(x), game._aggregates(whole.x), atol=0.01 * x.max())
+    assert_allclose(
+        game._aggregates(prices.x), game._aggregates(whole.x), atol=1e-3 * whole.x.max()
+    )
+    assert_allclose(prices.tolls, np.concatenate([[], *whole.multipliers[1:]]), atol=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_segments_conserve_flow_wherever_their_own_rows_do(seed):
+    rng, rows = np.random.default_rng(seed), 40
+    parents = np.maximum(np.arange(rows) - rng.choice([1, 1, 1, 4], rows), -1)
+    tail = np.append(parents, rng.integers(-1, rows, 8))
+    head = np.append(np.arange(rows), rng.integers(-1, rows, 8))
+    tail, head, demand = tail[tail != head], head[tail != head], rng.uniform(0, 1, rows)
+    segments, is_inside = in_series(tail, head, demand)
+    x = segments.flows(rng.uniform(0, 1, len(segments.last)))
+    balances = incidence(tail, head, rows)
+    assert is_inside.any()
+    assert len(segments.last) == len(tail) - is_inside.sum()
+    assert_allclose((balances @ x)[is_inside], demand[is_inside])
+    assert (abs(segments.columns(balances.tocsr())).sum(axis=0) > 0).all()
 
 
 LARGE_ONES = {

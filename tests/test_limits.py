@@ -101,7 +101,7 @@ def test_limits_on_either_side_of_feasibility(behavior):
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_any_way_of_writing_limits(seed, monkeypatch):
+def test_any_way_of_writing_limits(shifts_or_rounds, seed, monkeypatch):
     """Upper bounds, a budget of each player's own, a shared equality, and copies of a cap."""
     parts, rng = random_flow_parts(seed), np.random.default_rng(seed)
     free = sg.solve(sg.QuadraticGame(**parts)).x

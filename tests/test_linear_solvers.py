@@ -13,7 +13,7 @@ import sparsegnep as sg
 from sparsegnep import gallery
 from sparsegnep.kkt import groups
 from sparsegnep.kkt.augmented import Augmented
-from sparsegnep.kkt.form import MANY_PRODUCTS, Method
+from sparsegnep.kkt.form import MANY_PRODUCTS, Method, Plan
 from sparsegnep.kkt.groups import Group
 from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.linalg import cholmod as binding
@@ -95,8 +95,9 @@ def test_cholmod_gets_a_definite_matrix(cholmod):
     assert result.linear_solver == "direct, primal, cholmod"
 
 
-def test_a_missed_residual_brings_a_stronger_preconditioner():
+def test_a_missed_residual_brings_a_stronger_preconditioner(force):
     game = RoutingGame(gallery.road_network(9, zones=16).with_demand_scale(3), behavior="wardrop")
+    force(Plan("reduced", Method.DIAGONAL), Plan("reduced", Method.SUPERBASIC))
     result = sg.solve(game, linear_solver="krylov")
     assert result.success
     assert any("switched to reduced/superbasic" in record.note for record in result.history)

@@ -15,7 +15,6 @@ from sparsegnep.certify import groups
 from sparsegnep.certify.optimality import assess
 from sparsegnep.flows import first_flows, recognition
 from sparsegnep.games.compilation import CompiledGame
-from sparsegnep.linalg.resources import Resources
 from sparsegnep.networks import RoutingGame
 from sparsegnep.problem.layout import unpack
 from sparsegnep.solver import accelerated
@@ -62,8 +61,19 @@ def test_roads_agree_with_the_whole_game(arguments, linear_solver):
     assert game.player_gaps(result).max() < 1e-8
 
 
+@pytest.mark.parametrize(
+    "arguments", [{}, {"behavior": "wardrop"}, {"behavior": "wardrop", "fleets": [0.3, 0.2]}]
+)
+def test_shifts_alone_reach_the_whole_games_answer(arguments):
+    game = RoutingGame(ROADS, **arguments)
+    result, whole = solved(game), solved(game, tol=1e-10, options=WHOLE)
+    assert {record.kind for record in result.history[1:]} == {"shift"}
+    assert_allclose(game.link_flows(result), game.link_flows(whole), atol=1e-2)
+    assert game.player_gaps(result).max() < 1e-8
+
+
 @pytest.mark.parametrize("seed", range(25))
-def test_any_way_of_writing_flows(seed):
+def test_any_way_of_writing_flows(seed, shifts_or_rounds):
     parts = random_flow_parts(seed)
     game, weights = sg.QuadraticGame(**parts), None if seed % 3 else [1, 2, 0.5, 3]
     result = solved(game, weights=weights)
@@ -111,16 +121,14 @@ def test_negative_costs_are_left_to_the_whole_game():
     assert_array_equal(solved(game).x, solved(game, options=WHOLE).x)
 
 
-@pytest.mark.parametrize("passes", [0, 5], ids=["in a round", "before the first"])
-def test_a_cost_that_turns_negative_later_brings_back_the_whole_game(passes, monkeypatch):
+def test_a_cost_that_turns_negative_later_brings_back_the_whole_game(shifts_or_rounds):
     """The second player is paid for its third link, once the first leaves its own first."""
-    monkeypatch.setattr(first_flows, "PASSES", passes)
     Q = np.diag([1.0, 1, 1, 1, 1])
     Q[4, 1] = -30
     rows = sg.LinearConstraint([[1, 1, 0, 0, 0], [0, 0, 1, 1, 1]], 1, 1, owner=[0, 1])
     game = sg.QuadraticGame([2, 3], Q, [20, 20.2, 20, 21, 8], lb=0, constraints=rows)
     result = solved(game)
-    assert [record.kind for record in result.history].count("restart") == (passes == 0)
+    assert [record.kind for record in result.history].count("restart") == 1
     assert_allclose(result.x, [0.6, 0.4, 0, 0, 1], atol=1e-6)
 
 
@@ -131,14 +139,14 @@ def test_an_unreachable_destination_is_named():
     assert "the trip from" in result.message
 
 
-def test_heavy_congestion():
+def test_heavy_congestion(shifts_or_rounds):
     game = RoutingGame(replace(ROADS.with_demand_scale(5), power=8))
     result = solved(game)
     assert was_narrowed(result)
     assert game.player_gaps(result).max() < 1e-8
 
 
-def test_a_subclass_keeps_its_own_costs_and_sees_only_positive_flows():
+def test_a_subclass_keeps_its_own_costs_and_sees_only_positive_flows(shifts_or_rounds):
     class Tolled(RoutingGame):
         def gradient(self, x, y):
             assert x.min() > 0
@@ -150,8 +158,7 @@ def test_a_subclass_keeps_its_own_costs_and_sees_only_positive_flows():
     assert_allclose(result.x, expected.x, atol=1e-2)
 
 
-def test_matrices_and_formulas_take_the_same_path(monkeypatch):
-    monkeypatch.setattr(first_flows, "PASSES", 0)  # which leaves work for several rounds
+def test_matrices_and_formulas_take_the_same_path(monkeypatch, rounds_alone):
     monkeypatch.setattr(first_flows, "STAGES", 1)  # as for costs that come only as a whole
     game = RoutingGame(replace(gallery.road_network(4, zones=5), power=1).with_demand_scale(3))
     twin, model = as_quadratic(game), sg.Model()
@@ -170,7 +177,7 @@ def test_matrices_and_formulas_take_the_same_path(monkeypatch):
         assert_allclose(result.x, expected.x, atol=1e-4)
 
 
-def test_callbacks_and_early_stops_see_the_whole_game():
+def test_callbacks_and_early_stops_see_the_whole_game(shifts_or_rounds):
     game, steps = RoutingGame(ROADS), []
     result, system = solved(game, callback=steps.append), sg.KKTSystem(game)
     for step, following in zip(steps, [*steps[1:], result], strict=True):
@@ -185,14 +192,15 @@ def test_callbacks_and_early_stops_see_the_whole_game():
         assert reached.history[-1].residual == pytest.approx(size, rel=1e-3)
 
 
-def test_a_checkpoint_resumes_from_any_iteration(tmp_path):
+@pytest.mark.parametrize("linear_solver", ["auto", "krylov"])
+def test_a_checkpoint_resumes_from_any_iteration(tmp_path, linear_solver):
     game = RoutingGame(ROADS, behavior="wardrop")
-    straight = solved(game, linear_solver="krylov")
+    straight = solved(game, linear_solver=linear_solver)
     for _ in range(straight.iterations):
         moves = iter([False, True])
         resumed = sg.solve(
             game,
-            linear_solver="krylov",
+            linear_solver=linear_solver,
             checkpoint=tmp_path / "state.npz",
             callback=lambda step, moves=moves: next(moves),
         )
@@ -218,7 +226,7 @@ def test_earlier_flows_are_scaled_to_a_new_demand():
     busier = RoutingGame(ROADS.with_demand_scale(1.1))
     flows = recognition.find_flows(CompiledGame(busier).problem)
     guess = solved(RoutingGame(ROADS)).x
-    x = first_flows.first_flows(flows, guess, np.zeros(0), Resources()).x
+    x = first_flows.first_flows(flows, guess, np.zeros(0)).x
     balances = busier.constraints[0]
     assert_allclose(balances.A @ x, balances.ub, atol=1e-9 * balances.ub.max())
 
@@ -287,7 +295,7 @@ def test_z_is_built_only_when_it_is_read():
     assert_array_equal(replace(result, message="").x, x)
 
 
-def test_a_stalled_round_is_followed_by_another(monkeypatch):
+def test_a_stalled_round_is_followed_by_another(monkeypatch, rounds_alone):
     calls, step = itertools.count(), accelerated.step
     monkeypatch.setattr(
         accelerated, "step", lambda *given: None if next(calls) == 1 else step(*given)
@@ -301,11 +309,12 @@ def test_a_stalled_round_is_followed_by_another(monkeypatch):
 
 @pytest.mark.parametrize("behavior", ["nash", "wardrop"])
 @pytest.mark.parametrize("power", [4, 16])
-def test_cycles_that_cost_nothing(behavior, power):
+@pytest.mark.parametrize("linear_solver", ["auto", "krylov"])
+def test_cycles_that_cost_nothing(behavior, power, linear_solver):
     two_way = np.tile(np.random.default_rng(0).random(len(ROADS.tail) // 2) < 0.25, 2)
     roads = replace(ROADS, free_flow_time=ROADS.free_flow_time * ~two_way, power=power)
     game = RoutingGame(roads.with_demand_scale(2), behavior=behavior)
-    result = solved(game)
+    result = solved(game, linear_solver=linear_solver)
     assert was_narrowed(result)
     assert game.player_gaps(result).max() < 1e-8
     assert game.link_flows(result).max() < 10 * roads.demand.sum()

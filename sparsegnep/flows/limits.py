@@ -27,10 +27,20 @@ class Limits:
     def __len__(self) -> int:
         return len(self.bound)
 
+    @property
+    def is_inequality(self) -> Vector:
+        """Marks those."""
+        return np.arange(len(self)) < self.n_inequalities
+
     @cached_property
     def sizes(self) -> Sparse:
         """|G|."""
         return magnitudes(self.G)
+
+    @cached_property
+    def columns(self) -> Sparse:
+        """G in CSC."""
+        return self.G.tocsc() if len(self) else sparse.csc_array((0, self.G.shape[1]))
 
     @cached_property
     def mean_entry(self) -> Vector:

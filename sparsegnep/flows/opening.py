@@ -43,7 +43,8 @@ class Opening:
         least = max(MISSED_DEMAND * missed, LEAST_MU)
         if change := self._problem.find(Elasticity):  # limits tie all blocks to one μ
             mu = max((across.dot(self._x, arcs.excess) + at_limits) / across.sum(cost), least)
-            return self._with_limits(change, mu, *self._continued(mu, earlier.at(arcs.variable)))
+            multipliers = self._selection.segments.sums(earlier.at(self._selection.kept))
+            return self._with_limits(change, mu, *self._continued(mu, multipliers))
         gap = group_mean(arcs.block, self._x * arcs.excess) / cost
         x, z = self._centred(np.maximum(gap, max(across.sum(gap) / self._problem.whole_n, least)))
         iterate = Iterate(x, np.append(z, self._selection.potential), x)

@@ -65,6 +65,7 @@ class PricedGraph:
     tree: Vector
     paid: float  # cost times flow
     wasted: float  # and excess over the cheapest paths times flow
+    squares: float  # the sum of the squares of its terms
     volume: float  # and flow alone
     reaches_all: bool  # whether all demand can be reached
     costs: tuple[float, float]  # the least and the largest
@@ -197,19 +198,19 @@ def _searchable(cost: Vector, extremes: tuple[float, float]) -> Vector:
     return np.maximum(np.nan_to_num(cost, posinf=0.0), 0)
 
 
-def price_graph(costs: ArcCosts, graph: FlowGraph) -> tuple[PricedGraph, Vector]:
-    """Its cheapest paths, and its costs. Any that paths cannot handle count as 0, flagged."""
+def _price_graph(costs: ArcCosts, graph: FlowGraph) -> PricedGraph:
+    """Its cheapest paths. Any costs that paths cannot handle count as 0, flagged."""
     cost = costs.of(graph)
     searched = _searchable(cost, extremes := (cost.min(), cost.max()))
     distance, reaches_all = graph.distances(searched)
-    excess, paid, wasted, volume = paths.excesses(
+    excess, paid, wasted, squares, volume = paths.excesses(
         graph.graph, searched, distance, costs.x[graph.variables]
     )
     tree = graph.tree(excess, distance)
-    return PricedGraph(graph, distance, tree, paid, wasted, volume, reaches_all, extremes), cost
+    return PricedGraph(graph, distance, tree, paid, wasted, squares, volume, reaches_all, extremes)
 
 
 def price(costs: ArcCosts, graphs: Sequence[FlowGraph] = ()) -> Prices:
     """Search the cheapest paths in these graphs, by default in all."""
-    parts = in_parallel(lambda graph: price_graph(costs, graph)[0], graphs or costs.flows.graphs)
+    parts = in_parallel(lambda graph: _price_graph(costs, graph), graphs or costs.flows.graphs)
     return Prices(costs, tuple(parts), costs.x)

@@ -10,6 +10,7 @@ from sparsegnep.flows.parts import aggregate_columns, costs_of_part
 from sparsegnep.flows.pricing import UNUSED, ArcCosts, price
 from sparsegnep.flows.recognition import Flows
 from sparsegnep.flows.schedule import Round
+from sparsegnep.flows.segments import Segments
 from sparsegnep.problem.bounds import Bounds
 from sparsegnep.problem.functions import Aggregates, Costs, RowDerivatives, Rows
 from sparsegnep.problem.network_rows import incidence
@@ -40,9 +41,10 @@ class WorkingSet:
     """The variables that may move, and the conservation rows that are left among them."""
 
     kept: Vector  # indices into x, player by player
+    segments: Segments  # of those; they are the variables of its problem
     held: Held
-    surcharge: Vector  # on the cost of each kept variable
-    tail_row: Vector  # per kept variable; -1 where the row follows from the others
+    surcharge: Vector  # on the cost of each segment
+    tail_row: Vector  # per segment; -1 where the row follows from the others
     head_row: Vector
     demand: Vector  # per row
     limits: Vector  # those that may bind, as indices into the flows' limits
@@ -59,7 +61,8 @@ class Restriction(Transform):
         self.flows, self.working_set, self.round = flows, working_set, chosen
 
     def x_back(self, x: Vector) -> Vector:
-        return self.working_set.held.with_kept(self.working_set.kept, np.maximum(x, UNUSED))
+        chosen = self.working_set
+        return chosen.held.with_kept(chosen.kept, chosen.segments.flows(np.maximum(x, UNUSED)))
 
     @property
     def n_inequalities(self) -> int:
@@ -75,7 +78,9 @@ class Restriction(Transform):
     def conserved(self, x: Vector) -> Vector:
         """The source's x with the errors in its balances mended, which clipped steps leave."""
         chosen, x = self.working_set, x.copy()
-        x[chosen.kept] = conserving(x[chosen.kept], chosen.tail_row, chosen.head_row, chosen.demand)
+        of_segments = x[chosen.kept[chosen.segments.last]]
+        of_segments = conserving(of_segments, chosen.tail_row, chosen.head_row, chosen.demand)
+        x[chosen.kept] = chosen.segments.flows(of_segments)
         return np.maximum(x, UNUSED, out=x)
 
     def per_limit(self, of_rows: Vector, others: float) -> Vector:
@@ -95,15 +100,16 @@ class Restriction(Transform):
 def restricted(flows: Flows, working_set: WorkingSet, chosen: Round) -> Problem:
     """Its players are those with a kept variable. Its limits are elastic, so it is feasible."""
     whole, kept, demand = flows.problem, working_set.kept, working_set.demand
-    restriction = Restriction(flows, working_set, chosen)
-    members, sizes = np.unique(whole.players.owners(kept), return_counts=True)
+    restriction, segments = Restriction(flows, working_set, chosen), working_set.segments
+    n = len(segments.last)
+    members, sizes = np.unique(whole.players.owners(kept[segments.last]), return_counts=True)
     players = Players(sizes, whole.players.price_takers[members])
     A = incidence(working_set.tail_row, working_set.head_row, len(demand))
     if A.indices.max(initial=0) >= A.shape[0]:  # SciPy would convert it unchecked
         raise ValueError("an arc of the working set ends in no row")
-    held = working_set.held.with_kept(kept, 0.0)
+    held = working_set.held.with_kept(kept, segments.offset)
     held_totals = whole.aggregates.values(held)
-    B = compact(aggregate_columns(whole, kept, held, held_totals).tocsr())
+    B = segments.columns(aggregate_columns(whole, kept, held, held_totals).tocsr())
     A, limits, split = (
         compact(A.tocsr()),
         flows.limits.G[working_set.limits],
@@ -115,14 +121,15 @@ def restricted(flows: Flows, working_set: WorkingSet, chosen: Round) -> Problem:
     completed = whole.across.sharing(common).completed
     G = A
     if len(room):
-        limits = limits[:, kept].sorted_indices()
-        G = compact(stack_rows([limits[:split], A, limits[split:]], len(kept)))
+        limits = segments.columns(limits[:, kept])
+        G = compact(stack_rows([limits[:split], A, limits[split:]], n))
     bound, derivatives = np.insert(room, split, demand), RowDerivatives.plain(G, B)
     owner = np.insert(np.full(len(room), SHARED), split, players.owner[A.indices[A.indptr[:-1]]])
+    costs = segments.costs(costs_of_part(whole, kept, held, held_totals))
     problem = Problem(
         players,
-        Bounds(np.broadcast_to(0.0, len(kept)), np.broadcast_to(np.inf, len(kept))),
-        _surcharged(costs_of_part(whole, kept, held, held_totals), working_set.surcharge),
+        Bounds(np.broadcast_to(0.0, n), np.broadcast_to(np.inf, n)),
+        _surcharged(costs, working_set.surcharge),
         Aggregates.linear(B, held_totals, whole.across),
         Rows(
             owner,

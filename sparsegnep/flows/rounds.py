@@ -1,5 +1,6 @@
-"""Solving a game of flows in rounds: price all arcs, choose a working set, call the solver.
+"""Solving a game of flows: passes of shifts and, where those slow down, rounds of Newton steps.
 
+A round prices all arcs, chooses a working set, and calls the solver on that.
 Only the whole problem is ever judged solved.
 """
 
@@ -19,24 +20,27 @@ from sparsegnep.flows.penalties import Penalties
 from sparsegnep.flows.pricing import ArcCosts, Prices, price
 from sparsegnep.flows.recognition import Flows, find_flows, is_large
 from sparsegnep.flows.restriction import Restriction, restricted
-from sparsegnep.flows.schedule import Round
+from sparsegnep.flows.schedule import Round, shifts_gain
 from sparsegnep.flows.selection import Earlier, Selection, select
-from sparsegnep.flows.whole_state import whole_state
-from sparsegnep.problem.problem import Problem
+from sparsegnep.flows.shifts import shifted
+from sparsegnep.flows.whole_state import PricedPoint, PricedState, priced_state, whole_state
 from sparsegnep.problem.transforms.elastic import Elasticity
 from sparsegnep.solver.accelerated import WORTH_JUDGING, AcceleratedRule, outlying
-from sparsegnep.solver.history import begin
 from sparsegnep.solver.loop import Run
 from sparsegnep.solver.point import Point
+from sparsegnep.solver.result import Kind
 from sparsegnep.solver.rule import Task
-from sparsegnep.solver.state import State
+from sparsegnep.solver.state import Move, State
 
 SHARPER = 0.03  # of the tolerance: the last steps are cheap, and x gains digits from them
 # Arcs that are left out no longer hold the tolls, so under limits a set must shrink this far.
 WORTH_DROPPING = 0.75
-# Under limits, rounds take twice the whole game's steps, and each is ordered anew. So a first set
-# with more than this share of the unknowns saves nothing.
-WORTH_ROUNDS = 1 / 3
+# Under limits, rounds take twice the whole game's steps, and each is ordered anew. So a set with
+# more than this share of the unknowns saves nothing.
+WORTH_ROUNDS = 0.5
+# The least gap and μ at which rounds begin. Shifts leave flows on the boundary, from where steps
+# with a smaller μ are short.
+ROUGH = 1e-4
 TOLLS_SETTLED = 1e-3  # the gap from which a negative cost is taken to stay so
 ROUND_STEPS = 3  # that a working set typically lasts, and in which its ordering must pay
 OUTGROWN_FACTOR = 1.2  # times the variables for which a direct solve was chosen
@@ -51,12 +55,16 @@ def is_on_working_sets(task: Task, state: State) -> bool:
 
 def widened(task: Task, state: State) -> State:
     """A round's state in the whole problem; any other as it is."""
+    if isinstance(state, PricedState):
+        return whole_state(state.point.prices, task.settings.options, state)
     if not (restriction := state.point.problem.find(Restriction)):
         return state
     return whole_state(_priced(restriction.flows, state), task.settings.options, state)
 
 
 def _priced(flows: Flows, state: State) -> Prices:
+    if isinstance(state.point, PricedPoint) and state.point.prices.flows is flows:
+        return state.point.prices
     return price(ArcCosts(flows, *flows_and_tolls(flows, state)))
 
 
@@ -77,6 +85,8 @@ def solve_in_rounds(run: Run) -> str:
 
 def flows_and_tolls(flows: Flows, state: State) -> tuple[Vector, Vector]:
     """The whole x and the multipliers of all limits, at a state of the rounds."""
+    if isinstance(state.point, PricedPoint):
+        return state.point.x, state.point.prices.tolls
     problem, iterate = state.point.problem, state.point.iterate
     if restriction := problem.find(Restriction):
         iterate = problem.to_original(iterate, before=restriction)
@@ -106,8 +116,11 @@ class _Rounds:
             with phase(PHASE):
                 if not self._begin():
                     return
-        elif run.state.scaling:
+        if run.state.scaling:
             self._rule.renew_linear_solver(run.state.point.problem, run.state)
+        else:
+            with phase(PHASE):
+                self._shift()
         while True:
             steps, stalled = len(run.state.history), False
             if opening is not None or run.state.scaling is not None:
@@ -121,25 +134,39 @@ class _Rounds:
                 return
 
     def _begin(self) -> bool:
-        guess = self._task.guess
-        prices = first_flows(self._flows, guess, self._earlier_tolls(), self._task.resources)
+        prices = first_flows(self._flows, self._task.guess, self._earlier_tolls())
         if not prices.valid:
             return False
-        missed = 0.0 if guess is None else prices.imbalance()
-        penalties = self._penalties(prices, None)
-        gap = max(penalties.gap, missed)
-        if gap < (SHARPER**2 if guess is None else 1) * self._tol:
-            state = whole_state(prices, self._task.settings.options)
-        else:
-            state = self._opening(prices, penalties, Round(gap, prices.paid, gap), missed)
-            is_crowded = _size(state.point.problem) > WORTH_ROUNDS * _size(self._task.problem)
-            if is_crowded and self._flows.limits.exist:
-                return False
-            state = begin(state, self._rule)
-        self._run.reach(state)
+        gap = self._penalties(prices, None).gap
+        if self._flows.limits.exist and gap > self._tol and _is_crowded(prices, gap):
+            return False
+        self._run.reach(priced_state(prices, gap))
         if self._flows.limits.across.any(self._flows.limits.lengths == 0):
             refuse_empty_rows(self._task.problem)
         return True
+
+    def _shift(self) -> None:
+        """Make passes while they close the gap fast. Raise the verdict if they get that far.
+
+        A user who names a linear solver gets Newton steps from where those can begin.
+        """
+        run, prices = self._run, _priced(self._flows, self._run.state)
+        enough = 0.0 if self._task.settings.linear_solver == "auto" else ROUGH
+        penalties = self._penalties(prices, None)
+        while prices.valid:
+            # Flows from elsewhere need only pass the test. Our own are cheap to sharpen.
+            is_own = run.state.history[-1].kind == Kind.SHIFT
+            is_own |= len(run.state.history) == 1 and self._task.guess is None
+            if penalties.gap <= (SHARPER**2 if is_own else 1) * self._tol:
+                self._conclude_if_solved(prices, penalties.gap)
+            if penalties.gap <= enough or not shifts_gain(run.state.history):
+                return
+            run.require_budget()
+            prices = price(ArcCosts(self._flows, *shifted(prices, penalties)))
+            if prices.valid:
+                penalties = self._penalties(prices, None)
+                state = priced_state(prices, penalties.gap, run.state)
+                run.go_to(state, Move(state, Kind.SHIFT))
 
     def _earlier_tolls(self) -> Vector:
         earlier, limits = self._task.earlier, self._flows.limits
@@ -184,7 +211,8 @@ class _Rounds:
             return None
         self._run.require_budget()
         if last is None:
-            gap = max(gap, missed := prices.imbalance())
+            gap = max(gap, missed := prices.imbalance(), ROUGH)
+            missed = max(missed, ROUGH / MISSED_DEMAND)
             chosen = Round(gap, prices.paid, gap)
         elif _is_limited(state) and not (stalled or last.round.is_outgrown(state, gap)):
             return state
@@ -225,7 +253,7 @@ class _Rounds:
         """After a setback the working set only grows, so that the rounds cannot cycle."""
         across, kept = self._flows.problem.across, earlier.variables
         tolled = across.any(prices.tolls != 0)
-        margin, before = chosen.margin(tolled), across.size(len(kept))
+        margin, before = chosen.margin, across.size(len(kept))
         if not chosen.setbacks:
             selection = select(prices, earlier, margin, sparing=not self._flows.limits.exist)
             size = across.size(len(selection.arcs.variable))
@@ -239,6 +267,7 @@ class _Rounds:
         limits = np.zeros(0, dtype=int)
         if self._flows.limits.exist:
             limits = penalties.within_reach(selection.arcs.variable, selection.sizes(prices.x))
+        selection = selection.contracted()
         working_set = selection.working_set(prices, chosen.gap, limits, penalties.penalty[limits])
         problem = restricted(self._flows, working_set, chosen)
         # A preconditioner that was needed stays so, but a factorisation may have been outgrown.
@@ -249,9 +278,14 @@ class _Rounds:
         return Opening(problem, selection, prices).state(earlier, missed, penalties.wasted)
 
 
-def _size(problem: Problem) -> int:
-    """The unknowns of its Newton system."""
-    return problem.whole_unknowns + problem.aggregates.size
+def _is_crowded(prices: Prices, gap: float) -> bool:
+    """Whether a working set at these prices would spare few unknowns of the Newton system."""
+    problem, limits = prices.flows.problem, prices.flows.limits
+    margin = Round(gap, prices.paid, gap).margin
+    selection = select(prices, _earlier(None), margin, sparing=False)
+    kept = problem.across.size(len(selection.kept) + len(selection.demand))
+    kept += limits.across.size(len(limits)) + problem.aggregates.size
+    return kept > WORTH_ROUNDS * (problem.whole_unknowns + problem.aggregates.size)
 
 
 def _is_limited(state: State) -> bool:
@@ -263,7 +297,7 @@ def _earlier(state: State | None) -> Earlier:
     last = state and state.point.problem.find(Restriction)
     if not (state and last):
         return Earlier(np.zeros(0, dtype=int), np.zeros(0))
-    order = np.argsort(kept := last.working_set.kept, kind="stable")
-    return Earlier(
-        kept[order], state.point.problem.to_original(state.point.iterate, last).dual[order]
-    )
+    kept, ends = last.working_set.kept, last.working_set.segments.last
+    multipliers, order = np.zeros(len(kept)), np.argsort(kept, kind="stable")
+    multipliers[ends] = state.point.problem.to_original(state.point.iterate, last).dual[: len(ends)]
+    return Earlier(kept[order], multipliers[order])

@@ -1,16 +1,18 @@
-"""How wide a round's working set is, and when the round is over."""
+"""When the shifts are over, how wide a round's working set is, and when that round is over."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 
 import numpy as np
 
 from sparsegnep.flows.penalties import HEADROOM
+from sparsegnep.solver.result import Kind, Record
 from sparsegnep.solver.state import State
 
 LAST_ROUND = 1e-5  # the gap from which a round without limits goes on to the tolerance
 IDLE_ROUNDS = 8  # in which the gap must halve; a penalty may have to rise as many times
 MARGIN, WIDEST_MARGIN = 0.3, 0.1  # costs are uncertain by about the root of the gap
-TOLLED = 3  # and so many times more under tolls, which few arcs decide
 CLOSED = 0.1  # the share of a gap of this size that a round aims to leave
 BOLDER = 0.25  # that share falls by this power of the gap, as fewer arcs are in doubt
 CLOSED_UNDER_LIMITS = 0.3  # there, steps cost more than prices, which are therefore taken early
@@ -18,6 +20,14 @@ OUTGROWN = 5  # times its own gap: a gap in the whole game that calls for a new 
 LONG_STEP = 0.5  # a shorter one changes too little for new prices
 CAUTION, MOST_CAUTIONS = 0.1, 2  # on those aims after a setback: prices may have come too early
 SETTLED = 0.3  # of its first merit: a round must also have made up for its recentring
+PASSES, CLOSING = 5, 0.25  # so many passes of shifts must leave at most this share of the gap
+
+
+def shifts_gain(history: Sequence[Record]) -> bool:
+    """Whether the passes with which this history ends are worth another."""
+    passes = takewhile(lambda record: record.kind == Kind.SHIFT, reversed(history))
+    gaps = [record.mu for record in passes]
+    return len(gaps) <= PASSES or min(gaps[:PASSES]) < CLOSING * min(gaps[PASSES:])
 
 
 @dataclass(frozen=True)
@@ -40,9 +50,10 @@ class Round:
         """Whether new working sets have stopped closing the gap."""
         return self.idle > IDLE_ROUNDS
 
-    def margin(self, tolled: bool) -> float:
+    @property
+    def margin(self) -> float:
         """How much dearer than the cheapest, relative to a mean arc, an arc may be and enter."""
-        return float(min(WIDEST_MARGIN, MARGIN * self.gap**0.5 * (TOLLED if tolled else 1)))
+        return float(min(WIDEST_MARGIN, MARGIN * self.gap**0.5))
 
     def own_gap(self, state: State) -> float:
         """That of the working set's problem."""

@@ -10,6 +10,7 @@ from scipy.sparse import csgraph
 from sparsegnep.annotations import Vector
 from sparsegnep.flows.pricing import UNUSED, PricedGraph, Prices
 from sparsegnep.flows.restriction import Held, WorkingSet
+from sparsegnep.flows.segments import Segments, in_series
 from sparsegnep.kernels import selection as kernels
 from sparsegnep.kernels.graphs import sorted_by_label
 from sparsegnep.problem.players import Players
@@ -55,6 +56,14 @@ class KeptArcs(NamedTuple):
     unit: Vector  # the commodity's mean cost
 
 
+class _Piece(NamedTuple):
+    """One graph's part of a Selection."""
+
+    arcs: KeptArcs
+    demand: Vector
+    potential: Vector
+
+
 @dataclass(frozen=True)
 class Selection:
     """Some of a game's arcs and rows, and what the prices say about them."""
@@ -62,6 +71,26 @@ class Selection:
     arcs: KeptArcs
     demand: Vector  # per kept row
     potential: Vector  # their multipliers
+    kept: Vector  # all variables that move
+    segments: Segments  # of those. Each of the `arcs` stands for one, under its last variable
+
+    def contracted(self) -> "Selection":
+        """The same with the arcs in series as one, from a selection that has them singly."""
+        arcs = self.arcs
+        segments, is_inside = in_series(arcs.tail_row, arcs.head_row, self.demand)
+        row = np.append(np.cumsum(~is_inside) - 1, -1).astype(np.int32)
+        first = np.flatnonzero(~np.append(is_inside, False)[arcs.tail_row])
+        first = first[np.argsort(segments.segment[first])]
+        joined = KeptArcs(*(values[segments.last] for values in arcs))._replace(
+            tail_row=row[arcs.tail_row[first]],
+            head_row=row[arcs.head_row[segments.last]],
+            cost=segments.sums(arcs.cost),
+            excess=segments.sums(arcs.excess),
+        )
+        demand = self.demand[~is_inside]
+        on_the_way = np.bincount(joined.tail_row + 1, segments.offset[first], len(demand) + 1)[1:]
+        potential = self.potential[~is_inside]
+        return Selection(joined, demand + on_the_way, potential, self.kept, segments)
 
     def sizes(self, x: Vector) -> Vector:
         """Per kept arc, the mean flow in its block."""
@@ -88,8 +117,8 @@ class Selection:
         """All other arcs are held at their flow on the trees."""
         arcs, held = self.arcs, np.empty(len(prices.x))
         prices.load(held)
-        rows = arcs.tail_row, arcs.head_row, self.demand
-        return WorkingSet(arcs.variable, Held(held), self._surcharge(gap), *rows, limits, penalty)
+        moving, rows = (self.kept, self.segments), (arcs.tail_row, arcs.head_row, self.demand)
+        return WorkingSet(*moving, Held(held), self._surcharge(gap), *rows, limits, penalty)
 
 
 def select(prices: Prices, earlier: Earlier, margin: float, sparing: bool) -> Selection:
@@ -102,7 +131,7 @@ def select(prices: Prices, earlier: Earlier, margin: float, sparing: bool) -> Se
 
     mean_cost = prices.mean_cost  # which is collective, and so not for the threads to ask
 
-    def selected(part: PricedGraph) -> Selection:
+    def selected(part: PricedGraph) -> _Piece:
         graph, variables, tree = part.graph.graph, part.graph.variables, part.tree
         x, (cost, excess) = prices.x[variables], prices.cost_and_excess(part)
         inflow, unit = kernels.inflows_and_units(graph, cost, x, mean_cost)
@@ -139,7 +168,7 @@ def _blocks(
     top: Vector,
     costs: tuple[Vector, Vector],
     unit: Vector,
-) -> Selection:
+) -> _Piece:
     """The chords and the tree's arcs on their cycles. Each block hangs from its `top` node."""
     graph, size, (cost, excess) = part.graph.graph, len(top), costs
     nodes = np.flatnonzero(top != np.arange(size, dtype=top.dtype))
@@ -161,10 +190,10 @@ def _blocks(
         cheapest=np.where(on_tree, beyond[head], 0.0),
         unit=unit[head],
     )
-    return Selection(kept, demand[nodes], part.distance[top[nodes]] - part.distance[nodes])
+    return _Piece(kept, demand[nodes], part.distance[top[nodes]] - part.distance[nodes])
 
 
-def _joined(pieces: list[Selection], players: Players) -> Selection:
+def _joined(pieces: list[_Piece], players: Players) -> Selection:
     """One selection, with its rows and blocks numbered through, and its arcs player by player."""
     renumbered, rows, blocks = [], 0, 0
     for piece in pieces:
@@ -178,4 +207,6 @@ def _joined(pieces: list[Selection], players: Players) -> Selection:
         KeptArcs(*(values[order] for values in arcs)),
         np.concatenate([piece.demand for piece in pieces]),
         np.concatenate([piece.potential for piece in pieces]),
+        arcs.variable[order],
+        Segments.single(len(order)),
     )

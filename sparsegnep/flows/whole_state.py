@@ -1,6 +1,6 @@
 """The whole game's state at some prices, without the arrays that a step there would need."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -10,24 +10,29 @@ from sparsegnep.annotations import Vector
 from sparsegnep.certify.groups import assess_in_groups
 from sparsegnep.certify.optimality import Findings
 from sparsegnep.flows.pricing import PricedGraph, Prices
-from sparsegnep.problem.problem import Iterate, Problem
+from sparsegnep.problem.functions import violations
+from sparsegnep.problem.problem import Iterate
 from sparsegnep.solver.history import Totals, describe, record_of
 from sparsegnep.solver.options import Options
 from sparsegnep.solver.point import Point, evaluate
-from sparsegnep.solver.result import Record
+from sparsegnep.solver.result import Kind, Record
 from sparsegnep.solver.state import State
 
 
-class _Unevaluated(Point):
-    """An iterate at which H and the derivatives are evaluated only if somebody asks."""
+class PricedPoint(Point):
+    """The iterate of some prices. All but its x is computed only if somebody asks."""
 
-    def __init__(self, problem: Problem, iterate: Iterate) -> None:
-        vars(self).update(
-            iterate._asdict(), problem=problem, y=problem.aggregates.values(iterate.x)
-        )
+    prices: Prices
+
+    def __init__(self, prices: Prices) -> None:
+        problem = prices.flows.problem.original
+        vars(self).update(prices=prices, problem=problem, x=prices.costs.x, y=prices.costs.y)
 
     def __getattr__(self, name: str) -> Any:
-        vars(self).update(vars(evaluate(self.problem, self.iterate)))
+        if name in Iterate._fields:
+            vars(self).update(self.prices.original()._asdict())
+        else:
+            vars(self).update(vars(evaluate(self.problem, self.iterate)))
         return object.__getattribute__(self, name)
 
 
@@ -39,20 +44,43 @@ class _WholeState(State):
         return assess_in_groups(point.problem, point.x, point.row_multipliers) or self.assessment
 
 
-def whole_state(prices: Prices, options: Options, last: State | None = None) -> State:
-    """It takes the place of the `last` state, if there is one."""
-    problem = prices.flows.problem.original
-    point = _Unevaluated(problem, prices.original())
-    reached_as = last.history[-1] if last else None
+@dataclass(frozen=True)
+class PricedState(_WholeState):
+    """One between passes of shifts. Its last record has only what the prices give."""
+
+    point: PricedPoint
+
+
+def priced_state(prices: Prices, gap: float, last: State | None = None) -> State:
+    """The first state, or that after a pass from the `last`. `gap` includes that at the limits."""
+    limits, tolls, problem = prices.flows.limits, prices.tolls, prices.flows.problem
+    values = limits.values(prices.x)
+    of_limits = violations(values, limits.n_inequalities) ** 2
+    of_limits += (tolls * np.minimum(values, 0) * limits.is_inequality) ** 2
+    of_arcs = problem.across.sum(np.array([part.squares for part in prices.parts]))
+    distances = np.array([part.distance.max() for part in prices.parts])
+    record = Record(
+        residual=(of_arcs + limits.across.sum(of_limits)) ** 0.5,
+        potential=np.nan,
+        mu=gap * prices.paid / problem.whole_m,
+        smallest=0.0,
+        largest=max(problem.across.max(prices.x), problem.across.max(distances)),
+        kind=(Kind.SHIFT if last else Kind.START).value,
+    )
+    return PricedState(PricedPoint(prices), history=(*(last.history if last else ()), record))
+
+
+def whole_state(prices: Prices, options: Options, last: State) -> State:
+    """It takes the place of the `last` state, with a full record."""
+    point = PricedPoint(prices)
+    problem, reached_as = point.problem, last.history[-1]
     is_plain = problem.across.everywhere(problem.rows.network) and not prices.flows.limits.exist
     if is_plain and prices.exact:
         record: Record = record_of(_totals(prices, point), options, reached_as)
     else:
         record = describe(point, options, reached_as)
-    state = _WholeState(point, history=(record,))
-    if last is None:
-        return state
-    return replace(state, history=(*last.history[:-1], record), linear_solver=last.linear_solver)
+    history = *last.history[:-1], record
+    return _WholeState(point, history=history, linear_solver=last.linear_solver)
 
 
 def _totals(prices: Prices, point: Point) -> Totals:

@@ -84,14 +84,18 @@ def cap_distances(graph: Graph, distance: Vector) -> bool:
 @kernel
 def excesses(
     graph: Graph, cost: Vector, distance: Vector, x: Vector
-) -> tuple[Vector, float, float, float]:
-    """What each arc costs beyond the cheapest paths. Then x times the cost, that excess, and 1."""
+) -> tuple[Vector, float, float, float, float]:
+    """What each arc costs beyond the cheapest paths.
+
+    Then the sums of x times the cost, of x times that excess, of the latter's square, and of x.
+    """
     tail, head, excess = graph.tail, graph.head, np.empty(len(x))
-    paid = wasted = volume = 0.0
+    paid = wasted = squares = volume = 0.0
     for arc in range(len(x)):
         excess[arc] = beyond = distance[tail[arc]] + cost[arc] - distance[head[arc]]
-        paid, wasted, volume = paid + cost[arc] * x[arc], wasted + beyond * x[arc], volume + x[arc]
-    return excess, paid, wasted, volume
+        paid, volume = paid + cost[arc] * x[arc], volume + x[arc]
+        wasted, squares = wasted + beyond * x[arc], squares + (beyond * x[arc]) ** 2
+    return excess, paid, wasted, squares, volume
 
 
 @kernel

@@ -1,16 +1,16 @@
 """Kernels that move flow from dear paths to cheap ones, round one cycle at a time."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from sparsegnep.annotations import Vector
-from sparsegnep.kernels.compiler import kernel, uniform
+from sparsegnep.kernels.compiler import kernel
 from sparsegnep.kernels.graphs import Graph
 
 Arrays = tuple[Vector, ...]
 EMPTIED = 1e-10  # of the flow that is moved: what is left below this is rounding error
+IGNORED = 0.01  # of a negligible waste: so little is not worth writing to the arcs
 
 
 class Cycles(NamedTuple):
@@ -93,42 +93,89 @@ def cycles(graph: Graph, tree: Vector, x: Vector, no_flow: float) -> Cycles:
     return Cycles(_renumber(members, len(x)), members, starts)
 
 
-@kernel
-def _shift(cycles: Cycles, first: int, model: Arrays, x: Vector, dy: Vector, cost: Vector) -> None:
-    """Newton's step round each cycle in turn, as far as the flows allow. It updates x, dy and cost.
+class Model(NamedTuple):
+    """Linear costs round the cycles. The first four are CSR arrays with a row for each cycle."""
 
-    The cycles' arcs are the variables from `first` on. A unit of flow adds `own` to an arc's cost,
-    and a column of B to dy. An arc also costs its row of U times dy.
+    Z: Arrays  # what a unit of flow round it adds to its arcs,
+    U: Arrays  # how its cost follows the aggregates,
+    B: Arrays  # and what that unit adds to those
+    G: Arrays  # and to the limits
+    own: Vector  # per arc: how its cost follows its own flow
+    curvature: Vector  # per cycle: how its cost follows the flow round it
+
+
+@kernel
+def _send(model: Model, stiffness: Vector, state: Arrays, cycle: int, moved: float) -> None:
+    """So much flow round a cycle."""
+    (Z, _, B, G, own, _), (x, cost, dy, pressure) = model, state
+    following = cycle + np.uint32(1)
+    for entry in range(Z[0][cycle], Z[0][following]):
+        arc, change = Z[1][entry], Z[2][entry] * moved
+        x[arc] = x[arc] + change if x[arc] + change > EMPTIED * abs(moved) else 0.0
+        cost[arc] += own[arc] * change
+    for entry in range(B[0][cycle], B[0][following]):
+        dy[B[1][entry]] += B[2][entry] * moved
+    for entry in range(G[0][cycle], G[0][following]):
+        pressure[G[1][entry]] += stiffness[G[1][entry]] * G[2][entry] * moved
+
+
+@kernel
+def _newton_step(model: Model, limits: Arrays, state: Arrays, cycle: int) -> tuple[float, float]:
+    """Round one cycle, as far as the flows allow; and the money that its dearer side wastes."""
+    (Z, U, _, G, _, curvature), following = model, cycle + np.uint32(1)
+    (stiffness, floor, ceiling), (x, cost, dy, pressure) = limits, state
+    price, least, most = 0.0, -np.inf, np.inf
+    for entry in range(Z[0][cycle], Z[0][following]):
+        arc = Z[1][entry]
+        if Z[2][entry] < 0:
+            price, most = price - cost[arc], min(most, x[arc])
+        else:
+            price, least = price + cost[arc], max(least, -x[arc])
+    for entry in range(U[0][cycle], U[0][following]):
+        price += U[2][entry] * dy[U[1][entry]]
+    for entry in range(G[0][cycle], G[0][following]):
+        limit = G[1][entry]
+        price += G[2][entry] * min(max(pressure[limit], floor[limit]), ceiling[limit])
+    slope = curvature[cycle]
+    moved = min(max(-price / slope, least), most)
+    if not (price and 0 < abs(moved) < np.inf):
+        return 0.0, 0.0
+    for entry in range(G[0][cycle], G[0][following]):  # those whose toll would change on the way
+        limit, rise = G[1][entry], stiffness[G[1][entry]] * G[2][entry]
+        ends = pressure[limit], pressure[limit] + rise * moved
+        slope += rise * G[2][entry] * (max(ends) > floor[limit] and min(ends) < ceiling[limit])
+    return min(max(-price / slope, least), most), -price * (most if price < 0 else least)
+
+
+@kernel
+def sweep(
+    model: Model, limits: Arrays, state: Arrays, sweeps: int, negligible: float
+) -> tuple[float, int]:
+    """Shift round each cycle in turn, and then again round those whose waste was not `negligible`.
+
+    `limits` has each one's stiffness and its least and largest toll. `state` is updated: the flows,
+    the arcs' costs but for the change of the aggregates, that change, and the unclipped tolls.
+    Returns the money that the first sweep found wasted, and the visits to arcs.
     """
-    own, slope, U_starts, U_places, U, B_starts, B_places, B = model
-    _, members, starts = cycles
-    one, offset = np.uint32(1), np.uint32(first)
-    for path in range(0, len(starts) - 1, 2):
-        saving = curvature = 0.0
-        least, most, middle = -np.inf, np.inf, starts[path + 1]
-        for place in range(starts[path], starts[path + 2]):
-            arc = members[place] + offset
-            price = cost[arc]
-            for entry in range(U_starts[arc], U_starts[arc + one]):
-                price += U[entry] * dy[U_places[entry]]
-            curvature += slope[arc]
-            if place < middle:
-                saving, most = saving + price, min(most, x[arc])
-            else:
-                saving, least = saving - price, max(least, -x[arc])
-        moved = min(max(saving / curvature, least), most) if saving else 0.0
-        if not 0 < abs(moved) < np.inf:
-            continue
-        for place in range(starts[path], starts[path + 2]):
-            arc, change = members[place] + offset, -moved if place < middle else moved
-            x[arc] = x[arc] + change if x[arc] + change > EMPTIED * abs(moved) else 0.0
-            cost[arc] += own[arc] * change
-            for entry in range(B_starts[arc], B_starts[arc + one]):
-                dy[B_places[entry]] += B[entry] * change
+    starts, count = model.Z[0], len(model.curvature)
+    waiting, total, visits = np.empty(count, np.uint32), 0.0, 0
+    for cycle in range(count):
+        waiting[cycle] = cycle
+    for done in range(sweeps):
+        cycles, count = waiting[:count], 0
+        for cycle in cycles:
+            moved, wasted = _newton_step(model, limits, state, cycle)
+            if wasted > IGNORED * negligible:
+                _send(model, limits[0], state, cycle, moved)
+            total += 0.0 if done else wasted
+            visits += int(starts[cycle + np.uint32(1)] - starts[cycle])
+            waiting[count] = cycle
+            count += wasted > negligible
+    return total, visits
 
 
 @kernel
-def _slopes(own: Vector, by_y: Arrays, columns: Arrays) -> Vector:
+def slopes(own: Vector, by_y: Arrays, columns: Arrays) -> Vector:
     """The diagonal of S + U B where it is positive, from the rows of U and the columns of B."""
     (U_starts, U_places, U), (B_starts, B_places, B), slope = by_y, columns, np.empty(len(own))
     for arc in range(len(own)):
@@ -138,19 +185,3 @@ def _slopes(own: Vector, by_y: Arrays, columns: Arrays) -> Vector:
                 total += U[entry] * B[other] if U_places[entry] == B_places[other] else 0.0
         slope[arc] = max(total, 0.0)
     return slope
-
-
-def sweep(
-    groups: Sequence[Cycles], x: Vector, cost: Vector, own: Vector, U: Arrays, B: Arrays, dy: Vector
-) -> tuple[Vector, Vector]:
-    """The changes of x and of the aggregates, which have moved by `dy` since `cost` was taken.
-
-    The groups' arcs follow each other in x.
-    """
-    own, first = uniform(own), 0
-    model, moved, dy, cost = (own, _slopes(own, U, B), *U, *B), x.copy(), dy.copy(), cost.copy()
-    for group in groups:
-        _shift(group, first, model, moved, dy, cost)
-        first += len(group.arcs)
-    moved -= x
-    return moved, dy

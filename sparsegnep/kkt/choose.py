@@ -98,7 +98,7 @@ class Chooser:
             methods = Method.SHARED_OPERATOR, Method.SHARED_OPERATOR_PIVOTED
             return tuple(Plan("augmented", method) for method in methods), FEW_PRODUCTS
         if elimination == "reduced" or (elimination == "auto" and structure.separable):
-            plans = [Plan("reduced", Method.DIAGONAL)] * (not structure.has_shared_flows)
+            plans = [Plan("reduced", Method.DIAGONAL)] * (not structure.needs_cycles(matrix))
             if structure.n_coupling and (structure.network or not structure.across.is_split):
                 plans.append(Plan("reduced", Method.SUPERBASIC))
             return tuple(plans), expected_products(matrix, structure)

@@ -24,9 +24,8 @@ def expected_products(matrix: NewtonMatrix, structure: Structure) -> float:
     """Per step; infinite where M is too ill-conditioned, or where there is none."""
     if not (structure.n_coupling and structure.separable and structure.has_reduced_system(matrix)):
         return np.inf
-    if structure.network:  # its cycles keep the products level; price takers need them too
-        needs_cycles = structure.has_shared_flows or matrix.is_mostly_linear()
-        return MANY_PRODUCTS if needs_cycles else FEW_PRODUCTS
+    if structure.network:  # its cycles keep the products level
+        return MANY_PRODUCTS if structure.needs_cycles(matrix) else FEW_PRODUCTS
     if matrix.is_mostly_linear() and not matrix.shape[2]:
         return np.inf
     if not structure.coupling_rows.size:  # it is active rows that make M ill-conditioned

@@ -82,6 +82,10 @@ class Structure:
         """Whether rows tie the flows of several players together."""
         return bool(self.coupling_rows.size and self.network)
 
+    def needs_cycles(self, matrix: NewtonMatrix) -> bool:
+        """Whether its flows are tied by rows or are price takers', so that no diagonal will do."""
+        return self.has_shared_flows or bool(self.network and matrix.is_mostly_linear())
+
     @cached_property
     def components(self) -> Vector:
         """Labels the independent blocks of K."""

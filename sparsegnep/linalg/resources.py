@@ -40,13 +40,9 @@ class Resources:
         self._phase: str | None = None
         self._since = self.started
 
-    def is_out_of_time(self) -> bool:
-        """Whether the deadline has passed."""
-        return time.perf_counter() > self.deadline
-
     def check_time(self) -> None:
         """Raise OutOfTime once the deadline has passed."""
-        if self.is_out_of_time():
+        if time.perf_counter() > self.deadline:
             raise OutOfTime
 
     def require_time(self, work: float) -> None:

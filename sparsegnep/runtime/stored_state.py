@@ -5,7 +5,7 @@ The *insides* are what else the next step depends on. They serve exact resuming 
 method alone, and are ignored unless they are of its revision.
 """
 
-from dataclasses import asdict, replace
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,8 @@ from sparsegnep.flows.recognition import Flows, find_flows
 from sparsegnep.flows.restriction import Held, Restriction, WorkingSet, restricted
 from sparsegnep.flows.rounds import flows_and_tolls, is_on_working_sets
 from sparsegnep.flows.schedule import Round
-from sparsegnep.flows.whole_state import whole_state
+from sparsegnep.flows.segments import Segments
+from sparsegnep.flows.whole_state import priced_state
 from sparsegnep.kkt.form import Choice, Method, Plan
 from sparsegnep.problem.problem import Iterate, Problem
 from sparsegnep.problem.transforms.equilibration import Equilibration, equilibrated
@@ -37,7 +38,7 @@ from sparsegnep.solver.rule import Task
 from sparsegnep.solver.start.points import centred_start, earlier_point, paper_start
 from sparsegnep.solver.state import Recovery, State, Watch
 
-REVISION = 10  # raise it whenever the insides change; no migration is needed for that
+REVISION = 11  # raise it whenever the insides change; no migration is needed for that
 Header = dict[str, Any]
 Arrays = dict[str, Vector]
 _ARCS = ("kept", "surcharge", "tail_row", "head_row", "demand", "limits", "penalty")
@@ -83,6 +84,8 @@ def encoded(task: Task, state: State) -> tuple[Header, Arrays]:
     if restriction := problem.find(Restriction):
         insides["round"] = asdict(restriction.round)
         arrays |= {f"insides.{name}": getattr(restriction.working_set, name) for name in _ARCS}
+        segments = vars(restriction.working_set.segments)
+        arrays |= {f"insides.{name}": values for name, values in segments.items()}
         arrays |= _prefixed("insides.point.", state.point.iterate)
     if state.scaling and (units := problem.find(Equilibration)):
         insides["watch"] = asdict(state.watch)
@@ -122,8 +125,9 @@ def _with_insides(task: Task, header: Header, arrays: Arrays) -> State:
     insides, problem = header["insides"], presolved(task.problem)
     if header["working_set"]:
         held, parts = Held(arrays["x"]), {name: arrays[f"insides.{name}"] for name in _ARCS}
-        flows = _flows(task)
-        problem = restricted(flows, WorkingSet(held=held, **parts), Round(**insides["round"]))
+        segments = Segments(*(arrays[f"insides.{field.name}"] for field in fields(Segments)))
+        working_set = WorkingSet(held=held, segments=segments, **parts)
+        problem = restricted(_flows(task), working_set, Round(**insides["round"]))
     elif "insides.copies" in arrays:
         problem = merged(problem, arrays["insides.copies"])
     if "watch" in insides:
@@ -156,7 +160,7 @@ def _from_iterate(task: Task, header: Header, arrays: Arrays) -> State:
     if header["working_set"]:
         flows = _flows(task)
         tolls = arrays.get("tolls", np.zeros(0))
-        return whole_state(price(ArcCosts(flows, arrays["x"], tolls)), task.settings.options)
+        return priced_state(price(ArcCosts(flows, arrays["x"], tolls)), np.nan)
     iterate, rule = _iterate("", arrays), AcceleratedRule(task)
     copies = copies_with_one_multiplier(task.problem, iterate.dual[task.problem.bounds.count :])
     problem = rule.open(copies) if task.settings.options.merge_copies else rule.open_apart()

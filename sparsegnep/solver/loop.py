@@ -49,7 +49,10 @@ class Run:
 
     def take(self, move: Move, rule: Rule) -> None:
         """(S.4)."""
-        following = advance(self.state, move, rule)
+        self.go_to(advance(self.state, move, rule), move)
+
+    def go_to(self, following: State, move: Move) -> None:
+        """The same, where the following state has its record already."""
         stops = self._callback and self._callback(Step(self.state, following, move))
         if self.task.problem.across.anywhere(stops):
             raise Stop(Status.INTERRUPTED, "Stopped by the callback.")

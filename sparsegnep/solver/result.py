@@ -19,6 +19,7 @@ class Kind(StrEnum):
     START = "start"
     POTENTIAL_REDUCTION = "potential reduction"
     PREDICTOR_CORRECTOR = "predictor-corrector"
+    SHIFT = "shift"
     DESCENT = "descent"
     ACTIVE_SET = "active set"
     POLISH = "polish"

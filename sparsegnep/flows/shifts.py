@@ -1,0 +1,139 @@
+"""One pass without linear algebra: flow moves from used paths to the cheapest ones.
+
+Each used arc off its commodity's tree closes a cycle. Gauss-Seidel sweeps over all cycles solve the
+game on them, under a linear model of the costs that is renewed from time to time. Limits enter by
+an augmented Lagrangian. A sweep costs a small share of the search for cheapest paths, so a pass
+makes hundreds.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from sparsegnep.annotations import TINY, Sparse, Vector
+from sparsegnep.flows.parts import aggregate_columns, costs_of_part
+from sparsegnep.flows.penalties import Penalties
+from sparsegnep.flows.pricing import UNUSED, PricedGraph, Prices
+from sparsegnep.kernels import shifts
+from sparsegnep.kernels.products import arrays_of
+from sparsegnep.kernels.workers import CHUNK
+from sparsegnep.problem.patterns import compact, magnitudes, transposed
+
+LEFT = 0.01  # of the gap: what a pass aims to leave on its own cycles
+# A pass may visit so many arcs of cycles for each variable of the game, which takes as long as
+# pricing. A small game counts as this many variables more, for Python's overhead in a pass.
+VISITS, OVERHEAD = 3, 8 * CHUNK
+MODEL_VISITS, BATCH_VISITS = 3, 4000  # that it costs to make a model, per arc; and to call a batch
+SWEEPS = 5  # between two updates of the tolls; only the first visits all cycles
+STIFFNESS = 20  # mean costs of an arc, by which a toll rises if its limit's flow doubles
+OVERSHOT = 1.5  # times the model's change of slope along a step: the most that the true one may be
+LENGTHS = 0.5 ** np.arange(8)  # of a step, in the order in which they are tried
+TURNS = 4  # ranks that shift at once overshoot together, and those that take turns must wait
+
+
+def _cycles(prices: Prices) -> tuple[Vector, Sparse]:
+    """The variables on cycles, and what a unit of flow round each cycle adds to them."""
+
+    def search(part: PricedGraph) -> shifts.Cycles:
+        graph = part.graph
+        cycles = shifts.cycles(graph.graph, part.tree, prices.x[graph.variables], 2 * UNUSED)
+        return cycles._replace(arcs=cycles.arcs + graph.variables.start)
+
+    found = prices.each(search)
+    firsts = np.cumsum([0, *(len(part.arcs) for part in found)]).astype(np.uint32)
+    members = np.concatenate([part.members + at for part, at in zip(found, firsts, strict=False)])
+    lengths = np.concatenate([np.diff(part.starts) for part in found])
+    signs = np.tile([-1.0, 1.0], len(lengths) // 2).repeat(lengths)
+    starts = np.append(0, lengths.cumsum()[1::2])
+    Z = sparse.csr_array((signs, members.view(np.int32), starts), (len(starts) - 1, firsts[-1]))
+    return np.concatenate([part.arcs for part in found]), compact(Z)
+
+
+class _Pass:
+    """It holds the flows on the cycles, the aggregates and the tolls, as far as they have come."""
+
+    def __init__(self, prices: Prices, penalties: Penalties) -> None:
+        problem, limits = prices.flows.problem, prices.flows.limits
+        self._across, self._limits = problem.across, limits
+        self.variables, self._Z = _cycles(prices)
+        self.x, self._y, self.tolls = prices.x[self.variables], prices.costs.y, prices.tolls
+        point = self.variables, prices.x, self._y
+        self._costs = costs_of_part(problem, *point)
+        self._B = aggregate_columns(problem, *point)
+        self._G = limits.columns[:, self.variables]
+        self._ZB, self._ZG = (compact(self._Z @ transposed(A)) for A in (self._B, self._G))
+        self._values, self._penalty = limits.values(prices.x), penalties.penalty
+        self._floor = np.where(limits.is_inequality, 0, -self._penalty)
+        mean_flow = self._across.sum(self.x) / max(self._across.size(len(self.x)), 1)
+        size = np.maximum(limits.terms(prices.x), limits.mean_entry * mean_flow + TINY)
+        self._stiffness = STIFFNESS * prices.mean_cost / limits.mean_entry / size
+        self._aim = LEFT * penalties.gap * prices.paid
+        self._budget = VISITS * (problem.whole_n + OVERHEAD)
+
+    def equilibrate(self) -> None:
+        """Each model of the costs gets twice the sweeps of the one before, as the steps shrink."""
+        cost, batches = self._costs.gradient(self.x, self._y), 1
+        while self._budget > 0:
+            S, U = self._costs.jacobian(self.x, self._y)
+            own = S.diagonal()
+            dx, dy, tolls, was_settled = self._solved_model(cost, own, U, batches)
+            start = self._across.dot(cost + transposed(self._G) @ tolls, dx)
+            allowed = OVERSHOT * max(-start, self._across.dot(own * dx + U @ dy, dx))
+            for length in LENGTHS:
+                trial = np.maximum(self.x + length * dx, UNUSED), self._y + length * dy
+                reached = self._costs.gradient(*trial)
+                if self._across.dot(reached - cost, dx) <= allowed:
+                    break
+            else:
+                return
+            (self.x, self._y), cost = trial, reached
+            self.tolls = self.tolls + length * (tolls - self.tolls)
+            self._values = self._values + length * self._limits.across.completed(self._G @ dx)
+            if was_settled:
+                return
+            if length == 1:
+                batches *= 2
+
+    def _solved_model(
+        self, cost: Vector, own: Vector, U: Sparse, batches: int
+    ) -> tuple[Vector, Vector, Vector, bool]:
+        """The changes of x and y, the new tolls, and whether there was next to nothing to gain."""
+        Z, across, of_limits = self._Z, self._across, self._limits.across
+        curvature = magnitudes(Z) @ shifts.slopes(own, arrays_of(U), arrays_of(self._B))
+        ZU, ZB, ZG = map(arrays_of, (compact(Z @ U), self._ZB, self._ZG))
+        model = shifts.Model(arrays_of(Z), ZU, ZB, ZG, own, curvature)
+        x, cost, dy = self.x.copy(), cost.copy(), np.zeros(len(self._y))
+        tolls, values, done, wasted = self.tolls, self._values, 0, np.inf
+        self._budget -= MODEL_VISITS * across.added(Z.nnz)
+        while not done or (done < batches and wasted > self._aim and self._budget > 0):
+            pressure = tolls + self._stiffness * values
+            wasted = self._swept(model, x, cost, dy, pressure)
+            values = (pressure - tolls) / self._stiffness
+            before, tolls = tolls, np.clip(pressure, self._floor, self._penalty)
+            wasted += of_limits.dot(np.abs(tolls - before), self._penalty / self._stiffness)
+            done += 1
+        return x - self.x, dy, tolls, done == 1 and wasted <= self._aim
+
+    def _swept(
+        self, model: shifts.Model, x: Vector, cost: Vector, dy: Vector, pressure: Vector
+    ) -> float:
+        """Update these vectors by one batch of sweeps; returns the money that it found wasted."""
+        across, limits = self._across, (self._stiffness, self._floor, self._penalty)
+        negligible = self._aim / max(across.size(len(model.curvature)), 1)
+        for turn in range(min(across.ranks, TURNS)):
+            moved, pressed = dy.copy(), pressure.copy()
+            if across.rank % TURNS == turn:
+                state = x, cost, moved, pressed
+                wasted, visits = shifts.sweep(model, limits, state, SWEEPS, negligible)
+            dy += across.total(moved - dy)
+            pressure += self._limits.across.completed(pressed - pressure)
+        self._budget -= across.added(visits + len(pressure)) + BATCH_VISITS
+        return across.sum(np.array([wasted]))
+
+
+def shifted(prices: Prices, penalties: Penalties) -> tuple[Vector, Vector]:
+    """The whole x and the tolls after one pass."""
+    moving = _Pass(prices, penalties)
+    moving.equilibrate()
+    x = prices.x.copy()
+    x[moving.variables] = moving.x
+    return x, moving.tolls
