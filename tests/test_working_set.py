@@ -15,7 +15,7 @@ from sparsegnep.certify import groups
 from sparsegnep.certify.optimality import assess
 from sparsegnep.flows import first_flows, recognition
 from sparsegnep.games.compilation import CompiledGame
-from sparsegnep.networks import RoutingGame
+from sparsegnep.networks import RoadNetwork, RoutingGame
 from sparsegnep.problem.layout import unpack
 from sparsegnep.solver import accelerated
 
@@ -318,3 +318,26 @@ def test_cycles_that_cost_nothing(behavior, power, linear_solver):
     assert was_narrowed(result)
     assert game.player_gaps(result).max() < 1e-8
     assert game.link_flows(result).max() < 10 * roads.demand.sum()
+
+
+@pytest.mark.parametrize("linear_solver", ["auto", "direct"])
+@pytest.mark.parametrize("make", [RoutingGame, lambda roads: as_quadratic(RoutingGame(roads))])
+def test_an_unused_road_of_many_links_that_cost_nothing(make, linear_solver):
+    """It is reached by a dear link. Nothing in its middle tells how large a flow would be."""
+    first, count = ROADS.nodes.max() + 1, 40
+    chain = np.r_[ROADS.nodes[0], first + np.arange(count - 1), ROADS.nodes[-1]]
+    tail = np.r_[ROADS.tail, chain[:-1], chain[2:-1]]
+    head = np.r_[ROADS.head, chain[1:], chain[1:-2]]
+    added = np.r_[1e3, np.zeros(2 * count - 3)]
+    roads = RoadNetwork(
+        tail,
+        head,
+        free_flow_time=np.append(ROADS.free_flow_time, added),
+        capacity=np.append(ROADS.capacity, 1 + added),
+        b=2,
+        power=1,
+        origin=ROADS.origin,
+        destination=ROADS.destination,
+        demand=ROADS.demand,
+    )
+    assert was_narrowed(solved(make(roads), linear_solver=linear_solver))

@@ -98,7 +98,9 @@ class _Point:
             A = incidence(np.append(renamed[tail], -1), np.append(renamed[head], -1), len(row))
             problem = self._problem(kept, compact(A.tocsr()), row + rows.start)
             v = np.append(self.of_shared, self.of_balances[rows][row])
-            found = assess(problem, np.append(self.x[kept], self.extent), v)
+            # Arcs without flow count as on their bound, also those that nothing presses there.
+            x = np.where(self.x[kept] > NO_FLOW * self.extent, self.x[kept], 0.0)
+            found = assess(problem, np.append(x, self.extent), v)
         if np.isnan(found.residuals.primal):
             return np.nan, np.nan, np.nan
         return found.residuals.primal, found.force_errors[:-1].max(), found.gaps[:-1].max()
