@@ -29,7 +29,7 @@ def public_data(folder):
 
 
 def public_roads(name):
-    folder = public_data("tntp")
+    folder = public_data("large" if name in ("Austin", "Hessen") else "tntp")
     weights = {"toll_weight": 0.02, "distance_weight": 0.04} if name == "ChicagoSketch" else {}
     return read_tntp(folder / f"{name}_net.tntp", folder / f"{name}_trips.tntp", **weights)
 

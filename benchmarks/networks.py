@@ -54,6 +54,16 @@ class Berlin(_Solves):
         self.game = RoutingGame(public_roads("berlin-center"))
 
 
+class CongestedCities(_Solves):
+    params, param_names = [["Hessen", "Austin"], ["nash", "wardrop"]], ["network", "behavior"]
+    repeat = 1
+
+    def setup(self, network, behavior):
+        if "SPARSEGNEP_SMALLEST" in os.environ:
+            raise NotImplementedError("they have no small size")
+        self.game = RoutingGame(public_roads(network), behavior=behavior)
+
+
 class ChicagoRegional:
     """67 million variables. One solve gives all figures."""
 

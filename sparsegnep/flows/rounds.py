@@ -232,13 +232,15 @@ class _Rounds:
     def _conclude_if_solved(self, prices: Prices, gap: float) -> bool:
         """Raise the verdict on the whole problem; False if it is one that only that can mend."""
         state, phase = self._run.state, self._task.resources.phase
-        if _is_limited(state) and (last := state.point.problem.find(Restriction)):
-            if gap > self._tol:
+        if last := state.point.problem.find(Restriction):
+            if _is_limited(state):
+                is_due = gap <= self._tol
+            else:  # a small gap will do, since flows that vanish may never look conserved
+                is_due = gap <= SHARPER**2 * self._tol or self._is_solved(state)
+            if not is_due:
                 return True
             # Only at the end: rounds that begin from conserved flows take far more iterations.
             prices = replace(prices, x=last.conserved(prices.x))
-        elif state.scaling and not self._is_solved(state):
-            return True
         whole = whole_state(prices, self._task.settings.options, state)
         with phase("stopping test"):
             if not whole.findings.residuals.within(self._tol):

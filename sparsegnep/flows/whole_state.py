@@ -11,6 +11,7 @@ from sparsegnep.certify.groups import assess_in_groups
 from sparsegnep.certify.optimality import Findings
 from sparsegnep.flows.pricing import PricedGraph, Prices
 from sparsegnep.problem.functions import violations
+from sparsegnep.problem.patterns import read_only
 from sparsegnep.problem.problem import Iterate
 from sparsegnep.solver.history import Totals, describe, record_of
 from sparsegnep.solver.options import Options
@@ -25,8 +26,9 @@ class PricedPoint(Point):
     prices: Prices
 
     def __init__(self, prices: Prices) -> None:
-        problem = prices.flows.problem.original
-        vars(self).update(prices=prices, problem=problem, x=prices.costs.x, y=prices.costs.y)
+        problem, x = prices.flows.problem.original, read_only(prices.x)
+        y = prices.costs.y if prices.x is prices.costs.x else problem.aggregates.values(x)
+        vars(self).update(prices=prices, problem=problem, x=x, y=y)
 
     def __getattr__(self, name: str) -> Any:
         if name in Iterate._fields:
