@@ -12,7 +12,7 @@ import numpy as np
 import sparsegnep as sg
 from sparsegnep import gallery
 from sparsegnep.batch import run_sweep
-from sparsegnep.networks import MarketGame, RoutingGame
+from sparsegnep.networks import MarketGame, RoutingGame, VehicleClass
 
 from .limits import tight_limits
 from .measures import (
@@ -169,3 +169,34 @@ class TwoThreads:
             for k in (1, 2)
         )
         return one / two
+
+
+class TollStudies:
+    """Three classes, and elastic demand, against one class with fixed trips."""
+
+    params = [sizes("Anaheim", "ChicagoSketch"), ["nash", "wardrop"]]
+    param_names, timeout, unit = ["network", "behavior"], 600, "ratio"
+
+    def setup(self, network, behavior):
+        self.roads = public_roads(network)
+        self.base = RoutingGame(self.roads, behavior=behavior)
+        self.skims = self.base.skims(solved(self.base))
+        is_charged = np.random.default_rng(0).random(len(self.roads.tail)) < 0.1
+        self.charges = 2.0 * is_charged
+
+    def _over_the_base(self, roads, **arguments):
+        game = RoutingGame(roads, behavior=self.base.behavior, charges=self.charges, **arguments)
+        solved(game)
+        return seconds(lambda: solved(game)) / seconds(lambda: solved(self.base))
+
+    def track_three_classes_over_one(self, network, behavior):
+        roads = self.roads
+        vans, lorries = ((roads.origin, roads.destination, s * roads.demand) for s in (0.15, 0.08))
+        classes = [
+            VehicleClass("van", vans, pce=1.3, value_of_time=2),
+            VehicleClass("lorry", lorries, pce=2.5, value_of_time=1.5, charges=5 * self.charges),
+        ]
+        return self._over_the_base(roads.with_demand_scale(0.6), classes=classes)
+
+    def track_elastic_over_fixed(self, network, behavior):
+        return self._over_the_base(self.roads, elasticity=0.6, reference_costs=self.skims)

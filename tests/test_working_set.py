@@ -121,15 +121,20 @@ def test_negative_costs_are_left_to_the_whole_game():
     assert_array_equal(solved(game).x, solved(game, options=WHOLE).x)
 
 
-def test_a_cost_that_turns_negative_later_brings_back_the_whole_game(shifts_or_rounds):
+@pytest.mark.parametrize("arcs_beyond", [0, 1])
+def test_a_cost_that_turns_negative_before_the_last_arc_brings_back_the_whole_game(
+    shifts_or_rounds, arcs_beyond
+):
     """The second player is paid for its third link, once the first leaves its own first."""
-    Q = np.diag([1.0, 1, 1, 1, 1])
+    n = 5 + arcs_beyond
+    Q, q = np.eye(n), [20, 20.2, 20, 21, 8, 1][:n]
     Q[4, 1] = -30
-    rows = sg.LinearConstraint([[1, 1, 0, 0, 0], [0, 0, 1, 1, 1]], 1, 1, owner=[0, 1])
-    game = sg.QuadraticGame([2, 3], Q, [20, 20.2, 20, 21, 8], lb=0, constraints=rows)
-    result = solved(game)
-    assert [record.kind for record in result.history].count("restart") == 1
-    assert_allclose(result.x, [0.6, 0.4, 0, 0, 1], atol=1e-6)
+    A = np.array([[1, 1, 0, 0, 0, 0], [0, 0, 1, 1, 1, -1], [0, 0, 0, 0, 0, 1]])[: n - 3, :n]
+    demand = [1, 0, 1] if arcs_beyond else [1, 1]
+    rows = sg.LinearConstraint(A, demand, demand, owner=[0, 1, 1][: n - 3])
+    result = solved(sg.QuadraticGame([2, n - 2], Q, q, lb=0, constraints=rows))
+    assert [record.kind for record in result.history].count("restart") == arcs_beyond
+    assert_allclose(result.x[:5], [0.6, 0.4, 0, 0, 1], atol=1e-6)
 
 
 def test_an_unreachable_destination_is_named():

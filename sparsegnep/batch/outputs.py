@@ -18,7 +18,10 @@ from sparsegnep.storage.spreadsheets import format_table
 log = logging.getLogger(__name__)
 SUMMARY_VERSION = 1
 UNSOLVED = "unsolved"
-OPTIONAL = ("skims.csv", "dc_lines.csv")  # tables that only a flag asks for
+OPTIONAL = (  # files that only some runs write
+    *("skims.csv", "skims.omx", "trips_made.csv", "trips_made.omx", "select_link.csv"),
+    *("links.geojson", "dc_lines.csv"),
+)
 
 
 def _holds_solved_run(folder: Path) -> bool:
@@ -31,9 +34,9 @@ def render(case: Case, result: Result, plot: bool) -> dict[str, bytes]:
     """Tables and pictures by file name."""
     if not result.history:
         return {}
-    files = {
-        f"{name}.csv": format_table(table).encode() for name, table in case.tables(result).items()
-    }
+    tables = case.tables(result)
+    files = {f"{name}.csv": format_table(table).encode() for name, table in tables.items()}
+    files |= case.exports(result, tables)
     if plot:
         for name, figure in (
             case.pictures(result) | {"convergence": plot_convergence(result)}

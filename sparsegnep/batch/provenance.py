@@ -11,13 +11,20 @@ from pathlib import Path
 from typing import Any
 
 from sparsegnep import __version__
+from sparsegnep.networks.roads.files.class_table import named_files
 from sparsegnep.networks.roads.files.gmns import gmns_inputs
 from sparsegnep.storage.text import FileError
 
 
-def input_hash(path: str) -> str | None:
-    """SHA-256 of a file, or of those of a GMNS folder; None for a pipe, which reading empties."""
-    if parts := gmns_inputs(Path(path)):
+def input_hash(path: str, key: str) -> str | None:
+    """SHA-256 of a case's file, with those that belong to it.
+
+    None for a pipe, which reading empties.
+    """
+    parts = gmns_inputs(Path(path))
+    if key == "classes_file" and Path(path).is_file():
+        parts = [Path(file) for file in (path, *named_files(path))]
+    if parts:
         hashes = [(part.name, _file_hash(str(part))) for part in parts]
         return hashlib.sha256(json.dumps(hashes).encode()).hexdigest()
     return _file_hash(path)

@@ -82,7 +82,7 @@ def _plan(spec: Mapping[str, Any], folder: Path) -> list[PlannedCase]:
         files = input_files(written)
         values = written | {key: str(folder / str(written[key])) for key in files}
         contents = {
-            key: [hashed(str(folder / path)), str(written[key])[len(path) :]]
+            key: [hashed(str(folder / path), key), str(written[key])[len(path) :]]
             for key, path in files.items()
         }
         identity = json.dumps([kind, written | contents], sort_keys=True, default=str)

@@ -42,6 +42,8 @@ def _add_traffic_flags(command: ArgumentParser) -> None:
     add("--fleets", type=float, nargs="+", metavar="SHARE", help="each fleet's share of every trip")
     add("--price-of-anarchy", action="store_true", help="also solve for the system optimum")
     add("--skims", action="store_true", help="also write the cost between all zones to --out")
+    add("--omx", action="store_true", help="also write skims and trips to --out as OMX")
+    add("--elasticity", type=float, help="of trips by their cost; by default they are fixed")
 
 
 def _add_road_files(command: ArgumentParser) -> None:
@@ -57,7 +59,7 @@ def _add_road_files(command: ArgumentParser) -> None:
     add("--toll-weight", type=float, metavar="WEIGHT", help="time per unit of toll (default 0)")
     add("--distance-weight", type=float, metavar="WEIGHT", help="time per unit of length")
     add("--lane-capacity", type=float, metavar="FLOW", help="for GMNS links without a capacity")
-    add("--nodes-file", metavar="FILE", help="coordinates for --plot")
+    add("--nodes-file", metavar="FILE", help="coordinates for --plot and GeoJSON")
     add("--link-limits-file", metavar="FILE", help="a table of from, to, limit")
     add(
         "--link-constraints-file",
@@ -65,6 +67,13 @@ def _add_road_files(command: ArgumentParser) -> None:
         help="a table of constraint, from, to, coefficient, lower, upper",
     )
     add("--charges-file", metavar="FILE", help="a table of from, to, charge")
+    add("--classes-file", metavar="FILE", help="a table of class, trips, pce, value_of_time")
+    add("--reference-costs-file", metavar="FILE", help="for --elasticity: an earlier skims.csv")
+    add("--select-link-file", metavar="FILE", help="a table of from, to: write who uses these")
+    add("--drop-stray-trips", action="store_true", help="those without a known zone or a route")
+    add("--units", metavar="LENGTH,SPEED", help="of a GMNS network, such as m,kph")
+    add("--capacity-per", choices=("lane", "link"), help="what a GMNS capacity counts")
+    add("--through-zones", choices=("yes", "no"), help="whether routes may pass GMNS zones")
 
 
 def build_parser() -> ArgumentParser:

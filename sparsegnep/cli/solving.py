@@ -14,6 +14,7 @@ import numpy as np
 
 from sparsegnep.batch.cases import KINDS
 from sparsegnep.batch.cases.case import Case, input_files, solver_arguments
+from sparsegnep.batch.cases.routing import OUTPUT_KEYS
 from sparsegnep.batch.outputs import render, write_outputs
 from sparsegnep.batch.provenance import input_hash, peak_memory, versions
 from sparsegnep.certify.status import Status
@@ -57,8 +58,9 @@ def _reporter(
 
 
 def _check_outputs(flags: dict[str, Any]) -> None:
-    if flags.get("skims") and "out" not in flags:
-        raise ValueError("--skims needs --out DIR for the table")
+    for key in OUTPUT_KEYS:
+        if flags.get(key) and "out" not in flags:
+            raise ValueError(f"--{key.replace('_', '-')} needs --out DIR for the table")
     if flags.get("plot"):
         if "out" not in flags:
             raise ValueError("--plot needs --out DIR for the pictures")
@@ -129,7 +131,7 @@ def _run(
                 show("reading the game", 0.0)
                 given = values | {"comm": comm} if comm else values
                 case = kind.read(given, paced(lambda stage: show(stage, 0.0)))
-                hashes = {path: input_hash(path) for path in input_files(values).values()}
+                hashes = {path: input_hash(path, key) for key, path in input_files(values).items()}
             sizes = shown_sizes(case.game)
             show(
                 f"{across.added(sizes.sum()):,} variables, {across.added(len(sizes)):,} players",

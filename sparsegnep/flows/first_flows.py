@@ -9,6 +9,7 @@ from sparsegnep.annotations import Vector
 from sparsegnep.flows.graph import FlowGraph, conserving
 from sparsegnep.flows.pricing import UNUSED, ArcCosts, PricedGraph, Prices, price
 from sparsegnep.flows.recognition import Flows
+from sparsegnep.kernels import paths
 
 NEARLY_CONSERVED = 0.3  # a guess that misses more of its demand says only what arcs cost
 CONSERVED = 1e-12  # and one that misses less has only rounding error
@@ -16,22 +17,38 @@ STAGES, STAGE_GRAPHS = 8, 64  # the fewest stages of loading, and the most graph
 
 
 def first_flows(flows: Flows, guess: Vector | None, tolls: Vector) -> Prices:
-    """Priced flows that meet the demand, unless the prices are not valid."""
+    """Priced flows that meet the demand, unless the prices are not valid.
+
+    A guess that nearly does is scaled, and one that only falls short is completed.
+    """
     x = np.full(flows.problem.n, UNUSED) if guess is None else np.maximum(guess, UNUSED)
+    is_kept = False
     if guess is not None:
-        prices = price(ArcCosts(flows, x, tolls))
-        if not prices.valid or (missed := prices.imbalance()) <= CONSERVED:
-            return prices
+        missed, surplus = flows.imbalance(x)
         if missed <= NEARLY_CONSERVED:
+            prices = price(ArcCosts(flows, x, tolls))
+            if not prices.valid or missed <= CONSERVED:
+                return prices
             x = np.concatenate(prices.each(partial(_conserved, x)))
             return price(ArcCosts(flows, x, tolls))
-        del prices
+        is_kept = surplus <= CONSERVED
     for graphs in _stages(flows):
         prices = price(ArcCosts(flows, x, tolls), graphs)
         if not prices.valid:
             return prices
-        prices.load(x)
+        if is_kept:
+            prices.each(partial(_complete, x))
+        else:
+            prices.load(x)
     return price(ArcCosts(flows, x, tolls))
+
+
+def _complete(x: Vector, part: PricedGraph) -> None:
+    """Add to x what brings the demand that it misses along the cheapest paths."""
+    flows = x[part.graph.variables]
+    missing, added = np.maximum(-part.graph.balance_errors(flows), 0), np.empty(len(flows))
+    paths.load(part.graph.graph._replace(demand=missing), part.tree, added, 0.0)
+    flows += added
 
 
 def _conserved(x: Vector, part: PricedGraph) -> Vector:

@@ -1,6 +1,7 @@
 """The graph of a few commodities, and sums along the paths of flows."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -8,6 +9,7 @@ from scipy import sparse
 from sparsegnep.annotations import Vector
 from sparsegnep.kernels import paths
 from sparsegnep.kernels.graphs import Graph
+from sparsegnep.problem.patterns import read_only
 
 LONGEST_PATH = 200  # arcs; the errors that are left beyond wait for another Newton step
 
@@ -25,6 +27,30 @@ class FlowGraph:
     def at_nodes(self, per_commodity: Vector) -> Vector:
         """A value per node."""
         return np.repeat(per_commodity, np.diff(self.graph.first_nodes))
+
+    def balance_errors(self, x: Vector) -> Vector:
+        """Per node: by how much these flows on its arcs exceed its row."""
+        errors = paths.surpluses(self.graph, read_only(x))
+        errors[self.graph.first_nodes[:-1]] = 0.0
+        return errors
+
+    @cached_property
+    def _last_arcs(self) -> tuple[Vector, Vector]:
+        """Those into nodes that no arc leaves, and their heads."""
+        arcs = np.flatnonzero((np.diff(self.graph.first_leaving) == 0).take(self.graph.head))
+        return arcs, self.graph.head[arcs].astype(np.intp)
+
+    def rewards(self, cost: Vector) -> Vector:
+        """Per node: the most that an arc into it pays back, if paths end there."""
+        (arcs, ends), reward = self._last_arcs, np.zeros(len(self.row))
+        np.maximum.at(reward, ends, np.nan_to_num(-cost[arcs], posinf=0.0))
+        return reward
+
+    def without(self, reward: Vector, cost: Vector) -> Vector:
+        """The costs with those rewards withheld, which changes no path's rank."""
+        (arcs, ends), cost = self._last_arcs, cost.copy()
+        cost[arcs] += reward[ends]
+        return cost
 
     def distances(self, cost: Vector) -> tuple[Vector, bool]:
         """Under costs of at least 0; also whether all demand can be reached."""

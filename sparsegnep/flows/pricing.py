@@ -61,6 +61,7 @@ class PricedGraph:
     """One graph's share of the Prices."""
 
     graph: FlowGraph
+    reward: Vector | None  # per node: what is withheld of negative costs into dead ends
     distance: Vector
     tree: Vector
     paid: float  # cost times flow
@@ -69,6 +70,10 @@ class PricedGraph:
     volume: float  # and flow alone
     reaches_all: bool  # whether all demand can be reached
     costs: tuple[float, float]  # the least and the largest
+
+    def true_distance(self) -> Vector:
+        """With the rewards."""
+        return self.distance if self.reward is None else self.distance - self.reward
 
 
 @dataclass(frozen=True)
@@ -115,7 +120,7 @@ class Prices:
     @property
     def least(self) -> float:
         """What all demand would pay on the cheapest paths."""
-        return self._total(self.each(lambda part: np.dot(part.graph.graph.demand, part.distance)))
+        return self._total(self.each(lambda p: np.dot(p.graph.graph.demand, p.true_distance())))
 
     @cached_property
     def mean_cost(self) -> float:
@@ -131,21 +136,11 @@ class Prices:
 
     def cost_and_excess(self, part: PricedGraph) -> tuple[Vector, Vector]:
         """Per arc of a part: the cost that was searched, and what a cheapest path saves of it."""
-        graph, cost = part.graph, _searchable(self.costs.of(part.graph), part.costs)
-        x = self.costs.x[graph.variables]
+        graph, cost = part.graph, self.costs.of(part.graph)
+        if part.reward is not None:
+            cost = graph.without(part.reward, cost)
+        cost, x = _searchable(cost, part.costs), self.costs.x[graph.variables]
         return cost, paths.excesses(graph.graph, cost, part.distance, x)[0]
-
-    def balance_errors(self, part: PricedGraph) -> Vector:
-        """By how much x misses each row of a part."""
-        errors = paths.surpluses(part.graph.graph, read_only(self.x[part.graph.variables]))
-        errors[part.graph.graph.first_nodes[:-1]] = 0.0
-        return errors
-
-    def imbalance(self) -> float:
-        """How far x is from conserving flow, relative to all demand."""
-        errors = self.each(lambda part: np.abs(self.balance_errors(part)).sum())
-        demand = self.each(lambda part: np.maximum(part.graph.graph.demand, 0).sum())
-        return self._total(errors) / max(self._total(demand), TINY)
 
     def load(self, x: Vector) -> None:
         """Write to x the flows that send the parts' demand along the trees."""
@@ -157,7 +152,7 @@ class Prices:
         dual = np.zeros(problem.bounds.count + problem.n_rows + 1)
 
         def write(part: PricedGraph) -> None:
-            graph, distance = part.graph, part.distance
+            graph, distance = part.graph, part.true_distance()
             potential = graph.at_nodes(distance[graph.graph.first_nodes[:-1]]) - distance
             dual[problem.bounds.count :][graph.row] = potential * graph.at_nodes(graph.signs)
 
@@ -200,14 +195,18 @@ def _searchable(cost: Vector, extremes: tuple[float, float]) -> Vector:
 
 def _price_graph(costs: ArcCosts, graph: FlowGraph) -> PricedGraph:
     """Its cheapest paths. Any costs that paths cannot handle count as 0, flagged."""
-    cost = costs.of(graph)
-    searched = _searchable(cost, extremes := (cost.min(), cost.max()))
+    cost, reward = costs.of(graph), None
+    if (least := cost.min()) < 0:
+        cost = graph.without(reward := graph.rewards(cost), cost)
+        least = cost.min()
+    searched = _searchable(cost, extremes := (least, cost.max()))
     distance, reaches_all = graph.distances(searched)
     excess, paid, wasted, squares, volume = paths.excesses(
         graph.graph, searched, distance, costs.x[graph.variables]
     )
     tree = graph.tree(excess, distance)
-    return PricedGraph(graph, distance, tree, paid, wasted, squares, volume, reaches_all, extremes)
+    sums = paid, wasted, squares, volume
+    return PricedGraph(graph, reward, distance, tree, *sums, reaches_all, extremes)
 
 
 def price(costs: ArcCosts, graphs: Sequence[FlowGraph] = ()) -> Prices:

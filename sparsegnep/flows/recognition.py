@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.annotations import TINY, Sparse, Vector
 from sparsegnep.flows.graph import FlowGraph
 from sparsegnep.flows.limits import Limits, limits_of
 from sparsegnep.kernels import graphs
@@ -37,6 +37,19 @@ class Flows:
         """Those of each graph alone, if the game offers that."""
         part = self.problem.costs.of
         return {graph: part(graph.variables) for graph in self.graphs} if part else None
+
+    def imbalance(self, x: Vector) -> tuple[float, float]:
+        """Relative to all demand: how far x is from conserving flow, and the surplus in that."""
+
+        def sums(part: FlowGraph) -> tuple[float, float, float]:
+            errors, demand = part.balance_errors(x[part.variables]), part.graph.demand
+            surplus = np.maximum(errors, 0)
+            surplus[part.graph.sources] = 0.0
+            return np.abs(errors).sum(), surplus.sum(), np.maximum(demand, 0).sum()
+
+        terms = np.reshape(in_parallel(sums, self.graphs), (-1, 3))
+        errors, surplus, demand = map(self.problem.across.sum, terms.T)
+        return errors / max(demand, TINY), surplus / max(demand, TINY)
 
 
 def is_large(problem: Problem) -> bool:

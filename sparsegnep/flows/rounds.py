@@ -211,7 +211,8 @@ class _Rounds:
             return None
         self._run.require_budget()
         if last is None:
-            gap = max(gap, missed := prices.imbalance(), ROUGH)
+            missed, _ = self._flows.imbalance(prices.x)
+            gap = max(gap, missed, ROUGH)
             missed = max(missed, ROUGH / MISSED_DEMAND)
             chosen = Round(gap, prices.paid, gap)
         elif _is_limited(state) and not (stalled or last.round.is_outgrown(state, gap)):

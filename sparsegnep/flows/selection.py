@@ -190,7 +190,8 @@ def _blocks(
         cheapest=np.where(on_tree, beyond[head], 0.0),
         unit=unit[head],
     )
-    return _Piece(kept, demand[nodes], part.distance[top[nodes]] - part.distance[nodes])
+    distance = part.true_distance()
+    return _Piece(kept, demand[nodes], distance[top[nodes]] - distance[nodes])
 
 
 def _joined(pieces: list[_Piece], players: Players) -> Selection:

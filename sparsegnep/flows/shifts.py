@@ -23,7 +23,6 @@ LEFT = 0.01  # of the gap: what a pass aims to leave on its own cycles
 # pricing. A small game counts as this many variables more, for Python's overhead in a pass.
 VISITS, OVERHEAD = 3, 8 * CHUNK
 MODEL_VISITS, BATCH_VISITS = 3, 4000  # that it costs to make a model, per arc; and to call a batch
-SWEEPS = 5  # between two updates of the tolls; only the first visits all cycles
 STIFFNESS = 20  # mean costs of an arc, by which a toll rises if its limit's flow doubles
 OVERSHOT = 1.5  # times the model's change of slope along a step: the most that the true one may be
 LENGTHS = 0.5 ** np.arange(8)  # of a step, in the order in which they are tried
@@ -67,7 +66,8 @@ class _Pass:
         size = np.maximum(limits.terms(prices.x), limits.mean_entry * mean_flow + TINY)
         self._stiffness = STIFFNESS * prices.mean_cost / limits.mean_entry / size
         self._aim = LEFT * penalties.gap * prices.paid
-        self._budget = VISITS * (problem.whole_n + OVERHEAD)
+        two_models = 2 * (MODEL_VISITS + 1) * self._across.added(self._Z.nnz)
+        self._budget = max(VISITS * (problem.whole_n + OVERHEAD), two_models)
 
     def equilibrate(self) -> None:
         """Each model of the costs gets twice the sweeps of the one before, as the steps shrink."""
@@ -123,7 +123,7 @@ class _Pass:
             moved, pressed = dy.copy(), pressure.copy()
             if across.rank % TURNS == turn:
                 state = x, cost, moved, pressed
-                wasted, visits = shifts.sweep(model, limits, state, SWEEPS, negligible)
+                wasted, visits = shifts.sweep(model, limits, state, negligible)
             dy += across.total(moved - dy)
             pressure += self._limits.across.completed(pressed - pressure)
         self._budget -= across.added(visits + len(pressure)) + BATCH_VISITS

@@ -89,7 +89,8 @@ def _totals(prices: Prices, point: Point) -> Totals:
     """Cheapest paths leave only the balances and λ ∘ w in H."""
 
     def of_part(part: PricedGraph) -> tuple[Vector, ...]:
-        variables, errors = part.graph.variables, prices.balance_errors(part)
+        variables = part.graph.variables
+        errors = part.graph.balance_errors(prices.x[variables])
         pairs = point.x[variables] * point.dual[variables]
         return pairs @ pairs + errors @ errors, pairs.sum(), np.log(pairs).sum(), pairs.min()
 

@@ -10,6 +10,7 @@ from sparsegnep.kernels.graphs import Graph
 
 Arrays = tuple[Vector, ...]
 EMPTIED = 1e-10  # of the flow that is moved: what is left below this is rounding error
+FEWEST_SWEEPS, MOST_SWEEPS = 5, 20  # between two updates of the tolls
 IGNORED = 0.01  # of a negligible waste: so little is not worth writing to the arcs
 
 
@@ -148,20 +149,29 @@ def _newton_step(model: Model, limits: Arrays, state: Arrays, cycle: int) -> tup
 
 
 @kernel
-def sweep(
-    model: Model, limits: Arrays, state: Arrays, sweeps: int, negligible: float
-) -> tuple[float, int]:
-    """Shift round each cycle in turn, and then again round those whose waste was not `negligible`.
+def _keep_largest(cycles: Vector, moves: Vector) -> int:
+    """Bring those that moved at least the mean to the front, and count them."""
+    mean, count = moves.sum() / max(len(moves), 1), 0
+    for index in range(len(cycles)):
+        cycles[count] = cycles[index]
+        count += moves[index] >= mean
+    return count
 
+
+@kernel
+def sweep(model: Model, limits: Arrays, state: Arrays, negligible: float) -> tuple[float, int]:
+    """Shift round each cycle in turn, and then again round those that moved most.
+
+    Those have flat costs and take many sweeps, until their waste is `negligible`.
     `limits` has each one's stiffness and its least and largest toll. `state` is updated: the flows,
     the arcs' costs but for the change of the aggregates, that change, and the unclipped tolls.
     Returns the money that the first sweep found wasted, and the visits to arcs.
     """
     starts, count = model.Z[0], len(model.curvature)
-    waiting, total, visits = np.empty(count, np.uint32), 0.0, 0
+    waiting, moves, total, visits = np.empty(count, np.uint32), np.empty(count), 0.0, 0
     for cycle in range(count):
         waiting[cycle] = cycle
-    for done in range(sweeps):
+    for done in range(MOST_SWEEPS):
         cycles, count = waiting[:count], 0
         for cycle in cycles:
             moved, wasted = _newton_step(model, limits, state, cycle)
@@ -169,8 +179,12 @@ def sweep(
                 _send(model, limits[0], state, cycle, moved)
             total += 0.0 if done else wasted
             visits += int(starts[cycle + np.uint32(1)] - starts[cycle])
-            waiting[count] = cycle
+            waiting[count], moves[count] = cycle, abs(moved)
             count += wasted > negligible
+        if not done:
+            count = _keep_largest(waiting[:count], moves[:count])
+        if done + 1 >= FEWEST_SWEEPS and visits > 2 * starts[-1]:
+            break  # the others have waited for as long as they take
     return total, visits
 
 

@@ -6,6 +6,9 @@ from sparsegnep.networks.grids.files.matpower import read_matpower
 from sparsegnep.networks.grids.market import MarketGame
 from sparsegnep.networks.pictures import plot_charges, plot_market, plot_roads
 from sparsegnep.networks.roads.charges import best_charges
+from sparsegnep.networks.roads.classes import VehicleClass
+from sparsegnep.networks.roads.exports import write_geojson, write_omx
+from sparsegnep.networks.roads.files.class_table import read_classes
 from sparsegnep.networks.roads.files.gmns import read_gmns
 from sparsegnep.networks.roads.files.link_data import read_charges, read_link_limits
 from sparsegnep.networks.roads.files.tables import read_road_tables
@@ -20,11 +23,13 @@ __all__ = [
     "MarketGame",
     "RoadNetwork",
     "RoutingGame",
+    "VehicleClass",
     "best_charges",
     "plot_charges",
     "plot_market",
     "plot_roads",
     "read_charges",
+    "read_classes",
     "read_gmns",
     "read_link_constraints",
     "read_link_limits",
@@ -32,4 +37,6 @@ __all__ = [
     "read_ownership",
     "read_road_tables",
     "read_tntp",
+    "write_geojson",
+    "write_omx",
 ]

@@ -8,7 +8,7 @@ from scipy.sparse import csgraph
 
 from sparsegnep.annotations import Vector
 from sparsegnep.networks.grids.market import MarketGame
-from sparsegnep.networks.roads.network import RoadNetwork, node_indices
+from sparsegnep.networks.roads.network import RoadNetwork, coordinates_of, graph_of
 from sparsegnep.networks.roads.routing import RoutingGame
 from sparsegnep.problem.patterns import compact
 from sparsegnep.solver.result import Result
@@ -16,8 +16,9 @@ from sparsegnep.storage.extras import import_extra
 from sparsegnep.storage.figures import new_figure
 
 PIVOTS = 30  # nodes whose distances lay out a network without coordinates; more change little
-FAINT = 1e-6  # of the largest charge: a smaller one is what a search left of 0
-MARK = "#0057e7"
+FAINT = 1e-6  # of a capacity, or of a link's cost or charge: less is what a solve left of 0
+WIDEST_REGION = 30  # degrees; coordinates that spread farther are taken for a plane
+MARK, CORDON = "#0057e7", "#00a087"
 
 
 def _layout(tail: Vector, head: Vector, nodes: int) -> Vector:
@@ -34,13 +35,19 @@ def _layout(tail: Vector, head: Vector, nodes: int) -> Vector:
     return np.asarray(axes[:, :2] * np.sqrt(spread[:2]))
 
 
-def _segments(roads: RoadNetwork) -> tuple[Vector, bool]:
-    """Each link as a segment, set to its right so that both directions show; whether to scale."""
-    tail, head = node_indices(roads, roads.tail, "tail"), node_indices(roads, roads.head, "head")
-    given = {str(node): place for node, place in (roads.coordinates or {}).items()}
-    places = np.array([given.get(str(node), (np.nan, np.nan)) for node in roads.nodes.tolist()])
-    if not given:
-        places = _layout(tail, head, len(roads.nodes))
+def _aspect(places: Vector) -> float:
+    """The length of a unit of y over that of x: 1, unless they look like latitude and longitude."""
+    places = places[np.isfinite(places).all(axis=1)]
+    if not len(places) or (np.abs(places) > [180, 85]).any() or (places == places.round()).all():
+        return 1.0
+    is_region = np.ptp(places, axis=0).max() <= WIDEST_REGION
+    return float(1 / np.cos(np.radians(places[:, 1].mean()))) if is_region else 1.0
+
+
+def _segments(roads: RoadNetwork) -> Vector:
+    """Each link as a segment, set to its right so that both directions show."""
+    tail, head, _ = graph_of(roads)
+    places = coordinates_of(roads) if roads.coordinates else _layout(tail, head, len(roads.nodes))
     along = places[head] - places[tail]
     length = np.linalg.norm(along, axis=1, keepdims=True)
     gap = min(
@@ -48,11 +55,24 @@ def _segments(roads: RoadNetwork) -> tuple[Vector, bool]:
         0.006 * np.nanmax(np.nanmax(places, axis=0) - np.nanmin(places, axis=0)),
     )
     aside = gap * along[:, ::-1] * [1, -1] / np.maximum(length, 1e-300)
-    return np.stack([places[tail] + aside, places[head] + aside], axis=1), bool(given)
+    return np.stack([places[tail] + aside, places[head] + aside], axis=1)
 
 
-def _finish_map(axes: Any, title: str, to_scale: bool) -> None:
-    axes.set(aspect="equal", title=title if to_scale else f"{title} (schematic layout)")
+def _cordon_links(game: RoutingGame) -> Vector:
+    """Marks those of each constraint or charge that covers less than half of the network."""
+    charged = [game.charges, *(item.charges for item in game.classes if item.charges is not None)]
+    rows = [
+        sparse.csr_array(np.broadcast_to(row, (1, len(game.charges))), dtype=float)
+        for row in charged
+    ]
+    covered = sparse.vstack([*rows, *(item.A for item in game.link_constraints)], "csr") != 0
+    is_cordon = np.diff(covered.indptr) < len(game.charges) / 2
+    return np.asarray(is_cordon.astype(float) @ covered > 0)
+
+
+def _finish_map(axes: Any, title: str, roads: RoadNetwork) -> None:
+    title = title if roads.coordinates else f"{title} (schematic layout)"
+    axes.set(aspect=_aspect(coordinates_of(roads)), title=title)
     axes.autoscale()
     axes.set_axis_off()
 
@@ -61,14 +81,17 @@ def plot_roads(game: RoutingGame, result: Result) -> Any:
     """Returns a Matplotlib map of a routing `game`, coloured by the links' loads in `result`."""
     figure, lines = new_figure(8, 7), import_extra("matplotlib.collections", "plot").LineCollection
     axes, flows = figure.subplots(), game.link_flows(result)
-    segments, to_scale = _segments(game.roads)
+    segments = _segments(game.roads)
     load = flows / np.where(game.roads.capacity > 0, game.roads.capacity, np.inf)
     width = np.clip(110 / np.sqrt(len(flows)), 0.6, 4.0) * (
         0.35 + 0.65 * flows / max(flows.max(), 1e-300)
     )
     axes.add_collection(lines(segments, colors="0.85", linewidths=width + 0.4))
+    if (cordon := _cordon_links(game)).any():
+        style = {"colors": CORDON, "linewidths": width[cordon] + 3, "zorder": 1}
+        axes.add_collection(lines(segments[cordon], label="charged or in a cordon", **style))
     coloured = lines(segments, array=load, cmap="YlOrRd", linewidths=width)
-    coloured.set_clim(0, max(np.quantile(load, 0.99), 1e-9))
+    coloured.set_clim(0, np.quantile(load[load > FAINT], 0.99) if load.max() > FAINT else 1.0)
     axes.add_collection(coloured)
     binding = game.binding_links(result)
     if binding.any():
@@ -82,26 +105,33 @@ def plot_roads(game: RoutingGame, result: Result) -> Any:
             zorder=3,
             label="at its limit",
         )
-        figure.legend(loc="outside lower center", frameon=False)
-    _finish_map(axes, f"{game.behavior.capitalize()} routing, {len(game.sizes)} players", to_scale)
-    figure.colorbar(coloured, label="flow / capacity", shrink=0.7)
+    if binding.any() or cordon.any():
+        figure.legend(loc="outside lower center", frameon=False, ncols=2)
+    _finish_map(
+        axes, f"{game.behavior.capitalize()} routing, {len(game.sizes)} players", game.roads
+    )
+    if load.max() > FAINT:
+        figure.colorbar(coloured, label="flow / capacity", shrink=0.7)
     return figure
 
 
 def plot_charges(game: RoutingGame) -> Any:
     """Returns a Matplotlib map of a routing `game`, with the links coloured by their charges."""
     figure, lines = new_figure(8, 7), import_extra("matplotlib.collections", "plot").LineCollection
-    axes, charges, (segments, to_scale) = figure.subplots(), game.charges, _segments(game.roads)
+    axes, charges, segments = figure.subplots(), game.charges, _segments(game.roads)
     width = np.clip(110 / np.sqrt(len(charges)), 0.6, 4.0)
-    is_charged = np.abs(charges) > FAINT * np.abs(charges).max()
+    is_charged = np.abs(charges) > FAINT * max(
+        np.abs(charges).max(), game.roads.free_flow_time.mean()
+    )
     axes.add_collection(lines(segments, colors="0.85", linewidths=0.5 * width))
     coloured = lines(
         segments[is_charged], array=charges[is_charged], cmap="plasma_r", linewidths=width
     )
     coloured.set_clim(min(charges.min(), 0), max(charges.max(), 1e-9))
     axes.add_collection(coloured)
-    _finish_map(axes, f"Charges on {is_charged.sum():,} of {len(charges):,} links", to_scale)
-    figure.colorbar(coloured, label="charge, in units of cost", shrink=0.7)
+    _finish_map(axes, f"Charges on {is_charged.sum():,} of {len(charges):,} links", game.roads)
+    if is_charged.any():
+        figure.colorbar(coloured, label="charge, in units of cost", shrink=0.7)
     return figure
 
 

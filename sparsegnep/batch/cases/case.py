@@ -84,6 +84,10 @@ class Case(ABC):
     def tables(self, result: Result) -> Tables:
         """Columns by table name."""
 
+    def exports(self, result: Result, tables: Tables) -> dict[str, bytes]:
+        """Files in the formats of other tools, by name."""
+        return {}
+
     def pictures(self, result: Result) -> dict[str, Any]:
         """Matplotlib figures by name."""
         return {}

@@ -10,6 +10,7 @@ from sparsegnep.batch.cases.case import Tables, Values, picked
 from sparsegnep.batch.cases.routing import RoutingCase
 from sparsegnep.games.inputs import as_number
 from sparsegnep.networks.roads.files.link_data import read_chargeable_links
+from sparsegnep.networks.roads.routing import is_judged_by_welfare
 from sparsegnep.solver.result import Result
 
 
@@ -46,6 +47,8 @@ class ChargesCase(RoutingCase):
             return super().figures(result)
         search = {"solves": len(self._best.history), "converged": self._best.converged}
         before = {"total_cost_before": self.game.total_cost(self._before)}
+        if is_judged_by_welfare(self.game):
+            before["welfare_before"] = self.game.welfare(self._before)
         return before | super().figures(result) | search | {"search": self._best.message}
 
     def tables(self, result: Result) -> Tables:

@@ -1,22 +1,31 @@
-"""The charges on some links that make the equilibrium's total cost least."""
+"""The charges on some links that make the equilibrium's total cost least, or its welfare most."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from sparsegnep.analysis.search import Design, Search, Trial, failed
 from sparsegnep.annotations import Vector
-from sparsegnep.games.inputs import as_bounds, as_integers
+from sparsegnep.games.inputs import as_bounds
 from sparsegnep.games.shifts import ShiftedGame
-from sparsegnep.networks.roads.delays import LinkCosts
-from sparsegnep.networks.roads.network import RoadNetwork
-from sparsegnep.networks.roads.routing import RoutingGame, cost_question, planners_game
+from sparsegnep.networks.roads.network import RoadNetwork, as_links
+from sparsegnep.networks.roads.routing import (
+    RoutingGame,
+    congestion_charges,
+    cost_question,
+    is_judged_by_welfare,
+    planners_game,
+)
 from sparsegnep.sensitivity.derivative import unchecked_derivative
 from sparsegnep.solver.result import Result
 
 ROUGH = 1e-6  # the tolerance for a mere start
-_OF_THE_GAME = ("behavior", "capacity_factor", "fleets", "link_limits", "link_constraints")
+_OF_THE_GAME = (
+    *("behavior", "capacity_factor", "fleets", "link_limits", "link_constraints"),
+    *("classes", "elasticity", "reference_costs"),
+)
 
 
 def best_charges(
@@ -32,7 +41,9 @@ def best_charges(
 ) -> Design:
     """Search for the charges on some links that make the equilibrium's total cost least.
 
-    The search is local. It begins from `charges`, and again from marginal-cost pricing.
+    With `classes` or an `elasticity`, it makes the game's `welfare` largest instead, and prints
+    its negative. The search is local. It begins from `charges`, and again from marginal-cost
+    pricing. A class that has its own charges keeps them.
 
     Args:
         roads: The network and its trips.
@@ -46,11 +57,11 @@ def best_charges(
 
     Returns:
         As `design` does. `parameter` has a charge for each of `links`, and `value` is the total
-        cost.
+        cost or the welfare.
     """
     of_game = {name: arguments.pop(name) for name in _OF_THE_GAME if name in arguments}
     game = RoutingGame(roads, charges=charges, **of_game)
-    links = _as_links(links, len(game.charges))
+    links, by_welfare = _as_links(links, len(game.charges)), is_judged_by_welfare(game)
 
     def evaluate(values: Vector, solve: Callable[[Any], Result]) -> Trial:
         every = game.charges.copy()
@@ -59,14 +70,16 @@ def best_charges(
         result = solve(charged)
         if not result.success:
             return failed(result)
-        gradient = unchecked_derivative(cost_question(charged, ShiftedGame(charged, result)))
-        return Trial(result, charged.total_cost(result), gradient[0, links])
+        question = cost_question(charged, ShiftedGame(charged, result), by_welfare)
+        value = -charged.welfare(result) if by_welfare else charged.total_cost(result)
+        return Trial(result, value, unchecked_derivative(question)[0, links])
 
     scale = np.full(len(links), np.mean(roads.free_flow_time + roads.fixed_cost) or 1.0)
     search = Search(evaluate, as_bounds(lb, ub, len(links)), max_solves, verbose, arguments)
-    return search.run(
+    best = search.run(
         game.charges[links], scale, lambda: _marginal_cost_charges(game, search)[links]
     )
+    return replace(best, value=-best.value, history=-best.history) if by_welfare else best
 
 
 def _marginal_cost_charges(game: RoutingGame, search: Search) -> Vector:
@@ -76,20 +89,17 @@ def _marginal_cost_charges(game: RoutingGame, search: Search) -> Vector:
     """
     planner = planners_game(game)
     optimum = search.solve(planner, tol=ROUGH, x0=None, weights=None)
-    flows = planner.link_flows(optimum)
-    return flows * LinkCosts(game.roads)(flows)[1] if optimum.success else game.charges
+    return (
+        congestion_charges(game, planner.class_flows(optimum)) if optimum.success else game.charges
+    )
 
 
 def _as_links(links: Any, count: int) -> Vector:
     if links is None:
         return np.arange(count)
-    if np.asarray(links).dtype == bool:
-        if np.shape(links) != (count,):
-            raise ValueError(f"as a mask, links must have {count} entries, not {np.size(links)}")
-        links = np.flatnonzero(links)
-    links = np.atleast_1d(as_integers(links, "links"))
-    if links.ndim != 1 or not links.size or links.min() < 0 or links.max() >= count:
+    links = as_links(links, count, "links")
+    if not links.size:
         raise ValueError(f"links must list some indices from 0 to {count - 1}")
     if len(np.unique(links)) < len(links):
         raise ValueError("links lists a link twice")
-    return links
+    return np.asarray(links)

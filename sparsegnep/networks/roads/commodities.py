@@ -1,6 +1,7 @@
 """One flow per origin: the links that it can use, and its conservation rows."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
 
 import numpy as np
 from scipy import sparse
@@ -60,9 +61,9 @@ class Commodities:
         paid = distance[ending] * self.arrivals[ending]
         return np.bincount(self.row_commodity[ending], paid, len(self.counts))
 
-    def without_free_cycles(self, x: Vector, free: Vector) -> Vector:
-        """Remove flow that circles on links of no cost: any amount of it is in equilibrium."""
-        variables = np.flatnonzero(free[self.link] & (self.tail_row >= 0))
+    def without_free_cycles(self, x: Vector, is_free: Vector) -> Vector:
+        """Remove flow that circles on variables of no cost: any amount is in equilibrium."""
+        variables = np.flatnonzero(is_free & (self.tail_row >= 0))
         if not variables.size:
             return x
         x, size = x.copy(), len(self.arrivals)
@@ -128,6 +129,19 @@ def build_commodities(
         arrivals[rows] = trips[some].toarray()[nodes]
     head_row[first[:-1][stranded]] = tail_row[first[:-1][stranded]] = -1
     return Commodities(link, counts, head_row, tail_row, row_counts, row_node, arrivals)
+
+
+def joined(parts: Sequence[Commodities]) -> Commodities:
+    """One after the other, with their rows numbered through. The parts are changed."""
+    if len(parts) == 1:
+        return parts[0]
+    first = 0
+    for part in parts:
+        for rows in (part.head_row, part.tail_row):
+            np.add(rows, first, out=rows, where=rows >= 0)
+        first += len(part.arrivals)
+    names = [field.name for field in fields(Commodities)]
+    return Commodities(*(np.concatenate([getattr(p, name) for p in parts]) for name in names))
 
 
 def _marked_columns(marks: Vector) -> Vector:

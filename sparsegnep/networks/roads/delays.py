@@ -13,15 +13,18 @@ class LinkCosts:
 
     _last: tuple[Vector, tuple[Vector, Vector, Vector]] | None = None
 
-    def __init__(self, roads: RoadNetwork) -> None:
-        scale = roads.free_flow_time * roads.b
-        varies = (scale > 0) & (roads.power > 0) & np.isfinite(roads.capacity)
-        self._base = (
-            roads.free_flow_time + roads.fixed_cost + np.where(roads.power == 0, scale, 0.0)
+    def __init__(self, roads: RoadNetwork, free_links: int = 0) -> None:
+        """So many links that cost nothing follow those of the network."""
+        time, fixed, b, power, capacity = (
+            np.append(getattr(roads, name), np.zeros(free_links))
+            for name in ("free_flow_time", "fixed_cost", "b", "power", "capacity")
         )
+        scale = time * b
+        varies = (scale > 0) & (power > 0) & np.isfinite(capacity)
+        self._base = time + fixed + np.where(power == 0, scale, 0.0)
         self._scale = np.where(varies, scale, 0.0)
-        self._capacity = np.where(varies, roads.capacity, 1.0)
-        self._power = np.where(varies, roads.power, 1.0)
+        self._capacity = np.where(varies, capacity, 1.0)
+        self._power = np.where(varies, power, 1.0)
         self._straight = self._power == 1
         self.affine = bool(self._straight.all())
         self.free = (self._base == 0) & ~varies

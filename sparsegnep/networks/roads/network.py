@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sparsegnep.annotations import Vector
-from sparsegnep.games.inputs import as_number, as_vector
+from sparsegnep.games.inputs import as_integers, as_number, as_vector
 from sparsegnep.networks.labels import as_labels
 
 log = logging.getLogger(__name__)
@@ -56,6 +56,8 @@ class RoadNetwork:
         coordinates: Maps nodes to (x, y), for pictures.
         zones: Maps each zone's label to the node at which its trips begin and end.
         link_ids: A label per link, which output tables repeat.
+        allowed_uses: Per link, the kinds of vehicle that may use it, such as "auto, truck". An
+            empty text allows all.
     """
 
     tail: Any
@@ -74,6 +76,7 @@ class RoadNetwork:
     coordinates: Mapping[Any, tuple[float, float]] | None = None
     zones: Mapping[Any, Any] | None = None
     link_ids: Any = None
+    allowed_uses: Any = None
 
     def __post_init__(self) -> None:
         labels = {
@@ -91,7 +94,7 @@ class RoadNetwork:
             for name in ("free_flow_time", "capacity", "b", "power", "fixed_cost")
         }
         # `replace` hands a file's lengths on to a network with other links, which must still work.
-        for name in ("length", "link_ids"):
+        for name in ("length", "link_ids", "allowed_uses"):
             if np.ndim(given := getattr(self, name)) and len(given) != links:
                 log.warning(
                     "%s is dropped: it has %d entries for %d links", name, len(given), links
@@ -99,6 +102,12 @@ class RoadNetwork:
                 object.__setattr__(self, name, None)
         if self.link_ids is not None:
             labels["link_ids"] = as_labels(self.link_ids, "link_ids")
+        if self.allowed_uses is not None:
+            labels["allowed_uses"] = np.array(self.allowed_uses)
+            if labels["allowed_uses"].shape != (links,) or not all(
+                isinstance(uses, str) for uses in self.allowed_uses
+            ):
+                raise ValueError("allowed_uses must have a text for each link")
         if not isinstance(self.zones, Mapping | None):
             raise ValueError(
                 f"zones must map labels to nodes, not be a {type(self.zones).__name__}"
@@ -143,6 +152,32 @@ def node_indices(roads: RoadNetwork, labels: Vector, name: str) -> Vector:
         first = int(np.argmax(unknown))
         raise RowError(name, first, f"is {labels[first].item()!r}, which is not a node")
     return np.asarray(index)
+
+
+def graph_of(roads: RoadNetwork) -> tuple[Vector, Vector, Vector]:
+    """The places of the links' ends, and the marks of the nodes that may be passed."""
+    tail, head = (node_indices(roads, getattr(roads, end), end) for end in ("tail", "head"))
+    return tail, head, ~np.isin(roads.nodes, roads.no_through)
+
+
+def coordinates_of(roads: RoadNetwork) -> Vector:
+    """Nodes x 2; NaN for a node that has none."""
+    given = {str(node): place for node, place in (roads.coordinates or {}).items()}
+    return np.array(
+        [given.get(str(node), (np.nan, np.nan)) for node in roads.nodes.tolist()], float
+    )
+
+
+def as_links(links: Any, count: int, name: str) -> Vector:
+    """Indices, from those or from a mask."""
+    if np.asarray(links).dtype == bool:
+        if np.shape(links) != (count,):
+            raise ValueError(f"as a mask, {name} must have {count} entries, not {np.size(links)}")
+        links = np.flatnonzero(links)
+    links = np.atleast_1d(as_integers(links, name)) if np.size(links) else np.zeros(0, dtype=int)
+    if links.ndim != 1 or ((links < 0) | (links >= count)).any():
+        raise ValueError(f"{name} must list some indices from 0 to {count - 1}")
+    return np.asarray(links)
 
 
 def zone_labels(roads: RoadNetwork) -> dict[int, Any]:

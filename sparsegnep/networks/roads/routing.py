@@ -10,57 +10,49 @@ from scipy import sparse
 
 from sparsegnep.annotations import TINY, Sparse, Vector
 from sparsegnep.api import solve
-from sparsegnep.games.constraints import Balances, LinearConstraint
-from sparsegnep.games.game import (
-    Game,
-    LazyNames,
-    Share,
-    declare_separable,
-    player_name,
-    result_x,
-    variable_players,
-)
+from sparsegnep.games.game import result_x, variable_players
 from sparsegnep.games.inputs import as_choice, as_number, as_vector
 from sparsegnep.games.shifts import ShiftedGame
 from sparsegnep.kernels.products import sums_by
 from sparsegnep.networks.labels import AT_LIMIT
-from sparsegnep.networks.roads.commodities import build_commodities
+from sparsegnep.networks.roads.assignment import Assignment, groups_of
+from sparsegnep.networks.roads.classes import as_classes, class_index, on_network
 from sparsegnep.networks.roads.cost_gradient import total_cost_question
 from sparsegnep.networks.roads.delays import LinkCosts
-from sparsegnep.networks.roads.link_constraints import (
-    as_link_constraints,
-    on_variables,
-    signed_prices,
-)
-from sparsegnep.networks.roads.marginal_costs import MarginalCosts
-from sparsegnep.networks.roads.network import RoadNetwork, node_indices, node_names
-from sparsegnep.networks.roads.reach import on_cycles
-from sparsegnep.networks.roads.sharing import commodity_sizes, digest, own_players
-from sparsegnep.networks.roads.skims import skim, zones_and_nodes
-from sparsegnep.networks.roads.trips import TripNames, trips_by_class
+from sparsegnep.networks.roads.demand_curves import demand_curves
+from sparsegnep.networks.roads.link_constraints import as_link_constraints, signed_prices
+from sparsegnep.networks.roads.network import RoadNetwork, as_links, graph_of
+from sparsegnep.networks.roads.select_link import shares_through
+from sparsegnep.networks.roads.skims import skim
+from sparsegnep.networks.roads.travellers import Group, refuse_if_cut_off, zone_places
+from sparsegnep.networks.roads.trips import trips_by_fleet, trips_within_zones
 from sparsegnep.problem.patterns import read_only
-from sparsegnep.problem.tallies import Tallies
-from sparsegnep.ranks.across import Across
 from sparsegnep.ranks.team import as_communicator
 from sparsegnep.sensitivity.derivative import Question
 from sparsegnep.solver.result import Result
 
 
-class RoutingGame(Game):
+class RoutingGame(Assignment):
     """Traffic that chooses its routes on congested roads.
 
-    The players are the fleets, then the origins of the remaining traffic, ascending.
+    The players are the fleets, then the origins of the remaining cars, ascending, and then those
+    of each class. Flows on links count car units.
 
     Args:
         roads: The network and its trips.
         behavior: With "nash" each origin minimises the total cost of its trips. With "wardrop" each
             driver takes a cheapest route.
         capacity_factor: A shared limit on each link's flow, as a multiple of its capacity.
-        fleets: Players who each minimise their total cost. A fleet is a share of every trip, or
-            (origin, destination, demand) of its own on top of the network's trips.
+        fleets: Players who each minimise their total cost. A fleet has cars: a share of each of the
+            network's trips, or (origin, destination, demand) of its own on top of those.
         link_limits: A shared limit on each link's flow; infinite for none.
         link_constraints: Shared LinearConstraints with a column per link, such as cordons.
         charges: What a unit of flow pays on each link. They are left out of `total_cost`.
+        classes: VehicleClasses beside the network's own trips, which are the class "car".
+        elasticity: Makes trips demand * exp(-elasticity * (cost / reference - 1)). A number, or a
+            dict by class.
+        reference_costs: The costs at which the given trips are made, as `skims` returns them; a
+            dict of such by class; or the path of a skims.csv. By default those on empty roads.
         comm: An mpi4py communicator. The game then holds only this rank's share of the players.
     """
 
@@ -74,90 +66,43 @@ class RoutingGame(Game):
         link_limits: Any = None,
         link_constraints: Any = (),
         charges: Any = None,
+        classes: Any = (),
+        elasticity: Any = None,
+        reference_costs: Any = None,
         comm: Any = None,
     ) -> None:
         if not isinstance(roads, RoadNetwork):
             raise ValueError(f"roads must be a RoadNetwork, not {type(roads).__name__}")
         self.roads, self.behavior = roads, as_choice(behavior, "behavior", ("nash", "wardrop"))
         self._links, self._comm = len(roads.tail), as_communicator(comm)
-        self._classes = trips_by_class(roads, () if fleets is None else fleets)
+        self.classes = as_classes(classes)
+        self._list_travellers(trips_by_fleet(roads, () if fleets is None else fleets))
+        self._curves = demand_curves(roads, self._vehicles, elasticity, reference_costs)
         self.link_limits = self._limits(capacity_factor, link_limits)
         self.link_constraints = as_link_constraints(link_constraints, self._links)
         self.charges = _as_charges(charges, self._links)
         self._build()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"charges": np.zeros(state["_links"])} | state)
-        if "link_constraints" not in state:  # pickled by a release with other insides
-            self.link_constraints = ()
+        vars(self).update({"charges": np.zeros(state["_links"]), "link_constraints": ()} | state)
+        if "_groups" not in state:  # pickled by a release with other insides
+            self.classes, self._curves = (), None
+            self._list_travellers(vars(self).pop("_classes"))
             self._build()
 
-    def _build(self) -> None:
-        roads, behavior = self.roads, self.behavior
-        self._link_costs, self._fleets = LinkCosts(roads), len(self._classes) - 1
-        starts = [np.flatnonzero(np.diff(trips.indptr)) for trips in self._classes]
-        source = np.concatenate(starts)
-        trips = sparse.vstack(
-            [trips[rows] for trips, rows in zip(self._classes, starts, strict=True)], format="csr"
-        )
-        commodities_per_player = [len(rows) for rows in starts[:-1]] + [1] * len(starts[-1])
-        players = np.arange(len(commodities_per_player))
-        owner, graph, self._first_variable = (
-            np.repeat(players, commodities_per_player),
-            self._graph(),
-            0,
-        )
-        if self._comm:
-            sizes = np.bincount(owner, commodity_sizes(*graph, source, trips))
-            share = own_players(sizes, self._comm.rank, self._comm.size)
-            players, self._first_variable = players[share], int(sizes[: share.start].sum())
-            own = np.isin(owner, players)
-            source, trips, owner = source[own], trips[own], owner[own] - share.start
-        fleets = players[players < self._fleets]
-        origins, names = starts[-1][players[len(fleets) :] - self._fleets], node_names(roads)
-        self.origins = roads.nodes[origins]
-        self._commodities, self._owner = build_commodities(*graph, source, trips), owner
-        sizes = np.bincount(owner, self._commodities.counts).astype(int)
-        self._marginal = self._marginal_costs(fleets, sizes)
-        own_costs = type(self).gradient is RoutingGame.gradient  # a subclass may have others
-        super().__init__(
-            sizes,
-            lb=0.0,
-            constraints=self._constraints(names[source], names),
-            aggregate=self._marginal.totals,
-            convex=True,
-            price_takers=(players >= self._fleets) & (behavior == "wardrop"),
-            player_names=[f"fleet {index + 1}" for index in fleets]
-            + [f"origin {origin}" for origin in names[origins]],
-            affine=self._link_costs.affine and own_costs,
-        )
-        if own_costs:
-            declare_separable(self, self._marginal.of)
+    def _list_travellers(self, cars: Sequence[Sparse]) -> None:
+        """`cars` has the trips of each fleet, and then the remaining ones."""
+        self._vehicles = on_network(self.roads, self.classes, sum(cars[1:], cars[0]))
+        for vehicles in self._vehicles:
+            refuse_if_cut_off(self.roads, vehicles)
+        self._groups = groups_of(cars, self._vehicles)
 
     def with_charges(self, charges: Any) -> "RoutingGame":
         """Returns the same game under other `charges`, one per link, without building it again."""
         game = copy(self)
         game.charges = _as_charges(charges, self._links)
-        game._marginal = self._marginal.under(game.charges)
-        if type(self).gradient is RoutingGame.gradient:
-            declare_separable(game, game._marginal.of)
+        game._apply_charges()
         return game
-
-    def _graph(self) -> tuple[Vector, Vector, Vector]:
-        """The links' ends, and the nodes that may be passed."""
-        roads = self.roads
-        tail, head = (node_indices(roads, getattr(roads, end), end) for end in ("tail", "head"))
-        return tail, head, ~np.isin(roads.nodes, roads.no_through)
-
-    def _share(self) -> Share | None:
-        if type(self).gradient is not RoutingGame.gradient:
-            return None
-        roads, behavior = self.roads, [self.behavior == "nash"]
-        delays = roads.free_flow_time, roads.capacity, roads.b, roads.power, roads.fixed_cost
-        rows = [part for item in self.link_constraints for part in (item.A, item.lb, item.ub)]
-        data = *self._graph(), *delays, *self._classes, behavior, self.link_limits, *rows
-        data += (self.charges,) * bool(self.charges.any())
-        return Share(digest(data), self._first_variable)
 
     def _limits(self, capacity_factor: float | None, link_limits: Any) -> Vector:
         limits = np.full(self._links, np.inf)
@@ -171,75 +116,12 @@ class RoutingGame(Game):
             raise ValueError(f"link_limits[{np.argmax(limits < 0)}] is negative")
         return limits
 
-    def _marginal_costs(self, fleets: Vector, sizes: Vector) -> MarginalCosts:
-        link, totals = self._commodities.link, (self._fleets + 1) * self._links
-        fleet = np.repeat(fleets.astype(np.int32) + 1, sizes[: len(fleets)])
-        fleet_total = fleet * self._links + link[: len(fleet)]
-        tallies, is_nash = Tallies(link, fleet_total, totals), self.behavior == "nash"
-        return MarginalCosts(self._link_costs, tallies, is_nash, None).under(self.charges)
-
-    def _constraints(self, origin: Vector, nodes: Vector) -> list[LinearConstraint]:
-        flows, roads = self._commodities, self.roads
-        names = TripNames(origin, nodes, flows.row_counts, flows.row_node, flows.arrivals)
-        owner = np.repeat(self._owner.astype(np.int32), flows.row_counts)
-        constraints: list[LinearConstraint] = [
-            Balances(flows.tail_row, flows.head_row, flows.arrivals, owner, names)
-        ]
-        self._limited = limited = np.flatnonzero(np.isfinite(self.link_limits))
-        if not (limited.size or self.link_constraints):
-            return constraints
-        totals = self._marginal.totals.matrix().tocsr()[: self._links]
-        if limited.size:
-            links = LazyNames(
-                "the capacity of link {} -> {}", roads.tail[limited], roads.head[limited]
-            )
-            constraints.append(
-                LinearConstraint(totals[limited], ub=self.link_limits[limited], name=links)
-            )
-        return constraints + [
-            on_variables(item, index, totals) for index, item in enumerate(self.link_constraints)
-        ]
-
-    def _variable_name(self, index: int) -> str:
-        link, player = (
-            self._commodities.link[index],
-            np.searchsorted(np.cumsum(self.sizes), index, side="right"),
-        )
-        ends = f"{self.roads.tail[link]} -> {self.roads.head[link]}"
-        return f"the flow of {player_name(self, int(player))} on link {ends}"
-
-    def gradient(self, x: Vector, y: Vector) -> Any:
-        return self._marginal.gradient(x, y)
-
-    def jacobian(self, x: Vector, y: Vector) -> Any:
-        return self._marginal.jacobian(x, y)
-
-    def costs(self, x: Vector, y: Vector) -> Any:
-        cost = self._marginal.with_charges(self._link_costs(y[: self._links])[0])
-        paid = cost[self._commodities.link]
-        paid *= x
-        return np.add.reduceat(paid, np.cumsum(self.sizes) - self.sizes)
-
-    def _flows(self, x: Vector) -> Vector:
-        free = self._link_costs.free & (self.charges == 0)
-        for constraint in self.link_constraints:  # which may need the flow that circles
-            free[constraint.A.indices] = False
-        free = on_cycles(*self._graph(), free)
-        return self._commodities.without_free_cycles(x, free) if free.any() else x
-
-    def _own_link_flows(self, x: Vector) -> Vector:
-        return sums_by(self._commodities.link, self._flows(x), self._links)
-
-    def _common_totals(self, x: Vector, across: Across) -> Vector:
-        """The link flows, then the aggregates."""
-        return across.total(np.append(self._own_link_flows(x), self._marginal.totals @ x))
-
     def _y(self, result: Result) -> Vector:
         x = result_x(self, result)
         return self._marginal.totals @ x if result.totals is None else result.totals[self._links :]
 
-    def _over_ranks(self, number: float) -> float:
-        return float(sum(self._comm.allgather(number)) if self._comm else number)
+    def _over_ranks(self, values: Any) -> Any:
+        return sum(self._comm.allgather(values)) if self._comm else values
 
     def link_flows(self, result: Result) -> Vector:
         """Returns the total flow on each link at `result`, in the network's order."""
@@ -248,47 +130,136 @@ class RoutingGame(Game):
             return result.totals[: self._links].copy()
         return self._own_link_flows(x)
 
+    @property
+    def class_names(self) -> tuple[str, ...]:
+        """First that of the network's own trips, and then those of `classes`."""
+        return tuple(vehicles.name for vehicles in self._vehicles)
+
+    def _pce(self) -> Vector:
+        return np.array([vehicles.pce for vehicles in self._vehicles])
+
+    def _class_totals(self, x: Vector) -> Vector:
+        """Classes x links, in car units."""
+        totals = sums_by(self._marginal.place, x, len(self._vehicles) * self._marginal.links)
+        totals = self._over_ranks(totals).reshape(len(self._vehicles), -1)
+        return np.asarray(totals[:, : self._links])
+
+    def class_flows(self, result: Result) -> Vector:
+        """Returns the vehicles at `result`, classes x links, in the order of `class_names`."""
+        return self._class_totals(self._flows(result_x(self, result))) / self._pce()[:, None]
+
     def player_flows(self, result: Result) -> Sparse:
         """Returns the flows at `result` as a sparse array, players x links."""
         places = (variable_players(self), self._commodities.link)
         flows = self._flows(result_x(self, result))
-        return sparse.csr_array((flows, places), shape=(len(self.sizes), self._links))
+        table = sparse.csr_array((flows, places), shape=(len(self.sizes), self._marginal.links))
+        return table[:, : self._links] if self._curves else table
 
     def _totals(self, result: Result) -> Vector:
         return self._y(result)[: self._links]
 
     def link_costs(self, result: Result) -> Vector:
         """Returns each link's cost at its flow in `result`, without `tolls` or `charges`."""
-        return self._link_costs(self._totals(result))[0].copy()
+        return LinkCosts(self.roads)(self._totals(result))[0]
 
     def total_cost(self, result: Result) -> float:
         """Returns the sum of flow times link cost at `result`. Tolls and charges are left out."""
         return float(self._totals(result) @ self.link_costs(result))
 
+    def revenue(self, result: Result) -> float:
+        """Returns what all classes pay in charges at `result`. Tolls are left out."""
+        charges = [vehicles.charges(self.charges) for vehicles in self._vehicles]
+        return float(np.sum(charges * self._class_totals(result_x(self, result))))
+
+    def welfare(self, result: Result) -> float:
+        """Returns what the trips at `result` are worth, less their costs at each value of time.
+
+        Charges and tolls only change hands. Fixed trips count as worth 0.
+        """
+        x, elastic = result_x(self, result), self._marginal.elastic
+        benefit = self._over_ranks(elastic.benefit(x).sum()) if elastic else 0.0
+        return float(benefit - self._worth() @ self._class_totals(x) @ self.link_costs(result))
+
     @property
     def zones(self) -> Vector:
         """The labels of the zones, ascending: those of the network, and all ends of trips."""
-        return zones_and_nodes(self.roads, _all_trips(self))[0]
+        return zone_places(self.roads, self._vehicles)[0]
 
-    def skims(self, result: Result, along: Any = None) -> Vector:
+    def skims(self, result: Result, along: Any = None, *, vehicle_class: Any = 0) -> Vector:
         """The cost of the cheapest route between each pair of zones.
 
-        Routes are compared by what a driver pays: `link_costs`, with `charges` and `tolls`.
+        Routes are compared by what a driver pays: `link_costs`, with `charges` and `tolls` over
+        the value of time.
 
         Args:
             result: A result of this game.
             along: A value per link to add up on those routes instead, such as `roads.length`.
+            vehicle_class: Whose routes, by name or by place in `class_names`. By default the cars'.
 
         Returns:
             An array, origins x destinations, both in the order of `zones`. It is 0 within a
             zone, and infinite where there is no route.
         """
-        paid = self.link_costs(result) + self.charges + self.tolls(result)
+        vehicles = self._vehicles[class_index(vehicle_class, self.class_names)]
+        paid = self.link_costs(result) + vehicles.charges(self.charges) / vehicles.worth
+        paid += self.tolls(result) / vehicles.worth
         if not np.isfinite(paid).all():
             raise ValueError(f"result is '{result.status}', and has no costs of links")
-        paid[self.link_limits == 0] = np.inf  # any high toll would close them
+        paid[(self.link_limits == 0) | ~vehicles.is_open] = np.inf  # any high toll would close them
         along = paid if along is None else as_vector(along, self._links, "along")
-        return skim(*self._graph(), zones_and_nodes(self.roads, _all_trips(self))[1], paid, along)
+        return skim(*graph_of(self.roads), zone_places(self.roads, self._vehicles)[1], paid, along)
+
+    def trips(self, result: Result, *, vehicle_class: Any = None) -> Vector:
+        """Returns the trips that are made at `result`, origins x destinations, in vehicles.
+
+        They are those of one `vehicle_class`, or by default of all.
+        """
+        x, chosen, roads = result_x(self, result), self._chosen(vehicle_class), self.roads
+        table = self._by_zones(x, np.ones(len(self._commodities.arrivals)), chosen)
+        given = [(roads.origin, roads.destination, roads.demand), *(c.trips for c in self.classes)]
+        within = sum(trips_within_zones(roads, given[index]) for index in np.flatnonzero(chosen))
+        nodes = zone_places(roads, self._vehicles)[1]
+        return table + np.diag(np.append(within, np.zeros(len(nodes)))[nodes])
+
+    def select_link(self, result: Result, links: Any, *, vehicle_class: Any = None) -> Vector:
+        """The trips that use at least one of some links.
+
+        Where routes tie, other equilibria have the same link flows but other tables.
+
+        Args:
+            result: A result of this game.
+            links: Indices, or a mask.
+            vehicle_class: Whose trips. By default those of all.
+
+        Returns:
+            An array of vehicles, origins x destinations, both in the order of `zones`.
+        """
+        x, flows = self._flows(result_x(self, result)), self._commodities
+        is_selected = np.isin(flows.link, as_links(links, self._links, "links"))
+        return self._by_zones(x, shares_through(flows, x, is_selected), self._chosen(vehicle_class))
+
+    def _chosen(self, vehicle_class: Any) -> Vector:
+        """Marks this class, or all."""
+        classes = np.arange(len(self._vehicles))
+        if vehicle_class is None:
+            return classes >= 0
+        return np.asarray(classes == class_index(vehicle_class, self.class_names))
+
+    def _by_zones(self, x: Vector, share: Vector, chosen: Vector) -> Vector:
+        """The vehicles of the chosen classes that arrive at each row, times its `share`."""
+        flows, travellers, elastic = self._commodities, self._travellers, self._marginal.elastic
+        arrivals = flows.arrivals.copy()
+        if elastic:
+            made = elastic.variables
+            arrivals[flows.head_row[made]] = 0.0
+            arrivals[flows.tail_row[made]] = x[made]
+        rows = np.flatnonzero(arrivals)
+        commodity = flows.row_commodity[rows]
+        vehicles = (chosen / self._pce())[travellers.vehicle_class[commodity]] * arrivals[rows]
+        zones, _, place = zone_places(self.roads, self._vehicles)
+        pair = place[travellers.source[commodity]] * len(zones) + place[flows.row_node[rows]]
+        table = np.bincount(pair, vehicles * share[rows], len(zones) ** 2)
+        return np.reshape(self._over_ranks(table), (len(zones), -1))
 
     def total_cost_gradient(self, result: Result) -> Vector:
         """Returns the derivative of `total_cost` by each link's charge, at a solved `result`.
@@ -296,12 +267,20 @@ class RoutingGame(Game):
         It counts how the equilibrium follows. A RuntimeWarning tells where it is one-sided.
         """
         game = ShiftedGame(self, result)
-        return np.asarray(game.answer(cost_question(self, game), "the total cost")[0])
+        return np.asarray(game.answer(cost_question(self, game, False), "the total cost")[0])
 
     def beckmann_objective(self, result: Result) -> float:
-        """Returns the links' cost integrals plus charges at `result`, which Wardrop minimises."""
-        flows = self._totals(result)
-        return float(self._link_costs.integral(flows).sum() + self.charges @ flows)
+        """Returns the links' cost integrals plus charges at `result`, which Wardrop minimises.
+
+        The worth of elastic trips is taken off. Like charges, it counts over the value of time.
+        """
+        x, marginal = result_x(self, result), self._marginal
+        paid = x * np.take(marginal.charges, marginal.place)
+        if marginal.elastic:
+            paid[marginal.elastic.variables] = -marginal.elastic.benefit(x)
+        paid /= self._worth()[marginal.place // marginal.links]
+        delays = LinkCosts(self.roads).integral(self._totals(result))
+        return float(delays.sum() + self._over_ranks(paid.sum()))
 
     def tolls(self, result: Result) -> Vector:
         """Returns per link what the multipliers of all limits at `result` charge a unit of flow."""
@@ -334,7 +313,7 @@ class RoutingGame(Game):
         x, flows, player = result_x(self, result), self._commodities, variable_players(self)
         if not len(x):
             return x, x
-        tolls = self.tolls(result)[flows.link] / (
+        tolls = self._padded(self.tolls(result))[flows.link] / (
             1.0 if result.weights is None else result.weights[player]
         )
         marginal = self.gradient(x, self._y(result)) + tolls
@@ -354,11 +333,11 @@ class RoutingGame(Game):
     def relative_gap(self, result: Result) -> float:
         """Returns what `player_gaps` does for `result`, but for all players together."""
         wasted, paid = self._wasted_and_paid(result)
-        return self._over_ranks(wasted.sum()) / max(self._over_ranks(paid.sum()), TINY)
+        return float(self._over_ranks(wasted.sum()) / max(self._over_ranks(paid.sum()), TINY))
 
     def price_of_anarchy(self, result: Result) -> float:
-        """Returns the total cost at `result` over the least possible, which takes another solve."""
-        planner = planners_game(self)
+        """Returns the total cost at `result` over the least for its trips, by another solve."""
+        planner = planners_game(self, result if self._curves else None)
         optimum = solve(planner, options=replace(result.options, zeta=None))
         if not optimum.success:
             raise RuntimeError(f"the system optimum was not found: {optimum.message}")
@@ -370,25 +349,45 @@ def _as_charges(charges: Any, links: int) -> Vector:
     return read_only(as_vector(0 if charges is None else charges, links, "charges"))
 
 
-def _all_trips(game: RoutingGame) -> Sparse:
-    return sum(game._classes[1:], game._classes[0])
+def is_judged_by_welfare(game: RoutingGame) -> bool:
+    """Whether the total cost alone would miss values of time, or trips that are given up."""
+    return bool(game.classes or game._curves)
 
 
-def cost_question(game: RoutingGame, solved: ShiftedGame) -> Question:
-    """How its total cost moves with the charges."""
-    return total_cost_question(solved, game._marginal)
-
-
-def planners_game(game: RoutingGame) -> RoutingGame:
-    """One player routes all trips, without charges, and so reaches the system optimum."""
-    trips, nodes = sparse.coo_array(_all_trips(game)), game.roads.nodes
-    roads = replace(
-        game.roads, origin=nodes[trips.row], destination=nodes[trips.col], demand=trips.data
+def cost_question(game: RoutingGame, solved: ShiftedGame, of_welfare: bool) -> Question:
+    """How its total cost, or its loss of welfare, moves with the charges."""
+    pays = np.array([vehicles.own_charges is None for vehicles in game._vehicles])
+    valued = (
+        game._padded(game._worth() @ game._class_totals(solved.result.x)) if of_welfare else None
     )
-    return RoutingGame(
-        roads,
-        fleets=[1.0],
-        link_limits=game.link_limits,
-        link_constraints=game.link_constraints,
-        comm=game._comm,
-    )
+    return total_cost_question(solved, game._marginal, pays, valued)
+
+
+def congestion_charges(game: RoutingGame, class_flows: Vector) -> Vector:
+    """Per link, what one more car unit costs all these vehicles."""
+    slope = LinkCosts(game.roads)(game._pce() @ class_flows)[1]
+    return np.asarray(slope * ((game._worth() * game._pce()) @ class_flows))
+
+
+def planners_game(game: RoutingGame, trips_of: Result | None = None) -> RoutingGame:
+    """One player routes all trips, or those made at a result, and so reaches the system optimum.
+
+    It pays no charges, and values the time of all car units alike, which keeps its cost convex.
+    """
+    planner, nodes = RoutingGame.__new__(RoutingGame), zone_places(game.roads, game._vehicles)[1]
+    for name in ("roads", "classes", "link_limits", "link_constraints", "_links", "_comm"):
+        setattr(planner, name, getattr(game, name))
+    planner.behavior, planner.charges = "nash", np.zeros(game._links)
+    planner._curves = game._curves if trips_of is None else None
+    planner._vehicles = [item._replace(worth=1.0, own_charges=None) for item in game._vehicles]
+    groups = []
+    for index, vehicles in enumerate(game._vehicles):
+        trips = vehicles.trips
+        if trips_of is not None:
+            made = game.trips(trips_of, vehicle_class=index)
+            start, end = np.nonzero(made - np.diag(made.diagonal()))
+            trips = sparse.csr_array((made[start, end], (nodes[start], nodes[end])), trips.shape)
+        groups.append(Group(index, 0, trips))
+    planner._groups = groups
+    planner._build()
+    return planner

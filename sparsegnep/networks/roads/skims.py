@@ -61,6 +61,14 @@ def skim(
     return values
 
 
+def costs_between(
+    tail: Vector, head: Vector, through: Vector, start: Vector, end: Vector, costs: Vector
+) -> Vector:
+    """For each of these pairs of nodes, the cost of its cheapest route."""
+    nodes, place = np.unique(np.append(start, end), return_inverse=True)
+    return np.asarray(skim(tail, head, through, nodes, costs, costs)[tuple(place.reshape(2, -1))])
+
+
 def _trees(graph: Sparse, origins: Vector) -> tuple[Vector, Vector]:
     """Per origin and node, the distance and the node before it."""
     if graph.data.min() >= 0:

@@ -15,10 +15,9 @@ from sparsegnep.networks.roads.network import RoadNetwork, node_indices
 SHARE_ROUNDING = 1e-9  # shares that add up to 1 within this leave no other traffic
 
 
-def _trip_matrix(
-    roads: RoadNetwork, origin: Any, destination: Any, demand: Any, name: str
-) -> Sparse:
-    """Nodes x nodes; trips within a zone use no link and are left out."""
+def trip_matrix(roads: RoadNetwork, trips: Sequence[Any], name: str) -> Sparse:
+    """Nodes x nodes, from (origin, destination, demand), without the trips within a zone."""
+    origin, destination, demand = trips
     start = node_indices(roads, as_labels(origin, name), f"{name} origin")
     end = node_indices(roads, as_labels(destination, name), f"{name} destination")
     amount = as_vector(demand, len(start), f"{name} demand")
@@ -30,36 +29,49 @@ def _trip_matrix(
     return sparse.csr_array((amount[real], (start[real], end[real])), shape=(len(roads.nodes),) * 2)
 
 
-def trips_by_class(roads: RoadNetwork, fleets: Any) -> list[Sparse]:
+def trips_within_zones(roads: RoadNetwork, trips: Sequence[Any]) -> Vector:
+    """Per node, from (origin, destination, demand) that have been checked. They use no link."""
+    start, end = (node_indices(roads, as_labels(ends, "trips"), "trips") for ends in trips[:2])
+    amount = as_vector(trips[2], len(start), "trips")
+    return np.bincount(start, amount * (start == end), len(roads.nodes))
+
+
+def trips_by_fleet(roads: RoadNetwork, fleets: Any) -> list[Sparse]:
     """Each fleet's trips, then those of the remaining traffic."""
-    everyone = _trip_matrix(roads, roads.origin, roads.destination, roads.demand, "roads")
+    everyone = trip_matrix(roads, (roads.origin, roads.destination, roads.demand), "roads")
     if isinstance(fleets, str) or not isinstance(fleets, Sequence | np.ndarray):
         raise ValueError("fleets must be a list of shares or of (origin, destination, demand)")
-    classes, left = [], 1.0
+    parts, left = [], 1.0
     for index, fleet in enumerate(fleets):
         name = f"fleets[{index}]"
         if isinstance(fleet, Real):
-            classes.append(as_number(fleet, name) * everyone)
+            parts.append(as_number(fleet, name) * everyone)
             left -= float(fleet)
         elif isinstance(fleet, tuple | list) and len(fleet) == 3:
-            classes.append(_trip_matrix(roads, fleet[0], fleet[1], fleet[2], name))
+            parts.append(trip_matrix(roads, fleet, name))
         else:
             raise ValueError(f"{name} must be a share, or (origin, destination, demand)")
     if left < -SHARE_ROUNDING:
         raise ValueError(f"the shares in fleets add up to {1 - left:g}, which is more than 1")
     return [
-        *classes,
+        *parts,
         left * everyone if left > SHARE_ROUNDING else sparse.csr_array(everyone.shape),
     ]
 
 
 class TripNames(Sequence[str]):
-    """Names of the conservation rows."""
+    """Names of the conservation rows. Each commodity has a `prefix`, which names its class."""
 
     def __init__(
-        self, origin: Vector, nodes: Vector, counts: Vector, node: Vector, arrivals: Vector
+        self,
+        prefix: Vector,
+        origin: Vector,
+        nodes: Vector,
+        counts: Vector,
+        node: Vector,
+        arrivals: Vector,
     ) -> None:
-        self._origin, self._nodes = origin, nodes
+        self._prefix, self._origin, self._nodes = prefix, origin, nodes
         self._ends, self._node, self._arrivals = np.cumsum(counts), node, arrivals
 
     def __len__(self) -> int:
@@ -67,7 +79,8 @@ class TripNames(Sequence[str]):
 
     def __getitem__(self, row: Any) -> Any:
         node = self._nodes[self._node[row]]
-        origin = self._origin[np.searchsorted(self._ends, row % len(self), side="right")]
+        commodity = np.searchsorted(self._ends, row % len(self), side="right")
+        prefix, origin = self._prefix[commodity], self._origin[commodity]
         if self._arrivals[row]:
-            return f"the trip from {origin} to {node}"
-        return f"the balance at node {node} of the flow from {origin}"
+            return f"the {prefix}trip from {origin} to {node}"
+        return f"the balance at node {node} of the {prefix}flow from {origin}"

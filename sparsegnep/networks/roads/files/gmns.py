@@ -3,15 +3,18 @@
 import logging
 import os
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
-from sparsegnep.games.inputs import as_number
-from sparsegnep.networks.roads.files.gmns_links import GmnsLinks
+from sparsegnep.games.inputs import as_choice, as_flag, as_number
+from sparsegnep.networks.roads.files.gmns_links import Conventions, GmnsLinks
+from sparsegnep.networks.roads.files.gmns_units import given_units
 from sparsegnep.networks.roads.files.gmns_zones import GmnsZones
 from sparsegnep.networks.roads.files.links import ENDS, GMNS_ENDS, Weights, build_network
+from sparsegnep.networks.roads.files.stray_trips import without_stray_trips
 from sparsegnep.networks.roads.files.trips import SNIFFED, read_trips
 from sparsegnep.networks.roads.network import RoadNetwork
 from sparsegnep.storage.rows import plain_title, possible_headers
@@ -35,6 +38,11 @@ def read_gmns(
     toll_weight: float = 0,
     distance_weight: float = 0,
     nodes_file: FilePath | None = None,
+    drop_stray_trips: bool = False,
+    units: str | None = None,
+    capacity_per: str | None = None,
+    through_zones: bool | None = None,
+    uses: Sequence[str] = (),
 ) -> RoadNetwork:
     """Read a GMNS network and its trips. Logged warnings say what was assumed or not applied.
 
@@ -46,6 +54,14 @@ def read_gmns(
         toll_weight: The minutes that one unit of toll is worth.
         distance_weight: The minutes that one unit of length is worth.
         nodes_file: In place of node.csv.
+        drop_stray_trips: Whether to leave out, with a warning, trips that name an unknown zone
+            or have no route.
+        units: Those of length and speed, such as "ft,mph", in place of config.csv.
+        capacity_per: Whether the column capacity is per "lane" or per "link". By default the
+            file's header decides.
+        through_zones: Whether routes may pass a zone's node, unless it is declared a centroid.
+            By default node.csv decides.
+        uses: Kinds of vehicle, such as "truck", whose links are kept even if cars may not use them.
 
     Returns:
         The network, with times in minutes. Its links are those for cars in the file's order,
@@ -55,12 +71,27 @@ def read_gmns(
         raise ValueError(f"folder must be a string or a path, not {type(folder).__name__}")
     if lane_capacity is not None:
         lane_capacity = as_number(lane_capacity, "lane_capacity")
+    if capacity_per is not None:
+        as_choice(capacity_per, "capacity_per", ("lane", "link"))
+    if through_zones is not None:
+        as_flag(through_zones, "through_zones")
+    uses = [uses] if isinstance(uses, str) else uses
+    if not (isinstance(uses, Sequence) and all(isinstance(use, str) for use in uses)):
+        raise ValueError(f"uses must be a list of words, not {uses!r}")
     if Path(folder).is_dir():
         if "link.csv" not in (files := _files_in(Path(folder))):
             raise FileError(folder, None, "a GMNS folder needs a link.csv, but this has none")
         folder = files["link.csv"]
-    weights = Weights(toll_weight, distance_weight)
-    return read_gmns_file(folder, trips_file, weights, nodes_file, lane_capacity)
+    reading = Conventions(
+        Weights(toll_weight, distance_weight),
+        lane_capacity,
+        None if units is None else given_units(units),
+        capacity_per,
+        through_zones,
+        uses,
+        drop_stray_trips,
+    )
+    return read_gmns_file(folder, trips_file, nodes_file, reading)
 
 
 def _files_in(folder: Path) -> dict[str, Path]:
@@ -106,14 +137,13 @@ def gmns_inputs(path: Path) -> list[Path]:
 def read_gmns_file(
     link_file: FilePath,
     trips_file: FilePath | None,
-    weights: Weights,
     nodes_file: FilePath | None,
-    lane_capacity: float | None,
+    reading: Conventions,
     text: str | None = None,
 ) -> RoadNetwork:
     """`text` is the file's, if it has been read."""
     files = _files_beside(Path(link_file))
-    links = GmnsLinks(link_file, text, files.get("config.csv"), weights, lane_capacity)
+    links = GmnsLinks(link_file, text, files.get("config.csv"), reading)
     nodes = np.union1d(links.fields["tail"], links.fields["head"])
     zones = GmnsZones(files.get("node.csv") if nodes_file is None else nodes_file, nodes)
     if assumed := links.assumed + ([] if zones.are_given else ["that the zones are nodes"]):
@@ -128,5 +158,7 @@ def read_gmns_file(
         unused = [name for name in unused if "demand" not in name]
     if unused:
         log.warning("%s: not applying %s", Path(link_file).parent, ", ".join(unused))
-    trips = read_trips(trips_file, zones.places).on_nodes(zones.places)
-    return build_network(link_file, links.lines, **zones.joined(links.fields, trips))
+    trips = read_trips(trips_file, zones.places, reading.drops_strays)
+    roads = build_network(link_file, links.lines, **zones.joined(links.fields, trips))
+    roads = zones.with_centroids(link_file, roads, reading.through_zones)
+    return without_stray_trips(trips_file, roads) if reading.drops_strays else roads

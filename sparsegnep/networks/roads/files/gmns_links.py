@@ -2,17 +2,26 @@
 
 import logging
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import compress
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from sparsegnep.annotations import Vector
-from sparsegnep.networks.roads.files.gmns_units import minutes_per_quotient
+from sparsegnep.networks.roads.files.gmns_units import (
+    HOW_TO_DECLARE,
+    Units,
+    declared_units,
+    in_one_unit,
+    split_off_speed_units,
+)
 from sparsegnep.networks.roads.files.links import ENDS, GMNS_ENDS, Weights, as_ids
 from sparsegnep.networks.roads.files.trip_list import plain_id
 from sparsegnep.networks.roads.network import RoadNetwork
+from sparsegnep.networks.roads.uses import CAR, admits, kind_of, kinds_in, unknown_kinds
 from sparsegnep.storage.rows import Titles, plain_title
 from sparsegnep.storage.tables import Table, read_table
 from sparsegnep.storage.text import FileError, FilePath
@@ -37,23 +46,31 @@ TITLES = {
     **{end: (*GMNS_ENDS[end], end, *ENDS[end]) for end in ENDS},
     **NUMBERS,
     **{name: (name,) for name in ("link_id", "directed", "allowed_uses", *NEUTRAL, *TYPES)},
+    **{name: (name,) for name in ("osm_way_id", "from_biway")},
 }
 HARMLESS = (
     r"\w*_ids?|dir_flag|grade|(bike|ped)_facility|parking|jurisdiction|row_width|from_biway"
     r"|is_link|link_type_code|vdf_(gamma|mu|theta)1?|(obs|ref)_volume"
 )
 MISSING = ("NaN", "nan", "NULL", "(null)", "None", "NA", "N/A", "#N/A")
-_FOR_CARS = re.compile(
-    r"a|all|any|auto(mobile)?s?|cars?|driv(e|ing)|[sh]ov\w?|p|passenger|(motor_?)?vehicles?"
-)
-_OTHER_USES = re.compile(
-    r"w|b|walk(ing)?|ped(estrian)?s?|foot|bikes?|bicycles?|bus|transit"
-    r"|(light_)?rail|tram|trucks?|none"
-)
+LONG_LINK = 30  # minutes; if most links take longer, their lengths are hardly in miles or km
+BUSIEST_LANE = 3000  # vehicles: no lane carries more in an hour
 _OTHER_WAYS = re.compile(
     r"(foot|cycle|bike|bridle|bus|rail|walk|tram)(way|path)|sidewalk|crosswalk|steps|path|trail"
     r"|pedestrian|rail|tram|subway"
 )
+
+
+class Conventions(NamedTuple):
+    """How to read a network. Where one is None, the files decide."""
+
+    weights: Weights
+    lane_capacity: float | None = None
+    units: Units | None = None
+    capacity_per: str | None = None
+    through_zones: bool | None = None
+    uses: Sequence[str] = ()
+    drops_strays: bool = False
 
 
 def read_gmns_table(
@@ -77,13 +94,14 @@ class GmnsLinks:
         path: FilePath,
         text: str | None,
         config: Path | None,
-        weights: Weights,
-        lane_capacity: float | None,
+        reading: Conventions,
     ) -> None:
+        weights = reading.weights
         whole = read_gmns_table(path, TITLES, [*ENDS, *weights.columns], text)
         whole.warn_of_ignored(HARMLESS)
         _warn_of_factors(whole)
-        table = _open_to_cars(whole)
+        table = _open_to_traffic(whole, {CAR, *map(kind_of, reading.uses)})
+        self._speed_units = split_off_speed_units(table)
         self.assumed, count = list[str](), len(table.lines)
         given = table.numbers(*NUMBERS, empty=dict.fromkeys(NUMBERS, np.nan))
         for name, values in given.items():
@@ -96,13 +114,15 @@ class GmnsLinks:
         costs = {"toll": np.nan_to_num(self._numbers["toll"]), "length": length}
         ends = as_ids([plain_id(label) for label in table.distinct_labels(*ENDS)]).reshape(2, -1)
         fields = {name: self._filled(name, value) for name, value in DEFAULTS.items()}
-        fields["free_flow_time"] = self._times(table, config)
+        fields["free_flow_time"] = self._times(table, reading.units, config)
         is_delayed = fields["free_flow_time"] * fields["b"] * fields["power"] > 0
-        fields["capacity"] = self._capacities(table, lane_capacity, is_delayed)
+        fields["capacity"] = self._capacities(table, reading, is_delayed)
         fields["fixed_cost"] = np.zeros(count) + weights.fixed_cost(path, costs)
         fields |= {} if np.isnan(length).any() else {"length": length}
         if "link_id" in table.cells:
             fields["link_ids"] = as_ids([plain_id(cell) for cell in table.cells["link_id"]])
+        if any(table.cells.get("allowed_uses", ())):
+            fields["allowed_uses"] = np.array(table.cells["allowed_uses"])
         if "directed" not in table.cells or "" in table.cells["directed"]:
             self.assumed.append("one direction where directed is not given")
         back = np.flatnonzero(~table.truths("directed"))
@@ -118,7 +138,7 @@ class GmnsLinks:
             self.assumed.append(f"{name} {default:g}{where}")
         return np.where(np.isnan(values), default, values)
 
-    def _times(self, table: Table, config: Path | None) -> Vector:
+    def _times(self, table: Table, units: Units | None, config: Path | None) -> Vector:
         """In minutes."""
         times, length, speed = (
             self._numbers[name] for name in ("free_flow_time", "length", "free_speed")
@@ -130,17 +150,29 @@ class GmnsLinks:
         is_moving = is_missing & (length > 0)
         table.require(~is_moving | (speed > 0).any(), lacks.format("free_speed"))
         table.require(~is_moving | (speed != 0), "free_speed is 0")
+        speed, units = in_one_unit(table, speed, self._speed_units, units or declared_units(config))
+        self._numbers["free_speed"] = speed
         usual = float(np.median(speed[speed > 0])) if is_moving.any() else 1.0
         speed = np.where(is_moving, self._filled("free_speed", usual, is_moving), 1.0)
-        factor, units = minutes_per_quotient(config)
-        self.assumed += [units] if units else []
-        return np.where(is_missing, factor * length / speed, times)
+        times = np.where(is_missing, units.minutes_per_quotient * length / speed, times)
+        self.assumed += [units.assumed] if units.assumed else []
+        if units.assumed and is_moving.any() and np.median(times[is_moving]) > LONG_LINK:
+            longest = np.argmax(times * is_moving)
+            log.warning(
+                "%s, line %d: this link takes %s min, and most take over %d, so the lengths are "
+                "likely in feet or metres. Declare the units (ft,mph or m,kph) in %s",
+                *(table.path, table.lines[longest], f"{times[longest]:,.0f}", LONG_LINK),
+                HOW_TO_DECLARE,
+            )
+        return times
 
-    def _capacities(self, table: Table, lane_capacity: float | None, is_delayed: Vector) -> Vector:
+    def _capacities(self, table: Table, reading: Conventions, is_delayed: Vector) -> Vector:
         whole, per_lane = self._numbers["link capacity"], self._numbers["capacity"]
+        if (reading.capacity_per or self._capacity_per(table)) == "link":
+            whole = np.where(np.isnan(whole), per_lane, whole)
         by_lanes = np.isnan(whole)
-        if lane_capacity is not None:
-            per_lane = self._filled("capacity", lane_capacity, by_lanes)
+        if reading.lane_capacity is not None:
+            per_lane = self._filled("capacity", reading.lane_capacity, by_lanes)
         is_missing = by_lanes & np.isnan(per_lane)
         table.require(
             ~(is_missing & is_delayed),
@@ -150,6 +182,22 @@ class GmnsLinks:
         lanes = self._filled("lanes", 1, by_lanes & ~is_missing)
         return np.where(by_lanes, np.where(is_missing, np.inf, per_lane) * lanes, whole)
 
+    def _capacity_per(self, table: Table) -> str:
+        """GMNS says "lane". From its version 1 on, osm2gmns writes that of the whole link."""
+        whole, capacity, lanes = (self._numbers[n] for n in ("link capacity", "capacity", "lanes"))
+        matters, columns = np.isnan(whole) & (lanes > 1) & (capacity > 0), table.cells.keys()
+        if not matters.any() or columns & {"from_biway", "link capacity"}:
+            return "lane"
+        if columns >= {"osm_way_id", "facility_type"} and "link_type_name" not in columns:
+            self.assumed.append("capacity per link, as osm2gmns 1 writes it (see --capacity-per)")
+            return "link"
+        seems_whole = matters & (capacity > BUSIEST_LANE) & (capacity <= BUSIEST_LANE * lanes)
+        if "osm_way_id" in columns or seems_whole.any():
+            self.assumed.append(
+                "capacity per lane (if it counts all lanes, add --capacity-per link)"
+            )
+        return "lane"
+
 
 def _warn_of_factors(table: Table) -> None:
     for name, neutral in NEUTRAL.items():
@@ -157,17 +205,16 @@ def _warn_of_factors(table: Table) -> None:
             log.warning("%s: ignoring the column %r", table.path, table.titles[name])
 
 
-def _open_to_cars(table: Table) -> Table:
+def _open_to_traffic(table: Table, wanted: set[str]) -> Table:
     """A link's uses decide, or without any its type. It also needs a lane, or a whole capacity."""
     empty = [""] * len(table.lines)
     columns = [table.cells.get(name, empty) for name in ("allowed_uses", "lanes", *TYPES)]
     is_open, unknown = {}, set[str]()
     for kind in set(zip(*columns, strict=True)):
-        uses = [use for part in re.split(r"[,;|/+]", kind[0]) if (use := plain_title(part))]
-        others = [use for use in uses if not _OTHER_USES.fullmatch(use)]
-        unknown.update([] if any(map(_FOR_CARS.fullmatch, uses)) else others)
-        words = plain_title(" ".join(kind[2:])).split("_")
-        is_open[kind] = bool(others) if uses else not any(map(_OTHER_WAYS.fullmatch, words))
+        uses, words = kinds_in(kind[0]), plain_title(" ".join(kind[2:])).split("_")
+        unknown |= unknown_kinds(uses)
+        is_open[kind] = any(admits(uses, use) for use in wanted)
+        is_open[kind] &= bool(uses) or not any(map(_OTHER_WAYS.fullmatch, words))
     if unknown:
         names = ", ".join(sorted(unknown)[:10])
         log.warning("%s: taking the allowed_uses %s to include cars", table.path, names)

@@ -1,5 +1,7 @@
 """GMNS's node.csv: which nodes make up each zone."""
 
+import logging
+from dataclasses import replace
 from itertools import chain
 from typing import Any
 
@@ -9,10 +11,13 @@ from sparsegnep.annotations import Vector
 from sparsegnep.networks.roads.files import nodes as node_files
 from sparsegnep.networks.roads.files.gmns_links import read_gmns_table
 from sparsegnep.networks.roads.files.links import as_ids
+from sparsegnep.networks.roads.files.stray_trips import has_no_route
 from sparsegnep.networks.roads.files.trip_list import Places, plain_id
+from sparsegnep.networks.roads.network import RoadNetwork
 from sparsegnep.storage.rows import plain_title
 from sparsegnep.storage.text import FileError, FilePath
 
+log = logging.getLogger(__name__)
 TITLES = {
     "node": ("node_id", "node", "id"),
     **{axis: (*node_files.FALLBACKS[axis], axis, *node_files.COLUMNS[axis]) for axis in "xy"},
@@ -33,6 +38,8 @@ class GmnsZones:
         self._nodes, self._members = nodes, dict[str, list[Any]]()
         self.coordinates: node_files.Coordinates = {}
         self.barred: list[Any] = []
+        self._has_types = False  # whether any node is declared a centroid
+        self._come_first = False  # whether the nodes that have a zone do
         if path is not None:
             self._read(path)
         self.are_given = bool(self._members)
@@ -58,6 +65,9 @@ class GmnsZones:
             if "centroid" in plain_title(kind).split("_") and not kind.casefold().startswith("no"):
                 centroids.setdefault(zone, []).append(node)
                 self.barred.append(node)
+        has_zone = np.array([plain_id(zone) not in ("", *NO_ZONE) for zone in zones])
+        self._come_first = bool(has_zone[: np.count_nonzero(has_zone)].all())
+        self._has_types = bool(centroids)
         self._members |= centroids
         self._members.pop("", None)
         if self._members.keys() <= set(NO_ZONE):
@@ -101,8 +111,31 @@ class GmnsZones:
         pairs = np.array([centroids, list(chain.from_iterable(wide.values()))])
         added = dict(zip(("tail", "head"), np.hstack([pairs, pairs[::-1]]), strict=True))
         for name, values in links.items():
-            default = "" if name == "link_ids" else CONNECTOR.get(name, 0.0)
+            default = "" if name in ("link_ids", "allowed_uses") else CONNECTOR.get(name, 0.0)
             if name == "link_ids" and values.dtype.kind != "U":
                 default = -1
             fields[name] = np.append(values, added.get(name, np.full(len(added["tail"]), default)))
         return fields | {"no_through": [*self.barred, *wide]}
+
+    def with_centroids(
+        self, path: FilePath, roads: RoadNetwork, through: bool | None
+    ) -> RoadNetwork:
+        """Bars the zones' nodes if told so, or if they are numbered as some tools do centroids."""
+        zones = roads.zones or {}
+        barred = replace(
+            roads, no_through=[*dict.fromkeys([*roads.no_through.tolist(), *zones.values()])]
+        )
+        if through is not None:
+            return roads if through else barred
+        are_nodes = all(str(zone) == str(node) for zone, node in zones.items())
+        if self._has_types or not (self.are_given and are_nodes and len(zones) < len(self._nodes)):
+            return roads
+        trips = roads.origin, roads.destination, roads.demand
+        is_barred = self._come_first
+        is_barred &= np.array_equal(has_no_route(barred, trips), has_no_route(roads, trips))
+        message = (
+            "%s: assuming that routes may %spass the %d nodes whose node_id is their zone_id; "
+            "if that is wrong, say so with --through-zones %s"
+        )
+        log.warning(message, path, "not " * is_barred, len(zones), "yes" if is_barred else "no")
+        return barred if is_barred else roads

@@ -66,6 +66,11 @@ def links_in_rows(table: Table, roads: RoadNetwork) -> Sparse:
     )
 
 
+def read_links(path: FilePath, roads: RoadNetwork) -> Vector:
+    """The indices of those that a table of from and to lists."""
+    return np.unique(links_in_rows(read_link_table(path, {}, list(ENDS)), roads).indices)
+
+
 def read_link_limits(path: FilePath, roads: RoadNetwork) -> Vector:
     """Read limits on the links' flows.
 

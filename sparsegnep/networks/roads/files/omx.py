@@ -39,11 +39,13 @@ def is_hdf5(path: FilePath) -> bool:
     return False
 
 
-def read_omx(path: FilePath, places: Places, matrix: str = "", lookup: str = "") -> TripList:
+def read_omx(
+    path: FilePath, places: Places, drops_strays: bool, matrix: str = "", lookup: str = ""
+) -> TripList:
     """A name is needed only where the file leaves a choice."""
     h5py = import_extra("h5py", "omx")
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with _opened(h5py, path) as file:
             matrices = _datasets(h5py, file, "data")
             if not matrices:
                 raise ValueError("it has no matrix under /data")
@@ -60,12 +62,25 @@ def read_omx(path: FilePath, places: Places, matrix: str = "", lookup: str = "")
     except ValueError as error:
         raise FileError(path, None, str(error)) from None
     except (OSError, KeyError, RuntimeError, TypeError, OverflowError, zlib.error) as error:
-        raise FileError(path, None, f"damaged, or not an OMX file ({error})") from None
-    for zone in (zones[place] for place in used):  # before a list of all trips takes memory
-        if places.find(zone) is None:
-            raise FileError(path, None, f"zone {zone[:40]} is not {places.what}")
+        hint = "if a program is writing it, close the file there first"
+        raise FileError(path, None, f"damaged, or not an OMX file ({error}); {hint}") from None
+    # Before a list of all trips takes memory.
+    is_known = np.array([places.find(zones[place]) is not None for place in used], dtype=bool)
+    if not (is_known.all() or (drops_strays and is_known.any())):
+        zone = zones[used[np.argmin(is_known)]]
+        raise FileError(path, None, f"zone {zone[:40]} is not {places.what}")
     ends = np.argwhere(values).astype(np.int32)
     return TripList(path, zones, ends, values[values != 0].astype(float), None)
+
+
+def _opened(h5py: Any, path: FilePath) -> Any:
+    """Without a lock, which some file systems lack, unless this process holds one already."""
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError as error:
+        if "locking" not in str(error):
+            raise
+        return h5py.File(path, "r")
 
 
 def _datasets(h5py: Any, file: Any, group: str) -> dict[str, Any]:

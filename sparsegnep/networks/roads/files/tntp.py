@@ -8,6 +8,7 @@ import numpy as np
 from sparsegnep.annotations import Vector
 from sparsegnep.networks.roads.files.links import Weights, build_network
 from sparsegnep.networks.roads.files.nodes import read_nodes
+from sparsegnep.networks.roads.files.stray_trips import without_stray_trips
 from sparsegnep.networks.roads.files.tntp_text import TntpFile, split_tntp
 from sparsegnep.networks.roads.files.trip_list import Places
 from sparsegnep.networks.roads.files.trips import read_trips
@@ -62,6 +63,7 @@ def read_tntp(
     toll_weight: float = 0,
     distance_weight: float = 0,
     nodes_file: FilePath | None = None,
+    drop_stray_trips: bool = False,
 ) -> RoadNetwork:
     """Read a network in the TNTP format, and its trips.
 
@@ -71,6 +73,8 @@ def read_tntp(
         toll_weight: The time that one unit of toll is worth.
         distance_weight: The time that one unit of length is worth.
         nodes_file: Coordinates for pictures, and nodes that routes may not pass.
+        drop_stray_trips: Whether to leave out, with a warning, trips that name an unknown zone
+            or have no route.
 
     Returns:
         The network, with its links in the file's order.
@@ -94,10 +98,10 @@ def read_tntp(
         return int(label) if is_number and 1 <= int(label) <= last_zone else None
 
     places = Places.of_nodes(nodes, what="in the network", absent=declared_zone)
-    trips = read_trips(trips_file, places).on_nodes(places)
+    trips = read_trips(trips_file, places, drop_stray_trips)
     trips["zones"] |= {zone: zone for zone in nodes[(nodes >= 1) & (nodes <= last_zone)].tolist()}
     coordinates, barred = read_nodes(nodes_file, nodes)
-    return build_network(
+    roads = build_network(
         net_file,
         [line for line, _ in net.body],
         tail=ends[:, 0],
@@ -112,3 +116,4 @@ def read_tntp(
         coordinates=coordinates,
         **trips,
     )
+    return without_stray_trips(trips_file, roads) if drop_stray_trips else roads

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sparsegnep.annotations import Vector
+from sparsegnep.networks.roads.files.stray_trips import report_dropped
 from sparsegnep.storage.text import FileError, FilePath
 
 _WHOLE = re.compile(r"(-?\d{1,18})\.0*")
@@ -63,7 +64,7 @@ class TripList:
     def _error(self, trip: int, cause: str) -> FileError:
         return FileError(self.path, None if self.lines is None else int(self.lines[trip]), cause)
 
-    def on_nodes(self, places: Places) -> dict[str, Any]:
+    def on_nodes(self, places: Places, drops_strays: bool) -> dict[str, Any]:
         """The arguments of RoadNetwork. A zone without any trips need not be in the network."""
         if not (is_sound := (self.demand >= 0) & (self.demand < np.inf)).all():
             trip = int(np.argmin(is_sound))
@@ -77,7 +78,11 @@ class TripList:
             trip, side = map(int, np.argwhere(lost)[0])
             role, zone = ("origin", "destination")[side], self.zones[self.ends[trip, side]]
             name = f"zone {zone}" if zone.isdecimal() else f"{role} {zone[:40]!r}"
-            raise self._error(trip, f"{name} is not {places.what}")
+            if not drops_strays:
+                hint = "--drop-stray-trips would leave out its trips"
+                raise self._error(trip, f"{name} is not {places.what}; {hint}")
+            which = f"that name unknown zones: {name} is not {places.what}"
+            report_dropped(self.path, self.demand, lost.any(axis=1), which)
         is_kept, known = are_known.all(axis=1), [node for node in nodes if node is not None]
         if not is_kept.any():
             raise FileError(self.path, None, "the file has no trip between two different zones")

@@ -5,9 +5,11 @@ import re
 from array import array
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from sparsegnep.games.inputs import as_flag
 from sparsegnep.networks.roads.files.omx import is_hdf5, read_omx, split_omx_name
 from sparsegnep.networks.roads.files.square_table import read_square_table
 from sparsegnep.networks.roads.files.tntp_text import ORIGIN, TntpFile, split_tntp
@@ -38,11 +40,18 @@ _TNTP = re.compile(
 )
 
 
-def read_trips(trips_file: FilePath, places: Places) -> TripList:
+def read_trips(trips_file: FilePath, places: Places, drops_strays: bool) -> dict[str, Any]:
+    """The trips and zones, as arguments of RoadNetwork."""
+    return _trip_list(trips_file, places, as_flag(drops_strays, "drop_stray_trips")).on_nodes(
+        places, drops_strays
+    )
+
+
+def _trip_list(trips_file: FilePath, places: Places, drops_strays: bool) -> TripList:
     """The zones in `places` tell a square table's header from any other line."""
     path, names = split_omx_name(trips_file)
     if names or is_hdf5(path):
-        return read_omx(path, places, *names)
+        return read_omx(path, places, drops_strays, *names)
     data = read_bytes(path)
     if _TNTP.search(data[:SNIFFED].replace(b"\0", b"")):  # without them, UTF-16 reads as ASCII
         return _tntp_trips(split_tntp(path, read_text(path, data=data)))
