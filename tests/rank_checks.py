@@ -15,6 +15,7 @@ import pytest
 from mpi4py import MPI
 from numpy.testing import assert_allclose, assert_array_equal
 from rank_games import Ball, charging, firms, linear, part_of, planted, share, variables_of
+from road_studies import random_study
 
 import sparsegnep as sg
 from sparsegnep import gallery
@@ -248,6 +249,12 @@ def _same_traffic(roads, slower=1.5, **arguments):
 def roads():
     _same_traffic(ROADS)
     _same_traffic(gallery.road_network(5, zones=2), fleets=[0.3, 0.7])  # some ranks get no player
+    roads, study = random_study(0)
+    study |= {"elasticity": 0.5, "fleets": [0.2]}
+    whole, (game, result) = RoutingGame(roads, **study), _same_traffic(roads, **study)
+    alone = comm.bcast(None if comm.rank else sg.solve(whole))
+    assert_allclose(game.trips(result), whole.trips(alone), rtol=1e-5)
+    assert game.welfare(result) == pytest.approx(whole.welfare(alone))
     assert "the trip from" in _same_traffic(replace(ROADS, no_through=ROADS.nodes))[1].message
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(recognition, "FEWEST_VARIABLES", 0)

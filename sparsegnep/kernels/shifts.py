@@ -11,6 +11,7 @@ from sparsegnep.kernels.graphs import Graph
 Arrays = tuple[Vector, ...]
 EMPTIED = 1e-10  # of the flow that is moved: what is left below this is rounding error
 FEWEST_SWEEPS, MOST_SWEEPS = 5, 20  # between two updates of the tolls
+STIFF = 0.9  # of a cycle's curvature
 IGNORED = 0.01  # of a negligible waste: so little is not worth writing to the arcs
 
 
@@ -149,26 +150,25 @@ def _newton_step(model: Model, limits: Arrays, state: Arrays, cycle: int) -> tup
 
 
 @kernel
-def _keep_largest(cycles: Vector, moves: Vector) -> int:
-    """Bring those that moved at least the mean to the front, and count them."""
-    mean, count = moves.sum() / max(len(moves), 1), 0
-    for index in range(len(cycles)):
-        cycles[count] = cycles[index]
-        count += moves[index] >= mean
-    return count
+def _is_stiff(model: Model, cycle: int) -> bool:
+    """Whether one arc's own slope is nearly all of its curvature, so that one step settles it."""
+    (starts, arcs, _), steepest = model.Z, 0.0
+    for entry in range(starts[cycle], starts[cycle + np.uint32(1)]):
+        steepest = max(steepest, model.own[arcs[entry]])
+    return steepest > STIFF * model.curvature[cycle]
 
 
 @kernel
 def sweep(model: Model, limits: Arrays, state: Arrays, negligible: float) -> tuple[float, int]:
-    """Shift round each cycle in turn, and then again round those that moved most.
+    """Shift round each cycle in turn, and then again round those whose waste was not `negligible`.
 
-    Those have flat costs and take many sweeps, until their waste is `negligible`.
+    Stiff cycles get one visit, and the others may then take as long again as those did.
     `limits` has each one's stiffness and its least and largest toll. `state` is updated: the flows,
     the arcs' costs but for the change of the aggregates, that change, and the unclipped tolls.
     Returns the money that the first sweep found wasted, and the visits to arcs.
     """
     starts, count = model.Z[0], len(model.curvature)
-    waiting, moves, total, visits = np.empty(count, np.uint32), np.empty(count), 0.0, 0
+    waiting, total, visits, of_stiff = np.empty(count, np.uint32), 0.0, 0, 0
     for cycle in range(count):
         waiting[cycle] = cycle
     for done in range(MOST_SWEEPS):
@@ -177,14 +177,15 @@ def sweep(model: Model, limits: Arrays, state: Arrays, negligible: float) -> tup
             moved, wasted = _newton_step(model, limits, state, cycle)
             if wasted > IGNORED * negligible:
                 _send(model, limits[0], state, cycle, moved)
-            total += 0.0 if done else wasted
-            visits += int(starts[cycle + np.uint32(1)] - starts[cycle])
-            waiting[count], moves[count] = cycle, abs(moved)
-            count += wasted > negligible
-        if not done:
-            count = _keep_largest(waiting[:count], moves[:count])
-        if done + 1 >= FEWEST_SWEEPS and visits > 2 * starts[-1]:
-            break  # the others have waited for as long as they take
+            length = int(starts[cycle + np.uint32(1)] - starts[cycle])
+            visits, total = visits + length, total + (0.0 if done else wasted)
+            if not done and _is_stiff(model, cycle):
+                of_stiff += length
+            else:
+                waiting[count] = cycle
+                count += wasted > negligible
+        if done + 1 >= FEWEST_SWEEPS and visits >= 2 * of_stiff:
+            break
     return total, visits
 
 
