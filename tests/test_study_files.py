@@ -151,3 +151,11 @@ def test_links_for_lorries_alone_are_kept_for_them(study):
     assert main(["routing", ".", "--classes-file", "classes.csv", "--quiet", "--out", "a"]) == 0
     flows = [float(row["flow"]) for row in rows(study / "a/links.csv")]
     assert np.allclose(flows, [10, 4])
+
+
+def test_trips_are_stray_if_no_link_for_their_class_serves_them(study):
+    link = f"{GMNS},allowed_uses\n1,2,1,1,30,1,100,all\n1,3,1,9,30,1,100,truck\n"
+    write(study, link=link, demand=TRIPS.format(10) + "1,3,7")
+    assert read_gmns(study, uses=["lorry"], drop_stray_trips=True).demand == [10]
+    with pytest.raises(ValueError, match="allowed_uses or its bans leave class 'car'"):
+        RoutingGame(read_gmns(study, uses=["lorry"]))

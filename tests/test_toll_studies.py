@@ -214,6 +214,14 @@ def test_select_link_follows_trips_past_a_fork():
     assert game.trips(result).tolist() == [[0, 4, 6], [0, 7, 0], [0, 0, 0]]
     assert game.select_link(result, [0])[0] == pytest.approx([0, 2.4, 3.6])
     assert game.select_link(result, [0, 2])[0] == pytest.approx([0, 4, 3.6])
+    assert not game.select_link(result, []).any()
+
+
+def test_demand_that_is_priced_out_leaves_no_gap():
+    game = RoutingGame(parallel([10]), behavior="wardrop", elasticity=0.5, charges=1e4)
+    result = solved(game)
+    assert game.trips(result).sum() < 1e-6
+    assert abs(game.relative_gap(result)) < 1e-6
 
 
 def test_select_link_adds_up_to_the_links_vehicles():

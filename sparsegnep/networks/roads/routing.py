@@ -319,6 +319,9 @@ class RoutingGame(Assignment):
         marginal = self.gradient(x, self._y(result)) + tolls
         wasted = np.bincount(player, marginal * x)
         wasted -= np.bincount(self._owner, flows.least_costs(marginal, x, result.multipliers[0]))
+        if elastic := self._marginal.elastic:  # so that there is a scale even if nobody travels
+            x = x.copy()
+            x[elastic.variables] = np.maximum(x[elastic.variables], elastic.given)
         return wasted, np.bincount(player, np.abs(marginal) * x)
 
     def player_gaps(self, result: Result) -> Vector:

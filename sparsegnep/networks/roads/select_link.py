@@ -23,7 +23,7 @@ def shares_through(flows: Commodities, x: Vector, is_selected: Vector) -> Vector
     direct = np.bincount(flows.head_row[enters], share[enters], rows)
     ends = flows.head_row[passes_on], flows.tail_row[passes_on]
     onward = sparse.csr_array((share[passes_on], ends), (rows, rows))
-    total, newest = direct.copy(), direct
+    total, newest = direct.astype(float), direct
     for _ in range(MOST_PASSES):
         newest = onward @ newest
         total += newest

@@ -101,8 +101,9 @@ def refuse_if_cut_off(roads: RoadNetwork, vehicles: Vehicles) -> None:
         first = np.argmax(is_cut)
         start, end = node_names(roads)[[entry_rows(trips)[first], trips.indices[first]]]
         others = f", and {is_cut.sum() - 1:,} more" if is_cut.sum() > 1 else ""
+        bans = "its bans" if roads.allowed_uses is None else "the links' allowed_uses or its bans"
         raise ValueError(
-            f"its bans leave class {vehicles.name!r} no route for the trip from {start} to {end}"
+            f"{bans} leave class {vehicles.name!r} no route for the trip from {start} to {end}"
             + others
         )
 

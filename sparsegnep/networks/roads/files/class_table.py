@@ -76,16 +76,16 @@ def read_classes(
             raise FileError(path, line, f"class {name[:40]!r} is listed twice")
         trips_file, charges_file, banned_file = (_file(table, column, row) for column in FILES)
         arguments: dict[str, Any] = {key: float(values[row]) for key, values in numbers.items()}
+        use = plain_title(table.cells["use"][row]) if "use" in table.cells else ""
         try:
             trips = read_trips(trips_file, places, drop_stray_trips)
             listed = trips["origin"], trips["destination"], trips["demand"]
             if drop_stray_trips:
-                listed = reachable_trips(trips_file, roads, listed)
+                listed = reachable_trips(trips_file, roads, listed, use or name)
             arguments["charges"] = read_charges(charges_file, roads) if charges_file else None
             arguments["banned"] = read_links(banned_file, roads) if banned_file else None
         except FileError as error:
             raise FileError(path, line, f"for class {name[:40]!r}, {error}") from None
-        use = plain_title(table.cells["use"][row]) if "use" in table.cells else ""
         try:
             classes.append(VehicleClass(name, listed, use=use or None, **arguments))
         except ValueError as error:

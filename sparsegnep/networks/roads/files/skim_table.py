@@ -1,5 +1,6 @@
 """Costs between zones in a list, such as the skims.csv of an earlier run."""
 
+import logging
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,6 +12,7 @@ from sparsegnep.networks.roads.files.trips import FALLBACKS
 from sparsegnep.storage.tables import read_table
 from sparsegnep.storage.text import FileError, FilePath
 
+log = logging.getLogger(__name__)
 ENDS = ("origin", "destination")
 COLUMNS = {end: TRIP_COLUMNS[end] for end in ENDS} | {"cost": (), "class": ("vehicle_class",)}
 
@@ -28,8 +30,14 @@ def read_skims(path: FilePath, zones: Vector, classes: Sequence[str]) -> Vector:
     columns = [(table.labels(end), places) for end in ENDS]
     if "class" in table.cells:
         columns.insert(0, (table.labels("class"), Places({c: i for i, c in enumerate(classes)})))
+    elif len(classes) > 1:
+        log.warning("%s has no column class; taking its costs for every class", path)
     keys = np.array([_places_of(labels, known) for labels, known in columns])
     rows = np.flatnonzero((keys >= 0).all(axis=0))
+    if len(rows) < len(cost):
+        line = table.lines[np.argmax((keys < 0).any(axis=0))]
+        message = "%s: passing over %d rows with an unknown zone or class; the first is on line %d"
+        log.warning(message, path, len(cost) - len(rows), line)
     costs = np.full([len(known.node_of) for _, known in columns], np.nan)
     cells = np.ravel_multi_index(tuple(keys[:, rows]), costs.shape)
     costs.flat[cells] = cost[rows]

@@ -8,22 +8,24 @@ import numpy as np
 from sparsegnep.annotations import Vector
 from sparsegnep.networks.roads.network import RoadNetwork, graph_of, node_indices, node_names
 from sparsegnep.networks.roads.skims import costs_between
+from sparsegnep.networks.roads.uses import CAR, open_links
 from sparsegnep.storage.text import FileError, FilePath
 
 log = logging.getLogger(__name__)
 Trips = tuple[Vector, Vector, Vector]
 
 
-def has_no_route(roads: RoadNetwork, trips: Trips) -> Vector:
-    """Marks such trips among (origin, destination, demand)."""
+def has_no_route(roads: RoadNetwork, trips: Trips, use: str = CAR) -> Vector:
+    """Marks such trips among (origin, destination, demand), on the links for that `use`."""
     start, end = (node_indices(roads, ends, "trips") for ends in trips[:2])
-    costs = costs_between(*graph_of(roads), start, end, np.zeros(len(roads.tail)))
+    is_open = open_links(roads.allowed_uses, use, len(roads.tail))
+    costs = costs_between(*graph_of(roads), start, end, np.where(is_open, 0.0, np.inf))
     return np.asarray(np.isinf(costs) & (trips[2] > 0))
 
 
-def reachable_trips(path: FilePath, roads: RoadNetwork, trips: Trips) -> Trips:
+def reachable_trips(path: FilePath, roads: RoadNetwork, trips: Trips, use: str = CAR) -> Trips:
     """The others are reported."""
-    if not (is_stray := has_no_route(roads, trips)).any():
+    if not (is_stray := has_no_route(roads, trips, use)).any():
         return trips
     origin, destination, demand = (values[~is_stray] for values in trips)
     if not (demand * (origin != destination)).any():
