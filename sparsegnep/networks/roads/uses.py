@@ -27,9 +27,14 @@ def kind_of(use: str) -> str:
     return next((kind for kind, words in _KINDS.items() if re.fullmatch(words, word)), word)
 
 
+def words_in(cell: str) -> list[str]:
+    """The uses that one link lists, however they are separated."""
+    return [word for part in re.split(r"[,;|/+]", cell) if (word := plain_title(part))]
+
+
 def kinds_in(cell: str) -> set[str]:
     """Those that one link's allowed_uses name; none if it has no such entry."""
-    return {kind_of(part) for part in re.split(r"[,;|/+]", cell)} - {""}
+    return set(map(kind_of, words_in(cell)))
 
 
 def unknown_kinds(kinds: set[str]) -> set[str]:

@@ -21,7 +21,7 @@ from sparsegnep.networks.roads.files.gmns_units import (
 from sparsegnep.networks.roads.files.links import ENDS, GMNS_ENDS, Weights, as_ids
 from sparsegnep.networks.roads.files.trip_list import plain_id
 from sparsegnep.networks.roads.network import RoadNetwork
-from sparsegnep.networks.roads.uses import CAR, admits, kind_of, kinds_in, unknown_kinds
+from sparsegnep.networks.roads.uses import CAR, admits, kind_of, kinds_in, unknown_kinds, words_in
 from sparsegnep.storage.rows import Titles, plain_title
 from sparsegnep.storage.tables import Table, read_table
 from sparsegnep.storage.text import FileError, FilePath
@@ -121,8 +121,9 @@ class GmnsLinks:
         fields |= {} if np.isnan(length).any() else {"length": length}
         if "link_id" in table.cells:
             fields["link_ids"] = as_ids([plain_id(cell) for cell in table.cells["link_id"]])
-        if any(table.cells.get("allowed_uses", ())):
-            fields["allowed_uses"] = np.array(table.cells["allowed_uses"])
+        if any(uses := table.cells.get("allowed_uses", ())):
+            listed = {cell: ", ".join(words_in(cell)) for cell in set(uses)}
+            fields["allowed_uses"] = np.array([listed[cell] for cell in uses])
         if "directed" not in table.cells or "" in table.cells["directed"]:
             self.assumed.append("one direction where directed is not given")
         back = np.flatnonzero(~table.truths("directed"))
