@@ -186,6 +186,7 @@ def test_bad_arguments_are_named(arguments, message):
     ("uses", "name", "is_open"),
     [
         (["auto", "auto; Truck", ""], "lorry", [False, True, True]),
+        (["auto", "auto truck", "auto"], "truck", [False, True, False]),
         (["auto", "all", "auto"], "truck", [False, True, False]),
         (["auto", "auto,bike", "auto"], "truck", [True, True, True]),
         (["auto", "truck", ""], "commuter", [True, False, True]),

@@ -29,7 +29,11 @@ def kind_of(use: str) -> str:
 
 def words_in(cell: str) -> list[str]:
     """The uses that one link lists, however they are separated."""
-    return [word for part in re.split(r"[,;|/+]", cell) if (word := plain_title(part))]
+    words: list[str] = []
+    for part in re.split(r"[,;|/+]", cell):
+        is_list = all(kind_of(word) in _KINDS for word in part.split())  # unlike "light rail"
+        words += map(plain_title, part.split() if is_list else [part])
+    return [word for word in words if word]
 
 
 def kinds_in(cell: str) -> set[str]:
