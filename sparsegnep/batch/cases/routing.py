@@ -72,7 +72,8 @@ class RoutingCase(Case):
         self.game = networks.RoutingGame(roads, **arguments)
         self._of_the_game, self._anarchy = arguments, values.get("price_of_anarchy", False)
         self._wants_skims, self._wants_omx = values.get("skims"), values.get("omx")
-        self._is_elastic, path = bool(values.get("elasticity")), values.get("select_link_file")
+        self._is_elastic = bool(values.get("elasticity"))
+        path = values.get("select_link_file")
         self._selected = read_links(path, roads) if path else None
 
     @classmethod

@@ -18,7 +18,7 @@ from sparsegnep.networks.roads.marginal_costs import MarginalCosts
 from sparsegnep.networks.roads.network import RoadNetwork, graph_of, node_names
 from sparsegnep.networks.roads.reach import on_cycles
 from sparsegnep.networks.roads.sharing import digest, own_players
-from sparsegnep.networks.roads.travellers import NO_FLEET, Group, Travellers
+from sparsegnep.networks.roads.travellers import Group, Travellers
 from sparsegnep.networks.roads.trips import TripNames
 from sparsegnep.problem.patterns import entry_rows, read_only
 from sparsegnep.problem.tallies import Tallies
@@ -209,10 +209,3 @@ class Assignment(Game):
     def _common_totals(self, x: Vector, across: Across) -> Vector:
         """The link flows, then the aggregates."""
         return across.total(np.append(self._own_link_flows(x), self._marginal.totals @ x))
-
-
-def groups_of(cars: Sequence[Sparse], classes: Sequence[Vehicles]) -> list[Group]:
-    """`cars` has the trips of each fleet, and then the remaining ones."""
-    fleets = [Group(0, fleet, trips) for fleet, trips in enumerate(cars[:-1])]
-    others = [Group(index, NO_FLEET, item.trips) for index, item in enumerate(classes) if index]
-    return [*fleets, Group(0, NO_FLEET, cars[-1]), *others]

@@ -12,7 +12,8 @@ from sparsegnep.networks.roads.classes import Vehicles, per_class
 from sparsegnep.networks.roads.delays import LinkCosts
 from sparsegnep.networks.roads.files.skim_table import read_skims
 from sparsegnep.networks.roads.network import RoadNetwork
-from sparsegnep.networks.roads.travellers import trip_costs, zone_places
+from sparsegnep.networks.roads.skims import costs_between
+from sparsegnep.networks.roads.travellers import zone_places
 from sparsegnep.problem.patterns import entry_rows, with_values
 
 LARGEST_ELASTICITY = 10.0  # beyond it, trips are too few digits of those that stay at home
@@ -66,7 +67,8 @@ def demand_curves(
 def _on_empty_roads(roads: RoadNetwork, vehicles: Vehicles) -> Vector:
     """A trip without a route stays fixed, so that the solver names it."""
     empty = LinkCosts(roads)(np.zeros(len(roads.tail)))[0]
-    costs = trip_costs(roads, vehicles.trips, np.where(vehicles.is_open, empty, np.inf))
+    origin, destination = entry_rows(vehicles.trips), vehicles.trips.indices
+    costs = costs_between(roads, origin, destination, np.where(vehicles.is_open, empty, np.inf))
     return np.nan_to_num(costs, posinf=0.0)
 
 

@@ -15,7 +15,7 @@ from sparsegnep.games.inputs import as_choice, as_number, as_vector
 from sparsegnep.games.shifts import ShiftedGame
 from sparsegnep.kernels.products import sums_by
 from sparsegnep.networks.labels import AT_LIMIT
-from sparsegnep.networks.roads.assignment import Assignment, groups_of
+from sparsegnep.networks.roads.assignment import Assignment
 from sparsegnep.networks.roads.classes import as_classes, class_index, on_network
 from sparsegnep.networks.roads.cost_gradient import total_cost_question
 from sparsegnep.networks.roads.delays import LinkCosts
@@ -24,7 +24,7 @@ from sparsegnep.networks.roads.link_constraints import as_link_constraints, sign
 from sparsegnep.networks.roads.network import RoadNetwork, as_links, graph_of
 from sparsegnep.networks.roads.select_link import shares_through
 from sparsegnep.networks.roads.skims import skim
-from sparsegnep.networks.roads.travellers import Group, refuse_if_cut_off, zone_places
+from sparsegnep.networks.roads.travellers import Group, groups_of, refuse_if_cut_off, zone_places
 from sparsegnep.networks.roads.trips import trips_by_fleet, trips_within_zones
 from sparsegnep.problem.patterns import read_only
 from sparsegnep.ranks.team import as_communicator

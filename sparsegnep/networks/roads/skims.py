@@ -8,7 +8,7 @@ from scipy.sparse import csgraph
 
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.networks.labels import as_labels
-from sparsegnep.networks.roads.network import RoadNetwork, zone_labels
+from sparsegnep.networks.roads.network import RoadNetwork, graph_of, zone_labels
 from sparsegnep.problem.patterns import compact
 
 BATCH_NODES = 2_000_000  # copies of nodes whose distances are held at once
@@ -61,12 +61,15 @@ def skim(
     return values
 
 
-def costs_between(
-    tail: Vector, head: Vector, through: Vector, start: Vector, end: Vector, costs: Vector
-) -> Vector:
+def costs_between(roads: RoadNetwork, start: Vector, end: Vector, costs: Vector) -> Vector:
     """For each of these pairs of nodes, the cost of its cheapest route."""
     nodes, place = np.unique(np.append(start, end), return_inverse=True)
-    return np.asarray(skim(tail, head, through, nodes, costs, costs)[tuple(place.reshape(2, -1))])
+    return np.asarray(skim(*graph_of(roads), nodes, costs, costs)[tuple(place.reshape(2, -1))])
+
+
+def are_cut_off(roads: RoadNetwork, start: Vector, end: Vector, is_open: Vector) -> Vector:
+    """Marks those of these pairs of nodes that no route on the open links joins."""
+    return np.asarray(np.isinf(costs_between(roads, start, end, np.where(is_open, 0.0, np.inf))))
 
 
 def _trees(graph: Sparse, origins: Vector) -> tuple[Vector, Vector]:

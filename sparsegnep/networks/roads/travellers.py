@@ -12,7 +12,7 @@ from sparsegnep.networks.roads.classes import Vehicles
 from sparsegnep.networks.roads.commodities import Commodities, build_commodities, joined
 from sparsegnep.networks.roads.network import RoadNetwork, graph_of, node_names
 from sparsegnep.networks.roads.sharing import commodity_sizes
-from sparsegnep.networks.roads.skims import costs_between, zones_and_nodes
+from sparsegnep.networks.roads.skims import are_cut_off, zones_and_nodes
 from sparsegnep.problem.patterns import entry_rows
 
 NO_FLEET = -1
@@ -24,6 +24,13 @@ class Group(NamedTuple):
     vehicle_class: int
     fleet: int
     trips: Sparse  # nodes x nodes, in vehicles
+
+
+def groups_of(cars: Sequence[Sparse], classes: Sequence[Vehicles]) -> list[Group]:
+    """`cars` has the trips of each fleet, and then the remaining ones."""
+    fleets = [Group(0, fleet, trips) for fleet, trips in enumerate(cars[:-1])]
+    others = [Group(index, NO_FLEET, item.trips) for index, item in enumerate(classes) if index]
+    return [*fleets, Group(0, NO_FLEET, cars[-1]), *others]
 
 
 class Travellers(NamedTuple):
@@ -84,22 +91,17 @@ def _open_graph(roads: RoadNetwork, vehicles: Vehicles) -> tuple[Vector, Vector,
     return tail[vehicles.is_open], head[vehicles.is_open], through
 
 
-def trip_costs(roads: RoadNetwork, trips: Sparse, costs: Vector) -> Vector:
-    """For each entry of these trips between nodes, the cost of its cheapest route."""
-    return costs_between(*graph_of(roads), entry_rows(trips), trips.indices, costs)
-
-
 def refuse_if_cut_off(roads: RoadNetwork, vehicles: Vehicles) -> None:
     """Raise if its bans leave a trip no route. One that never had any is for the solver to name."""
     if vehicles.is_open.all():
         return
-    trips, free = vehicles.trips, np.zeros(len(roads.tail))
-    is_cut = np.isinf(trip_costs(roads, trips, np.where(vehicles.is_open, free, np.inf)))
+    origin, destination = entry_rows(vehicles.trips), vehicles.trips.indices
+    is_cut = are_cut_off(roads, origin, destination, vehicles.is_open)
     if is_cut.any() and vehicles.is_open.any():
-        is_cut &= np.isfinite(trip_costs(roads, trips, free))
+        is_cut &= ~are_cut_off(roads, origin, destination, np.ones_like(vehicles.is_open))
     if is_cut.any():
         first = np.argmax(is_cut)
-        start, end = node_names(roads)[[entry_rows(trips)[first], trips.indices[first]]]
+        start, end = node_names(roads)[[origin[first], destination[first]]]
         others = f", and {is_cut.sum() - 1:,} more" if is_cut.sum() > 1 else ""
         bans = "its bans" if roads.allowed_uses is None else "the links' allowed_uses or its bans"
         raise ValueError(

@@ -90,14 +90,14 @@ def given_units(units: str) -> Units:
 
 def declared_units(config: Path | None) -> Units:
     """Those of a config.csv."""
-    columns = {"long_length": (), "speed": ()}
+    if config is None:
+        return Units()
+    columns, text = {"long_length": (), "speed": ()}, read_text(config)
     for required in columns:
         try:
-            table = config and read_table(config, columns, [required], text=read_text(config))
+            table = read_table(config, columns, [required], text=text)
         except NoHeader:
             continue
-        if not table:
-            break
         if len(table.lines) > 1:
             raise FileError(table.path, table.lines[1], "the table must have a single row")
         names = [table.cells.get(name, [""])[0] for name in columns]

@@ -122,20 +122,24 @@ class GmnsZones:
     ) -> RoadNetwork:
         """Bars the zones' nodes if told so, or if they are numbered as some tools do centroids."""
         zones = roads.zones or {}
-        barred = replace(
-            roads, no_through=[*dict.fromkeys([*roads.no_through.tolist(), *zones.values()])]
-        )
         if through is not None:
-            return roads if through else barred
+            return roads if through else _with_barred_zones(roads)
         are_nodes = all(str(zone) == str(node) for zone, node in zones.items())
         if self._has_types or not (self.are_given and are_nodes and len(zones) < len(self._nodes)):
             return roads
-        trips = roads.origin, roads.destination, roads.demand
-        is_barred = self._come_first
-        is_barred &= np.array_equal(has_no_route(barred, trips), has_no_route(roads, trips))
+        barred, trips = _with_barred_zones(roads), (roads.origin, roads.destination, roads.demand)
+        is_barred = self._come_first and np.array_equal(
+            has_no_route(barred, trips), has_no_route(roads, trips)
+        )
         message = (
             "%s: assuming that routes may %spass the %d nodes whose node_id is their zone_id; "
             "if that is wrong, say so with --through-zones %s"
         )
         log.warning(message, path, "not " * is_barred, len(zones), "yes" if is_barred else "no")
         return barred if is_barred else roads
+
+
+def _with_barred_zones(roads: RoadNetwork) -> RoadNetwork:
+    """The same network, on which no route may pass a zone's node."""
+    nodes = [*roads.no_through.tolist(), *(roads.zones or {}).values()]
+    return replace(roads, no_through=list(dict.fromkeys(nodes)))

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from sparsegnep.annotations import Vector
-from sparsegnep.networks.roads.network import RoadNetwork, graph_of, node_indices, node_names
-from sparsegnep.networks.roads.skims import costs_between
+from sparsegnep.networks.roads.network import RoadNetwork, node_indices, node_names
+from sparsegnep.networks.roads.skims import are_cut_off
 from sparsegnep.networks.roads.uses import CAR, open_links
 from sparsegnep.storage.text import FileError, FilePath
 
@@ -19,8 +19,7 @@ def has_no_route(roads: RoadNetwork, trips: Trips, use: str = CAR) -> Vector:
     """Marks such trips among (origin, destination, demand), on the links for that `use`."""
     start, end = (node_indices(roads, ends, "trips") for ends in trips[:2])
     is_open = open_links(roads.allowed_uses, use, len(roads.tail))
-    costs = costs_between(*graph_of(roads), start, end, np.where(is_open, 0.0, np.inf))
-    return np.asarray(np.isinf(costs) & (trips[2] > 0))
+    return np.asarray(are_cut_off(roads, start, end, is_open) & (trips[2] > 0))
 
 
 def reachable_trips(path: FilePath, roads: RoadNetwork, trips: Trips, use: str = CAR) -> Trips:

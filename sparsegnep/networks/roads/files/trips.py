@@ -42,9 +42,8 @@ _TNTP = re.compile(
 
 def read_trips(trips_file: FilePath, places: Places, drops_strays: bool) -> dict[str, Any]:
     """The trips and zones, as arguments of RoadNetwork."""
-    return _trip_list(trips_file, places, as_flag(drops_strays, "drop_stray_trips")).on_nodes(
-        places, drops_strays
-    )
+    as_flag(drops_strays, "drop_stray_trips")
+    return _trip_list(trips_file, places, drops_strays).on_nodes(places, drops_strays)
 
 
 def _trip_list(trips_file: FilePath, places: Places, drops_strays: bool) -> TripList:
