@@ -9,6 +9,7 @@ from scipy.sparse import csgraph
 
 import sparsegnep as sg
 from sparsegnep import gallery
+from sparsegnep.flows import rounds, shifts
 from sparsegnep.flows.first_flows import first_flows
 from sparsegnep.flows.penalties import Penalties
 from sparsegnep.flows.pricing import ArcCosts, price
@@ -103,6 +104,24 @@ def test_shifts_conserve_flow_and_approach_the_equilibrium(arguments, small_game
         game._aggregates(prices.x), game._aggregates(whole.x), atol=1e-3 * whole.x.max()
     )
     assert_allclose(prices.tolls, np.concatenate([[], *whole.multipliers[1:]]), atol=1e-3)
+
+
+@pytest.mark.parametrize("limit", [np.inf, 0.8])
+def test_commodities_with_long_cycles_shift_in_groups(limit, small_games_too, monkeypatch):
+    roads = gallery.road_network(9, zones=40).with_demand_scale(2)
+    free = RoutingGame(roads, elasticity=0.5, reference_costs=20.0)
+    flows = free.link_flows(sg.solve(free))
+    limits = np.where(flows == flows.max(), limit * flows.max(), np.inf)
+    game = RoutingGame(roads, elasticity=0.5, reference_costs=20.0, link_limits=limits)
+    monkeypatch.setattr(rounds, "WORTH_ROUNDS", 1.0)
+    whole = sg.solve(game, options=sg.Options(working_set=False))
+    shares, make = [], shifts._Group
+    monkeypatch.setattr(shifts, "FEW_ARCS", 1)
+    monkeypatch.setattr(shifts, "_Group", lambda *given: shares.append(given[-1]) or make(*given))
+    result = sg.solve(game)
+    assert result.success
+    assert min(shares) < 1
+    assert_allclose(game.link_flows(result), game.link_flows(whole), atol=1e-5 * whole.x.max())
 
 
 @pytest.mark.parametrize("seed", range(10))

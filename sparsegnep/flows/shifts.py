@@ -6,6 +6,8 @@ an augmented Lagrangian. A sweep costs a small share of the search for cheapest 
 makes hundreds.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
@@ -22,6 +24,8 @@ LEFT = 0.01  # of the gap: what a pass aims to leave on its own cycles
 # A pass may visit so many arcs of cycles for each variable of the game, which takes as long as
 # pricing. A small game counts as this many variables more, for Python's overhead in a pass.
 VISITS, OVERHEAD = 3, 8 * CHUNK
+# Cycles with an arc for each variable take as much memory as the game. So many take only 400 MB.
+FEW_ARCS = 1 << 23
 MODEL_VISITS, BATCH_VISITS = 3, 4000  # that it costs to make a model, per arc; and to call a batch
 STIFFNESS = 20  # mean costs of an arc, by which a toll rises if its limit's flow doubles
 OVERSHOT = 1.5  # times the model's change of slope along a step: the most that the true one may be
@@ -29,15 +33,19 @@ LENGTHS = 0.5 ** np.arange(8)  # of a step, in the order in which they are tried
 TURNS = 4  # ranks that shift at once overshoot together, and those that take turns must wait
 
 
-def _cycles(prices: Prices) -> tuple[Vector, Sparse]:
-    """The variables on cycles, and what a unit of flow round each cycle adds to them."""
+def _cycles(prices: Prices) -> list[shifts.Cycles]:
+    """The cycles of each part, with their arcs as variables of the whole game."""
 
     def search(part: PricedGraph) -> shifts.Cycles:
         graph = part.graph
         cycles = shifts.cycles(graph.graph, part.tree, prices.x[graph.variables], 2 * UNUSED)
         return cycles._replace(arcs=cycles.arcs + graph.variables.start)
 
-    found = prices.each(search)
+    return prices.each(search)
+
+
+def _as_matrix(found: list[shifts.Cycles]) -> tuple[Vector, Sparse]:
+    """The variables on these cycles, and what a unit of flow round each cycle adds to them."""
     firsts = np.cumsum([0, *(len(part.arcs) for part in found)]).astype(np.uint32)
     members = np.concatenate([part.members + at for part, at in zip(found, firsts, strict=False)])
     lengths = np.concatenate([np.diff(part.starts) for part in found])
@@ -47,27 +55,51 @@ def _cycles(prices: Prices) -> tuple[Vector, Sparse]:
     return np.concatenate([part.arcs for part in found]), compact(Z)
 
 
-class _Pass:
-    """It holds the flows on the cycles, the aggregates and the tolls, as far as they have come."""
+class _Reached(NamedTuple):
+    """The whole game's flows, aggregates and tolls."""
 
-    def __init__(self, prices: Prices, penalties: Penalties) -> None:
+    x: Vector
+    y: Vector
+    tolls: Vector
+
+
+class _Group:
+    """Some commodities' cycles, which get this `share` of a pass's work.
+
+    It holds the flows on them, the aggregates and the tolls, as far as they have come.
+    """
+
+    def __init__(
+        self,
+        prices: Prices,
+        penalties: Penalties,
+        cycles: list[shifts.Cycles],
+        start: _Reached,
+        share: float,
+    ) -> None:
         problem, limits = prices.flows.problem, prices.flows.limits
-        self._across, self._limits = problem.across, limits
-        self.variables, self._Z = _cycles(prices)
-        self.x, self._y, self.tolls = prices.x[self.variables], prices.costs.y, prices.tolls
-        point = self.variables, prices.x, self._y
+        self._across, self._limits, self._whole = problem.across, limits, start.x
+        self.variables, self._Z = _as_matrix(cycles)
+        self.x, self._y, self.tolls = start.x[self.variables], start.y, start.tolls
+        point = self.variables, start.x, self._y
         self._costs = costs_of_part(problem, *point)
         self._B = aggregate_columns(problem, *point)
         self._G = limits.columns[:, self.variables]
         self._ZB, self._ZG = (compact(self._Z @ transposed(A)) for A in (self._B, self._G))
-        self._values, self._penalty = limits.values(prices.x), penalties.penalty
+        self._values, self._penalty = limits.values(start.x), penalties.penalty
         self._floor = np.where(limits.is_inequality, 0, -self._penalty)
         mean_flow = self._across.sum(self.x) / max(self._across.size(len(self.x)), 1)
-        size = np.maximum(limits.terms(prices.x), limits.mean_entry * mean_flow + TINY)
+        size = np.maximum(limits.terms(start.x), limits.mean_entry * mean_flow + TINY)
         self._stiffness = STIFFNESS * prices.mean_cost / limits.mean_entry / size
-        self._aim = LEFT * penalties.gap * prices.paid
+        self._aim = share * LEFT * penalties.gap * prices.paid
         two_models = 2 * (MODEL_VISITS + 1) * self._across.added(self._Z.nnz)
-        self._budget = max(VISITS * (problem.whole_n + OVERHEAD), two_models)
+        self._budget = max(share * VISITS * (problem.whole_n + OVERHEAD), two_models)
+
+    def reached(self) -> _Reached:
+        """Where the shifts so far have led."""
+        x = self._whole.copy()
+        x[self.variables] = self.x
+        return _Reached(x, self._y, self.tolls)
 
     def equilibrate(self) -> None:
         """Each model of the costs gets twice the sweeps of the one before, as the steps shrink."""
@@ -131,9 +163,19 @@ class _Pass:
 
 
 def shifted(prices: Prices, penalties: Penalties) -> tuple[Vector, Vector]:
-    """The whole x and the tolls after one pass."""
-    moving = _Pass(prices, penalties)
-    moving.equilibrate()
-    x = prices.x.copy()
-    x[moving.variables] = moving.x
-    return x, moving.tolls
+    """The whole x and the tolls after one pass.
+
+    Cycles can have several times as many arcs as the game has variables. Groups of commodities
+    then shift one after the other, so that memory stays in proportion to the game.
+    """
+    problem, cycles = prices.flows.problem, _cycles(prices)
+    arcs = problem.across.added(sum(len(part.members) for part in cycles))
+    wanted = 1 + arcs // max(problem.whole_n, FEW_ARCS)
+    count = int(problem.across.min(np.array(len(cycles)), wanted))
+    reached = _Reached(prices.x, prices.costs.y, prices.tolls)
+    for first in range(count):
+        group = _Group(prices, penalties, cycles[first::count], reached, 1 / count)
+        group.equilibrate()
+        reached = group.reached()
+        del group
+    return reached.x, reached.tolls

@@ -73,7 +73,7 @@ def _paths(
                 starts[paths + 2], paths = place, paths + 2
                 break
             arc, passed_by[node] = largest[node] if passed_by[node] != chord else none, chord
-    return members[: starts[paths]], starts[: paths + 1]
+    return members[: starts[paths]].copy(), starts[: paths + 1]
 
 
 @kernel
