@@ -10,6 +10,7 @@ from road_studies import random_study, wardrop_errors
 from scipy.optimize import brentq, minimize_scalar
 
 import sparsegnep as sg
+from sparsegnep.gallery import road_network
 from sparsegnep.networks import (
     RoadNetwork,
     RoutingGame,
@@ -260,3 +261,18 @@ def test_maps_keep_their_shape_mark_cordons_and_hide_noise():
     assert len(cordon.get_segments()) == 1
     assert len(plot_charges(game.with_charges([1e-9, 0, 0])).axes) == 1
     assert len(plot_charges(game.with_charges([1, 0, 0])).axes) == 2
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_tight_limits_on_classes_with_very_different_values_of_time(seed):
+    roads = road_network(5, zones=5, seed=seed)
+    hurried = (roads.origin, roads.destination, 0.1 * roads.demand)
+    study = {"behavior": "wardrop", "classes": [VehicleClass("vip", hurried, value_of_time=200)]}
+    free = RoutingGame(roads, **study)
+    flows, limits = free.link_flows(sg.solve(free)), np.full(len(roads.tail), np.inf)
+    limited = np.random.default_rng(seed).choice(len(flows), 2)
+    limits[limited] = 0.3 * flows[limited]
+    game = RoutingGame(roads, link_limits=limits, **study)
+    result = sg.solve(game)
+    assert result.success
+    assert wardrop_errors(game, result) < 1e-6

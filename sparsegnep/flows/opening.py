@@ -6,6 +6,7 @@ from sparsegnep.annotations import TINY, Vector
 from sparsegnep.flows.graph import path_sums
 from sparsegnep.flows.pricing import Prices
 from sparsegnep.flows.restriction import Restriction
+from sparsegnep.flows.schedule import MISSED_DEMAND
 from sparsegnep.flows.selection import Earlier, Selection
 from sparsegnep.problem.patterns import magnitudes
 from sparsegnep.problem.problem import Iterate, Problem
@@ -17,18 +18,37 @@ from sparsegnep.solver.recovery.watchdog import watched_from
 from sparsegnep.solver.start.scaling import fill_gaps, group_mean, row_scaling
 from sparsegnep.solver.state import State, Watch
 
-# A block's μ is its own gap, but at least the mean gap, since it feels the others' moves, and
-# this share of the demand that x misses.
-MISSED_DEMAND, LEAST_MU = 0.1, 1e-10
+LEAST_MU = 1e-10
 
 
-class Opening:
+def opening_state(
+    problem: Problem,
+    selection: Selection,
+    prices: Prices,
+    earlier: Earlier,
+    missed: float,
+    at_limits: float,
+) -> State:
+    """The state from which the steps on a working set begin.
+
+    `earlier` are the arcs' multipliers so far, `missed` is the share of demand that the flows miss,
+    and `at_limits` the gap there in money.
+    """
+    least_mu = max(MISSED_DEMAND * missed, LEAST_MU)
+    if change := problem.find(Elasticity):
+        opening = _LimitedOpening(problem, change.source, selection, prices)
+        return opening.state(least_mu, change, earlier, at_limits)
+    return _FreeOpening(problem, problem, selection, prices).state(least_mu)
+
+
+class _Opening:
     """Each arc has its block's `size`, and its λ ∘ w is μ times what that is worth."""
 
-    def __init__(self, problem: Problem, selection: Selection, prices: Prices) -> None:
+    def __init__(
+        self, problem: Problem, of_arcs: Problem, selection: Selection, prices: Prices
+    ) -> None:
         self._problem, self._selection, self._prices = problem, selection, prices
-        arcs, change = selection.arcs, problem.find(Elasticity)
-        self._of_arcs = of_arcs = change.source if change else problem
+        self._of_arcs, arcs = of_arcs, selection.arcs
         self._x, self._size = prices.x[arcs.variable], selection.sizes(prices.x)
         cost = np.abs(of_arcs.costs.gradient(self._x, of_arcs.aggregates.values(self._x)))
         cost = fill_gaps(problem.across, np.maximum(group_mean(arcs.block, cost), arcs.unit))
@@ -37,26 +57,44 @@ class Opening:
         member[arcs.head_row] = np.arange(len(self._x))
         self._member = member[:-1]  # an arc of each balance
 
-    def state(self, earlier: Earlier, missed: float, at_limits: float) -> State:
-        """`earlier` are the arcs' multipliers so far, and `at_limits` the gap there in money."""
-        arcs, across, cost = self._selection.arcs, self._problem.across, self._cost
-        least = max(MISSED_DEMAND * missed, LEAST_MU)
-        if change := self._problem.find(Elasticity):  # limits tie all blocks to one μ
-            mu = max((across.dot(self._x, arcs.excess) + at_limits) / across.sum(cost), least)
-            multipliers = self._selection.segments.sums(earlier.at(self._selection.kept))
-            return self._with_limits(change, mu, *self._continued(mu, multipliers))
-        gap = group_mean(arcs.block, self._x * arcs.excess) / cost
-        x, z = self._centred(np.maximum(gap, max(across.sum(gap) / self._problem.whole_n, least)))
-        iterate = Iterate(x, np.append(z, self._selection.potential), x)
-        return self._scaled(
-            iterate, (self._size, self._size[self._member]), (cost, cost[self._member])
-        )
-
     def _centred(self, mu: Vector | float) -> tuple[Vector, Vector]:
         """Flows and multipliers that agree with the cheapest paths where they can."""
         excess, pair = self._selection.arcs.excess, mu * self._cost
         x = np.maximum(self._x, np.minimum(np.sqrt(np.minimum(mu, 1)) * self._size, pair / excess))
         return x, np.maximum(excess, pair / x)
+
+    def _scaled(
+        self, iterate: Iterate, units: tuple[Vector, Vector], costs: tuple[Vector, Vector]
+    ) -> State:
+        scaled = equilibrated(self._problem, *units)
+        assert scaled.transform is not None
+        point = evaluate(scaled, scaled.transform.forth(iterate))
+        return watched_from(point, DualScaling(scaled, *costs), Watch())
+
+
+class _FreeOpening(_Opening):
+    def state(self, least_mu: float) -> State:
+        """A block's μ is its own gap, but at least the mean, since it feels the others' moves."""
+        arcs, across, cost = self._selection.arcs, self._problem.across, self._cost
+        gap = group_mean(arcs.block, self._x * arcs.excess) / cost
+        x, z = self._centred(
+            np.maximum(gap, max(across.sum(gap) / self._problem.whole_n, least_mu))
+        )
+        iterate = Iterate(x, np.append(z, self._selection.potential), x)
+        return self._scaled(
+            iterate, (self._size, self._size[self._member]), (cost, cost[self._member])
+        )
+
+
+class _LimitedOpening(_Opening):
+    def state(
+        self, least_mu: float, change: Elasticity, earlier: Earlier, at_limits: float
+    ) -> State:
+        """Limits tie all blocks to one μ."""
+        arcs, across = self._selection.arcs, self._problem.across
+        mu = max((across.dot(self._x, arcs.excess) + at_limits) / across.sum(self._cost), least_mu)
+        multipliers = self._selection.segments.sums(earlier.at(self._selection.kept))
+        return self._with_limits(change, mu, *self._continued(mu, multipliers))
 
     def _continued(self, mu: float, earlier: Vector) -> tuple[Vector, Vector]:
         """Arcs that stay keep their flow and multiplier, but for raising the smaller one."""
@@ -102,11 +140,3 @@ class Opening:
 
         iterate = Iterate(x, dual, np.append(x, slack))
         return self._scaled(iterate, laid_out(self._size, size), laid_out(self._cost, cost))
-
-    def _scaled(
-        self, iterate: Iterate, units: tuple[Vector, Vector], costs: tuple[Vector, Vector]
-    ) -> State:
-        scaled = equilibrated(self._problem, *units)
-        assert scaled.transform is not None
-        point = evaluate(scaled, scaled.transform.forth(iterate))
-        return watched_from(point, DualScaling(scaled, *costs), Watch())

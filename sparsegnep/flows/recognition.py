@@ -52,6 +52,12 @@ class Flows:
         return errors / max(demand, TINY), surplus / max(demand, TINY)
 
 
+def needs_working_sets(problem: Problem) -> bool:
+    """Whether the game asks for them, even where they save no time."""
+    network = problem.rows.network
+    return problem.across.anywhere(network and network.needs_working_sets)
+
+
 def is_large(problem: Problem) -> bool:
     """Whether looking for flows can pay."""
     # Without aggregates it may be any linear program with a few rows of +1 and -1.

@@ -15,12 +15,19 @@ from sparsegnep.certify.optimality import Residuals, assess
 from sparsegnep.certify.status import Stop
 from sparsegnep.certify.verdicts import refuse_empty_rows, verdict
 from sparsegnep.flows.first_flows import first_flows
-from sparsegnep.flows.opening import MISSED_DEMAND, Opening
+from sparsegnep.flows.opening import opening_state
 from sparsegnep.flows.penalties import Penalties
 from sparsegnep.flows.pricing import ArcCosts, Prices, price
-from sparsegnep.flows.recognition import Flows, find_flows, is_large
+from sparsegnep.flows.recognition import Flows, find_flows, is_large, needs_working_sets
 from sparsegnep.flows.restriction import Restriction, restricted
-from sparsegnep.flows.schedule import Round, shifts_gain
+from sparsegnep.flows.schedule import (
+    MISSED_DEMAND,
+    SHARPER,
+    FreeSchedule,
+    LimitedSchedule,
+    Round,
+    shifts_gain,
+)
 from sparsegnep.flows.selection import Earlier, Selection, select
 from sparsegnep.flows.shifts import shifted
 from sparsegnep.flows.whole_state import PricedPoint, PricedState, priced_state, whole_state
@@ -32,7 +39,6 @@ from sparsegnep.solver.result import Kind
 from sparsegnep.solver.rule import Task
 from sparsegnep.solver.state import Move, State
 
-SHARPER = 0.03  # of the tolerance: the last steps are cheap, and x gains digits from them
 # Arcs that are left out no longer hold the tolls, so under limits a set must shrink this far.
 WORTH_DROPPING = 0.75
 # Under limits, rounds take twice the whole game's steps, and each is ordered anew. So a set with
@@ -41,7 +47,6 @@ WORTH_ROUNDS = 0.5
 # The least gap and μ at which rounds begin. Shifts leave flows on the boundary, from where steps
 # with a smaller μ are short.
 ROUGH = 1e-4
-TOLLS_SETTLED = 1e-3  # the gap from which a negative cost is taken to stay so
 ROUND_STEPS = 3  # that a working set typically lasts, and in which its ordering must pay
 OUTGROWN_FACTOR = 1.2  # times the variables for which a direct solve was chosen
 PHASE = "working set"
@@ -73,7 +78,8 @@ def solve_in_rounds(run: Run) -> str:
     task, settings = run.task, run.task.settings
     wanted = settings.options.working_set and not settings.options.strict_forcing
     if run.last is None:
-        wanted &= settings.method == "accelerated" and is_large(task.problem)
+        wanted &= settings.method == "accelerated"
+        wanted = wanted and (is_large(task.problem) or needs_working_sets(task.problem))
     else:
         wanted = is_on_working_sets(task, run.last)
     with task.resources.phase("set-up"):
@@ -138,7 +144,8 @@ class _Rounds:
         if not prices.valid:
             return False
         gap = self._penalties(prices, None).gap
-        if self._flows.limits.exist and gap > self._tol and _is_crowded(prices, gap):
+        has_choice = self._flows.limits.exist and not needs_working_sets(self._task.problem)
+        if has_choice and gap > self._tol and _is_crowded(prices, gap):
             return False
         self._run.reach(priced_state(prices, gap))
         if self._flows.limits.across.any(self._flows.limits.lengths == 0):
@@ -177,9 +184,13 @@ class _Rounds:
     def _needs_prices(self, state: State) -> bool:
         restriction = state.point.problem.find(Restriction)
         assert restriction is not None
-        limited = _is_limited(state)
-        due = restriction.round.needs_new_prices(state, limited)
-        return due or (not limited and self._is_solved(state))
+        return self._schedule(state).needs_prices(restriction.round, state)
+
+    def _schedule(self, state: State) -> FreeSchedule | LimitedSchedule:
+        """It depends on whether the state is on a working set with limits in reach."""
+        if state.point.problem.find(Elasticity):
+            return LimitedSchedule(self._tol)
+        return FreeSchedule(self._tol, self._is_solved)
 
     def _is_solved(self, state: State) -> bool:
         """Whether the working set's own problem is."""
@@ -206,8 +217,8 @@ class _Rounds:
         gap = penalties.gap
         if gap <= WORTH_JUDGING * self._tol and not self._conclude_if_solved(prices, gap):
             return None
-        # Tolls may make costs negative for a while, but not in the end.
-        if not (prices.exact or (_is_limited(state) and gap > TOLLS_SETTLED)):
+        schedule = self._schedule(state)
+        if not (prices.exact or schedule.bears_negative_costs(gap)):
             return None
         self._run.require_budget()
         if last is None:
@@ -215,13 +226,12 @@ class _Rounds:
             gap = max(gap, missed, ROUGH)
             missed = max(missed, ROUGH / MISSED_DEMAND)
             chosen = Round(gap, prices.paid, gap)
-        elif _is_limited(state) and not (stalled or last.round.is_outgrown(state, gap)):
+        elif not stalled and schedule.keeps_working_set(last.round, state, gap):
             return state
         else:
             penalties.refuse_if_too_tight()
-            chosen, missed = last.round.followed_by(gap, prices.paid), 0.0
-            if stalled and not _is_limited(state):  # μ had run ahead of the other residuals
-                missed = state.watch.current / MISSED_DEMAND
+            chosen = last.round.followed_by(gap, prices.paid)
+            missed = schedule.missed_after_stall(state) if stalled else 0.0
             if chosen.is_futile():
                 return None
         opening = self._opening(prices, penalties, chosen, missed)
@@ -234,11 +244,7 @@ class _Rounds:
         """Raise the verdict on the whole problem; False if it is one that only that can mend."""
         state, phase = self._run.state, self._task.resources.phase
         if last := state.point.problem.find(Restriction):
-            if _is_limited(state):
-                is_due = gap <= self._tol
-            else:  # a small gap will do, since flows that vanish may never look conserved
-                is_due = gap <= SHARPER**2 * self._tol or self._is_solved(state)
-            if not is_due:
+            if not self._schedule(state).is_worth_judging(state, gap):
                 return True
             # Only at the end: rounds that begin from conserved flows take far more iterations.
             prices = replace(prices, x=last.conserved(prices.x))
@@ -278,7 +284,7 @@ class _Rounds:
         has_grown = last and problem.whole_n > OUTGROWN_FACTOR * last.point.problem.whole_n
         outgrown = last and has_grown and last.choice.is_direct
         self._rule.renew_linear_solver(problem, None if outgrown else last)
-        return Opening(problem, selection, prices).state(earlier, missed, penalties.wasted)
+        return opening_state(problem, selection, prices, earlier, missed, penalties.wasted)
 
 
 def _is_crowded(prices: Prices, gap: float) -> bool:
@@ -289,11 +295,6 @@ def _is_crowded(prices: Prices, gap: float) -> bool:
     kept = problem.across.size(len(selection.kept) + len(selection.demand))
     kept += limits.across.size(len(limits)) + problem.aggregates.size
     return kept > WORTH_ROUNDS * (problem.whole_unknowns + problem.aggregates.size)
-
-
-def _is_limited(state: State) -> bool:
-    """Whether it is on a working set with limits in reach."""
-    return state.point.problem.find(Elasticity) is not None
 
 
 def _earlier(state: State | None) -> Earlier:

@@ -66,6 +66,8 @@ class Balances(LinearConstraint):
     The matrix takes three times the memory, and is built only when it is asked for.
     """
 
+    needs_working_sets = False  # as in NetworkRows
+
     def __init__(self, tail: Vector, head: Vector, demand: Vector, owner: Vector, name: Name):
         self._tail, self._head, self._owner, self.name = tail, head, owner, name
         self.lb = self.ub = read_only(demand)

@@ -126,7 +126,8 @@ class Sides:
         if others.size:
             signs = self._signs()[others]
             G, bound = scaled(G[self._sources(others) - count], signs), signs * bound
-        return NetworkRows(balances._tail, balances._head, balances.ub, first, others, G, bound)
+        ends = balances._tail, balances._head
+        return NetworkRows(*ends, balances.ub, first, others, G, bound, balances.needs_working_sets)
 
     def _sources(self, rows: Vector) -> Vector:
         return rows if isinstance(self._source, slice) else self._source[rows]

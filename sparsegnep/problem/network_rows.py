@@ -12,7 +12,8 @@ from sparsegnep.annotations import Sparse, Vector
 class NetworkRows:
     """Balance b is the problem's row `first + b`: inflow minus outflow equals `demand[b]`.
 
-    The `others` are G x <= bound, and then = bound.
+    The `others` are G x <= bound, and then = bound. A game `needs_working_sets`, however small it
+    is, if Newton steps on all its arcs are apt to stall.
     """
 
     tail: Vector  # per variable, the balance that it leaves; -1 for none
@@ -22,6 +23,7 @@ class NetworkRows:
     others: Vector
     G: Sparse
     bound: Vector
+    needs_working_sets: bool = False
 
 
 def incidence(tail_row: Vector, head_row: Vector, size: int) -> Sparse:

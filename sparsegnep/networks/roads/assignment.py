@@ -154,12 +154,13 @@ class Assignment(Game):
         flows, roads, origin = self._commodities, self.roads, nodes[self._travellers.source]
         names = TripNames(prefix, origin, nodes, flows.row_counts, flows.row_node, flows.arrivals)
         owner = np.repeat(self._owner.astype(np.int32), flows.row_counts)
-        constraints: list[LinearConstraint] = [
-            Balances(flows.tail_row, flows.head_row, flows.arrivals, owner, names)
-        ]
+        balances = Balances(flows.tail_row, flows.head_row, flows.arrivals, owner, names)
+        constraints: list[LinearConstraint] = [balances]
         self._limited = limited = np.flatnonzero(np.isfinite(self.link_limits))
         if not (limited.size or self.link_constraints):
             return constraints
+        # Classes that weigh the same toll differently make the game far from monotone.
+        balances.needs_working_sets = len({item.worth for item in self._vehicles}) > 1
         totals: Sparse = self._marginal.totals.matrix().tocsr()[: self._links]
         if limited.size:
             links = LazyNames(
