@@ -7,7 +7,7 @@ import numpy as np
 
 from sparsegnep.analysis.final_point import final_point
 from sparsegnep.annotations import Vector
-from sparsegnep.flows.pricing import UNUSED
+from sparsegnep.flows.pricing import TRACE
 from sparsegnep.kkt.solver import LinearSolver
 from sparsegnep.linalg.factorization import Context
 from sparsegnep.linalg.resources import Resources
@@ -56,7 +56,7 @@ def active_set(game: Any, result: Result) -> ActiveSet:
         direction.dual[: problem.m] / point.dual[: problem.m], [problem.bounds.count]
     )
     # Outside a working set a flow is on its bound, where dλ has no limit to tend to.
-    of_bounds[final.slack[: problem.bounds.count] <= UNUSED] = 0.0
+    of_bounds[final.slack[: problem.bounds.count] <= TRACE] = 0.0
     if merging := problem.find(Merging):
         of_rows = of_rows[merging.stored_as[: merging.source.rows.n_inequalities]]
     indicator = np.concatenate([of_bounds, of_rows])

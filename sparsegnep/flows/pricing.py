@@ -16,6 +16,7 @@ from sparsegnep.problem.patterns import read_only
 from sparsegnep.problem.problem import Iterate
 
 UNUSED = 1e-30  # stands for a flow of 0: costs need to be defined only inside the bounds
+TRACE = 1.5 * UNUSED  # the same, on an arc that the last pass of shifts tried and left empty
 Value = TypeVar("Value")
 
 

@@ -27,6 +27,7 @@ from sparsegnep.flows.schedule import (
     LimitedSchedule,
     Round,
     shifts_gain,
+    was_slow,
 )
 from sparsegnep.flows.selection import Earlier, Selection, select
 from sparsegnep.flows.shifts import shifted
@@ -169,7 +170,8 @@ class _Rounds:
             if penalties.gap <= enough or not shifts_gain(run.state.history):
                 return
             run.require_budget()
-            prices = price(ArcCosts(self._flows, *shifted(prices, penalties)))
+            x, tolls = shifted(prices, penalties, was_slow(run.state.history))
+            prices = price(ArcCosts(self._flows, x, tolls))
             if prices.valid:
                 penalties = self._penalties(prices, None)
                 state = priced_state(prices, penalties.gap, run.state)

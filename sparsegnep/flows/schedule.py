@@ -33,6 +33,11 @@ def shifts_gain(history: Sequence[Record]) -> bool:
     return len(gaps) <= PASSES or min(gaps[:PASSES]) < CLOSING * min(gaps[PASSES:])
 
 
+def was_slow(history: Sequence[Record]) -> bool:
+    """Whether the last pass alone left more than the share of the gap that `PASSES` may leave."""
+    return len(history) > 1 and history[-1].mu > CLOSING * history[-2].mu
+
+
 @dataclass(frozen=True)
 class Round:
     """What was known when the working set was chosen."""

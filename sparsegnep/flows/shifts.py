@@ -14,7 +14,7 @@ from scipy import sparse
 from sparsegnep.annotations import TINY, Sparse, Vector
 from sparsegnep.flows.parts import aggregate_columns, costs_of_part
 from sparsegnep.flows.penalties import Penalties
-from sparsegnep.flows.pricing import UNUSED, PricedGraph, Prices
+from sparsegnep.flows.pricing import TRACE, UNUSED, PricedGraph, Prices
 from sparsegnep.kernels import shifts
 from sparsegnep.kernels.products import arrays_of
 from sparsegnep.kernels.workers import CHUNK
@@ -38,7 +38,7 @@ def _cycles(prices: Prices) -> list[shifts.Cycles]:
 
     def search(part: PricedGraph) -> shifts.Cycles:
         graph = part.graph
-        cycles = shifts.cycles(graph.graph, part.tree, prices.x[graph.variables], 2 * UNUSED)
+        cycles = shifts.cycles(graph.graph, part.tree, prices.x[graph.variables], UNUSED)
         return cycles._replace(arcs=cycles.arcs + graph.variables.start)
 
     return prices.each(search)
@@ -95,14 +95,18 @@ class _Group:
         two_models = 2 * (MODEL_VISITS + 1) * self._across.added(self._Z.nnz)
         self._budget = max(share * VISITS * (problem.whole_n + OVERHEAD), two_models)
 
-    def reached(self) -> _Reached:
-        """Where the shifts so far have led."""
+    def reached(self, leaves_traces: bool) -> _Reached:
+        """Where the shifts so far have led. A trace lasts for one pass."""
         x = self._whole.copy()
-        x[self.variables] = self.x
+        empty = np.where(leaves_traces & (x[self.variables] != TRACE), TRACE, UNUSED)
+        x[self.variables] = np.where(self.x > TRACE, self.x, empty)
         return _Reached(x, self._y, self.tolls)
 
-    def equilibrate(self) -> None:
-        """Each model of the costs gets twice the sweeps of the one before, as the steps shrink."""
+    def equilibrate(self) -> bool:
+        """Shift until the budget is spent. Returns whether the cycles settled before that.
+
+        Each model of the costs gets twice the sweeps of the one before, as the steps shrink.
+        """
         cost, batches = self._costs.gradient(self.x, self._y), 1
         while self._budget > 0:
             S, U = self._costs.jacobian(self.x, self._y)
@@ -116,14 +120,15 @@ class _Group:
                 if self._across.dot(reached - cost, dx) <= allowed:
                     break
             else:
-                return
+                return False
             (self.x, self._y), cost = trial, reached
             self.tolls = self.tolls + length * (tolls - self.tolls)
             self._values = self._values + length * self._limits.across.completed(self._G @ dx)
             if was_settled:
-                return
+                return True
             if length == 1:
                 batches *= 2
+        return False
 
     def _solved_model(
         self, cost: Vector, own: Vector, U: Sparse, batches: int
@@ -162,11 +167,15 @@ class _Group:
         return across.sum(np.array([wasted]))
 
 
-def shifted(prices: Prices, penalties: Penalties) -> tuple[Vector, Vector]:
+def shifted(prices: Prices, penalties: Penalties, is_slow: bool = False) -> tuple[Vector, Vector]:
     """The whole x and the tolls after one pass.
 
     Cycles can have several times as many arcs as the game has variables. Groups of commodities
     then shift one after the other, so that memory stays in proportion to the game.
+
+    Where passes settle their cycles and the progress still `is_slow`, commodities that compete for
+    a steep arc are finding and forgetting it in turns. Paths that end empty then keep a trace of
+    flow, and so their cycles, for the next pass.
     """
     problem, cycles = prices.flows.problem, _cycles(prices)
     arcs = problem.across.added(sum(len(part.members) for part in cycles))
@@ -175,7 +184,7 @@ def shifted(prices: Prices, penalties: Penalties) -> tuple[Vector, Vector]:
     reached = _Reached(prices.x, prices.costs.y, prices.tolls)
     for first in range(count):
         group = _Group(prices, penalties, cycles[first::count], reached, 1 / count)
-        group.equilibrate()
-        reached = group.reached()
+        has_settled = group.equilibrate()
+        reached = group.reached(leaves_traces=is_slow and has_settled)
         del group
     return reached.x, reached.tolls
