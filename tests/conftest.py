@@ -42,7 +42,7 @@ def small_games_too(monkeypatch):
 @pytest.fixture
 def rounds_alone(monkeypatch):
     """No shifts, which would leave Newton steps nothing to do in most small games."""
-    monkeypatch.setattr(rounds, "shifts_gain", lambda history: False)
+    monkeypatch.setattr(rounds, "shifts_gain", lambda *progress: False)
 
 
 @pytest.fixture(params=["shifts", "rounds"])

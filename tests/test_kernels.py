@@ -12,7 +12,7 @@ from sparsegnep import gallery
 from sparsegnep.flows import rounds, shifts
 from sparsegnep.flows.first_flows import first_flows
 from sparsegnep.flows.penalties import Penalties
-from sparsegnep.flows.pricing import ArcCosts, price
+from sparsegnep.flows.pricing import TRACE, ArcCosts, price
 from sparsegnep.flows.recognition import find_flows
 from sparsegnep.flows.segments import in_series
 from sparsegnep.flows.shifts import shifted
@@ -104,6 +104,20 @@ def test_shifts_conserve_flow_and_approach_the_equilibrium(arguments, small_game
         game._aggregates(prices.x), game._aggregates(whole.x), atol=1e-3 * whole.x.max()
     )
     assert_allclose(prices.tolls, np.concatenate([[], *whole.multipliers[1:]]), atol=1e-3)
+
+
+def test_paths_that_a_slow_pass_empties_keep_their_cycles(small_games_too):
+    game = RoutingGame(gallery.road_network(7, zones=10).with_demand_scale(2), behavior="wardrop")
+    flows, no_limits = find_flows(CompiledGame(game).problem), np.zeros(0)
+    first, counts = first_flows(flows, None, no_limits), []
+    for is_slow in (False, True):
+        with np.errstate(all="ignore"):
+            x, _ = shifted(first, Penalties(first, no_limits), is_slow)
+        assert (x == TRACE).any() == is_slow
+        assert_allclose(game.constraints[0].A @ x, game.constraints[0].lb, atol=1e-6)
+        cycles = shifts._cycles(price(ArcCosts(flows, x, no_limits)))
+        counts.append(sum(len(part.starts) for part in cycles))
+    assert counts[1] > counts[0]
 
 
 @pytest.mark.parametrize("limit", [np.inf, 0.8])

@@ -167,10 +167,14 @@ class _Rounds:
             is_own |= len(run.state.history) == 1 and self._task.guess is None
             if penalties.gap <= (SHARPER**2 if is_own else 1) * self._tol:
                 self._conclude_if_solved(prices, penalties.gap)
-            if penalties.gap <= enough or not shifts_gain(run.state.history):
+            if penalties.gap <= enough:
+                return
+            # Under limits the tolls set the pace, which neither patience nor traces quicken.
+            is_free, history = not self._flows.limits.exist, run.state.history
+            if not shifts_gain(history, is_free * SHARPER * self._tol / penalties.gap):
                 return
             run.require_budget()
-            x, tolls = shifted(prices, penalties, was_slow(run.state.history))
+            x, tolls = shifted(prices, penalties, is_free and was_slow(history))
             prices = price(ArcCosts(self._flows, x, tolls))
             if prices.valid:
                 penalties = self._penalties(prices, None)

@@ -6,6 +6,7 @@ from itertools import takewhile
 
 import numpy as np
 
+from sparsegnep.annotations import TINY
 from sparsegnep.flows.penalties import HEADROOM
 from sparsegnep.solver.result import Kind, Record
 from sparsegnep.solver.state import State
@@ -26,11 +27,18 @@ SETTLED = 0.3  # of its first merit: a round must also have made up for its rece
 PASSES, CLOSING = 5, 0.25  # so many passes of shifts must leave at most this share of the gap
 
 
-def shifts_gain(history: Sequence[Record]) -> bool:
-    """Whether the passes with which this history ends are worth another."""
+def shifts_gain(history: Sequence[Record], share_wanted: float) -> bool:
+    """Whether the passes with which this history ends are worth another.
+
+    They are if they close the gap fast, or if as many again would leave only the `share_wanted`
+    of it: rounds would begin from a far wider gap.
+    """
     passes = takewhile(lambda record: record.kind == Kind.SHIFT, reversed(history))
     gaps = [record.mu for record in passes]
-    return len(gaps) <= PASSES or min(gaps[:PASSES]) < CLOSING * min(gaps[PASSES:])
+    if len(gaps) <= PASSES:
+        return True
+    share_left = min(gaps[:PASSES]) / max(min(gaps[PASSES:]), TINY)
+    return share_left < max(CLOSING, min(share_wanted, 1.0) ** (PASSES / len(gaps)))
 
 
 def was_slow(history: Sequence[Record]) -> bool:

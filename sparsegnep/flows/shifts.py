@@ -96,7 +96,7 @@ class _Group:
         self._budget = max(share * VISITS * (problem.whole_n + OVERHEAD), two_models)
 
     def reached(self, leaves_traces: bool) -> _Reached:
-        """Where the shifts so far have led. A trace lasts for one pass."""
+        """Where the shifts so far have led. A trace that found no flow is wiped."""
         x = self._whole.copy()
         empty = np.where(leaves_traces & (x[self.variables] != TRACE), TRACE, UNUSED)
         x[self.variables] = np.where(self.x > TRACE, self.x, empty)
