@@ -16,6 +16,7 @@ from sparsegnep.certify.status import Stop
 from sparsegnep.certify.verdicts import refuse_empty_rows, verdict
 from sparsegnep.flows.first_flows import first_flows
 from sparsegnep.flows.opening import opening_state
+from sparsegnep.flows.parts import costs_of_part
 from sparsegnep.flows.penalties import Penalties
 from sparsegnep.flows.pricing import ArcCosts, Prices, price
 from sparsegnep.flows.recognition import Flows, find_flows, is_large, needs_working_sets
@@ -161,6 +162,9 @@ class _Rounds:
         run, prices = self._run, _priced(self._flows, self._run.state)
         enough = 0.0 if self._task.settings.linear_solver == "auto" else ROUGH
         penalties = self._penalties(prices, None)
+        # Under limits the tolls set the pace, which neither patience nor traces quicken.
+        is_free = not self._flows.limits.exist
+        is_patient = is_free and not _has_own_curvature(prices)
         while prices.valid:
             # Flows from elsewhere need only pass the test. Our own are cheap to sharpen.
             is_own = run.state.history[-1].kind == Kind.SHIFT
@@ -169,9 +173,8 @@ class _Rounds:
                 self._conclude_if_solved(prices, penalties.gap)
             if penalties.gap <= enough:
                 return
-            # Under limits the tolls set the pace, which neither patience nor traces quicken.
-            is_free, history = not self._flows.limits.exist, run.state.history
-            if not shifts_gain(history, is_free * SHARPER * self._tol / penalties.gap):
+            history = run.state.history
+            if not shifts_gain(history, is_patient * SHARPER * self._tol / penalties.gap):
                 return
             run.require_budget()
             x, tolls = shifted(prices, penalties, is_free and was_slow(history))
@@ -291,6 +294,17 @@ class _Rounds:
         outgrown = last and has_grown and last.choice.is_direct
         self._rule.renew_linear_solver(problem, None if outgrown else last)
         return opening_state(problem, selection, prices, earlier, missed, penalties.wasted)
+
+
+def _has_own_curvature(prices: Prices) -> bool:
+    """Whether arcs' costs follow their own flows, as the first graph shows.
+
+    If they follow only totals, the flows are not unique, and Newton steps are short and dear.
+    """
+    problem, span, y = prices.flows.problem, prices.parts[0].graph.variables, prices.costs.y
+    costs = costs_of_part(problem, np.arange(span.start, span.stop), prices.x, y)
+    by_x, _ = costs.jacobian(prices.x[span], y)
+    return problem.across.anywhere(by_x.data.any())
 
 
 def _is_crowded(prices: Prices, gap: float) -> bool:
