@@ -20,7 +20,8 @@ def _rows_with_totals(game):
     if isinstance(game, MarketGame):  # a bus's balance needs only its total sales
         link = sparse.hstack([B, -sparse.eye_array(k)], format="csr")
         rows[0] = (
-            rows[0] - sparse.eye_array(len(game.grid.bus), format="csr")[:, game._markets] @ link
+            rows[0]
+            - sparse.eye_array(len(game.grid.bus), format="csr")[:, game._parts.markets] @ link
         )
     A = sparse.vstack([*rows, sparse.hstack([B, -sparse.eye_array(k)])], format="csr")
     lb, ub = (

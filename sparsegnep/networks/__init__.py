@@ -4,6 +4,7 @@ from sparsegnep.networks import former_modules
 from sparsegnep.networks.grids.files.generators import read_ownership
 from sparsegnep.networks.grids.files.matpower import read_matpower
 from sparsegnep.networks.grids.market import MarketGame
+from sparsegnep.networks.grids.storage import Storage
 from sparsegnep.networks.pictures import plot_charges, plot_market, plot_roads
 from sparsegnep.networks.roads.charges import best_charges
 from sparsegnep.networks.roads.classes import VehicleClass
@@ -23,6 +24,7 @@ __all__ = [
     "MarketGame",
     "RoadNetwork",
     "RoutingGame",
+    "Storage",
     "VehicleClass",
     "best_charges",
     "plot_charges",

@@ -16,4 +16,5 @@ def register() -> None:
     modules = dict.fromkeys(("routing", "commodities", "delays", "marginal_costs"), insides)
     modules |= {"market": market, "transmission": transmission}
     sys.modules.update({f"{__package__}.{name}": module for name, module in modules.items()})
+    vars(market)["_VariableNames"] = SimpleNamespace  # a MarketGame names its variables anew
     vars(roads)["RoadNetwork"], vars(grids)["Grid"] = network.RoadNetwork, grid.Grid

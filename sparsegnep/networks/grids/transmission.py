@@ -79,18 +79,22 @@ class Transmission:
         by_variables = sparse.hstack([self.incidence.T, angles, self._dc_incidence.T])
         return self._widened(by_variables, before, 0)
 
-    def user_constraints(self, outputs: Sparse) -> list[LinearConstraint]:
+    def angle_per_flow(self) -> Vector:
+        """Per branch in service: the difference of its angle variables that one more MW makes."""
+        return np.asarray((self._grid.reactance * self._grid.conducts)[self.branches] / self._unit)
+
+    def user_constraint(self, outputs: Sparse) -> LinearConstraint | None:
         """`outputs` gives each generator's from all variables."""
         if (rows := self._grid.user_rows) is None:
-            return []
+            return None
         before, offset = outputs.shape[1] - self.size, rows.by_angles @ self._origin
         A = self._widened(self._unit * rows.by_angles, before, len(self.branches))
         names = LazyNames("row {} of mpc.A", range(1, len(offset) + 1))
         A += rows.by_outputs @ outputs
-        return [LinearConstraint(A, rows.lb - offset, rows.ub - offset, name=names)]
+        return LinearConstraint(A, rows.lb - offset, rows.ub - offset, name=names)
 
-    def constraints(self, before: int, operator: int) -> list[LinearConstraint]:
-        """Kirchhoff's voltage law and the angle limits, after `before` variables of the firms."""
+    def constraints(self, before: int) -> list[LinearConstraint]:
+        """Kirchhoff's voltage law and the angle limits, after `before` other variables."""
         grid, live = self._grid, self.branches
         conducts, shift, count = grid.conducts[live].astype(float), grid.shift[live], len(live)
         ends = (grid.bus[grid.branch_from[live]], grid.bus[grid.branch_to[live]])
@@ -108,6 +112,6 @@ class Transmission:
         differences = self._widened(self.incidence, before, count)
         limits = LazyNames("the angle limit of branch {} -> {}", *ends)
         return [
-            LinearConstraint(law, offset, offset, owner=operator, name=names),
+            LinearConstraint(law, offset, offset, name=names),
             LinearConstraint(differences, lb / self._unit, ub / self._unit, name=limits),
         ]
