@@ -20,7 +20,8 @@ SUMMARY_VERSION = 1
 UNSOLVED = "unsolved"
 OPTIONAL = (  # files that only some runs write
     *("skims.csv", "skims.omx", "trips_made.csv", "trips_made.omx", "select_link.csv"),
-    *("links.geojson", "dc_lines.csv"),
+    *("links.geojson", "dc_lines.csv", "storage.csv"),
+    *("comparison.csv", "comparison_buses.csv", "comparison_firms.csv"),
 )
 
 

@@ -76,6 +76,28 @@ def _add_road_files(command: ArgumentParser) -> None:
     add("--through-zones", choices=("yes", "no"), help="whether routes may pass GMNS zones")
 
 
+def _add_market_flags(command: ArgumentParser) -> None:
+    add = command.add_argument
+    add("case_file", metavar="CASE", help="a .m or .mat file")
+    add("--behavior", choices=("cournot", "competitive"), help="default cournot")
+    add("--firms", type=int, metavar="K", help="default 5")
+    add("--ownership-file", metavar="FILE", help="a table of generator, firm")
+    add("--dc-model", choices=("matpower", "pglib"))
+    add("--dc-lines", action="store_true", help="apply the case's mpc.dcline")
+    add("--reference-price", type=float, metavar="PRICE", help="default 60")
+    add("--elasticity", type=float, help="default 0.5")
+    add("--elastic", action="store_true", help="competitive firms meet Cournot's demand curves")
+    add("--fringe", nargs="+", metavar="FIRM", help="firms that take prices under Cournot")
+    add("--compare", action="store_true", help="solve both behaviours on the same demand curves")
+    add = command.add_argument_group("hours").add_argument
+    add("--load-profile-file", metavar="FILE", help="a table of hour, perhaps bus, factor or MW")
+    add("--availability-file", metavar="FILE", help="a table of hour, generator, availability")
+    add("--ramp-limits-file", metavar="FILE", help="a table of generator, ramp_limit")
+    add("--storage-file", metavar="FILE", help="a table of bus, power, energy, efficiency, firm")
+    add("--emissions-file", metavar="FILE", help="a table of generator, emissions per MWh")
+    add("--emission-cap", type=float, metavar="AMOUNT", help="for all hours together")
+
+
 def build_parser() -> ArgumentParser:
     """Flags that are not given stay unset, so that the library's defaults apply."""
     parser = ArgumentParser(
@@ -113,14 +135,7 @@ def build_parser() -> ArgumentParser:
     _add_solver_flags(charges, resumable=False)
 
     market = command("market", "solve a power market on a MATPOWER case")
-    market.add_argument("case_file", metavar="CASE", help="a .m or .mat file")
-    market.add_argument("--behavior", choices=("cournot", "competitive"), help="default cournot")
-    market.add_argument("--firms", type=int, metavar="K", help="default 5")
-    market.add_argument("--ownership-file", metavar="FILE", help="a table of generator, firm")
-    market.add_argument("--dc-model", choices=("matpower", "pglib"))
-    market.add_argument("--dc-lines", action="store_true", help="apply the case's mpc.dcline")
-    market.add_argument("--reference-price", type=float, metavar="PRICE", help="default 60")
-    market.add_argument("--elasticity", type=float, help="default 0.5")
+    _add_market_flags(market)
 
     solve = command("solve", "solve a saved game, or run model.py:function and solve its game")
     solve.add_argument("file", metavar="FILE")

@@ -2,7 +2,13 @@
 
 from sparsegnep.networks import former_modules
 from sparsegnep.networks.grids.files.generators import read_ownership
+from sparsegnep.networks.grids.files.market_tables import (
+    read_emissions,
+    read_ramp_limits,
+    read_storage,
+)
 from sparsegnep.networks.grids.files.matpower import read_matpower
+from sparsegnep.networks.grids.files.profiles import read_availability, read_load_profile
 from sparsegnep.networks.grids.market import MarketGame
 from sparsegnep.networks.grids.storage import Storage
 from sparsegnep.networks.pictures import plot_charges, plot_market, plot_roads
@@ -30,14 +36,19 @@ __all__ = [
     "plot_charges",
     "plot_market",
     "plot_roads",
+    "read_availability",
     "read_charges",
     "read_classes",
+    "read_emissions",
     "read_gmns",
     "read_link_constraints",
     "read_link_limits",
+    "read_load_profile",
     "read_matpower",
     "read_ownership",
+    "read_ramp_limits",
     "read_road_tables",
+    "read_storage",
     "read_tntp",
     "write_geojson",
     "write_omx",

@@ -135,17 +135,48 @@ def plot_charges(game: RoutingGame) -> Any:
     return figure
 
 
+def _firm_labels(game: MarketGame) -> list[str]:
+    return [name.replace("$", r"\$") for name in game.firm_names]
+
+
+def _plot_hours(game: MarketGame, result: Result) -> Any:
+    figure, by_bus = new_figure(12, 4), np.ma.masked_invalid(game.prices(result))
+    prices, branches, firms = figure.subplots(1, 3, sharex=True)
+    hours, outputs = np.arange(len(by_bus)), game.firm_outputs(result)
+    prices.fill_between(
+        hours, by_bus.min(1), by_bus.max(1), step="mid", alpha=0.3, label="all buses"
+    )
+    prices.step(hours, by_bus.mean(1), where="mid", label="mean")
+    prices.set(title="Prices", xlabel="hour", ylabel="$/MWh")
+    prices.ticklabel_format(useOffset=False)
+    prices.legend()
+    branches.step(hours, game.congested(result).sum(axis=1), where="mid", color="tab:red")
+    branches.set(title="Congestion", xlabel="hour", ylabel="congested branches", ylim=(0, None))
+    branches.yaxis.get_major_locator().set_params(integer=True)
+    producers = np.unique(game.generator_firm[game.generator_firm >= 0])
+    labels = np.array(_firm_labels(game))[producers]
+    firms.stackplot(hours, outputs[:, producers].T, labels=labels, step="mid")
+    if game.storage:
+        stored = game.storage_outputs(result).sum(axis=1)
+        firms.step(hours, outputs.sum(axis=1) + stored, "k", where="mid", label="with storage")
+    firms.set(title="Output", xlabel="hour", ylabel="MW")
+    firms.legend(fontsize="small", loc="lower right", ncols=1 + len(producers) // 8)
+    return figure
+
+
 def plot_market(game: MarketGame, result: Result) -> Any:
     """Returns a Matplotlib figure of prices, loads and outputs in a market `game`'s `result`."""
+    if game.hours is not None and len(game.hours) > 1:
+        return _plot_hours(game, result)
     figure = new_figure(12, 4)
     prices, branches, firms = figure.subplots(1, 3)
-    values = game.prices(result)
+    values = game.prices(result).ravel()
     prices.plot(np.sort(values[np.isfinite(values)])[::-1], drawstyle="steps-mid")
     prices.set(title="Prices", xlabel="buses, by falling price", ylabel="$/MWh")
     prices.ticklabel_format(useOffset=False)
-    load = 100 * np.abs(game.branch_flows(result)) / game.grid.rating
+    load = 100 * np.abs(game.branch_flows(result).ravel()) / game.grid.rating
     order = np.argsort(-load)
-    congested = np.flatnonzero(game.congested(result)[order])
+    congested = np.flatnonzero(game.congested(result).ravel()[order])
     branches.plot(load[order], drawstyle="steps-mid")
     branches.plot(
         congested, load[order][congested], "o", color="tab:red", label=f"{len(congested)} congested"
@@ -154,7 +185,7 @@ def plot_market(game: MarketGame, result: Result) -> Any:
         title="Congestion", xlabel="branches, by falling load", ylabel="% of rating", ylim=(0, 105)
     )
     branches.legend()
-    firms.barh([name.replace("$", r"\$") for name in game.firm_names], game.firm_outputs(result))
+    firms.barh(_firm_labels(game), game.firm_outputs(result).ravel())
     firms.set(title="Output", xlabel="MW")
     firms.invert_yaxis()
     return figure

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import datetime
 from itertools import pairwise
 from typing import Any
 
@@ -12,9 +12,9 @@ import numpy as np
 from sparsegnep.annotations import Vector
 from sparsegnep.games.inputs import as_floats
 from sparsegnep.networks.grids.grid import Grid
+from sparsegnep.storage.timestamps import first_gap, hour_name
 
 log = logging.getLogger(__name__)
-HOUR = timedelta(hours=1)
 LIKELY_MW = 10  # a factor on the load beyond this is more likely a load itself
 
 
@@ -27,11 +27,6 @@ class Profile:
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Vector:
         return np.array(self.values, dtype=dtype)
-
-
-def hour_name(label: Any) -> str:
-    """A timestamp to the minute, or any other label as it is."""
-    return label.isoformat(" ", "minutes") if isinstance(label, datetime) else str(label)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,15 +97,9 @@ def _common_labels(by_name: Mapping[str, tuple[Any, ...] | None]) -> tuple[Any, 
 
 
 def _require_hourly(labels: tuple[Any, ...]) -> None:
-    for earlier, later in pairwise(labels):
-        if isinstance(later, datetime):
-            is_aware = later.tzinfo is not None  # clocks that change must not count
-            step = later.timestamp() - earlier.timestamp() if is_aware else later - earlier
-            if step not in (HOUR, HOUR.total_seconds()):
-                raise ValueError(
-                    f"a profile needs one row for each hour, but {hour_name(later)} follows "
-                    f"{hour_name(earlier)}"
-                )
+    if all(isinstance(label, datetime) for label in labels) and (gap := first_gap(labels)):
+        follows = f"{hour_name(labels[gap])} follows {hour_name(labels[gap - 1])}"
+        raise ValueError(f"a profile needs one row for each hour, but {follows}")
 
 
 def _by_column(given: Any, name: str, kind: str, ids: Vector) -> Vector:

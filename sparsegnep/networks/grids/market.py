@@ -20,7 +20,8 @@ from sparsegnep.problem.patterns import diagonal_matrix
 from sparsegnep.solver.result import Result
 
 log = logging.getLogger(__name__)
-REFERENCE_PRICE, ELASTICITY = 60, 0.5
+BEHAVIORS = "cournot", "competitive"
+FIRMS, REFERENCE_PRICE, ELASTICITY = 5, 60, 0.5
 
 
 def _demand_curve(
@@ -76,7 +77,7 @@ class MarketGame(Game):
         self,
         grid: Grid,
         *,
-        firms: Any = 5,
+        firms: Any = FIRMS,
         behavior: str = "cournot",
         reference_price: float = REFERENCE_PRICE,
         elasticity: float = ELASTICITY,
@@ -91,7 +92,7 @@ class MarketGame(Game):
     ) -> None:
         if not isinstance(grid, Grid):
             raise ValueError(f"grid must come from read_matpower, not be a {type(grid).__name__}")
-        self.grid, self.behavior = grid, as_choice(behavior, "behavior", ("cournot", "competitive"))
+        self.grid, self.behavior = grid, as_choice(behavior, "behavior", BEHAVIORS)
         is_cournot, self.storage = behavior == "cournot", as_storage(storage)
         curve = _demand_curve(is_cournot, elastic, reference_price, elasticity)
         owners = as_firms(grid, firms, fringe, self.storage)
