@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 from scipy import sparse
 
-from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.annotations import TINY, Sparse, Vector
 from sparsegnep.kernels.workers import CHUNK, is_game_large
 from sparsegnep.linalg import ordering
 from sparsegnep.linalg.cholmod import Cholmod
@@ -156,15 +156,16 @@ class Analysis:
         return ENTRY_BYTES * self._sides * (1 + (self._kind == "pivoted")) * self.entries
 
     def dissect(self, rent: float = np.inf) -> None:
-        """Try a dearer ordering, if halving the work, or a lower `rent`, would repay it.
+        """Try a dearer ordering, if it costs less than the arithmetic, or halves a lower `rent`.
 
         The root is left out of that hope: a heavy one shows that the graph has no small separator.
         """
         if self.backend != "supernodal" or self._is_dissected:
             return
-        hope = 0.5 * self._uses * min(self.work, rent)
-        hope *= 1 - self.fill.root_flops / self.fill.flops
-        if hope > DISSECTION_WORK * self._pattern.nnz / self._sides:
+        arithmetic = self._sides * self.flops / FLOPS_PER_ENTRY
+        below_root = max(1 - self.fill.root_flops / self.fill.flops, TINY)
+        hope = self._uses * min(arithmetic, 0.5 * below_root * rent)
+        if hope > DISSECTION_WORK * ordering.core_entries(self.graph):
             self._is_dissected = True
             order = ordering.nested_dissection if ordering.metis() else ordering.minimum_degree
             dissected = self._counted("dissection", DISSECTION_WORK, order)

@@ -8,9 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
-from sparsegnep.problem.patterns import entry_rows
+from sparsegnep.problem.patterns import entry_rows, keep_entries, row_reduce
 
 AMD_DENSE = 10  # times √n: the degree from which AMD orders a vertex last
+# Eliminating a vertex of so few neighbours adds hardly more edges than it removes. Those of twice
+# as many are also peeled before a dissection, while a round takes this share of the graph.
+FEW_NEIGHBOURS, PEELED_NEIGHBOURS, WORTH_PEELING = 4, 8, 0.05
 
 
 def graph_of(matrix: Sparse, rank: Vector | None = None) -> Sparse:
@@ -85,15 +88,42 @@ def metis() -> Any:
         return None
 
 
+def core_entries(graph: Sparse) -> int:
+    """The vertices and edges that are left without the vertices of few neighbours."""
+    is_core = degrees(graph) > FEW_NEIGHBOURS
+    return int(is_core.sum() + (is_core[graph.indices] & is_core[entry_rows(graph)]).sum())
+
+
+def _peeled(whole: Sparse) -> tuple[Vector, Sparse]:
+    """Marks vertices of few neighbours, no two adjacent; and the graph once they are eliminated."""
+    degree = np.diff(whole.indptr)
+    rank = degree * np.int64(len(degree)) + np.arange(len(degree))
+    of_neighbours = row_reduce(np.minimum, whole, rank[whole.indices], np.iinfo(np.int64).max)
+    is_peeled = (degree <= PEELED_NEIGHBOURS) & (rank < of_neighbours)
+    rest = whole[:, ~is_peeled]
+    joined = sparse.csr_array(rest[~is_peeled] + rest[is_peeled].T @ rest[is_peeled])
+    return is_peeled, keep_entries(joined, joined.indices != entry_rows(joined))
+
+
 def nested_dissection(graph: Sparse) -> Vector:
-    """METIS's order, with the dense vertices last. They would lie in every separator."""
-    whole = (graph + graph.T).tocsr()
-    dense = is_dense(np.diff(whole.indptr))
-    rest = np.flatnonzero(~dense)
+    """METIS's order, between the vertices of few neighbours and the dense ones.
+
+    The dense would lie in every separator. The others fill in little wherever they are, but
+    outnumber the vertices that matter, and so slow METIS down and hide the small separators.
+    """
+    whole, rest, first = (graph + graph.T).tocsr(), np.arange(graph.shape[0]), []
+    dense = np.flatnonzero(is_dense(np.diff(whole.indptr)))
+    rest = np.delete(rest, dense)
     whole = whole[rest][:, rest]
+    while len(rest):
+        is_peeled, reduced = _peeled(whole)
+        if is_peeled.mean() < WORTH_PEELING:
+            break
+        first.append(rest[is_peeled])
+        whole, rest = reduced, rest[~is_peeled]
     if whole.nnz:
         adjacency = metis().CSRAdjacency(
             whole.indptr.astype(np.int64), whole.indices.astype(np.int64)
         )
         rest = rest[np.asarray(metis().nested_dissection(adjacency)[0])]
-    return np.append(rest, np.flatnonzero(dense)).astype(np.int32)
+    return np.concatenate([*first, rest, dense]).astype(np.int32)

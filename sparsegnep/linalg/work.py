@@ -7,5 +7,5 @@ FLOPS_PER_ENTRY = 30  # that dense BLAS does in the same time
 PASSES = 8  # over the entries of its matrix, which one factorisation or multigrid cycle is worth
 PRODUCT_WORK = 3  # per entry of a matrix, for one Krylov iteration with its vector operations
 ANALYSIS_WORK = 400  # per entry of a matrix, for AMD and the symbolic factor
-DISSECTION_WORK = 3000  # the same for METIS
+DISSECTION_WORK = 2000  # the same for METIS, per entry that is left to it
 STEPS, SOLVES = 15, 4  # that a game takes, and that each step takes with its matrix
