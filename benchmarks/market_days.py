@@ -144,3 +144,12 @@ def day_program(grid, owner, arguments):
         ub=ub,
         totals=sparse.csr_array((0, len(c))),
     )
+
+
+def potential_of(game, result):
+    """That of `day_program` at a Cournot result, where batteries count in their owners' sales."""
+    parts = game._parts
+    positions = parts.demand._held(result.x)
+    markups = (parts.demand.slope.ravel() * positions**2).sum() / 2
+    constant = len(game.hours) * game.grid.block_cost[:, 0].sum()
+    return markups - game.welfare(result).total.sum() - constant

@@ -15,6 +15,7 @@ from sparsegnep.runtime.environment import thread_variables
 
 from . import peer_models
 from .limits import tight_limits
+from .market_days import day_program, drawn_days, potential_of, with_binding_cap
 from .measures import public_grid, public_roads, solved
 from .potentials import PROGRAMS
 
@@ -53,6 +54,21 @@ def network_case(name, size, seed, solver):
     return lambda: program.potential(solved(instance.model()).x)
 
 
+def day_case(name, solver):
+    """The call to time, which yields the potential of a Cournot day with batteries and a cap."""
+    grid = public_grid(name)
+    study = with_binding_cap(grid, drawn_days(grid, hours=24, firms=10, batteries=100), solved)
+    program = day_program(grid, MarketGame(grid, **study).generator_firm, study)
+    if solver != "sparsegnep":
+        return getattr(peer_models, f"program_by_{solver}")(program)
+
+    def ours():
+        game = MarketGame(grid, **study)
+        return potential_of(game, solved(game))
+
+    return ours
+
+
 def _games(size, seed):
     """For each title: the case, its peers, and by how much their answers may differ."""
     games = {
@@ -61,6 +77,7 @@ def _games(size, seed):
     }
     for title, (*case, peers) in OTHER_GAMES.items():
         games[title] = partial(game_case, *case), peers, 1e-3
+    games["case1354_pegase, a day"] = partial(day_case, "1354_pegase"), QP, 1e-6
     return games
 
 

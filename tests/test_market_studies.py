@@ -89,6 +89,19 @@ def test_a_small_firm_need_not_supply_its_share(two_buses):
     assert_allclose(game.generation(result), [77.5, 15], atol=1e-6)
 
 
+@pytest.mark.parametrize("study", [{"emissions": [0, 1], "emission_cap": 1}, {"fringe": [1]}])
+def test_a_capped_firm_or_a_price_taker_has_no_share(two_buses, study):
+    grid = two_buses((1, 200, 0, 0, 30), (1, 50, 0, 0, 120), shunt=30)
+    game, result = solved(grid, firms=2, **study)
+    assert_allclose(game.generation(result), [92.5, 0], atol=1e-6)
+
+
+def test_a_battery_charges_from_the_firms_while_nobody_else_buys(two_buses):
+    study = {"load_profile": [0, 1], "availability": [[1], [0]], "storage": Storage(2, 10, 10)}
+    game, result = solved(two_buses((1, 200, 0, 0, 20)), firms=1, **study)
+    assert_allclose(game.storage_profits(result)[:, 0], [-10 * 20, 10 * 168], rtol=1e-6)
+
+
 def test_a_fringe_sells_up_to_its_marginal_cost(two_buses):
     # The fringe sells p - 20 and the other firm (p - 20) / 1.2, at p = 180 - 1.2 d.
     game, result = solved(two_buses((1, 300, 0, 0, 20), (1, 200, 0, 0.5, 20)), firms=2, fringe=[1])
@@ -156,8 +169,7 @@ def test_a_failure_names_its_hour(two_buses):
 
 
 def test_an_hour_without_load_has_no_price(two_buses):
-    study = {"load_profile": [0, 1], "storage": [Storage(2, 10, 10)]}
-    game, result = solved(two_buses((1, 200, 0, 0, 20)), firms=1, **study)
+    game, result = solved(two_buses((1, 200, 0, 0, 20)), firms=1, load_profile=[0, 1])
     assert_allclose(game.prices(result)[:, 1], [np.nan, 100], rtol=1e-6)
 
 

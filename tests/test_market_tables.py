@@ -105,6 +105,7 @@ def test_loads_by_bus(read, text):
         (read_availability, "hour,gen 4\n0,1\n", "1: the case has no generator 4"),
         (read_availability, "hour,1\n0,1\n1,80\n", "3: the availability is 80"),
         (read_storage, "bus,power,energy,efficiency\n7,1,1,90\n", "2: efficiency .* at most 1"),
+        (read_ramp_limits, "generator,ramp (%)\n1,20\n", "without percentages"),
         (read_storage, "bus,power,energy\n8,1,1\n", "2: the case has no bus 8"),
         (read_emissions, "generator,emissions\n1,1\n1,2\n", "3: this generator is listed twice"),
     ],

@@ -5,6 +5,7 @@ from enum import Enum, auto
 import numpy as np
 from scipy import sparse
 
+from sparsegnep.annotations import Vector
 from sparsegnep.games.constraints import LinearConstraint
 from sparsegnep.games.game import LazyNames
 from sparsegnep.networks.grids.hours import HourlyNames
@@ -51,10 +52,26 @@ def _bus_balances(parts: Parts) -> LinearConstraint:
     return LinearConstraint(bought + layout.repeated(sent - made), -fixed, -fixed, name=names)
 
 
+def _can_supply(parts: Parts, share: Vector) -> Vector:
+    """Marks the hours in which no firm's `share` of the fixed load could make the market fail.
+
+    Capacity under a ramp limit or an emission cap does not count, nor that of price takers, who
+    produce only what pays. Storage without consumers to trade with needs the firms' freedom too.
+    """
+    supply, firms, generator = parts.supply, parts.firms, parts.grid.block_generator
+    is_held = np.isfinite(supply.ramp_limits) & (len(parts.hours) > 1)
+    is_held |= (supply.emissions > 0) & (supply.emission_cap is not None)
+    is_held = is_held[generator] | firms.takes_prices[parts.block_firm]
+    dependable = np.where(is_held, 0.0, supply.ub)
+    least = sums_by_hour(parts.block_firm, dependable, firms.producers).min(axis=1)
+    covers_losses = (least > 0) | (not parts.lines.is_lossy)
+    return np.asarray((share <= least) & covers_losses & parts.demand.can_trade.all(axis=1))
+
+
 def _firm_balances(parts: Parts) -> LinearConstraint:
     """A Cournot firm's output less its sales is what it supplies to the fixed load.
 
-    That is an equal share in hours in which each firm has the capacity, and otherwise up to the
+    That is an equal share in hours in which each firm can supply one, and otherwise up to the
     firms. Dispatchable loads add to it. What is up to the firms, they sell at the nodal prices.
     """
     layout, lines, count = parts.layout, parts.lines, parts.firms.producers
@@ -63,8 +80,7 @@ def _firm_balances(parts: Parts) -> LinearConstraint:
     surplus -= selector(layout.party[columns.sales], columns.sales, shape)
     A, owner = layout.repeated(surplus), np.tile(np.arange(count), layout.hours)
     share = (parts.fixed_load() + lines.fixed_losses).sum(axis=1) / count
-    least_capacity = sums_by_hour(parts.block_firm, parts.supply.ub, count).min(axis=1)
-    is_equal = (share <= least_capacity) & ((least_capacity > 0) | (not lines.is_lossy))
+    is_equal = _can_supply(parts, share)
     if lines.is_lossy:  # the operator must then see what its losses cost the firms
         losses = sparse.csr_array(lines.sent(columns.lines[0]).sum(axis=0)[None] / count)
         losses = layout.repeated(losses[np.zeros(count, dtype=int)])
@@ -118,7 +134,10 @@ def _levels(parts: Parts) -> LinearConstraint | None:
 
 
 def _trades(parts: Parts) -> LinearConstraint | None:
-    """A firm trades in a region what its storage there gives out, less what it takes."""
+    """A firm trades in a region what its storage there gives out, less what it takes.
+
+    In an hour without consumers there, the storage only pays and gets the nodal prices.
+    """
     layout, trades = parts.layout, parts.layout.columns.trades
     if not (count := len(trades)):
         return None
@@ -126,7 +145,9 @@ def _trades(parts: Parts) -> LinearConstraint | None:
     A = layout.repeated(traded - parts.net_discharge(parts.trade_of_store, count))
     firms = [parts.party_names[party] for party in layout.party[trades]]
     names = HourlyNames(LazyNames("the trade of the storage of {}", firms), parts.hours)
-    return LinearConstraint(A, 0, 0, owner=np.tile(layout.player[trades], layout.hours), name=names)
+    leeway = np.where(parts.demand.can_trade, 0.0, np.inf).ravel()
+    owner = np.tile(layout.player[trades], layout.hours)
+    return LinearConstraint(A, -leeway, leeway, owner=owner, name=names)
 
 
 def _consumption(parts: Parts) -> LinearConstraint | None:

@@ -1,5 +1,6 @@
 """Tables of a market's storage, and of its generators' ramp limits and emissions."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -12,11 +13,12 @@ from sparsegnep.storage.spreadsheets import unescaped
 from sparsegnep.storage.tables import Table, read_table
 from sparsegnep.storage.text import FileError, FilePath
 
+log = logging.getLogger(__name__)
 STORAGE = {
     "power": ("power_mw", "mw", "pmax"),
     "energy": ("energy_mwh", "mwh"),
-    "efficiency": ("round_trip_efficiency", "eta"),
-    "firm": ("owner",),
+    "efficiency": ("round_trip_efficiency", "eta", "rte"),
+    "firm": ("owner", "company"),
 }
 OF_GENERATORS = {
     "ramp_limit": ("ramp", "ramp_limits", "ramp_mw", "ramp_mw_h", "ramp_limit_mw_h"),
@@ -44,12 +46,19 @@ class Ids:
 
 def bus_ids(grid: Grid) -> Ids:
     """Those of the case."""
-    return Ids("bus", ("bus", "bus_id", "bus_i", "node"), grid.bus)
+    return Ids("bus", ("bus", "bus_id", "bus_i", "bus_no", "bus_number", "node"), grid.bus)
 
 
 def generator_ids(grid: Grid) -> Ids:
     """Their rows of mpc.gen, from 1."""
     return Ids("generator", ("generator", "gen"), np.arange(1, len(grid.generator_bus) + 1))
+
+
+def refuse_percentages(table: Table) -> None:
+    """Titles are matched without their signs, so these would pass for shares or for MW."""
+    for title in table.titles.values():
+        if "%" in title:
+            raise FileError(table.path, None, f"give the column {title!r} without percentages")
 
 
 def read_storage(path: FilePath, grid: Grid, firms: Sequence[str] | None = None) -> list[Storage]:
@@ -66,6 +75,7 @@ def read_storage(path: FilePath, grid: Grid, firms: Sequence[str] | None = None)
     buses = bus_ids(grid)
     table = read_table(path, {"bus": buses.titles, **STORAGE}, ["bus", "power", "energy"])
     table.warn_of_ignored()
+    refuse_percentages(table)
     places = buses.places(path, table.lines, table.labels("bus"))
     numbers = table.numbers("power", "energy", "efficiency", empty={"efficiency": 1.0})
     owners, storage = map(unescaped, table.cells.get("firm", [""] * len(places))), []
@@ -87,6 +97,7 @@ def _by_generator(
     ids = generator_ids(grid)
     table = read_table(path, {"generator": ids.titles, **OF_GENERATORS}, ["generator", column])
     table.warn_of_ignored("firm|owner")
+    refuse_percentages(table)
     places = ids.places(path, table.lines, table.labels("generator"))
     is_first = np.isin(np.arange(len(places)), np.unique(places, return_index=True)[1])
     table.require(is_first, "this generator is listed twice")
@@ -121,6 +132,9 @@ def read_emissions(path: FilePath, grid: Grid) -> Vector:
     Returns:
         Each generator's rate, as `MarketGame` takes `emissions`; 0 where the table has none.
     """
-    table, listed, rates = _by_generator(path, grid, "emissions", 0.0)
-    table.require(np.isfinite(listed), "emissions is infinite")
-    return rates
+    table, listed, rates = _by_generator(path, grid, "emissions", np.nan)
+    table.require(~np.isinf(listed), "emissions is infinite")
+    if (unrated := np.flatnonzero(np.isnan(rates) & grid.generator_in_service)).size:
+        cause = f"generator {unrated[0] + 1} has no emissions, which count as 0"
+        log.warning("%s: %s (generators like it: %d)", path, cause, len(unrated))
+    return np.nan_to_num(rates)

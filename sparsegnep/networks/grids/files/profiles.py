@@ -8,7 +8,12 @@ from typing import Any
 import numpy as np
 
 from sparsegnep.annotations import Vector
-from sparsegnep.networks.grids.files.market_tables import Ids, bus_ids, generator_ids
+from sparsegnep.networks.grids.files.market_tables import (
+    Ids,
+    bus_ids,
+    generator_ids,
+    refuse_percentages,
+)
 from sparsegnep.networks.grids.grid import Grid
 from sparsegnep.networks.grids.hours import Profile
 from sparsegnep.storage.rows import Titles, find_header, plain_title
@@ -92,6 +97,7 @@ def _read_cells(path: FilePath, ids: Ids, value_titles: Titles) -> _Cells:
         if ids.kind in table.cells:
             places = ids.places(path, table.lines, table.labels(ids.kind))
     table.warn_of_ignored()
+    refuse_percentages(table)
     hours, hour = read_hours(path, table.lines, _times(table))
     values = np.column_stack(list(table.numbers(*columns).values()))
     place = np.zeros(1, dtype=int) if places is None else places
