@@ -141,19 +141,19 @@ class Chooser:
 
     def chosen(self, plan: Plan, matrix: NewtonMatrix) -> Form:
         """The form for a plan. All others are dropped, with their factors."""
-        plan = plan._replace(stiff=False, eased=False)
+        plan = plan._replace(stiff=False)
         self._forms = {plan: self._forms[plan]} if plan in self._forms else {}
         return self._form(plan, matrix)
 
     def _form(self, plan: Plan, matrix: NewtonMatrix) -> Form:
-        plan = plan._replace(stiff=False, eased=False)
+        plan = plan._replace(stiff=False)
         if plan not in self._forms:
             self._forms[plan] = _built(plan, matrix, self._structure, self._context)
         return self._forms[plan]
 
 
 def _built(plan: Plan, matrix: NewtonMatrix, structure: Structure, context: Context) -> Form:
-    elimination, method = plan.elimination, plan.method
+    elimination, method, _ = plan
 
     def direct(simpler: NewtonMatrix, player: Vector = structure.player) -> Form:
         its_structure = Structure(simpler, player)

@@ -31,7 +31,6 @@ class Plan(NamedTuple):
     elimination: str  # as in Options
     method: Method
     stiff: bool = False  # whether to regularise so much that any order of pivots is stable
-    eased: bool = False  # whether to begin with less of that, which refinement removes sooner
 
     @property
     def is_direct(self) -> bool:
@@ -39,7 +38,7 @@ class Plan(NamedTuple):
         return self.method in (Method.LDL, Method.LU, Method.PIVOTED)
 
     def __str__(self) -> str:
-        return f"{self.elimination}/{'less ' * self.eased}{'stiff ' * self.stiff}{self.method}"
+        return f"{self.elimination}/{'stiff ' * self.stiff}{self.method}"
 
 
 Plans = tuple[Plan, ...]

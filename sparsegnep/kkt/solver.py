@@ -127,19 +127,12 @@ class LinearSolver:
             self._fall_back(reason)
 
     def _reconsider_factors(self, matrix: NewtonMatrix, refinements: int) -> None:
-        """Where refinement costs more than LDLᵀ itself, blame the skew, or else the pivots.
-
-        Those are too tiny, or too stiff if they are stiff already.
-        """
+        """Where refinement costs more than LDLᵀ itself, blame the skew, or else tiny pivots."""
         plan, refining = self._plan, 2 * refinements * self.structure.product_work  # with solves
         if plan.method is Method.LDL and refining > self._chooser.step_work(plan, matrix):
             reason = f"took {refinements} refinements"
-            if self._heed_skew(matrix, reason) or plan.eased:
-                return
-            if self._has_stiff:
+            if not self._heed_skew(matrix, reason) and self._has_stiff:
                 self._fall_back(reason)
-            elif plan.stiff and not self._boost:
-                self._switch((plan._replace(eased=True), *self.choice.plans), reason)
 
     def _affords_fallback(self, matrix: NewtonMatrix, budget: float) -> bool:
         """Whether there is a stronger preconditioner, whose step costs at most the budget."""
@@ -211,7 +204,7 @@ class LinearSolver:
         regularization = request.regularization
         if self._is_on_shared_cycles:
             regularization = replace(regularization, primal=max(regularization.primal, FREE_CYCLE))
-        least = STIFF[self._softened or self._plan.eased] if self._plan.stiff else 0.0
+        least = STIFF[self._softened] if self._plan.stiff else 0.0
         return regularization.added_to(request.matrix, least, BOOSTS[self._boost])
 
     def _factor(self) -> None:

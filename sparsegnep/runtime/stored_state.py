@@ -38,7 +38,7 @@ from sparsegnep.solver.rule import Task
 from sparsegnep.solver.start.points import centred_start, earlier_point, paper_start
 from sparsegnep.solver.state import Recovery, State, Watch
 
-REVISION = 12  # raise it whenever the insides change; no migration is needed for that
+REVISION = 11  # raise it whenever the insides change; no migration is needed for that
 Header = dict[str, Any]
 Arrays = dict[str, Vector]
 _ARCS = ("kept", "surcharge", "tail_row", "head_row", "demand", "limits", "penalty")
@@ -152,7 +152,7 @@ def _with_insides(task: Task, header: Header, arrays: Arrays) -> State:
     asked, (plans, rent, price), name = insides["linear"]
     if asked != _linear_choice(task):
         return state
-    plans = tuple(Plan(form, Method(method), *rest) for form, method, *rest in plans)
+    plans = tuple(Plan(form, Method(method), stiff) for form, method, stiff in plans)
     return replace(state, choice=Choice(plans, rent, price), linear_solver=name)
 
 
