@@ -18,7 +18,7 @@ from sparsegnep.solver.recovery.watchdog import watched_from
 from sparsegnep.solver.start.scaling import fill_gaps, group_mean, row_scaling
 from sparsegnep.solver.state import State, Watch
 
-LEAST_MU = 1e-10
+LEAST_MU = 1e-10  # flows that miss no demand must still start inside their bounds
 
 
 def opening_state(
