@@ -81,6 +81,9 @@ def test_hours_as_people_write_them_in_any_order(read, hours, last):
         "hour,bus 7\n0,75\n1,300\n",
         "hour;7\n0;0,5\n1;2\n",
         "date,hour,7\n2030-01-01,24,0.5\n2030-01-02,1,2\n",
+        "Year,Month,Day,Period,7\n2030,1,31,24,0.5\n2030,2,1,1,2\n",
+        ",7\n2030-01-01 00:00:00,0.5\n2030-01-01 01:00:00,2\n",
+        ",hour,7\n0,5,2\n1,4,0.5\n",
     ],
 )
 def test_loads_by_bus(read, text):

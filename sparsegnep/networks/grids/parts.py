@@ -120,7 +120,7 @@ class Parts:
 
 @dataclass(frozen=True)
 class VariableNames(Sequence[str]):
-    """Of the branches' flows, the generators' blocks and the storage; else empty."""
+    """Of the sales, the generators' blocks, the storage and the branches' flows; else empty."""
 
     parts: Parts
 
@@ -134,6 +134,10 @@ class VariableNames(Sequence[str]):
 
     def _of_column(self, column: int) -> str:
         grid, columns = self.parts.grid, self.parts.layout.columns
+        if column in columns.sales:
+            party = self.parts.party_names[self.parts.layout.party[column]]
+            market = self.parts.markets[column % len(self.parts.markets)]
+            return f"the trade of {party} at bus {grid.bus[market]}"
         if column in columns.blocks:
             return f"the output of generator {grid.block_generator[column - columns.blocks[0]] + 1}"
         of_storage = columns.charging, columns.discharging, columns.levels

@@ -16,7 +16,7 @@ from sparsegnep.networks.grids.files.market_tables import (
 )
 from sparsegnep.networks.grids.grid import Grid
 from sparsegnep.networks.grids.hours import Profile
-from sparsegnep.storage.rows import Titles, find_header, plain_title
+from sparsegnep.storage.rows import Header, NoHeader, Titles, find_header, plain_title
 from sparsegnep.storage.tables import Table, read_table
 from sparsegnep.storage.text import FileError, FilePath, read_text
 from sparsegnep.storage.timestamps import hour_name, read_hours
@@ -28,7 +28,10 @@ TIME = {
         *("hour_ending", "hour_beginning", "he", "hr", "time_utc", "utc", "utc_timestamp"),
     ),
     "date": ("day",),
+    "month": (),
+    "year": (),
 }
+UNTITLED_INDEX = re.compile(r'\A(?:""|Unnamed: 0)?(?=[,;\t])')  # as pandas writes one
 FACTOR = ("scale", "share", "pu", "p_u", "load_factor", "load_pu", "profile", "multiplier")
 MW = ("load_mw", "demand_mw", "pd", "pd_mw", "mwh")
 AVAILABLE = ("available", "factor", "share", "capacity_factor", "cf", "pu", "p_max_pu")
@@ -68,7 +71,29 @@ def _times(table: Table) -> list[str]:
         return times
     first = int(all(time.isdigit() and int(time) > 0 for time in times) and "24" in times)
     times = [f"{int(time) - first}:00" if time.isdigit() else time for time in times]
-    return [f"{date} {time}" for date, time in zip(table.labels("date"), times, strict=True)]
+    return [f"{date} {time}" for date, time in zip(_dates(table), times, strict=True)]
+
+
+def _dates(table: Table) -> list[str]:
+    """From one column, or from three for the year, the month and the day."""
+    days = table.labels("date")
+    if not ({"year", "month"} <= set(table.cells) and all(map(str.isdigit, days))):
+        return days
+    parts = zip(table.labels("year"), table.labels("month"), days, strict=True)
+    return ["-".join(date) for date in parts]
+
+
+def _with_titled_hours(path: FilePath) -> tuple[str, Header, Titles]:
+    """The text, its header, and the columns of time. A first one without a title may serve."""
+    text = read_text(path, has_names=True)
+    wanted = {"hour": TIME["hour"]}, ["hour"], {"hour": ("date",)}  # dates may hold the times too
+    try:
+        header, found = find_header(path, text, *wanted)
+    except NoHeader:
+        text = UNTITLED_INDEX.sub("hour", text)
+        header, found = find_header(path, text, *wanted)
+    is_dated = plain_title(header.titles[found["hour"]]) == "date"
+    return text, header, {"hour": ("date",)} if is_dated else TIME
 
 
 def _in_wide_form(titles: list[str], ids: Ids) -> dict[str, str]:
@@ -79,10 +104,7 @@ def _in_wide_form(titles: list[str], ids: Ids) -> dict[str, str]:
 
 
 def _read_cells(path: FilePath, ids: Ids, value_titles: Titles) -> _Cells:
-    text = read_text(path, has_names=True)
-    fallbacks = {"hour": ("date",)}  # a column of dates may hold the times too
-    header, found = find_header(path, text, {"hour": TIME["hour"]}, ["hour"], fallbacks)
-    time = TIME if plain_title(header.titles[found["hour"]]) != "date" else {"hour": ("date",)}
+    text, header, time = _with_titled_hours(path)
     if wide := _in_wide_form(header.titles, ids):
         table = read_table(path, {**time, **dict.fromkeys(wide, ())}, ["hour", *wide], text=text)
         places = ids.places(path, [header.line] * len(wide), list(wide.values()))
