@@ -1,6 +1,7 @@
 """Large sparse generalized Nash equilibrium problems, by potential reduction.
 
-Only the names in `__all__`, here and in `analysis`, `batch`, `gallery` and `networks`, are public.
+Only the names in `__all__`, here and in `analysis`, `batch`, `gallery`, `networks` and `pyomo`,
+are public.
 """
 
 from importlib import import_module
@@ -8,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from sparsegnep.analysis.design import design
+    from sparsegnep.analysis.equilibria import equilibria
     from sparsegnep.analysis.verification import verify
     from sparsegnep.api import solve
     from sparsegnep.certify.status import Status
@@ -33,6 +35,7 @@ __all__ = [
     "Result",
     "Status",
     "design",
+    "equilibria",
     "load",
     "matmul",
     "save",
@@ -53,6 +56,7 @@ _HOMES = {
     "Result": "solver.result",
     "Status": "certify.status",
     "design": "analysis.design",
+    "equilibria": "analysis.equilibria",
     "load": "saving",
     "matmul": "games.expressions",
     "save": "saving",

@@ -4,7 +4,9 @@ import dataclasses
 import inspect
 
 import sparsegnep as sg
+import sparsegnep.pyomo
 from sparsegnep.cli.parser import build_parser
+from sparsegnep.pyomo.plugin import Solver
 
 
 def signature(function):
@@ -37,9 +39,10 @@ def describe_item(name, item):
 
 def describe():
     lines = []
-    for module in (sg, sg.analysis, sg.batch, sg.gallery, sg.networks):
+    for module in (sg, sg.analysis, sg.batch, sg.gallery, sg.networks, sparsegnep.pyomo):
         for name in module.__all__:
             lines += describe_item(f"{module.__name__}.{name}", getattr(module, name))
+    lines.append("SolverFactory('sparsegnep').solve" + signature(Solver.solve))
     game, steps = sg.gallery.example_7_1(), []
     result = sg.solve(game, callback=steps.append)
     report = sg.analysis.check_assumptions(game, result)

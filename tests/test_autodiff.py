@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from sparsegnep.autodiff import stages, tape, template
+from sparsegnep.autodiff import stages, tape
 from sparsegnep.autodiff.operations import UFUNCS, built_in
 from sparsegnep.autodiff.program import Function, Program
 from sparsegnep.autodiff.slopes import Jacobian, slopes
@@ -21,7 +21,7 @@ LEFT_TO_CASADI = [ca.OP_ERFINV, ca.OP_ATANH, ca.OP_REMAINDER]
 def written(outputs, x):
     program, domains = Program(), Domains()
     inputs = program.inputs(Side.X, np.arange(x.numel(), dtype=np.int32))
-    formulas = Template([ca.densify(outputs)], [x], np.zeros_like, domains)
+    formulas = Template(tape.tape_of([ca.densify(outputs)], [x]), np.zeros_like, domains)
     table = formulas.written(
         program, domains, iter([(len(formulas.reads), inputs[formulas.reads])])
     )
@@ -89,7 +89,7 @@ def test_random_graphs(seed):
 
 
 def test_compiled_loops_give_the_same(monkeypatch):
-    for module in (stages, template):
+    for module in (stages, tape):
         monkeypatch.setattr(module, "CHUNK", 0)
     rng, x = np.random.default_rng(0), ca.SX.sym("x", 6)
     with working(2, COMPILED_FROM):

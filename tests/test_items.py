@@ -166,4 +166,4 @@ def test_a_potential_in_every_cost_is_differentiated_once(price_taker):
 
     model = game(True)
     assert_allclose(sg.solve(model).x, sg.solve(game(False)).x, atol=1e-7)
-    assert model._draft.derivatives._program.stages[-1].stop < 100 * 300
+    assert model._draft.derivatives.written.program.stages[-1].stop < 100 * 300

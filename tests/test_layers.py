@@ -25,7 +25,7 @@ LAYERS = [
         "solver",
     ),
     *("flows", "runtime", "api", "saving", "analysis", "networks", "gallery", "batch", "cli"),
-    *("__main__", "__init__"),
+    *("pyomo", "__main__", "__init__"),
 ]
 NUMERICAL = ("problem", "linalg", "kkt", "certify", "sensitivity", "solver", "flows")
 ROOT = Path(sg.__file__).parent

@@ -5,12 +5,14 @@ import io
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 from processes import environment
 from public_surface import describe
 from threadpoolctl import threadpool_info
 
 import sparsegnep as sg
+import sparsegnep.pyomo
 from sparsegnep import gallery
 from sparsegnep.runtime.environment import default_threads
 
@@ -49,6 +51,30 @@ assert not {"casadi", "matplotlib", "pyamg"} & set(sys.modules)
     )
 
 
+def test_without_pyomo_and_pandas_the_error_names_the_extra():
+    run_python(
+        """
+import importlib, sys, pytest
+sys.modules.update(pyomo=None, pandas=None)
+import sparsegnep as sg
+model = sg.gallery.classic_game("nabetani")
+first, _ = sg.equilibria(model, 2)
+with pytest.raises(Exception, match="pip install '.\\[pandas]"):
+    model.residuals(first)
+with pytest.raises(ImportError, match="pip install '.\\[pyomo]"):
+    importlib.import_module("sparsegnep.pyomo")
+"""
+    )
+
+
+def test_every_public_name_is_in_the_reference():
+    reference = (Path(__file__).parents[1] / "docs" / "reference.md").read_text(encoding="utf-8")
+    modules = sg, sg.analysis, sg.batch, sg.gallery, sg.networks, sparsegnep.pyomo
+    names = [name for module in modules for name in module.__all__]
+    names += [name for name in dir(sg.Model) if not name.startswith("_")]
+    assert [name for name in names if f"`{name}`" not in reference] == []
+
+
 def test_threads_are_limited_during_a_solve_only(monkeypatch):
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "3")
     assert default_threads() == 3
@@ -70,7 +96,7 @@ def test_verbose_survives_a_terminal_without_greek(monkeypatch):
 
 
 def public_callables():
-    modules = sg, sg.analysis, sg.batch, sg.gallery, sg.networks
+    modules = sg, sg.analysis, sg.batch, sg.gallery, sg.networks, sparsegnep.pyomo
     items = [getattr(module, name) for module in modules for name in module.__all__]
     items = [item for item in items if callable(item) and item is not sg.Status]
     for owner in (*filter(inspect.isclass, items), type(sg.Model().players(2))):

@@ -18,6 +18,7 @@ from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.autodiff.operations import Operation
 from sparsegnep.autodiff.program import Function, Program
 from sparsegnep.autodiff.stages import Applied, Inputs, Sums
+from sparsegnep.autodiff.tape import tape_of
 from sparsegnep.autodiff.template import COMMON, Domains, Template
 from sparsegnep.autodiff.values import (
     MOVES,
@@ -214,7 +215,7 @@ def _partial(operation: Operation, number: int) -> Template:
     """CasADi's formula for the derivative by one operand."""
     symbols = ca.SX.sym("operand", operation.arity)
     slope = ca.gradient(operation.formula(*symbols.elements()), symbols[number])
-    return Template([ca.densify(slope)], [symbols], np.ones_like, _entry_by_entry(0))
+    return Template(tape_of([ca.densify(slope)], [symbols]), np.ones_like, _entry_by_entry(0))
 
 
 def _partials(program: Program, stage: Applied, number: int) -> Values:

@@ -1,7 +1,7 @@
 """A CasADi graph as arrays of nodes, in an order in which each follows its operands."""
 
 import ctypes
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
 from typing import Any
@@ -12,6 +12,7 @@ import numpy as np
 from sparsegnep.annotations import Expression, Vector
 from sparsegnep.autodiff.heartbeat import beat
 from sparsegnep.autodiff.operations import Operation, built_in, output_of
+from sparsegnep.kernels.workers import CHUNK, is_game_large
 
 LEAVES = (ca.OP_CONST, ca.OP_INPUT, ca.OP_PARAMETER)  # the last is a symbol that was not listed
 LONG = 1000  # entries, whose stacking takes longer than another argument of a function
@@ -46,6 +47,14 @@ class Tape:
         self.first, self.second = np.append(self.first, nodes), np.append(self.second, nodes)
         self.number = np.append(self.number, numbers)
         return nodes
+
+
+def sweep(loop: Callable[..., None], *arrays: Vector) -> None:
+    """Run a kernel over the nodes in its first array, without compiling it unless they are many."""
+    if len(arrays[0]) > (CHUNK if is_game_large() else 64 * CHUNK):
+        loop(*arrays)
+    else:
+        loop.__wrapped__(*map(memoryview, arrays))  # type: ignore[attr-defined, arg-type]
 
 
 def in_few_columns(parts: Sequence[Expression]) -> list[Expression]:

@@ -4,7 +4,7 @@ A chain of additions, with the products that it alone uses, becomes one sum. So 
 that CasADi has written out entry by entry is a single step again, whatever its graph.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cache
 from itertools import pairwise
@@ -13,13 +13,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from sparsegnep.annotations import Expression, Vector
+from sparsegnep.annotations import Vector
 from sparsegnep.autodiff.operations import COMPARISONS
 from sparsegnep.autodiff.program import Program
-from sparsegnep.autodiff.tape import LEAVES, OPERANDS, Tape, tape_of
+from sparsegnep.autodiff.tape import LEAVES, OPERANDS, Tape, sweep
 from sparsegnep.autodiff.values import SLOT, Terms, Values, ascending, run_starts
 from sparsegnep.kernels.compiler import kernel
-from sparsegnep.kernels.workers import CHUNK, is_game_large
 
 COMMON, STRAY = 0, np.iinfo(np.int32).max  # the domains of what all may read, and of what none may
 
@@ -68,14 +67,6 @@ def _levels(nodes: Any, first: Any, second: Any, is_own: Any, chain: Any, level:
         chain[node] = chain[chain[node]]
 
 
-def _sweep(loop: Callable[..., None], *arrays: Vector) -> None:
-    """Run a kernel, and without compiling it unless the graph is large."""
-    if len(arrays[0]) > (CHUNK if is_game_large() else 64 * CHUNK):
-        loop(*arrays)
-    else:
-        loop.__wrapped__(*map(memoryview, arrays))  # type: ignore[attr-defined, arg-type]
-
-
 @cache
 def _lookup(codes: tuple[int, ...]) -> Vector:
     return np.isin(np.arange(OPERANDS + 1), codes)
@@ -86,20 +77,19 @@ def _is_among(code: Vector, *codes: int) -> Vector:
 
 
 class Template:
-    """Dense columns of `outputs` in columns of `symbols`. Each symbol has a domain.
+    """The outputs of a tape, which is used up. Each of its symbols has a domain.
 
     The outputs marked `is_relation` are comparisons, and stand for their left and right sides.
     """
 
     def __init__(
         self,
-        outputs: Sequence[Expression],
-        symbols: Sequence[Expression],
+        tape: Tape,
         domain_of: Callable[[Vector], Vector],
         domains: Domains,
         is_relation: Vector | None = None,
     ) -> None:
-        self._tape = tape = tape_of(outputs, symbols)
+        self._tape = tape
         self._zero, self._one, minus_one, two = tape.constants(0, 1, -1, 2)
         self.left_sides, self.right_sides = tape.outputs, np.full_like(tape.outputs, self._zero)
         if is_relation is not None:
@@ -117,7 +107,7 @@ class Template:
         self._domain[self._inputs] = domain_of(self.reads)
         if self._domain.any():
             parent = np.array(domains.parent, dtype=np.int32)
-            _sweep(_deepest, inner, tape.first, tape.second, parent, self._domain)
+            sweep(_deepest, inner, tape.first, tape.second, parent, self._domain)
         self.domain_of_sides = self._domain[self.left_sides], self._domain[self.right_sides]
         self._sort_into_steps(inner)
 
@@ -160,7 +150,7 @@ class Template:
 
         chain, level = np.arange(size, dtype=np.int32), np.zeros(size, dtype=np.int32)
         chain[sums.repeat(2)[continues.ravel()]] = operands[continues]
-        _sweep(_levels, inner, tape.first, tape.second, self._has_value, chain, level)
+        sweep(_levels, inner, tape.first, tape.second, self._has_value, chain, level)
         nodes = inner[self._has_value[inner]]
         code = np.where((is_sum | is_product)[nodes], ca.OP_ADD, tape.code[nodes])
         keys = level[nodes] * (domain[nodes].max(initial=0) + np.int64(1)) + domain[nodes]
@@ -220,6 +210,14 @@ class Template:
             targets = len(nodes) * np.arange(count)[:, None] + (self._targets[span] - first)
             table.put(nodes, program.sums(count * len(nodes), targets.ravel(), terms))
         return table
+
+
+def written_once(program: Program, tape: Tape, symbols: Values) -> Values:
+    """Append a tape to a program, given the values of all its symbols. Returns its outputs'."""
+    domains = Domains()
+    template = Template(tape, np.zeros_like, domains)
+    read = [(len(template.reads), symbols[template.reads])]
+    return template.written(program, domains, iter(read)).get(template.left_sides, COMMON)
 
 
 def _operands(tape: Tape, nodes: Vector, arity: int) -> list[Vector]:

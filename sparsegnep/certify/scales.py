@@ -3,6 +3,9 @@
 Nothing here is compared with 1, or with a quantity of another unit. Amounts are measured from each
 variable's *anchor*: its nearest bound, or 0 if that is nearer. An unused option is at its anchor,
 so it adds nothing, however dear it is. A loose bound is no anchor.
+
+With amounts a, a row counts against Σ |∂g/∂x| a, and a force against its gradient, its multipliers'
+terms and Σ |∂f/∂x| a. A player's cost scale is Σ a |F|, with its fees for shared rows.
 """
 
 from collections.abc import Callable

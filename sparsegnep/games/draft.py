@@ -35,6 +35,7 @@ from sparsegnep.games.inputs import as_bounds, as_floats, as_vector
 from sparsegnep.games.label_orders import LabelOrders
 from sparsegnep.games.labels import Axes, as_axes, axes_of
 from sparsegnep.games.symbolic.derivatives import Derivatives
+from sparsegnep.games.symbolic.formulation import Formulation, differentiated
 from sparsegnep.games.symbolic.readings import Readings
 from sparsegnep.games.symbolic.scope import Scope
 
@@ -45,7 +46,7 @@ class Draft:
     def __init__(self, formulas: Formulas) -> None:
         self.formulas = formulas
         self.orders = LabelOrders(formulas)
-        self.derivatives: Derivatives | None = None
+        self.derivatives: Derivatives[Formulation] | None = None
         self._has_fixed_masks = True
         self._matrices: dict[str, list[Expression]] = {}  # by name
         for matrix in formulas.matrices:
@@ -74,19 +75,19 @@ class Draft:
 
     def differentiated(
         self, parameters: Vector, progress: Progress = silently, varied: Vector = NO_INDICES
-    ) -> Derivatives:
+    ) -> Derivatives[Formulation]:
         """The formulas' derivatives, for these parameters, and by those at the `varied` places.
 
         Padding is dropped, by taking masks of 0 and 1 as constants until they are first varied.
         """
         if self.derivatives:
-            places, values = self.derivatives.masks
+            places, values = self.derivatives.written.masks
             if np.isin(varied, places).any() or not np.array_equal(parameters[places], values):
                 self.derivatives, self._has_fixed_masks = None, False
         if self.derivatives is None:
             places = self.scope.masks(parameters) if self._has_fixed_masks else NO_INDICES
             places = NO_INDICES if np.isin(varied, places).any() else places
-            self.derivatives = Derivatives(self.scope, (places, parameters[places]), progress)
+            self.derivatives = differentiated(self.scope, (places, parameters[places]), progress)
         return self.derivatives
 
     def symbol(self, name: str, shape: Shape) -> Expression:

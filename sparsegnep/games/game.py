@@ -182,7 +182,7 @@ class Game(ABC):
         """Rosen's weights in the order of the players. By name, those not named weigh 1."""
         if not isinstance(weights, Mapping):
             return weights
-        names = [player_name(self, player) for player in range(len(self.sizes))]
+        names = [player_name(self, player) for player in range(len(shown_sizes(self)))]
         ordered = np.ones(len(names))
         places = places_of(weights, names, "weights has the unknown player")
         ordered[places] = as_vector(list(weights.values()), len(places), "weights")

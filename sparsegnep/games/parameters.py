@@ -13,6 +13,7 @@ from sparsegnep.games.draft import Draft
 from sparsegnep.games.expressions import flat
 from sparsegnep.games.shifts import ShiftedGame, Shifts
 from sparsegnep.games.symbolic.derivatives import Derivatives
+from sparsegnep.games.symbolic.formulation import Formulation
 from sparsegnep.games.symbolic.model_game import ModelGame
 from sparsegnep.games.symbolic.readings import Slopes, unknown_name
 from sparsegnep.problem.patterns import diagonal_matrix
@@ -22,7 +23,7 @@ NUDGE, WIDER = 1e-12, (1e3, 1e6)  # of a parameter: to either side of a kink, an
 KINK = 1e-4  # the least relative jump of a formula's derivative that counts
 
 
-def _derivatives_of(game: ShiftedGame) -> Derivatives:
+def _derivatives_of(game: ShiftedGame) -> Derivatives[Formulation]:
     """Those with the parts in the states that its result has."""
     assert isinstance(game.game, ModelGame)
     return game.game._derivatives
@@ -136,7 +137,7 @@ class ParameterEntries:
             self._draft.readings,
             game.original.x,
         )
-        limits = derivatives.row_lb, derivatives.row_ub, derivatives.lb, derivatives.ub
+        limits = derivatives.written.limits
 
         def values(at: Vector) -> Vector:
             point = x, derivatives.totals(x, at), at, game.row_multipliers
@@ -169,7 +170,7 @@ class ParameterEntries:
         y = derivatives.totals(x, parameters)
         at, every = (x, y, parameters, game.row_multipliers), np.arange(len(y))
         # Data that was added only to read a result shifts nothing.
-        is_known = self.columns < derivatives.scope.parameter_starts[-1]
+        is_known = self.columns < derivatives.written.n_parameters
         if not is_known.any():
             return Shifts(len(is_known))
         columns = self.columns[is_known]
@@ -179,7 +180,7 @@ class ParameterEntries:
             aslinearoperator(direct(at)[:, columns]) + aslinearoperator(by_y(at)) @ of_y
             for direct, by_y in derivatives.by_parameters
         ]
-        for limits in (derivatives.row_lb, derivatives.row_ub, derivatives.lb, derivatives.ub):
+        for limits in derivatives.written.limits:
             slopes = limits.slopes(parameters)
             terms.append(None if slopes is None else aslinearoperator(slopes[:, columns]))
         return Shifts(len(is_known), *(term and term @ spread for term in terms))

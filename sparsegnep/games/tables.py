@@ -116,7 +116,7 @@ def residuals(draft: Draft, point: Any, count: int) -> Any:
     multipliers = np.full(len(columns), np.nan)
     if result is not None and iterate is not None:
         multipliers[: len(written)] = np.concatenate([np.empty(0), *result.multipliers])
-        of_bounds = len(rows.lb) + derivatives.places
+        of_bounds = len(rows.lb) + derivatives.written.places
         # The bounds of states are rows, which follow the written ones.
         of_bounds[scope.first_state :][: scope.n_states] = len(written) + np.arange(scope.n_states)
         multipliers[of_bounds] = result.bound_multipliers

@@ -1,4 +1,8 @@
-"""Krylov iterations that measure the true, weighted residual."""
+"""Krylov iterations that measure the true, weighted residual.
+
+SciPy's GMRES can neither keep its subspace from predictor to corrector, nor take a varying
+preconditioner.
+"""
 
 from collections.abc import Callable
 from typing import Any

@@ -152,6 +152,8 @@ class AcceleratedRule(Rule):
             for sharper in polishes(state, self.linear) if self.linear.is_direct else ():
                 yield sharper
                 yield from roundings(sharper.state)
+                if not state.point.problem.affine:
+                    yield from roundings(sharper.state, state.point)
             yield from roundings(state)
 
         return next(self._passing(state, candidates(), EXTRA_STEPS), None)

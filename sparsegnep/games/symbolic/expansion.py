@@ -9,6 +9,7 @@ import numpy as np
 from sparsegnep.annotations import Expression, Vector
 from sparsegnep.autodiff.program import Program
 from sparsegnep.autodiff.stages import Inputs
+from sparsegnep.autodiff.tape import tape_of
 from sparsegnep.autodiff.template import COMMON, STRAY, Table, Template
 from sparsegnep.autodiff.values import SLOT, Side, Terms, Values
 from sparsegnep.games.expressions import relation_sides
@@ -148,7 +149,9 @@ class Expansion:
     ) -> Template:
         """Raises ValueError if a piece uses a symbol that its holder does not see."""
         scope, outputs = self.scope, [piece.expression for piece in pieces]
-        template = Template(outputs, scope.symbols, scope.domain_of, scope.domains, is_relation)
+        template = Template(
+            tape_of(outputs, scope.symbols), scope.domain_of, scope.domains, is_relation
+        )
         used = np.array(template.domain_of_sides)
         for domain, span in self._runs(pieces):
             if of_any_holder:

@@ -1,4 +1,8 @@
-"""A preconditioner for the reduced system of a game of flows: M, formed from the cycles."""
+"""A preconditioner for the reduced system of a game of flows: M, formed from the cycles.
+
+The spanning trees are those of the arcs most free to move. So the cycles hardly feel each other,
+and M is close to a sum of one term for each, however many rows bind.
+"""
 
 from collections.abc import Callable
 

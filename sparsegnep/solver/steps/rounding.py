@@ -9,9 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsegnep.annotations import LEAST, Vector
+from sparsegnep.annotations import LEAST, TINY, Vector
 from sparsegnep.problem.problem import Iterate
-from sparsegnep.solver.point import evaluate
+from sparsegnep.solver.point import Point, evaluate
 from sparsegnep.solver.result import Kind
 from sparsegnep.solver.state import Move, State
 
@@ -21,8 +21,22 @@ VANISHED = 1e-15, 1e-11, 1e-8, 1e-4, 1e-2
 INSIDE = LEAST**2  # what is left of a slack or multiplier, so that the point stays inside
 
 
-def roundings(state: State) -> Iterator[Move]:
-    """Moves to the point with more and more of its amounts and multipliers set to 0."""
+def _extrapolated(earlier: Point, point: Point, left: Vector) -> Iterate:
+    """The step from `earlier`, continued until it has best covered what is `left` of some x."""
+    across, way = point.problem.across, (point.x - earlier.x) * (left != 0)
+    length = across.dot(left, way) / max(across.dot(way, way), TINY)
+    pairs = zip(point.iterate, earlier.iterate, strict=True)
+    x, dual, slack = (now + length * (now - before) for now, before in pairs)
+    dual[: point.problem.m] = np.maximum(dual[: point.problem.m], INSIDE)
+    return Iterate(x, dual, np.maximum(slack, INSIDE))
+
+
+def roundings(state: State, earlier: Point | None = None) -> Iterator[Move]:
+    """Moves to the point with more and more of its amounts and multipliers set to 0.
+
+    Newton's method only creeps towards a multiple root, and all that is tied to it creeps along.
+    So given an `earlier` point, the rest follows as it did in the step from there.
+    """
     point, problem, bounds = state.point, state.point.problem, state.point.problem.bounds
     anchor, *_ = bounds.anchors(point.x)
     unit: Vector | float = state.scaling.row if state.scaling else 1.0
@@ -32,8 +46,10 @@ def roundings(state: State) -> Iterator[Move]:
         before, done = done, problem.across.count(of_x) + problem.across_rows.count(of_rows)
         if done == before:
             continue
-        x = np.clip(np.where(of_x, anchor, point.x), bounds.lb + INSIDE, bounds.ub - INSIDE)
-        x, dual, slack = bounds.keep_inside(x), point.dual.copy(), point.slack.copy()
+        left = (anchor - point.x) * of_x
+        base = _extrapolated(earlier, point, left) if earlier else point.iterate
+        x = np.clip(np.where(of_x, anchor, base.x), bounds.lb + INSIDE, bounds.ub - INSIDE)
+        x, dual, slack = bounds.keep_inside(x), base.dual.copy(), base.slack.copy()
         dual[bounds.count :][of_rows] = INSIDE
         slack[: bounds.count] = np.maximum(-bounds.values(x), INSIDE)
         rounded = evaluate(problem, Iterate(x, dual, slack), point.strict)
