@@ -63,6 +63,14 @@ def upward_imports(path, source):
 def private_reads(path, source):
     """Private names that this package does not define, on whatever object, `self` included."""
     defined = {"_replace", "_asdict", "_fields", "_exit"}  # of named tuples, and of os
+    # Pyomo offers its plugins no public way to these.
+    defined |= {
+        "_args",
+        "_capabilities",
+        "_complementarity_type",
+        "_options_string_to_dict",
+        "_smap",
+    }
     package = [text for other, text in SOURCES.items() if layer_of(other) == layer_of(path)]
     for text in [source, *package]:
         defined.update(re.findall(r"(?:def |^ +)(_\w+)(?:\(|:| =)", text, re.MULTILINE))
