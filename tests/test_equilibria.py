@@ -59,6 +59,15 @@ def test_starts_find_the_solutions_of_a_complementarity_problem():
     assert_allclose(np.sort(points(model, 3)[:, 0]), [0, 1, 3], atol=1e-6)
 
 
+def test_starts_leave_a_point_that_shows_no_size():
+    model = sg.Model()
+    first, second = model.player(), model.player()
+    u, v = first.variable(), second.variable()
+    first.minimize((u - v**3) ** 2)
+    second.minimize((v - u) ** 2)
+    assert_allclose(np.sort(points(model, 3)[:, 0]), [-1, 0, 1], atol=1e-6)
+
+
 def test_no_point_without_feasibility_or_time():
     game = sg.QuadraticGame([1], [[1]], 0, lb=2, constraints=sg.LinearConstraint([[1]], ub=1))
     assert sg.equilibria(game, 2) == []

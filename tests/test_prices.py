@@ -197,3 +197,20 @@ def test_pipeline_fees_exceed_the_tariff_only_where_a_pipeline_is_full():
     is_dear = fee > network.tariff + 1e-4
     assert is_dear.any()
     assert_allclose(offered[is_dear], network.capacity[is_dear], atol=1e-4)
+
+
+def test_an_excess_that_reads_only_ratios_of_prices():
+    """Each of two people owns one good, and they spend 1/4 and 1/2 on the first."""
+    model = sg.Model()
+    p = model.price(2, lb=0, start=1)
+    model.clear(p, [1 - (p[0] / 4 + p[1] / 2) / p[0], 1 - (3 * p[0] / 4 + p[1] / 2) / p[1]])
+    assert sg.verify(model, [0.4 + 1e-12, 0.6])
+    assert not sg.verify(model, [0.41, 0.6])
+
+
+@pytest.mark.parametrize("margin", [0.1 + 0.2 - 0.3, 1e-12, 1e-9, 1e-6])
+def test_a_margin_that_the_prices_dwarf(margin):
+    model = sg.Model()
+    p = model.price(3, lb=0)
+    model.clear(p, [p[1] + margin - p[2], p[1] - 7.1 - p[0], p[0] + 3 * p[2] - 30.7])
+    assert sg.solve(model).success

@@ -157,6 +157,11 @@ def test_players_assigns_the_components_of_a_flat_model(form):
         solve(m, players=[groups[0], [m.cost[1], m.x]])
 
 
+def test_players_may_be_a_slice_of_blocks():
+    m = cournot_in_pyomo(cournot_data(40))
+    assert pyo.value(solved(m, m.firm[:]).firm[0].profit) > 0
+
+
 def test_fixed_variables_parameters_and_deactivated_parts(duopoly):
     m = duopoly
     m.limit = pyo.Param(mutable=True, initialize=1)

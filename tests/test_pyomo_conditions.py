@@ -4,11 +4,12 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from numpy.testing import assert_allclose
-from pyomo.mpec import Complementarity, complements
+from pyomo.mpec import Complementarity, ComplementarityList, complements
 from test_pyomo import solve, solved, values
 
 import sparsegnep as sg
 from benchmarks.pyomo_models import transport_data, transport_in_pyomo, transport_model
+from sparsegnep.networks import RoadNetwork, RoutingGame
 from sparsegnep.pyomo import verify
 
 
@@ -101,6 +102,35 @@ def test_plain_equations_go_with_the_variables_that_are_left(seed, curvature):
         m.equations.add(sum(sign * A[i, j] * m.x[j] for j in A[i].nonzero()[0]) == sign * A[i] @ x)
     solved(m)
     assert_allclose(values(m.x, m.y), np.append(x, y), atol=1e-6)
+
+
+@pytest.mark.parametrize("unit", [0.01, 1, 100])
+def test_traffic_whose_totals_are_variables(unit):
+    """Wardrop's conditions on a grid of streets, against the routing game."""
+    side, rng = 6, np.random.default_rng(1)
+    nodes, ends = range(side**2), [0, side - 1, side**2 - 1]
+    streets = [(a, a + side) for a in nodes[:-side]] + [(a, a + 1) for a in nodes if ~a % side]
+    links = streets + [(b, a) for a, b in streets]
+    free, capacity = dict(zip(links, rng.uniform(1, 2, len(links)), strict=True)), 12 * unit
+    m = pyo.ConcreteModel()
+    m.x, m.total = pyo.Var(links, ends, bounds=(0, None)), pyo.Var(links, bounds=(0, None))
+    m.time, m.routes = pyo.Var(nodes, ends), ComplementarityList()
+    m.sum = pyo.Constraint(links, rule=lambda m, a, b: m.total[a, b] == sum(m.x[a, b, :]))
+    for end in ends:
+        m.time[end, end].fix(0)
+        for a, b in links:
+            delay = free[a, b] * (1 + 0.15 * (m.total[a, b] / capacity) ** 4)
+            m.routes.add(complements(m.x[a, b, end] >= 0, delay + m.time[b, end] >= m.time[a, end]))
+        for a in (a for a in nodes if a != end):
+            leaving = sum(m.x[a, :, end]) - sum(m.x[:, a, end])
+            m.routes.add(complements(m.time[a, end] >= 0, leaving >= unit))
+    origin, destination = np.array([(a, end) for end in ends for a in nodes if a != end]).T
+    trips = {"origin": origin, "destination": destination, "demand": np.full(len(origin), unit)}
+    roads = RoadNetwork(
+        *np.transpose(links), free_flow_time=[*free.values()], capacity=capacity, **trips
+    )
+    game = RoutingGame(roads, behavior="wardrop")
+    assert_allclose(values(solved(m).total), game.link_flows(sg.solve(game)), atol=1e-3 * unit)
 
 
 @pytest.fixture

@@ -296,3 +296,17 @@ def test_own_equations_that_contradict_each_other_are_never_solved(seed):
     rows = sg.LinearConstraint(np.vstack([A, weights @ A]), b, b, owner=rng.integers(n, size=n))
     game = sg.QuadraticGame([1] * n, np.eye(n), rng.normal(size=n), constraints=rows)
     assert not sg.solve(game).success
+
+
+@pytest.mark.parametrize(("level", "gap"), [(1, 1e-2), (1, 3e-3), (1, 1e-3), (1e3, 1), (1e6, 100)])
+def test_running_off_together_is_no_equilibrium(level, gap):
+    """One wants to lead by a little more than the other will trail."""
+    game = sg.QuadraticGame([1, 1], [[1, -1], [-1, 1]], [-level - gap, level], lb=0)
+    assert not sg.solve(game).success
+
+
+def test_a_player_whom_a_full_row_shuts_out_gains_nothing():
+    cap = sg.LinearConstraint([[1, 1]], ub=3)
+    game = sg.QuadraticGame([1, 1], [[2, 1], [1, 2]], [-9, -8], lb=0, constraints=cap)
+    assert sg.verify(game, [3 - 7.27e-11, 7.25e-11])
+    assert not sg.verify(game, [3 - 2e-6, 1e-6])

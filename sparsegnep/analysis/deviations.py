@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from sparsegnep.annotations import ROUNDING, Sparse, Vector
+from sparsegnep.annotations import FEW_ROUNDINGS, ROUNDING, Sparse, Vector
 from sparsegnep.certify.optimality import Assessment
 from sparsegnep.problem.bounds import Bounds
 from sparsegnep.problem.functions import (
@@ -38,10 +38,13 @@ PULL = 1e-3  # of the cost scales: enough to bound a step, too little to show in
 
 
 def _room(found: Assessment) -> Vector:
-    """By how much a deviation may raise each row: it is to be no worse than the point."""
+    """By how much a deviation may raise each row: it is to be no worse than the point.
+
+    A slack of a few roundings is none, or a player that the row shuts out would seem to gain.
+    """
     values, g = found.problem.row_values(found.x), slice(found.problem.rows.n_inequalities)
     room = np.zeros(len(values))
-    room[g] = np.maximum(-values[g], 0)
+    room[g] = np.where(-values[g] > FEW_ROUNDINGS * found.row_scales[g], -values[g], 0.0)
     return room
 
 

@@ -84,6 +84,7 @@ def _measured(game: Game, result: Result) -> _Point:
         x = problem.bounds.keep_inside(iterate.x)
         scales = Scales(problem, x, iterate.dual[problem.bounds.count :])
         radius = np.maximum(scales.length, np.where(scales.reach < np.inf, scales.reach, 0.0))
+        radius[radius == 0] = 1.0  # where nothing tells a size, any will do for a start
         return _Point(result, shown(problem, scales.length), shown(problem, radius))
 
 

@@ -13,7 +13,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from sparsegnep.annotations import FEW_ROUNDINGS, LEAST, ROUNDING, TINY, Vector
+from sparsegnep.annotations import FEW_ROUNDINGS, LEAST, MANY_ROUNDINGS, ROUNDING, TINY, Vector
 from sparsegnep.kernels.products import product
 from sparsegnep.problem.own_hessian import own_curvature
 from sparsegnep.problem.ownership import SHARED
@@ -85,7 +85,7 @@ class Scales:
     def _read_constants(self) -> None:
         """Each equation's value at the anchors, or 0 if that is only what its terms leave there."""
         problem, offset = self.problem, self._offset
-        x = read_only(problem.bounds.keep_inside(self.anchor + NEAR * offset))
+        x = self._near_anchors = read_only(problem.bounds.keep_inside(self.anchor + NEAR * offset))
         y = problem.aggregates.values(x)
         of_rows, of_F = np.abs(problem.rows.values(x, y)), np.abs(problem.costs.gradient(x, y))
         net = np.abs(self.values) + np.abs(problem.row_changes(self.rows, offset))
@@ -155,13 +155,19 @@ class Scales:
         return np.asarray(np.minimum(outweighs, width))
 
     @cached_property
-    def own_costs(self) -> Vector:
-        """Per player: what it pays, and a share of what its cheapest variable could cost it."""
-        players, amount = self.problem.players, self._sure_amount
+    def _paid(self) -> Vector:
+        """Per player: its marginal costs, and their change, times its amounts."""
+        amount = self._sure_amount
         # A linear cost that leaves its player indifferent pushes nothing, yet things are traded.
         traded = np.maximum(amount, np.where(self.stiffness > 0, 0.0, ORIGIN * self.distance))
         at_prices = self._terms(traded - amount)
         paid = traded * (self._net_slope(amount * np.sign(self._offset)) + at_prices)
+        return self.problem.players.each(np.add, paid)
+
+    @cached_property
+    def _could_pay(self) -> Vector:
+        """Per player: a share of what its cheapest variable could cost it."""
+        amount = self._sure_amount
         # Variables that are on their way to a bound show the others no way.
         lasting = amount * ~self._is_held
         of_rows = self.problem.row_terms(self.rows, lasting)
@@ -172,7 +178,12 @@ class Scales:
         could_cost = self._sure_terms * np.minimum(way, self.reach)
         could_cost[self.problem.bounds.fixed] = np.inf
         could_cost[~(could_cost > 0) | (self._is_held & (amount > FLOOR**2 * way))] = np.inf
-        own = players.each(np.add, paid) + FLOOR * _finite(players.each(np.minimum, could_cost))
+        return FLOOR * _finite(self.problem.players.each(np.minimum, could_cost))
+
+    @cached_property
+    def own_costs(self) -> Vector:
+        """Per player: what it pays, and a share of what it could."""
+        players, own = self.problem.players, self._paid + self._could_pay
         if states := self.problem.states:  # their remainder has curvature, but no cost
             own[players.owner[states.remainder]] = 0.0
         return np.asarray(own)
@@ -249,16 +260,37 @@ class Scales:
         is_trace = self._limits <= FEW_ROUNDINGS * self.problem.row_terms(self.rows, self.typical)
         return np.where(is_trace, in_use, terms)
 
+    def _lasting_terms(self) -> Vector:
+        """The terms of F near the anchors. Those that read only ratios of prices are whole."""
+        problem, x = self.problem, self._near_anchors
+        y, sizes = problem.aggregates.values(x), np.abs(x - self.anchor)
+        S, U = problem.costs.jacobian(x, y)
+        totals = self.across.total(product(problem.aggregates.jacobian(x), sizes, absolute=True))
+        return _finite(product(S, sizes, absolute=True) + product(U, totals, absolute=True))
+
+    def _payable(self, own: Vector, of_all: float) -> Vector:
+        """Per unit of each variable: its player's money, or that of all real players together."""
+        players, money = self.problem.players, own.copy()
+        money[players.real] = np.maximum(money[players.real], of_all)
+        return np.asarray(players.spread(money) / np.maximum(self.amount, TINY))
+
     @cached_property
     def of_forces(self) -> Vector:
         """The same for each entry of F, whose terms may also grow with the multipliers."""
         players, (terms, in_use) = self.problem.players, self._in_use(self._terms)
-        money = self.of_costs.copy()
-        money[players.real] = np.maximum(money[players.real], self.total_cost)
-        payable = players.spread(money) / np.maximum(self.amount, TINY)
+        payable = self._payable(self.of_costs, self.total_cost)
         idle = FLOOR * _finite(players.spread(self._mean_cost) / self.typical)
         homogeneous = in_use + np.fmin(self.prices, payable) + idle
-        others = np.fmin(terms + self.prices, self._constants / FLOOR + payable)
+        # What a player could pay grows with terms that cancel, and so would reward running off.
+        all_paid = self.across.sum(self._paid[players.real])
+        paid = self._payable(np.maximum(self.of_costs - self._could_pay, self._paid), all_paid)
+        others = np.fmin(terms + self.prices, self._constants / FLOOR + paid)
+        lenient = np.fmin(terms + self.prices, self._constants / FLOOR + payable)
+        is_trace = self._constants <= MANY_ROUNDINGS * terms  # of a constant that is meant to be 0
+        others = np.where(is_trace, lenient, others)
+        is_cut = others < FLOOR * lenient
+        if not self.problem.affine and self.across.any(is_cut):
+            others = np.where(is_cut, np.fmin(lenient, others + self._lasting_terms()), others)
         return np.asarray(self.slope + np.where(self._constants == 0, homogeneous, others))
 
     @cached_property

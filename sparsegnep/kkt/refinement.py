@@ -14,6 +14,8 @@ from sparsegnep.linalg.krylov import HEADROOM, Gmres
 from sparsegnep.linalg.resources import Resources
 from sparsegnep.ranks.across import NONE
 
+FEW_PRODUCTS = 2  # remove most of a regularisation; each further one finds one flat direction
+
 
 @dataclass(frozen=True)
 class Regularization:
@@ -70,8 +72,13 @@ class Refinement:
         """The step after a further solve of the form's, for what it has left."""
         return step + self._form.solve(self._residual(rhs, step)[0], target)
 
-    def solve(self, rhs: Vector, target: float, first: Vector | None) -> tuple[Vector, float]:
-        """A step, improved from `first` if that is given, and its true weighted residual."""
+    def solve(
+        self, rhs: Vector, target: float, first: Vector | None, enough: float = 0.0
+    ) -> tuple[Vector, float]:
+        """A step, improved from `first` if that is given, and its true weighted residual.
+
+        Beyond a few products, a residual of `enough` will do instead of the target.
+        """
         form = self._form
         # Beginning from GMRES's kept subspace instead takes several times the products.
         step = form.solve(rhs, target) if first is None else first
@@ -81,8 +88,11 @@ class Refinement:
             return step, np.inf
         if size <= target or form.exhausted:
             return step, size
-        correction, left = self._gmres.solve(residual, HEADROOM * target, form.patience, form.solve)
-        self._is_unfinished = left > target and form.patience == PRODUCTS
+        if enough > target:  # the second call goes on in the subspace of this one
+            self._gmres.solve(residual, HEADROOM * target, FEW_PRODUCTS, form.solve)
+        goal = max(target, enough)
+        correction, left = self._gmres.solve(residual, HEADROOM * goal, form.patience, form.solve)
+        self._is_unfinished = left > goal and form.patience == PRODUCTS
         refined = step + correction
         refined_size = self._residual(rhs, refined)[1]
         # On a singular system GMRES buys the last few per cent with a huge step.

@@ -24,6 +24,9 @@ BOOSTS = (1.0, 1e2, 1e4)  # of the regularisation, tried in turn before the next
 # Without pivoting, the two regularisations' product must exceed rounding error. The lower
 # levels are tried in a step that the first holds back.
 STIFF = (1e-7, 3e-9, 1e-10)
+# What such a factor leaves is a proximal term. With so many unknowns, it is refined only down to
+# this share of the residual that is required.
+LONG, PROXIMAL_SHARE = 10_000, 0.3
 # A cycle that costs nothing responds to tolls as 1 / level, and would drown the active rows in M.
 FREE_CYCLE = 3e-8
 
@@ -261,8 +264,10 @@ class LinearSolver:
         while True:
             assert self._request is not None
             assert self._refinement is not None
+            is_dear = self._plan.stiff and self._request.regularization.proximal and len(rhs) > LONG
+            enough = PROXIMAL_SHARE * required if is_dear else 0.0
             with self._context.resources.phase("linear solves"):
-                step, residual = self._refinement.solve(rhs, target, first)
+                step, residual = self._refinement.solve(rhs, target, first, enough)
             has_progressed, first = residual < 0.5 * least, None
             if residual < least:
                 best, least = step, residual

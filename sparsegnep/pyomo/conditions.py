@@ -4,8 +4,15 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 from pyomo.core import expr as expressions
-from pyomo.core.expr import is_fixed, is_potentially_variable, is_variable_type, value
+from pyomo.core.expr import (
+    identify_variables,
+    is_fixed,
+    is_potentially_variable,
+    is_variable_type,
+    value,
+)
 
 from sparsegnep.problem.ownership import SHARED
 from sparsegnep.pyomo.expressions import Recorder, Term
@@ -86,9 +93,16 @@ class Conditions:
 
     A side that is a variable outside all players is the price. Where there is none, an auxiliary
     price stands for that side, and an equation says so. They must be the first on their tape.
+    Without players, the `constraints` may define further variables.
     """
 
-    def __init__(self, conditions: Sequence[Any], ownership: Ownership, recorder: Recorder) -> None:
+    def __init__(
+        self,
+        conditions: Sequence[Any],
+        constraints: Sequence[Any],
+        ownership: Ownership,
+        recorder: Recorder,
+    ) -> None:
         self._ownership, self._recorder = ownership, recorder
         self._taken: set[int] = set()  # the variables that are prices, by id
         self.prices: list[Price] = []
@@ -97,8 +111,43 @@ class Conditions:
         # Those with a choice of two variables take the one that is left.
         readings.sort(key=lambda pair: len(self._with_free_prices(pair[1])))
         chosen = [(condition, *self._choose(condition, ways)) for condition, ways in readings]
+        self.definitions: dict[int, Term] = {}  # their defects, by the constraints' ids
+        self.defined: set[int] = (
+            set()
+        )  # the ids of their variables, whose bounds hold by themselves
+        for constraint in () if ownership.labels else constraints:
+            self._substitute_if_it_defines(constraint)
         for condition, number, bounds, excess in chosen:
             self._add(condition, number, bounds, excess)
+
+    def _substitute_if_it_defines(self, constraint: Any) -> None:
+        """Read `total == a formula of prices` as that formula, which keeps a problem monotone.
+
+        The variable and its equation stay, but nothing else reads them.
+        """
+        relation, recorder = constraint.expr, self._recorder
+        if not isinstance(relation, expressions.EqualityExpression):
+            return
+        for variable, formula in (relation.args, relation.args[::-1]):
+            if self._is_defined_by(variable, formula):
+                term = recorder.read(formula, constraint)
+                defect = recorder.difference(recorder.read(variable, constraint), term)
+                self.definitions[id(constraint)] = defect
+                self.defined.add(id(variable))
+                recorder.substitute(variable, term)
+                return
+
+    def _is_defined_by(self, variable: Any, formula: Any) -> bool:
+        """A bound that the formula may cross could be what keeps other formulas defined."""
+        if not is_variable_type(variable) or variable.fixed or id(variable) in self._taken:
+            return False
+        if any(id(read) not in self._taken for read in identify_variables(formula, False)):
+            return False
+        if not (variable.has_lb() or variable.has_ub()):
+            return True
+        least, most = compute_bounds_on_expr(formula)
+        keeps_lb = not variable.has_lb() or (least is not None and least >= variable.lb)
+        return keeps_lb and (not variable.has_ub() or (most is not None and most <= variable.ub))
 
     def _with_free_prices(self, ways: list[tuple[Side, Side]]) -> list[tuple[Side, Side]]:
         return [

@@ -52,6 +52,10 @@ class Recorder(StreamBasedExpressionVisitor):  # type: ignore[misc]
             self._known[id(variable)] = node
         return node
 
+    def substitute(self, variable: Any, term: Term) -> None:
+        """From now on, read this term wherever the variable stands."""
+        self._known[id(variable)] = term
+
     def negated(self, term: Term) -> Term:
         """Minus the term."""
         return -term if isinstance(term, float) else self._append(ca.OP_NEG, term, term)

@@ -68,8 +68,8 @@ class Ownership:
         owners = {self.owner(variable) for variable in model.component_data_objects(Var)}
         for player in (player for player in players if player not in owners):
             objective = self.objectives[player]
-            hint = "" if objective is None else f"; deactivate {objective.name} if it is no player"
-            raise ValueError(f"{self.name(player)} owns no variable{hint}")
+            hint = "" if objective is None else f", or deactivate {objective.name}"
+            raise ValueError(f"{self.name(player)} owns no variable; use players={hint}")
 
 
 def by_blocks(model: Any, objectives: list[Any], has_prices: bool) -> Ownership:
@@ -90,7 +90,8 @@ def by_blocks(model: Any, objectives: list[Any], has_prices: bool) -> Ownership:
 
 def as_given(players: Any, objectives: list[Any]) -> Ownership:
     """From groups of components. The keys of a dict are names, or belong to their groups."""
-    if isinstance(players, Mapping) or hasattr(players, "keys"):
+    is_indexed = isinstance(players, ComponentBase) and players.is_indexed()
+    if isinstance(players, Mapping) or is_indexed:
         groups = list(players.items())
     elif isinstance(players, Iterable) and not isinstance(players, str):
         groups = [(f"player {number}", group) for number, group in enumerate(players)]

@@ -89,7 +89,7 @@ class Reading:
         else:
             self.ownership = as_given(players, objectives)
         self.recorder = Recorder()
-        self.conditions = Conditions(conditions, self.ownership, self.recorder)
+        self.conditions = Conditions(conditions, constraints, self.ownership, self.recorder)
         self.costs = [self._cost(objective) for objective in self.ownership.objectives]
         self.rows = self._rows(constraints, tol)
         self.n_constraints = len(constraints)
@@ -104,6 +104,10 @@ class Reading:
     def _rows(self, constraints: list[Any], tol: float) -> Rows:
         terms, limits = [], []
         for constraint in constraints:
+            if (defect := self.conditions.definitions.get(id(constraint))) is not None:
+                terms.append(defect)
+                limits.append((0.0, 0.0))
+                continue
             lb, body, ub = constraint.to_bounded_expression(evaluate_bounds=True)
             lb, ub = -math.inf if lb is None else lb, math.inf if ub is None else ub
             terms.append(self.recorder.read(body, constraint))
@@ -123,6 +127,9 @@ class Reading:
         components = self.recorder.variables
         owners = [SHARED if item is None else self.ownership.owner(item) for item in components]
         limits = [_limits_and_value(item) for item in components]
+        for number, item in enumerate(components if self.conditions.defined else ()):
+            if id(item) in self.conditions.defined:
+                limits[number] = None, None, item.value
         for price in self.conditions.prices:
             if components[price.number] is None:
                 limits[price.number] = None, None, value(price.body, exception=False)

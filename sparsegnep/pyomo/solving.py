@@ -5,6 +5,7 @@ from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
+from pyomo.common.gc_manager import PauseGC
 
 from sparsegnep.analysis.responses import Verification
 from sparsegnep.analysis.verification import verify
@@ -52,9 +53,10 @@ def solved(model: Any, players: Any, settings: dict[str, Any], loads: bool) -> A
         result = _as_judged(
             result, verify(game, result.x, tol=LOOSER * tol, time_limit=time_left())
         )
-    results = solver_results(model, translation, result, time.monotonic() - began)
-    if loads:
-        load(model, results)
+    with PauseGC():
+        results = solver_results(model, translation, result, time.monotonic() - began)
+        if loads:
+            load(model, results)
     return results
 
 

@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from pyomo.common.gc_manager import PauseGC
 
 from sparsegnep.annotations import Vector
 from sparsegnep.autodiff.program import Program
@@ -30,7 +31,8 @@ class Translation:
     """
 
     def __init__(self, model: Any, players: Any, tol: float) -> None:
-        self.reading = reading = Reading(model, players, tol)
+        with PauseGC():  # which would otherwise walk the whole model, again and again
+            self.reading = reading = Reading(model, players, tol)
         self._prices, given = reading.conditions.prices, reading.variables
         of_prices = np.array([price.number for price in self._prices], dtype=int)
         owned = np.flatnonzero(given.owner != SHARED)
@@ -78,7 +80,7 @@ class Translation:
         """Make an equation the excess of each variable that is neither a player's nor a price."""
         reading, (lb, ub) = self.reading, self._row_limits
         is_eligible = self.rows >= reading.n_constraints if reading.costs else lb == ub
-        rows, signs = paired_rows(written, np.flatnonzero(is_eligible), self._first_unpaired)
+        rows, factors = paired_rows(written, np.flatnonzero(is_eligible), self._first_unpaired)
         if (rows < 0).any():
             raise self._unowned_variable(self._first_unpaired + int(np.argmin(rows)))
         count = len(rows)
@@ -89,7 +91,7 @@ class Translation:
                     "bound on a variable that no player and no other condition has"
                 )
         sides = Values.joined([written.rows[rows], Values.constant(-ub[rows])])
-        sides.factor[:] *= np.tile(signs, 2)
+        sides.factor[:] *= np.tile(factors, 2)
         defects = written.program.sums(count, np.tile(np.arange(count), 2), Terms.of(sides))
         written.excess = Values.joined([written.excess, defects])
         self.rows = np.delete(self.rows, rows)

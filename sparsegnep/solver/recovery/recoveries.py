@@ -82,7 +82,9 @@ def _with_the_same_solver(state: State, rule: Rule) -> Move | None:
     assert best and scaling  # noqa: PT018
     used = [recovery for recovery in state.watch.recoveries if recovery is not Recovery.COLD]
     problem, is_warm = point.problem, rule.task.earlier is not None
-    monotone = problem.affine and point.derivatives.symmetric and not state.watch.damping
+    has_descended = any(record.kind == Kind.DESCENT for record in state.history)
+    is_plain = problem.affine or (problem.rows.linear and not has_descended)
+    monotone = is_plain and point.derivatives.symmetric and not state.watch.damping
     early = problem.across.max(best.H.pairs / scaling.pair) > SETTLED * min(1.0, state.watch.best)
     if is_warm and not used:
         return _restart(state, *_start(state, rule), COLD)
