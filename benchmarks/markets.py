@@ -10,24 +10,30 @@ from .market_days import day_program, drawn_days, with_binding_cap
 from .measures import public_grid, seconds, sizes, solved
 
 
-def _capped(case, hours, firms, batteries, **arguments):
+def _capped(case, hours, firms, batteries, seed=0, **arguments):
     grid = public_grid(case)
     return grid, with_binding_cap(
-        grid, drawn_days(grid, hours, firms, batteries) | arguments, solved
+        grid, drawn_days(grid, hours, firms, batteries, seed) | arguments, solved
     )
 
 
 class DayBesidePiqp:
-    """Our time includes building the game. PIQP gets its matrices for free."""
+    """Our time includes building the game. PIQP gets its matrices for free.
 
-    params = [sizes("118_ieee", "1354_pegase"), ["cournot", "competitive"]]
-    param_names, timeout, unit = ["case", "behavior"], 1200, "ratio"
+    Its steps vary severalfold from day to day, and NaN stands for a day that it does not solve.
+    """
 
-    def track_piqp_over_ours(self, case, behavior):
+    params = [sizes("118_ieee", "1354_pegase"), ["cournot", "competitive"], sizes(0, 1, 2)]
+    param_names, timeout, unit = ["case", "behavior", "seed"], 1200, "ratio"
+
+    def track_piqp_over_ours(self, case, behavior, seed):
         batteries = {"118_ieee": 10, "1354_pegase": 100}[case]
-        grid, study = _capped(case, 24, 10, batteries, behavior=behavior)
+        grid, study = _capped(case, 24, 10, batteries, seed, behavior=behavior)
         program = day_program(grid, MarketGame(grid, **study).generator_firm, study)
-        theirs = seconds(peer_models.program_by_piqp(program))
+        run, optima = peer_models.program_by_piqp(program), []
+        theirs = seconds(lambda: optima.append(run()))
+        if optima[0] is None:
+            return float("nan")
         return theirs / seconds(lambda: solved(MarketGame(grid, **study)))
 
 

@@ -70,13 +70,21 @@ def transport_data(size, reach=8, seed=0):
     )
 
 
+def _sums_by(ends):
+    return sparse.csr_array((np.ones(len(ends)), (ends, np.arange(len(ends)))))
+
+
+def _listed_by(ends, shipments):
+    lists = [[] for _ in range(max(ends) + 1)]
+    for end, shipment in zip(ends, shipments.values(), strict=True):
+        lists[end].append(shipment)
+    return lists
+
+
 def transport_model(data):
     """A complementarity problem, in the shipments, the plants' rents and the cities' prices."""
     model, count, routes = sg.Model(), len(data.supply), len(data.cost)
-    leaving, arriving = (
-        sparse.csr_array((np.ones(routes), (ends, np.arange(routes))))
-        for ends in (data.plant, data.city)
-    )
+    leaving, arriving = _sums_by(data.plant), _sums_by(data.city)
     shipment, rent = model.price(routes, lb=0), model.price(count, lb=0)
     price = model.price(count, lb=0, start=1)
     model.clear(shipment, sg.matmul(leaving.T, rent) + data.cost - sg.matmul(arriving.T, price))
@@ -91,10 +99,7 @@ def transport_in_pyomo(data):
     m.rent = pyo.Var(places, within=pyo.NonNegativeReals)
     m.price = pyo.Var(places, within=pyo.NonNegativeReals, initialize=1)
     plant, city, cost, supply, demand = (numbers.tolist() for numbers in vars(data).values())
-    leaving, arriving = ([[] for _ in places] for _ in range(2))
-    for route, shipment in m.shipment.items():
-        leaving[plant[route]].append(shipment)
-        arriving[city[route]].append(shipment)
+    leaving, arriving = _listed_by(plant, m.shipment), _listed_by(city, m.shipment)
 
     def no_profit(m, k):
         return complements(m.rent[plant[k]] + cost[k] >= m.price[city[k]], m.shipment[k] >= 0)
@@ -108,4 +113,25 @@ def transport_in_pyomo(data):
     m.no_profit = Complementarity(routes, rule=no_profit)
     m.supply = Complementarity(places, rule=supply_suffices)
     m.demand = Complementarity(places, rule=demand_is_met)
+    return m
+
+
+def shipping_model(data):
+    """The linear program of a planner, who must bring each city half of its own plant's supply."""
+    model = sg.Model()
+    planner, routes = model.player(), len(data.cost)
+    shipment = planner.variable(routes, lb=0)
+    planner.minimize(ca.dot(data.cost, shipment))
+    planner.subject_to(sg.matmul(_sums_by(data.plant), shipment) <= data.supply)
+    planner.subject_to(sg.matmul(_sums_by(data.city), shipment) >= data.supply / 2)
+    return model
+
+
+def shipping_in_pyomo(data):
+    m, places = pyo.ConcreteModel(), range(len(data.supply))
+    m.shipment = pyo.Var(range(len(data.cost)), within=pyo.NonNegativeReals)
+    leaving, arriving = _listed_by(data.plant, m.shipment), _listed_by(data.city, m.shipment)
+    m.cost = pyo.Objective(expr=pyo.sum_product(dict(enumerate(data.cost.tolist())), m.shipment))
+    m.supply = pyo.Constraint(places, rule=lambda m, i: sum(leaving[i]) <= data.supply[i])
+    m.demand = pyo.Constraint(places, rule=lambda m, j: sum(arriving[j]) >= data.supply[j] / 2)
     return m

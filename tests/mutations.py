@@ -43,7 +43,7 @@ MUTATIONS = {
         ("self.force * self.inwards", "np.abs(self.force)"),
         (" * self.across.any(gradient != 0)", ""),
         ("players.each(np.minimum, could_cost)", "players.each(np.maximum, could_cost)"),
-        ("FLOOR * _finite(players.each(np.minimum, could_cost))", "0.0"),
+        ("self._paid + self._could_pay", "self._paid"),
         ("np.clip(real, ORIGIN * self.distance, self.distance)", "self.distance"),
         ("np.minimum(fees, self.total_cost)", "0.0"),
         ("np.minimum(fees, self.total_cost)", "fees"),
@@ -51,7 +51,8 @@ MUTATIONS = {
         ("np.where(is_trace, in_use, terms)", "in_use"),
         ("np.clip(DWARFED * self._limits, terms / DWARFED, terms)", "terms"),
         ("np.fmin(self.prices, payable)", "self.prices"),
-        ("self._constants / FLOOR + payable", "np.inf"),
+        ("self._constants / FLOOR + paid", "np.inf"),
+        ("others + self._lasting_terms()", "others"),
         ("range(HOPS)", "range(0)"),
     ],
     "minimality.py": [

@@ -15,7 +15,14 @@ from sparsegnep.solver.result import Kind
 from sparsegnep.solver.rule import LOOK_ALIKES, Rule, true_copies
 from sparsegnep.solver.start.points import centred_start, earlier_point, recentred
 from sparsegnep.solver.state import Move, Recovery, State, Watch
-from sparsegnep.solver.steps.active_set import CHEAP, leaves_a_bound, polishes, shortcut, warm_step
+from sparsegnep.solver.steps.active_set import (
+    CHEAP,
+    CROWD,
+    leaves_a_bound,
+    polishes,
+    shortcut,
+    warm_step,
+)
 from sparsegnep.solver.steps.rounding import roundings
 from sparsegnep.solver.steps.stepping import step
 
@@ -23,7 +30,6 @@ RESTARTS = 3  # after which a saddle is reported, not left
 WORTH_JUDGING = 100  # how far the merit may overstate the judge's residuals, which cost half a step
 HOPE = 10  # and how much faster than the merit those may fall in the last steps
 UNCONVERGED = 1e-3  # a residual of the judge's that shows a small merit to mean nothing
-CROWD = 10_000  # variables up to which the judge is cheap, and is asked as soon as it may agree
 SHARP = 10  # times the tolerance: a doubt about x that is worth no further step
 EXTRA_STEPS = 12  # past the tolerance, where polishing fails and steps are cheap
 # Where active-set steps fail, μ is the least of these shares of a merit that allows so long a step.

@@ -25,6 +25,7 @@ from sparsegnep.solver.steps.newton_system import Accuracy, NewtonSystem
 from sparsegnep.solver.steps.predictor_corrector import FORCING
 
 CHEAP = 500  # variables up to which a few more steps cost nothing to speak of
+CROWD = 10_000  # variables up to which the judge is cheap, and is asked as soon as it may agree
 SURELY = 100  # times its w: a pair that vanishes on both sides is safest without a multiplier
 FIRM = 1e9  # the scaled λ/w of an active pair, and its inverse for any other
 LEFT = 1e-14  # of the side that vanishes, so that the point stays inside
@@ -64,11 +65,12 @@ def warm_step(state: State, linear: LinearSolver) -> Move | None:
 def polishes(state: State, linear: LinearSolver) -> Iterator[Move]:
     """Moves from the end of the central path to where a step leads.
 
-    In a small game a few more follow, which may make up for one that overshoots.
+    In a small game a few more follow, which may make up for one that overshoots. In a large
+    one, digits that nobody asked for are worth no stronger linear solve.
     """
-    margin = SURELY
+    margin, forcing = SURELY, FORCING if state.point.problem.whole_n <= CROWD else np.inf
     for _ in range(STEPS if state.point.problem.whole_n <= CHEAP else 1):
-        if (move := _step(state, linear, _active_pairs(state, margin))) is None:
+        if (move := _step(state, linear, _active_pairs(state, margin), forcing)) is None:
             return
         yield Move(move.state, Kind.POLISH, sigma=0.0)
         state, margin = move.state, 1
@@ -102,7 +104,9 @@ def leaves_a_bound(before: State, after: State) -> bool:
     return found.problem.across.any(found.on_bound & lifted)
 
 
-def _step(state: State, linear: LinearSolver, is_active: Vector) -> Move | None:
+def _step(
+    state: State, linear: LinearSolver, is_active: Vector, forcing: float = FORCING
+) -> Move | None:
     point, scaling, H = state.point, state.scaling, state.point.H
     assert scaling is not None
     problem, current = point.problem, state.watch.current
@@ -121,7 +125,7 @@ def _step(state: State, linear: LinearSolver, is_active: Vector) -> Move | None:
             rounding, scaling.weights, level * rounding.primal_unit, level * rounding.dual_unit
         )
         target = Blocks(-H.stationarity, None, -H.rows, -pairs)
-        direction, left = system.solve(target, AIM[linear.is_direct] * size, FORCING * size)
+        direction, left = system.solve(target, AIM[linear.is_direct] * size, forcing * size)
     except Singular:
         return None
     finally:
