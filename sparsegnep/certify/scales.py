@@ -85,7 +85,8 @@ class Scales:
     def _read_constants(self) -> None:
         """Each equation's value at the anchors, or 0 if that is only what its terms leave there."""
         problem, offset = self.problem, self._offset
-        x = self._near_anchors = read_only(problem.bounds.keep_inside(self.anchor + NEAR * offset))
+        x = read_only(problem.bounds.keep_inside(self.anchor + NEAR * offset))
+        self._near_anchors = x
         y = problem.aggregates.values(x)
         of_rows, of_F = np.abs(problem.rows.values(x, y)), np.abs(problem.costs.gradient(x, y))
         net = np.abs(self.values) + np.abs(problem.row_changes(self.rows, offset))
