@@ -1,6 +1,5 @@
 """Looking for different equilibria of one game, from random weights and starts."""
 
-import time
 from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,8 +13,10 @@ from sparsegnep.certify.scales import Scales
 from sparsegnep.certify.status import Status
 from sparsegnep.games.compilation import CompiledGame
 from sparsegnep.games.game import Game, as_game, communicator
-from sparsegnep.games.inputs import as_count, as_number
+from sparsegnep.games.inputs import as_count
+from sparsegnep.linalg.resources import Resources
 from sparsegnep.problem.layout import shown
+from sparsegnep.solver.options import Settings
 from sparsegnep.solver.result import Result
 
 # Of a variable's length: well above the error that a solve leaves where costs are as flat as x⁴.
@@ -97,16 +98,12 @@ class _Search:
     """The equilibria found so far."""
 
     def __init__(self, game: Any, seed: int, arguments: dict[str, Any]) -> None:
-        limit = arguments.pop("time_limit", None)
-        seconds = np.inf if limit in (None, np.inf) else as_number(limit, "time_limit", closed=True)
-        self._deadline = time.monotonic() + seconds
+        limit = Settings(time_limit=arguments.pop("time_limit", None)).time_limit
+        self._time_left = Resources(time_limit=limit).time_left
         self._game, self._random = as_game(game), np.random.default_rng(seed)
         self._problem = CompiledGame(self._game).problem
         self._x0, self._arguments = arguments.pop("x0", None), arguments
         self.found: list[_Point] = []
-
-    def _time_left(self) -> float:
-        return max(self._deadline - time.monotonic(), 0.0)
 
     def _solved(self, x0: Any, **changes: Any) -> Result:
         result = solve(self._game, x0, time_limit=self._time_left(), **self._arguments | changes)

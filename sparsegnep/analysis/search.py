@@ -1,7 +1,6 @@
 """A bounded quasi-Newton search in which each evaluation is an equilibrium."""
 
 import logging
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -15,6 +14,7 @@ from sparsegnep.annotations import TINY, Vector
 from sparsegnep.api import solve
 from sparsegnep.certify.status import Status
 from sparsegnep.games.inputs import as_count, as_number
+from sparsegnep.linalg.resources import Resources
 from sparsegnep.runtime.terminal import say
 from sparsegnep.solver.result import Result
 
@@ -82,16 +82,12 @@ class Search:
             if arguments.get(name) is not None:
                 raise ValueError(f"a search solves many games in one process, and takes no {name}")
         self._arguments, limit = arguments, arguments.get("time_limit")
-        self._deadline = (
-            None
-            if limit is None
-            else time.monotonic() + as_number(limit, "time_limit", closed=True)
-        )
+        limit = None if limit is None else as_number(limit, "time_limit", closed=True)
+        self._resources = Resources(time_limit=limit)
 
     def solve(self, game: Any, **changes: Any) -> Result:
         """With the user's arguments, of which the time limit is for the whole search."""
-        if self._deadline:
-            changes["time_limit"] = max(self._deadline - time.monotonic(), 0.0)
+        changes["time_limit"] = self._resources.time_left()
         return solve(game, **self._arguments | changes)
 
     def run(

@@ -40,6 +40,10 @@ class Resources:
         self._phase: str | None = None
         self._since = self.started
 
+    def time_left(self) -> float:
+        """The seconds until the deadline: 0 after it, and infinite without one."""
+        return max(self.deadline - time.perf_counter(), 0.0)
+
     def check_time(self) -> None:
         """Raise OutOfTime once the deadline has passed."""
         if time.perf_counter() > self.deadline:

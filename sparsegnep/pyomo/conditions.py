@@ -112,9 +112,7 @@ class Conditions:
         readings.sort(key=lambda pair: len(self._with_free_prices(pair[1])))
         chosen = [(condition, *self._choose(condition, ways)) for condition, ways in readings]
         self.definitions: dict[int, Term] = {}  # their defects, by the constraints' ids
-        self.defined: set[int] = (
-            set()
-        )  # the ids of their variables, whose bounds hold by themselves
+        self.defined: set[int] = set()  # the ids of their variables
         for constraint in () if ownership.labels else constraints:
             self._substitute_if_it_defines(constraint)
         for condition, number, bounds, excess in chosen:

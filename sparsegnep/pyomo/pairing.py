@@ -12,6 +12,7 @@ from sparsegnep.autodiff.slopes import Jacobian, slopes
 from sparsegnep.autodiff.values import NOTHING, Side, Values
 from sparsegnep.games.symbolic.totals import Totals
 from sparsegnep.games.symbolic.written_game import WrittenGame
+from sparsegnep.problem.patterns import scaled, squares
 
 UNPAIRED = -1
 DIGITS = 11  # to which the signatures of two vectors must agree for them to count as parallel
@@ -43,7 +44,7 @@ def paired_rows(written: WrittenGame, eligible: Vector, first: int) -> tuple[Vec
 def _signatures(vectors: Sparse, weights: Vector) -> tuple[Vector, Vector]:
     """A key that parallel rows share, over the entries with a weight; and each one's multiple."""
     multiples = vectors @ weights
-    lengths = np.sqrt(vectors.power(2) @ (weights != 0))
+    lengths = np.sqrt(squares(vectors) @ (weights != 0))
     keys = np.divide(np.abs(multiples), lengths, out=np.zeros(len(lengths)), where=lengths > 0)
     return keys.round(DIGITS), multiples
 
@@ -76,7 +77,7 @@ class _Pairing:
         weights = self._weights[paired]
         of_rows, row_multiples = _signatures(self._jacobian[rows][:, paired], weights)
         met = self._jacobian[self.row[paired]][:, columns].T.tocsr()
-        met.data *= self.factor[paired][met.indices]
+        met = scaled(met, columns=self.factor[paired])
         of_columns, column_multiples = _signatures(met, weights)
         some_rows, some_columns = _unique_places(of_rows), _unique_places(of_columns)
         _, left, right = np.intersect1d(

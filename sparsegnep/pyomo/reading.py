@@ -127,8 +127,8 @@ class Reading:
         components = self.recorder.variables
         owners = [SHARED if item is None else self.ownership.owner(item) for item in components]
         limits = [_limits_and_value(item) for item in components]
-        for number, item in enumerate(components if self.conditions.defined else ()):
-            if id(item) in self.conditions.defined:
+        for number, item in enumerate(components):
+            if id(item) in self.conditions.defined:  # its formula keeps its bounds
                 limits[number] = None, None, item.value
         for price in self.conditions.prices:
             if components[price.number] is None:

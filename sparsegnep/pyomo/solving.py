@@ -12,6 +12,7 @@ from sparsegnep.analysis.verification import verify
 from sparsegnep.api import solve
 from sparsegnep.certify.status import Status
 from sparsegnep.games.inputs import as_number
+from sparsegnep.linalg.resources import Resources
 from sparsegnep.pyomo.results import load, solver_results
 from sparsegnep.pyomo.translation import Translation
 from sparsegnep.solver.options import Options, Settings
@@ -43,10 +44,7 @@ def solved(model: Any, players: Any, settings: dict[str, Any], loads: bool) -> A
     began, arguments = time.monotonic(), _arguments(settings)
     tol = as_number(arguments.get("tol", Settings.tol), "tol")
     limit = Settings(time_limit=arguments.pop("time_limit")).time_limit
-
-    def time_left() -> float | None:
-        return None if limit is None else max(limit - (time.monotonic() - began), 0.0)
-
+    time_left = Resources(time_limit=limit).time_left
     translation = Translation(model, players, tol)
     result = solve(translation.game, time_limit=time_left(), **arguments)
     if result.success and (game := translation.unrestricted_game()):

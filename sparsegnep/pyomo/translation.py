@@ -129,7 +129,6 @@ class Translation:
         names = self._player_name, self.variable_name
         return ProgramGame(self._derivatives, rows, bounds, self.start, *names)
 
-    @cached_property
     def _restricts_prices(self) -> Vector:
         """Marks the shared rows that read prices, and no player's variable."""
         derivatives = self._derivatives
@@ -147,7 +146,7 @@ class Translation:
         """
         if self._first_price == len(self.variables):
             return None
-        is_restriction, (lb, ub) = self._restricts_prices, self._row_limits
+        is_restriction, (lb, ub) = self._restricts_prices(), self._row_limits
         has_same_bounds = np.array_equal(self._bounds_of_conditions, self._bounds_to_solve_in())
         if has_same_bounds and not is_restriction.any():
             return None
