@@ -6,8 +6,9 @@
 #SBATCH --open-mode=append
 #SBATCH --signal=USR1@120
 
-# The warning signal reaches job steps only, hence srun.
-srun sparsegnep "$@" --checkpoint "solve-$SLURM_JOB_ID.npz" --out "solve-$SLURM_JOB_ID"
+# The warning signal reaches job steps only, hence srun. It does not inherit --cpus-per-task.
+srun --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" sparsegnep "$@" \
+    --checkpoint "solve-$SLURM_JOB_ID.npz" --out "solve-$SLURM_JOB_ID"
 code=$?
 if [ "$code" -eq 75 ]; then
     scontrol requeue "$SLURM_JOB_ID"

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from sparsegnep.games.expressions import matmul
     from sparsegnep.games.game import Game
     from sparsegnep.games.model import Model
+    from sparsegnep.games.partition import partition
     from sparsegnep.games.quadratic import QuadraticGame
     from sparsegnep.saving import load, save
     from sparsegnep.solver.kkt import KKTSystem
@@ -38,6 +39,7 @@ __all__ = [
     "equilibria",
     "load",
     "matmul",
+    "partition",
     "save",
     "solve",
     "verify",
@@ -59,6 +61,7 @@ _HOMES = {
     "equilibria": "analysis.equilibria",
     "load": "saving",
     "matmul": "games.expressions",
+    "partition": "games.partition",
     "save": "saving",
     "solve": "api",
     "verify": "analysis.verification",

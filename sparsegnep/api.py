@@ -13,6 +13,7 @@ import numpy as np
 from sparsegnep.annotations import Vector
 from sparsegnep.autodiff.heartbeat import listening
 from sparsegnep.certify.status import Status, Stop
+from sparsegnep.flows.recognition import find_flows
 from sparsegnep.flows.rounds import solve_in_rounds, widened
 from sparsegnep.games.compilation import CompiledGame
 from sparsegnep.games.game import Game, as_game, communicator, has_players, parameter_values
@@ -104,6 +105,18 @@ def solve(
     return result if team.is_busy else replace(result, parameters=parameter_values(game))
 
 
+def compiled_for_solving(game: Game, weights: Any, across: Across) -> CompiledGame:
+    """On ranks, with each shared row and aggregate only where it is used.
+
+    Flows keep all of them on each rank, since a cheapest path may turn to any link.
+    """
+    compiled = CompiledGame(game, weights, across)
+    problem = compiled.problem
+    if across.ranks > 1 and (problem.players.unowned or find_flows(problem) is None):
+        compiled.hold_only_what_is_used()
+    return compiled
+
+
 @dataclass
 class _Request:
     """The arguments of `solve`. They are checked only where all ranks can hear of a mistake."""
@@ -124,8 +137,8 @@ class _Request:
         if options.backend == "cholmod" and cholmod_problem():
             raise ValueError(f"backend 'cholmod' cannot be used: {cholmod_problem()}")
         if across.is_split:
-            if options.elimination not in ("auto", "reduced"):
-                raise ValueError("on several ranks, elimination must be 'auto' or 'reduced'")
+            if options.elimination == "primal":
+                raise ValueError("on several ranks, elimination cannot be 'primal'")
             given = (
                 asdict(settings)
                 | asdict(options)
@@ -173,7 +186,7 @@ class _Request:
                     raise
                 stop = _exhausted(error, ", in the model's set-up")
                 return report_without_set_up(game, settings, resources, stop)
-        self._compiled = compiled = CompiledGame(game, self.weights, across)
+        self._compiled = compiled = compiled_for_solving(game, self.weights, across)
         if compiled.problem.states and self.checkpoint is not None:
             self._compiled = compiled = as_stored(self.checkpoint, game, compiled)
         if memo := compiled.memo:
@@ -203,8 +216,10 @@ class _Request:
     def for_idle_ranks(self, result: Result) -> Result:
         """What is common in a result."""
         none, multipliers = np.empty(0), self._compiled.of_shared_rows(result.multipliers)
-        own: dict[str, Any] = dict.fromkeys(("z", "costs", "bound_multipliers"), none)
-        return replace(result, **own, sizes=none.astype(int), weights=None, multipliers=multipliers)
+        prices = slice(int(result.sizes.sum()), None)
+        own: dict[str, Any] = {"costs": none, "sizes": none.astype(int), "weights": None}
+        own |= {"z": result.x[prices], "bound_multipliers": result.bound_multipliers[prices]}
+        return replace(result, **own, multipliers=multipliers)
 
 
 def _outcome(

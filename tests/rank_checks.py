@@ -58,7 +58,8 @@ def order_statistics():
         across = AcrossRanks(ranks).sharing(np.arange(5))
         own = np.append(values[-5:], values[share(2995, comm)])
         for rank in (0, 17, 1000, 1499, 2500, 2999):
-            assert across.ranked(own, rank) == np.sort(values)[rank]
+            highest = min(int(1.02 * rank), 2999)
+            assert np.sort(values)[rank] <= across.ranked(own, rank) <= np.sort(values)[highest]
         assert across.sum(own) == pytest.approx(values.sum())
 
 
@@ -311,7 +312,8 @@ def refusals():
     refused("not linear", model_with(lambda m, q: m.subject_to(ca.fmax(q - 20, 0) ** 3 <= 1)))
     refused("look alike", model_with(lambda m, q: m.subject_to(q * last == q * (1 - last))))
     refused("same constant", model_with(lambda m, q: m.aggregate(q + 3)))
-    refused("states or prices", model_with(lambda m, q: m.clear(m.price(1), q - ca.SX(1))))
+    refused("with states", model_with(lambda m, q: m.define(s := m.state(1), s == q)))
+    refused("number of prices", model_with(lambda m, q: m.clear(p := m.price(1 + last), p - q)))
 
 
 def failures():

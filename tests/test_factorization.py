@@ -10,7 +10,7 @@ from scipy import sparse
 
 from sparsegnep import gallery
 from sparsegnep.kernels.workers import working
-from sparsegnep.linalg import ordering, supernodes
+from sparsegnep.linalg import ordering, substitution, supernodes
 from sparsegnep.linalg.factorization import Context, Factorization
 from sparsegnep.linalg.libraries import Singular
 from sparsegnep.linalg.resources import OutOfTime, Resources, TooLarge
@@ -136,12 +136,14 @@ def mesh(side, skew=0):
 @pytest.mark.parametrize("skew", [0, 0.5])
 def test_no_bit_depends_on_the_threads(skew, monkeypatch):
     monkeypatch.setattr(supernodes, "SLICE", 2000)
+    monkeypatch.setattr(substitution, "LEAST_PIECE", 100)
     A, solutions = mesh(13, skew), []
     for threads in (1, 2, 5):
         with working(threads, 0):
             factorization = factored(A, not skew)
-        solutions.append(factorization.solve(A @ np.arange(A.shape[0])))
-    assert max(len(wave.slices) for wave in factorization._backend._waves) > 5
+            solutions.append(factorization.solve(A @ np.arange(A.shape[0])))
+    assert len(factorization._backend._schedule.slices) > 20
+    assert max(len(tier.pieces) for tier in factorization._backend._substitution._tiers) > 5
     assert_allclose(solutions[0], np.arange(A.shape[0]), atol=1e-8)
     assert_array_equal(solutions[1:], [solutions[0]] * 2)
 
@@ -170,7 +172,7 @@ def test_a_factorisation_reports_its_progress_and_stops_between_slices():
 
 def test_memory_is_checked_before_it_is_taken():
     backend = factored(mesh(16), True)._backend
-    taken = backend._values.nbytes + sum(
+    taken = backend._factor.values.nbytes + sum(
         part.nbytes for part in (*backend._panels, *backend._sources)
     )
     factored(mesh(16), True, Resources(memory_limit=1.3 * taken))

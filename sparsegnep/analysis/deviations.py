@@ -80,8 +80,6 @@ def model_deviation(
     U.eliminate_zeros()
     used = np.unique(U.indices)
     U, B, at_x = U[:, used], hessian.right[used], found.gradient
-    if whole.across.is_split:  # where aggregates are common, but these belong to single players
-        S, U, B = (S + U @ B).sorted_indices(), U[:, :0], B[:0]
     terms = magnitudes(S) @ np.abs(x) + magnitudes(U) @ (magnitudes(B) @ np.abs(x))
     at_zero = _without_noise(at_x - S @ x - U @ (B @ x), terms)
 

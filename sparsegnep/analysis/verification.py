@@ -11,6 +11,7 @@ import numpy as np
 from sparsegnep.analysis.deviations import frozen_game
 from sparsegnep.analysis.responses import Responses, Verification, infeasibility, proves, refusal
 from sparsegnep.annotations import Vector
+from sparsegnep.api import compiled_for_solving
 from sparsegnep.certify.optimality import Assessment, assess
 from sparsegnep.certify.scales import BALANCED
 from sparsegnep.flows.pricing import ArcCosts, price
@@ -92,7 +93,8 @@ def _verified(
         if weighted and _certified(weighted, weighted.as_x(result.x, "x"), result, tol):
             report = _verified_as(weighted, game, result, tol, variational, time_limit)
             return replace(report, gains=report.gains / result.weights)
-    return _verified_as(CompiledGame(game, across=across), game, x, tol, variational, time_limit)
+    compiled = compiled_for_solving(game, None, across)
+    return _verified_as(compiled, game, x, tol, variational, time_limit)
 
 
 def _is_of(game: Game, result: Result) -> bool:
@@ -150,7 +152,7 @@ def _with_likely_multipliers(task: Task, found: Assessment, x: Vector, tol: floa
     """Where those are quicker to find than the best responses."""
     if (by_paths := _path_multipliers(task, found.x)) is not None:
         return assess(task.problem, x, by_paths)
-    if task.problem.players.unowned:
+    if task.problem.across.anywhere(task.problem.players.unowned):
         return _with_equilibrium_multipliers(task, found, tol)
     return found
 

@@ -35,8 +35,9 @@ def conflict(problem: Problem, x: Vector, weights: Vector) -> tuple[str, ...]:
     values, rows = problem.rows.values(x, y), problem.rows.derivatives(x, y)
     B, size = rows.aggregate, np.abs(weights)
     across_rows, row_terms = problem.across_rows, partial(problem.row_terms, rows)
-    slope = rows.by_x.T @ weights + B.T @ across.total(rows.by_y.T @ across_rows.once(weights))
-    by_y = across.total(magnitudes(rows.by_y).T @ across_rows.once(size))
+    completed = problem.across_aggregates.completed
+    slope = rows.by_x.T @ weights + B.T @ completed(rows.by_y.T @ across_rows.once(weights))
+    by_y = completed(magnitudes(rows.by_y).T @ across_rows.once(size))
     terms = magnitudes(rows.by_x).T @ size + magnitudes(B).T @ by_y
     room = np.where(slope > 0, x - bounds.lb, bounds.ub - x)
     room[np.abs(slope) <= CANCELLED * terms] = 0.0

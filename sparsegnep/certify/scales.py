@@ -49,6 +49,7 @@ class Scales:
 
     def __init__(self, problem: Problem, x: Vector, v: Vector) -> None:
         self.problem, self.x, self.across = problem, read_only(x), problem.across
+        self._completed = problem.across_aggregates.completed
         self.y = problem.aggregates.values(self.x)
         self.rows = problem.rows.derivatives(self.x, self.y)
         self.own_sizes, least = magnitudes(self.rows.own), np.full(problem.n, LEAST)
@@ -96,7 +97,7 @@ class Scales:
 
     def _net_slope(self, way: Vector) -> Vector:
         """The gradient, and its change over this way. Terms that cancel do not count."""
-        change = self.S @ way + self.U @ self.across.total(self.rows.aggregate @ way)
+        change = self.S @ way + self.U @ self._completed(self.rows.aggregate @ way)
         return np.asarray(self.slope + _finite(np.abs(change)))
 
     def _terms(self, sizes: Vector) -> Vector:
@@ -108,7 +109,7 @@ class Scales:
 
     def _totals(self, sizes: Vector) -> Vector:
         """The magnitude of what variables of these sizes add to each aggregate."""
-        return self.across.total(product(self.rows.aggregate, sizes, absolute=True))
+        return self._completed(product(self.rows.aggregate, sizes, absolute=True))
 
     def _largest(self, power: int, of_rows: Vector, of_F: Vector, of_y: Vector | float) -> Vector:
         """For each variable, the largest of the equations' values times its slope to a `power`."""
@@ -117,7 +118,7 @@ class Scales:
         if not self.y.size:
             return np.asarray(direct)
         through_y = np.maximum(largest(self.rows.by_y, of_rows), largest(self.U, of_F))
-        through_y = np.maximum(self.across.total(through_y), of_y)
+        through_y = np.maximum(self._completed(through_y), of_y)
         return np.asarray(np.maximum(direct, largest(self.rows.aggregate, through_y)))
 
     @cached_property
@@ -266,7 +267,7 @@ class Scales:
         problem, x = self.problem, self._near_anchors
         y, sizes = problem.aggregates.values(x), np.abs(x - self.anchor)
         S, U = problem.costs.jacobian(x, y)
-        totals = self.across.total(product(problem.aggregates.jacobian(x), sizes, absolute=True))
+        totals = self._completed(product(problem.aggregates.jacobian(x), sizes, absolute=True))
         return _finite(product(S, sizes, absolute=True) + product(U, totals, absolute=True))
 
     def _payable(self, own: Vector, of_all: float) -> Vector:

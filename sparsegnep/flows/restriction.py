@@ -130,7 +130,7 @@ def restricted(flows: Flows, working_set: WorkingSet, chosen: Round) -> Problem:
         players,
         Bounds(np.broadcast_to(0.0, n), np.broadcast_to(np.inf, n)),
         _surcharged(costs, working_set.surcharge),
-        Aggregates.linear(B, held_totals, whole.across),
+        Aggregates.linear(B, held_totals, whole.across_aggregates),
         Rows(
             owner,
             split,

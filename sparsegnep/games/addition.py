@@ -54,7 +54,7 @@ class Addition:
     """An entry is either the sum of all ranks' values, or linear in each rank's variables.
 
     In the second case, its `rest` beside those terms is the same on all ranks, and counts once.
-    Sums are the entries marked so and, if `sums_if_plain`, those that read variables alone.
+    Sums are the entries marked so and, where `sums_if_plain`, those that read variables alone.
     """
 
     def __init__(
@@ -64,7 +64,7 @@ class Addition:
         values: Vector,
         slopes: Slopes,
         is_sum: Vector,
-        sums_if_plain: bool,
+        sums_if_plain: Vector | bool,
         name: Callable[[int], str],
     ) -> None:
         def on_any_rank(marks: Vector) -> Vector:

@@ -11,6 +11,7 @@ from sparsegnep.annotations import Vector
 from sparsegnep.games.addition import require_same_count
 from sparsegnep.games.game import Game, Terms, as_game, player_name, shown_sizes
 from sparsegnep.games.inputs import as_vector, returned_derivative, returned_vector
+from sparsegnep.games.localisation import localised
 from sparsegnep.games.sides import Sides
 from sparsegnep.problem.bounds import Bounds
 from sparsegnep.problem.functions import (
@@ -35,7 +36,7 @@ class CompiledGame:
         game = as_game(game)
         if across.is_split:
             game = _splittable(game, across)
-        self.common_totals = partial(game._common_totals, across=across)
+        self._across = across
         is_whole_known = weights is None and (game._comm or not across.is_split)
         self.share = game._share if is_whole_known else lambda: None
         if game._comm and not across.is_split:
@@ -45,14 +46,13 @@ class CompiledGame:
         self.diagnosis, self.memo = game._diagnosis, game._memo
         self.has_nested_aggregates = game._has_nested_aggregates
         self._given, unowned = game._given_constraints, len(game.sizes) - len(self.sizes)
-        self.weights = self._factors = None
+        self._game, self.weights = game, None
         if weights is not None:
             self.weights = np.array(
                 as_vector(game._per_player(weights), len(self.sizes), "weights")
             )
             if (self.weights <= 0).any():
                 raise ValueError("weights must be positive")
-            self._factors = np.append(self.weights, np.ones(unowned))
         placed = partial(_placed, "" if game._comm else across.label)
         name = placed(partial(player_name, game))
         players = Players(game.sizes, game._price_takers, name, unowned, game._takers_minimise)
@@ -63,6 +63,7 @@ class CompiledGame:
             aggregates,
             B,
             tallies and (lambda variables: tallies.of(variables).matrix()),
+            np.arange(game._n_aggregates * across.is_split),
         )
         self._sides = sides = Sides(game, players, bounds, B, across)
         linear, affine, convex = (
@@ -83,10 +84,26 @@ class CompiledGame:
             values=lambda x: returned_vector(game.costs(x, aggregates(x)), len(players), "costs"),
             affine=affine,
         )
-        self.unweighted = Problem(
+        self.declared = Problem(
             players, bounds, costs, totals, rows, convex, across=across, states=game._states
         )
-        self.problem = weighted(self.unweighted, self._factors)
+        self._weigh(self.declared)
+
+    def _weigh(self, problem: Problem) -> None:
+        self.unweighted, self._factors = problem, None
+        if self.weights is not None:
+            self._factors = np.append(self.weights, np.ones(problem.players.unowned))
+        self.problem = weighted(problem, self._factors)
+
+    def hold_only_what_is_used(self) -> None:
+        """On ranks: leave each shared row, aggregate and price to the ranks that need it."""
+        if not self._game._comm:  # such a game stores its rows in its own way
+            self._weigh(localised(self.declared, self._game, self._sides))
+
+    def common_totals(self, x: Vector) -> Vector:
+        """What the game needs of other ranks, to read a result with this x of the problem's."""
+        holdings = self.problem.holdings
+        return self._game._common_totals(holdings.x.padded(x) if holdings else x, self._across)
 
     def as_x(self, value: Any, name: str) -> Vector:
         """The problem's x for a checked copy of the user's."""
@@ -118,10 +135,12 @@ class CompiledGame:
 
     def multipliers(self, dual: Vector) -> tuple[tuple[Vector, ...], Vector]:
         """Those of each constraint and of each variable's bounds, as a Result holds them."""
-        bounds, given = self.problem.bounds, self.constraints
+        bounds, given = self.declared.bounds, self.constraints
         dual = unweighted_multipliers(self.problem, self._factors, dual)
+        if holdings := self.problem.holdings:
+            dual = holdings.dual.whole(dual)
         net, of_fixed = np.split(self._sides.net(dual[bounds.count :]), [len(given.lb)])
-        of_bounds = np.zeros(self.problem.n)
+        of_bounds = np.zeros(self.declared.n)
         bounds.add_terms(of_bounds, dual)
         of_bounds[bounds.fixed] = of_fixed
         if states := self.problem.states:
@@ -129,14 +148,14 @@ class CompiledGame:
         np.negative(net, out=net, where=given.ub == np.inf)
         net += 0.0  # which turns -0 into 0
         each = np.split(net, given.offsets[1:])[:-1]
-        return tuple(each[: self._given]), shown(self.problem, of_bounds)
+        return tuple(each[: self._given]), shown(self.declared, of_bounds)
 
 
 def _splittable(game: Game, across: Across) -> Game:
-    if game._states or game._prices:
+    if game._states:
         raise ValueError(
-            "a model with states or prices cannot be split over ranks, since those couple the "
-            "players other than through aggregates"
+            "a model with states cannot be split over ranks, since those couple the players other "
+            "than through aggregates"
         )
     game = game._on_ranks(across)
     require_same_count(across, game._n_aggregates, "aggregates")

@@ -16,8 +16,10 @@ from sparsegnep.games.inputs import (
     as_integers,
     as_matrix,
     as_vector,
+    returned_derivative,
 )
 from sparsegnep.games.labels import places_of
+from sparsegnep.games.placement import Footprint
 from sparsegnep.kernels.products import product
 from sparsegnep.linalg.memo import Memo
 from sparsegnep.problem.states import States
@@ -200,6 +202,33 @@ class Game(ABC):
         """`_aggregates` and `_aggregate_jacobian` for all ranks together."""
         return (lambda x: across.total(self._aggregates(x))), self._aggregate_jacobian
 
+    def _aggregates_exchanging(
+        self, is_common: Vector
+    ) -> tuple[Callable[..., Vector], Callable[..., Sparse]] | None:
+        """The same if ranks add up only the marked ones; None where B is constant."""
+        return None
+
+    def _footprint(self) -> Footprint:
+        """Callbacks may read anything, unless they promise a constant derivative."""
+        (k, n), rows = self._aggregate.shape, self._rows
+        origin = np.zeros(n), np.zeros(k)
+        reads, in_rows = np.ones(k, dtype=bool), np.ones(len(rows.lb), dtype=bool)
+        if rows.linear:
+            in_rows = np.diff(rows.jacobian(*origin)[0].indptr) > 0
+        if rows.linear and self._affine:
+            U = returned_derivative(self.jacobian(*origin), n, n, k, "jacobian")[1]
+            reads = np.bincount(U.indices, minlength=k) > 0
+        adds_to, empty = np.diff(self._aggregate.indptr) > 0, sparse.csr_array
+        return Footprint(
+            adds_to,
+            reads,
+            empty((k, k)),
+            in_rows,
+            empty((len(in_rows), k)),
+            np.arange(k),
+            reads[:0],
+        )
+
     def _common_totals(self, x: Vector, across: Across) -> Vector:
         """What the game needs to read a rank's result without asking the others."""
         return np.empty(0)
@@ -286,6 +315,11 @@ def steered(game: Game, steering: Steering) -> Game:
 def communicator(game: Any, given: Any = None) -> Any:
     """The given one, or else that over which the game has split itself; None for a single rank."""
     return as_communicator(getattr(game, "_comm", None) if given is None else given)
+
+
+def declare_share(model: Any, comm: Any) -> None:
+    """Say that a Model holds one rank's players, so that it is always solved with the others."""
+    model._comm = comm
 
 
 def shown_sizes(game: Game) -> Vector:

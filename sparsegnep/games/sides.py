@@ -1,6 +1,7 @@
 """A game's constraints as the paper's rows g <= 0 and h = 0."""
 
 from collections.abc import Callable
+from copy import copy
 
 import numpy as np
 from scipy import sparse
@@ -64,6 +65,19 @@ class Sides:
                 np.flatnonzero(owners == SHARED) for owners in (self.owner, rows.owner)
             )
             self._addition = self._agreed_addition(bounds)
+        self.n_shared = len(self._shared)
+        self._exchanged: Vector | slice = slice(None)  # of the shared rows
+
+    def of_rows(self, of_given: Vector, of_variables: Vector) -> Vector:
+        """A value for each side, from one for each of the game's rows and for each variable."""
+        return np.asarray(np.append(of_given, of_variables[self._fixed])[self._source])
+
+    def exchanging(self, is_common: Vector, B: Callable[..., Sparse] | None) -> "Sides":
+        """The same if ranks add up only the marked ones of the game's rows, and have this B."""
+        sides = copy(self)
+        sides._exchanged, sides._B = np.flatnonzero(is_common[self._shared]), B or self._B
+        sides.common = np.flatnonzero(np.pad(is_common, (0, len(self._fixed)))[self._source])
+        return sides
 
     def _agreed_addition(self, bounds: Bounds) -> Addition | None:
         """None if the shared rows are plain matrices."""
@@ -103,9 +117,9 @@ class Sides:
 
     def values(self, x: Vector, y: Vector) -> Vector:
         values = self._game._rows.values(x, y)
-        if self._shared.size:
-            own, add = values[self._shared], self._addition
-            values[self._shared] = add.total(own, x) if add else self._across.total(own)
+        if (common := self._shared[self._exchanged]).size:
+            own, add = values[common], self._addition
+            values[common] = add.total(own, x, self._exchanged) if add else self._across.total(own)
         if self._fixed.size:
             values = np.append(values, x[self._fixed])
         values = values[self._source] - self._limit
@@ -160,7 +174,8 @@ class Sides:
         players, states = self._players, self._game._states
         row, player = entry_rows(own), players.owner[own.indices]
         holds = player < len(players) - self._game._prices
-        holds |= np.bincount(row, holds, own.shape[0])[row] == 0
+        holders = np.bincount(row, holds, own.shape[0])
+        holds |= self._across.sharing(self.common).completed(holders)[row] == 0
         if states:
             common = row >= own.shape[0] + states.common_rows[0]
             holds &= ~common | ~np.isin(player, players.owner[states.of_players])

@@ -1,5 +1,6 @@
 """The threads of one solve. Work is cut by size alone, so no result depends on their number."""
 
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
@@ -43,8 +44,12 @@ def is_game_large() -> bool:
     return _WORKERS.get().large
 
 
-def in_parallel(function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
-    """The function's value for each item, in their order."""
+def in_parallel(
+    function: Callable[[Item], Value],
+    items: Sequence[Item],
+    on_failure: Callable[[], None] = lambda: None,
+) -> list[Value]:
+    """The function's value for each item. Items are begun in their order."""
     workers = _WORKERS.get()
     if workers.pool is None or len(items) < 2:
         return [function(item) for item in items]
@@ -56,8 +61,10 @@ def in_parallel(function: Callable[[Item], Value], items: Sequence[Item]) -> lis
         try:
             for index in waiting:
                 values[index] = function(items[index])
-        finally:
+        except BaseException:
             list(waiting)  # after an error or a signal, nobody takes another
+            on_failure()
+            raise
 
     # The copied context also holds NumPy's treatment of floating-point errors.
     others = range(min(workers.threads, len(items)) - 1)
@@ -69,6 +76,41 @@ def in_parallel(function: Callable[[Item], Value], items: Sequence[Item]) -> lis
     for helper in helpers:
         helper.result()
     return values
+
+
+class Pipeline:
+    """Numbered tasks on threads, of which each may wait for earlier ones."""
+
+    def __init__(self, count: int) -> None:
+        self._is_done, self._has_failed = bytearray(count), False
+        self._changed = threading.Condition()
+
+    def done(self) -> bytes:
+        """A mark for each task. All that the marked ones have written can be read."""
+        with self._changed:
+            return bytes(self._is_done)
+
+    def wait_for(self, number: int) -> bool:
+        """False if some task has failed, so that this one may never be done."""
+        with self._changed:
+            self._changed.wait_for(lambda: self._is_done[number] or self._has_failed)
+            return not self._has_failed
+
+    def run(self, task: Callable[[int], None]) -> None:
+        """Call the task with each number."""
+
+        def finish(number: int) -> None:
+            task(number)
+            with self._changed:
+                self._is_done[number] = True
+                self._changed.notify_all()
+
+        def fail() -> None:
+            with self._changed:
+                self._has_failed = True
+                self._changed.notify_all()
+
+        in_parallel(finish, range(len(self._is_done)), fail)
 
 
 def chunk_count(size: int) -> int:

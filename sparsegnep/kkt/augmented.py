@@ -19,6 +19,7 @@ from sparsegnep.kkt.lifting import LiftedSquares, LiftedTotals
 from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.kkt.parallel_rows import ParallelRows
 from sparsegnep.linalg.factorization import SMALL_MATRIX, Context, Factorization, Kind
+from sparsegnep.linalg.libraries import Backend, Outer
 
 KINDS: dict[Method, Kind] = {
     Method.LDL: "quasidefinite",
@@ -30,23 +31,35 @@ KINDS: dict[Method, Kind] = {
 def _without_trivial_aggregates(matrix: NewtonMatrix) -> Substitution:
     """Such as a total that only a linear row reads, or a single variable under another name."""
     is_worthwhile = sum(matrix.shape) > SMALL_MATRIX
-    return Substitution(matrix, reach_of_aggregates(matrix).is_trivial & is_worthwhile)
+    is_own = ~matrix.across_aggregates.is_common(matrix.shape[2])
+    return Substitution(matrix, reach_of_aggregates(matrix).is_trivial & is_own & is_worthwhile)
 
 
 def is_symmetric(matrix: NewtonMatrix, skew: float) -> bool:
     """Whether LDLᵀ would solve with the matrix, up to this share of its diagonal."""
-    return matrix.is_symmetric(skew) or (
-        matrix.G is matrix.Et and _without_trivial_aggregates(matrix)(matrix).is_symmetric(skew)
+    if not matrix.across.everywhere(matrix.G is matrix.Et):
+        return False
+    return matrix.is_symmetric(skew) or _without_trivial_aggregates(matrix)(matrix).is_symmetric(
+        skew
     )
 
 
 class Augmented(Form):
-    """By LDLᵀ it solves with the nearest symmetric matrix. Only `inequalities` may be folded."""
+    """By LDLᵀ it solves with the nearest symmetric matrix. Only `inequalities` may be folded.
+
+    Of a rank's matrix, the common rows and aggregates are left to the `interface`.
+    """
 
     def __init__(
-        self, matrix: NewtonMatrix, inequalities: Vector, context: Context, method: Method
+        self,
+        matrix: NewtonMatrix,
+        inequalities: Vector,
+        context: Context,
+        method: Method,
+        interface: Backend | None = None,
     ) -> None:
-        self._inequalities, self._context, self._method = inequalities, context, method
+        self._inequalities = inequalities & ~matrix.across.is_common(len(inequalities))
+        self._context, self._method, self._interface = context, method, interface
         self._analyse(matrix)
 
     def _analyse(self, matrix: NewtonMatrix, lifts_squares: bool = True) -> None:
@@ -73,7 +86,10 @@ class Augmented(Form):
             matrix = rewritten(ParallelRows(matrix, removable[~is_folded]))
             leaves = find_leaves(matrix)
         self._condense = Condensation(matrix, symmetric, leaves)
-        self._factorization = Factorization(KINDS[self._method], self._context)
+        common, outer = self._condense.common, None
+        if self._interface and common.size:
+            outer = Outer(common, self._interface)
+        self._factorization = Factorization(KINDS[self._method], self._context, outer=outer)
 
     @property
     def name(self) -> str:

@@ -16,6 +16,7 @@ from sparsegnep.kkt.primal import Primal, is_sparse_on_x
 from sparsegnep.kkt.reduced import ReducedDirect
 from sparsegnep.kkt.reduced_krylov import ReducedKrylov, expected_products
 from sparsegnep.kkt.regions import REGIONS, least_step_work
+from sparsegnep.kkt.schur import Schur
 from sparsegnep.kkt.structure import Structure
 from sparsegnep.kkt.twins import WithoutTwins
 from sparsegnep.linalg.factorization import SMALL_MATRIX, TINY_MATRIX, Context
@@ -31,6 +32,7 @@ class Chooser:
     def __init__(self, structure: Structure, context: Context, elimination: str) -> None:
         self._structure, self._context = structure, context
         self._elimination = "reduced" if structure.across.is_split else elimination
+        self._spared: int | None = None
         self._forms: dict[Plan, Form] = {}
 
     def is_worth_counting(self, rent: float) -> bool:
@@ -45,8 +47,10 @@ class Chooser:
         structure = self._structure
         if plan != Plan("reduced", Method.DIAGONAL) or structure.has_own_equalities:
             return structure.product_work
-        spared = np.diff(matrix.B.indptr)[structure.twins(matrix)[1]].sum()  # and as many in U
-        return structure.product_work - 2 * PRODUCT_WORK * structure.across.added(int(spared))
+        if self._spared is None:  # entries of B, and as many of U
+            twins = structure.twins(matrix)[1]
+            self._spared = structure.across.added(int(np.diff(matrix.B.indptr)[twins].sum()))
+        return structure.product_work - 2 * PRODUCT_WORK * self._spared
 
     def first_choice(self, matrix: NewtonMatrix, mode: str, earlier: Choice) -> Choice:
         """The plan to begin with and its fallbacks, for `mode` "auto", "direct" or "krylov".
@@ -71,10 +75,12 @@ class Chooser:
         A fill-reducing order of the augmented system does all that the other eliminations would.
         """
         structure, elimination = self._structure, self._elimination
-        if structure.across.is_split:  # only this leaves each rank's blocks where they are
-            return Plan("reduced", Method.LU), Plan("reduced", Method.PIVOTED)
-        pivoted = Plan("augmented", Method.PIVOTED)
-        if elimination == "auto" and structure.unknowns <= TINY_MATRIX:
+        pivoted, is_tiny = Plan("augmented", Method.PIVOTED), structure.unknowns <= TINY_MATRIX
+        if structure.across.is_split:  # where the augmented form reduces to the interface
+            elimination = "augmented"
+            if is_tiny:
+                return (pivoted,)
+        if elimination == "auto" and is_tiny:
             return Plan("augmented", Method.LU), pivoted
         symmetric = is_symmetric(matrix, NEARLY_SYMMETRIC)
         method = Method.LDL if symmetric else Method.LU
@@ -99,7 +105,7 @@ class Chooser:
             return tuple(Plan("augmented", method) for method in methods), FEW_PRODUCTS
         if elimination == "reduced" or (elimination == "auto" and structure.separable):
             plans = [Plan("reduced", Method.DIAGONAL)] * (not structure.needs_cycles(matrix))
-            if structure.n_coupling and (structure.network or not structure.across.is_split):
+            if structure.whole_coupling and (structure.network or not structure.across.is_split):
                 plans.append(Plan("reduced", Method.SUPERBASIC))
             return tuple(plans), expected_products(matrix, structure)
         diagonal, multigrid = Plan("augmented", Method.DIAGONAL), Plan("primal", Method.MULTIGRID)
@@ -126,7 +132,7 @@ class Chooser:
         is_large = structure.entries > REGIONS * CHUNK and budget < counting
         if is_large and plan.elimination == "augmented":
             least = least_step_work(matrix, ~structure.is_equality, self._context, plan.method)
-            if least > 2 * budget:
+            if (least := structure.across.added(int(least))) > 2 * budget:
                 return min(least, counting)
         return self.step_work(plan, matrix, budget)
 
@@ -161,7 +167,9 @@ def _built(plan: Plan, matrix: NewtonMatrix, structure: Structure, context: Cont
         best = plans[-1 if method is Method.SHARED_OPERATOR_PIVOTED else 0]
         return _built(best, simpler, its_structure, context)
 
-    if plan == Plan("reduced", Method.DIAGONAL) and structure.twins(matrix)[0].size:
+    if plan == Plan("reduced", Method.DIAGONAL) and structure.across.anywhere(
+        structure.twins(matrix)[0].size
+    ):
         inner = partial(ReducedKrylov, context=context, method=method)
         return WithoutTwins(matrix, structure, inner)
     if elimination == "reduced":
@@ -170,7 +178,8 @@ def _built(plan: Plan, matrix: NewtonMatrix, structure: Structure, context: Cont
     if elimination == "primal":
         return Primal(matrix, context, method)
     if plan.is_direct:
-        return Augmented(matrix, ~structure.is_equality, context, method)
+        whole = Schur if structure.across.is_split else Augmented
+        return whole(matrix, ~structure.is_equality, context, method)
     if method is Method.DIAGONAL:
         return DiagonalCurvature(matrix, direct)
     return SharedOperator(matrix, structure.player, context, direct)

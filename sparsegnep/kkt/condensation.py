@@ -66,7 +66,10 @@ def _substituted(top: Vector, forces: Vector, negated_inverse: Vector) -> Any:
 
 
 class Condensation:
-    """Assembles the matrix in CSC; if `symmetric`, the upper half of the nearest symmetric one."""
+    """Assembles the matrix in CSC; if `symmetric`, the upper half of the nearest symmetric one.
+
+    On a rank, the `common` unknowns get no diagonal of their own, and their aggregates no scaling.
+    """
 
     def __init__(self, matrix: NewtonMatrix, symmetric: bool, leaves: Vector | None = None) -> None:
         n, rows, aggregates = matrix.shape
@@ -74,6 +77,9 @@ class Condensation:
         self._leaves = leaves = np.zeros(n, dtype=bool) if leaves is None else leaves
         self._kept, self._read = np.flatnonzero(~leaves), tuple[Vector, ...]()
         self._product, self._assemble, count = None, None, len(self._kept)
+        self.common = count + np.append(
+            matrix.across.common, rows + matrix.across_aggregates.common
+        )
         self._take_rows(matrix)
         diagonal = np.arange(count + rows + aggregates)
         places = [(diagonal, diagonal)]
@@ -108,7 +114,10 @@ class Condensation:
             return
         self._read, B = values, matrix.B
         if self._symmetric:
-            B = scaled(B, matrix.aggregate_roots(np.ones(n))) if B.nnz else B
+            if B.nnz:
+                roots = matrix.aggregate_roots(np.ones(n))
+                roots[matrix.across_aggregates.common] = 1.0
+                B = scaled(B, roots)
             self._R = self._Ct = stack_rows([matrix.Et, B], n)
         else:
             self._R = stack_rows([matrix.G, B], n)
@@ -117,6 +126,7 @@ class Condensation:
     def __call__(self, matrix: NewtonMatrix) -> Sparse:
         self._take_rows(matrix)
         S, corner = matrix.S, np.append(-matrix.slack, self._aggregates - 1)
+        corner[self.common - len(self._kept)] = 0.0
         values = [matrix.barrier.take(self._kept), corner]
         if self._product:
             curvature = S.data if S.nnz == S.shape[0] and not self._kept.size else S.diagonal()

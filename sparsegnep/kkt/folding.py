@@ -76,6 +76,7 @@ class Substitution(Rewriting):
         self._parts: dict[str, list[Selection]] = {}
         if marked.any():
             sides = marked, ~marked
+            self._across = matrix.across_aggregates.among(np.flatnonzero(~marked))
             self._parts["B"] = [Selection(matrix.B, side) for side in sides]
             self._parts["U"] = [Selection(matrix.U, columns=side) for side in sides]
             self._parts["Gy"] = [Selection(matrix.Gy, columns=side) for side in sides]
@@ -88,7 +89,7 @@ class Substitution(Rewriting):
         B, U, Gy = (gone(getattr(matrix, name)) for name, (gone, _) in self._parts.items())
         kept = {name: part(getattr(matrix, name)) for name, (_, part) in self._parts.items()}
         S, G = self._S(matrix.S, U, self._ones, B), self._G(matrix.G, Gy, self._ones, B)
-        return replace(matrix, S=S, G=G, **kept)
+        return replace(matrix, S=S, G=G, across_aggregates=self._across, **kept)
 
 
 class Folding(Rewriting):
@@ -99,6 +100,7 @@ class Folding(Rewriting):
         self._n = matrix.shape[0]
         if not self._gone.size:
             return
+        self._across = matrix.across.among(self._kept)
         self._parts = {
             name: Selection(getattr(matrix, name), ~marked) for name in ("G", "Gy", "Et")
         }
@@ -118,7 +120,8 @@ class Folding(Rewriting):
         if matrix.G is matrix.Et:
             kept["Et"] = kept["G"]
         S, U = self._S(matrix.S, E, ratio, G), self._U(matrix.U, E, ratio, self._Gy)
-        return replace(matrix, S=S, U=U, slack=matrix.slack.take(self._kept), **kept)
+        slack = matrix.slack.take(self._kept)
+        return replace(matrix, S=S, U=U, slack=slack, across=self._across, **kept)
 
     def reduced(self, rhs: Vector) -> Vector:
         if not self._gone.size:

@@ -3,7 +3,6 @@
 from itertools import pairwise
 
 import numpy as np
-from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.kernels.workers import CHUNK
@@ -59,38 +58,11 @@ class Group:
         dx[self.variables], dv[self.rows] = self.blocks.solve(own, bottom[self.rows])
 
 
-class TangledGroup(Group):
-    """All players of a rank whose own rows involve several of them, or read aggregates."""
-
-    blocks: GeneralBlocks
-
-    def factor(self, matrix: NewtonMatrix, barrier: Vector, columns: Sparse) -> None:
-        self._columns, Gy = columns, matrix.Gy[self.rows]
-        parts = Gy.data, Gy.indices + columns.shape[1] - Gy.shape[1], Gy.indptr
-        self.row_columns = sparse.csr_array(parts, (len(self.rows), columns.shape[1]))
-        slack, Et = matrix.slack[self.rows], matrix.Et[self.rows]
-        self.blocks.factor(matrix.S, self._A, barrier, slack, Et)
-
-    def product(self, coupling: Vector) -> Vector:
-        dx, _ = self.blocks.solve(self._columns @ coupling, self.row_columns @ coupling)
-        return np.asarray(self._coupling_rows @ dx)
-
-    def substitute(
-        self, top: Vector, bottom: Vector, coupling: Vector, dx: Vector, dv: Vector
-    ) -> None:
-        bottom = bottom.copy()
-        bottom[self.rows] -= self.row_columns @ coupling
-        super().substitute(top, bottom, coupling, dx, dv)
-
-
 def make_groups(
     matrix: NewtonMatrix, structure: Structure, method: Method, context: Context
 ) -> list[Group]:
     """Split the players. The split ignores the thread count, so results do not depend on it."""
     n, own = matrix.shape[0], structure.own_rows
-    if structure.is_tangled:
-        method = Method.LU if method is Method.LDL else method
-        return [TangledGroup(slice(0, n), own, GeneralBlocks(method, context))]
     A = matrix.G if structure.is_own.all() else matrix.G[own]
     if not (structure.diagonal and method is Method.LDL and suits_normal_equations(A)):
         return [Group(slice(0, n), own, GeneralBlocks(method, context))]

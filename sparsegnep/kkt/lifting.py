@@ -48,8 +48,10 @@ class LiftedTotals(Rewriting):
             readers = np.bincount(matrix.rows_as_written[1].indices, minlength=aggregates)
             terms = np.diff(matrix.B.indptr)
             self._is_lifted = readers * terms > readers + terms + 2
+            self._is_lifted[matrix.across_aggregates.common] = False
         self._count = int(np.count_nonzero(self._is_lifted))
         self._stays = ~(self._is_lifted & symmetric)
+        self._across_aggregates = matrix.across_aggregates.among(np.flatnonzero(self._stays))
         self._in_rows = self._in_costs = tuple[Vector, ...]()
 
     def _take_rows(self, matrix: NewtonMatrix) -> None:
@@ -83,7 +85,10 @@ class LiftedTotals(Rewriting):
         compliance = product(self._squares, 1 / pivots)
         barrier = np.append(matrix.barrier, LEAST_PIVOT / np.maximum(compliance, TINY))
         slack = np.append(matrix.slack, np.zeros(self._count))
-        return NewtonMatrix(self._S, self._U, self._B, self._G, self._Gy, self._G, barrier, slack)
+        blocks = self._S, self._U, self._B, self._G, self._Gy, self._G
+        return NewtonMatrix(
+            *blocks, barrier, slack, across=matrix.across, across_aggregates=self._across_aggregates
+        )
 
     def reduced(self, rhs: Vector) -> Vector:
         if not self._count:

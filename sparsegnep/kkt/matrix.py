@@ -19,7 +19,7 @@ from sparsegnep.problem.patterns import (
     transposed,
 )
 from sparsegnep.problem.states import States
-from sparsegnep.ranks.across import ALONE, NONE, Across
+from sparsegnep.ranks.across import ALONE, NONE, Across, Later
 
 
 @fused(EACH)
@@ -56,6 +56,7 @@ class NewtonMatrix:
     across: Across = ALONE  # for vectors over the rows
     # Where G is a constant Gx + Gy B with the aggregates substituted: Gx and that Gy.
     rows_as_written: tuple[Sparse, Sparse] | None = None
+    across_aggregates: Across = ALONE
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -76,24 +77,34 @@ class NewtonMatrix:
         """The first two block rows times (dx, dv), with dy = B dx."""
         n, image = len(self.barrier), np.empty(len(step))
         dx, dv = step[:n], step[n:]
-        dy = self.across.total(product(self.B, dx))
+        of_rows = self.across.completed_later(
+            product(self.G, dx) if self.across.common.size else times(self.G, dx)
+        )
+        dy = self.across_aggregates.completed(product(self.B, dx))
         by_x, by_v, by_y = times(self.S, dx), times(self.E, dv), times(self.U, dy)
         _of_variables(by_x, self.barrier, dx, by_v, by_y, out=(image[:n],))
-        of_rows: Any = times(self.G, dx)
-        if self.across.common.size:
-            of_rows = self.across.completed(product(self.G, dx))
-        _of_rows(of_rows, self.slack, dv, times(self.Gy, dy), out=(image[n:],))
+        _of_rows(of_rows(), self.slack, dv, times(self.Gy, dy), out=(image[n:],))
         return image
+
+    def times_curvature(self, dx: Vector) -> Vector:
+        """(S + U B) dx."""
+        dy = self.across_aggregates.completed(product(self.B, dx))
+        return product(self.S, dx) + product(self.U, dy)
 
     def aggregate_roots(self, weight: Vector) -> Vector:
         """√κ of the best weighted fit U[:, a] ≈ κ B[a], which makes U B nearly symmetric."""
-        overlap = self.across.total(self.B.multiply(transposed(self.U)) @ weight)
-        lengths = self.across.total(squares(self.B) @ weight)
-        return np.asarray(np.sqrt(np.maximum(overlap, 0) / np.maximum(lengths, TINY)))
+        return self.aggregate_roots_later(weight)()
+
+    def aggregate_roots_later(self, weight: Vector) -> Later[Vector]:
+        """Like `aggregate_roots`, but its terms travel with the next message."""
+        later = self.across_aggregates.completed_later
+        overlap = later(self.B.multiply(transposed(self.U)) @ weight)
+        lengths = later(squares(self.B) @ weight)
+        return lambda: np.sqrt(np.maximum(overlap(), 0) / np.maximum(lengths(), TINY))
 
     def multiples(self, rows: Vector, aggregates: Vector) -> Vector:
         """For pairs of a row of G and one of B: the first divided by the second, or else 0."""
-        G, B, total = self.G[rows], self.B[aggregates], self.across.total
+        G, B, total = self.G[rows], self.B[aggregates], self.across.among(rows).completed
         ones = np.ones(self.shape[0])
         factors = total(G.multiply(B) @ ones) / np.maximum(total(squares(B) @ ones), TINY)
         rest = total(squares(G - scaled(B, factors)) @ ones)
@@ -101,15 +112,15 @@ class NewtonMatrix:
 
     def is_symmetric(self, skew: float) -> bool:
         """Whether scaling the aggregates makes it so, up to this share of the diagonal."""
-        if self.G is not self.Et:
+        if not self.across.everywhere(self.G is self.Et):
             return False
+        is_aligned = True
         if self.shape[2]:  # the cosine between each column of U and its row of B
-            ones = np.ones(self.shape[0])
-            overlap = self.B.multiply(transposed(self.U)) @ ones
-            lengths = (squares(self.B) @ ones) * (transposed(squares(self.U)) @ ones)
-            if (overlap < (1 - 3 * skew) * np.sqrt(lengths)).any():
-                return False
-        return self.has_symmetric_curvature(skew)
+            ones, total = np.ones(self.shape[0]), self.across_aggregates.completed
+            overlap = total(self.B.multiply(transposed(self.U)) @ ones)
+            lengths = total(squares(self.B) @ ones) * total(transposed(squares(self.U)) @ ones)
+            is_aligned = not (overlap < (1 - 3 * skew) * np.sqrt(lengths)).any()
+        return self.across.everywhere(is_aligned and self.has_symmetric_curvature(skew))
 
     def has_symmetric_curvature(self, skew: float) -> bool:
         """Whether the skew part of S is below this share of its diagonal."""

@@ -72,12 +72,9 @@ class GeneralBlocks:
         self._method, self._context = method, context
         self._augmented: Augmented | None = None
 
-    def factor(
-        self, S: Sparse, A: Sparse, barrier: Vector, slack: Vector, Et: Sparse = None
-    ) -> None:
-        """Etᵀ takes the place of Aᵀ, if it is given."""
-        (rows, n), none, Et = A.shape, sparse.csr_array, A if Et is None else Et
-        matrix = NewtonMatrix(S, none((n, 0)), none((0, n)), A, none((rows, 0)), Et, barrier, slack)
+    def factor(self, S: Sparse, A: Sparse, barrier: Vector, slack: Vector) -> None:
+        (rows, n), none = A.shape, sparse.csr_array
+        matrix = NewtonMatrix(S, none((n, 0)), none((0, n)), A, none((rows, 0)), A, barrier, slack)
         if self._augmented is None:
             foldable = np.zeros(rows, dtype=bool)
             self._augmented = Augmented(matrix, foldable, self._context, self._method)

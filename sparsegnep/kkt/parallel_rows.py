@@ -70,7 +70,8 @@ class ParallelRows(Rewriting):
         if matrix.G is not matrix.Et or matrix.Gy.nnz or not marked.any():
             return
         lines = _numbered_lines(matrix)
-        sought = np.flatnonzero(np.append(marked, np.ones(2 * aggregates)))
+        is_own = ~matrix.across_aggregates.is_common(aggregates)
+        sought = np.flatnonzero(np.concatenate([marked, is_own, is_own]))
         original = _first_of_pattern(lines, sought)
         copies = np.flatnonzero((original < rows) & (original != np.arange(len(original))))
         # Even a dense factor of a few lines costs less than the passes that merge them.
@@ -93,6 +94,8 @@ class ParallelRows(Rewriting):
         self._of_G, self._of_B = Selection(matrix.G, is_kept), Selection(matrix.B, ~is_merged)
         self._of_U = Selection(matrix.U, columns=~is_merged)
         self._Gy = matrix.Gy[is_kept][:, ~is_merged]
+        self._across = matrix.across.among(self._kept)
+        self._across_aggregates = matrix.across_aggregates.among(np.flatnonzero(~is_merged))
 
     def holds(self, matrix: NewtonMatrix) -> bool:
         """Whether the lines are still multiples, which nonlinear ones may be only by chance."""
@@ -115,6 +118,7 @@ class ParallelRows(Rewriting):
         slack, G = matrix.slack[self._kept], self._of_G(matrix.G)
         slack[self._merged] = self._slack
         B, U = self._of_B(matrix.B), self._of_U(matrix.U)
+        matrix = replace(matrix, across=self._across, across_aggregates=self._across_aggregates)
         return replace(matrix, G=G, Et=G, Gy=self._Gy, B=B, U=U, slack=slack)
 
     def _merged_rhs(self, of_members: Vector) -> Vector:

@@ -14,7 +14,7 @@ from scipy import sparse
 from sparsegnep.annotations import MANY_ROUNDINGS, Sparse, Vector
 from sparsegnep.kernels.workers import in_parallel
 from sparsegnep.kkt.form import Form, Method
-from sparsegnep.kkt.groups import TangledGroup, make_groups
+from sparsegnep.kkt.groups import make_groups
 from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.kkt.own_blocks import DiagonalBlocks
 from sparsegnep.kkt.structure import Structure
@@ -48,7 +48,7 @@ class Reduced(Form):
             method = Method.LDL if structure.across.everywhere(is_symmetric) else Method.LU
         self._groups = make_groups(matrix, structure, method, context)
         # Whether M is symmetric, and so definite in a monotone game.
-        has_plain_rows = matrix.G is matrix.Et and not (matrix.shape[2] or structure.is_tangled)
+        has_plain_rows = matrix.G is matrix.Et and not matrix.shape[2]
         self._is_definite = structure.across.everywhere(method is Method.LDL and has_plain_rows)
         self._in_rows: tuple[Vector, ...] = ()
         self._in_columns: tuple[Vector, ...] = ()
@@ -74,7 +74,7 @@ class Reduced(Form):
             Gy, size = matrix.Gy[rows], structure.n_coupling
             Gy = sparse.csr_array((Gy.data, Gy.indices + len(rows), Gy.indptr), (len(rows), size))
             self._through_y = stack_rows([Gy, sparse.csr_array((k, size))], size)
-        if structure.n_coupling:
+        if structure.whole_coupling:
             self._prepare(matrix, weights)
         del self._pivots
 
@@ -83,10 +83,10 @@ class Reduced(Form):
         step = np.empty(len(rhs))
         top, bottom, dx, dv = rhs[:n], rhs[n:], step[:n], step[n:]
         terms = in_parallel(lambda group: group.reduce(top, bottom, dx, dv), self._groups)
-        coupling = self._structure.across.total(sum(terms[1:], terms[0]))
+        coupling = self._structure.across_coupling.completed(sum(terms[1:], terms[0]))
         coupling[: len(rows)] -= bottom[rows]
-        if coupling.size:
-            coupling = self._structure.across.of_first(self._solve_coupling(coupling, tolerance))
+        if self._structure.whole_coupling:
+            coupling = self._solve_coupling(coupling, tolerance)
         if coupling.any():  # a loose Krylov solve often has nothing to correct
             in_parallel(lambda group: group.substitute(top, bottom, coupling, dx, dv), self._groups)
         dv[rows] = coupling[: len(rows)]
@@ -100,7 +100,7 @@ class Reduced(Form):
 
 
 class ReducedDirect(Reduced):
-    """Forms M and factors the reduced system."""
+    """Forms M and factors the reduced system, in one process."""
 
     def __init__(
         self, matrix: NewtonMatrix, structure: Structure, context: Context, method: Method
@@ -116,15 +116,15 @@ class ReducedDirect(Reduced):
 
     def step_work(self, matrix: NewtonMatrix, budget: float) -> float:
         """That of forming and factoring M. Each block is solved once for each of its columns."""
-        structure, across = self._structure, self._structure.across
+        structure = self._structure
         columns = structure.incidence(structure.coupling_columns(matrix))
         counts = np.diff(columns.indptr).astype(float)
-        solves = 0 if structure.diagonal and not structure.own_rows.size else across.max(counts)
-        forming = PASSES * (across.added(int(counts @ counts)) + solves * structure.entries)
+        solves = 0 if structure.diagonal and not structure.own_rows.size else counts.max()
+        forming = PASSES * (counts @ counts + solves * structure.entries)
         if not structure.n_coupling or forming > budget:
             return float(forming)
         rows = structure.incidence(structure.transposed_rows(matrix))
-        M = across.total((transposed(rows) @ columns).astype(float).tocsr())
+        M = (transposed(rows) @ columns).astype(float).tocsr()
         M = self._for_factors(M + diagonal_matrix(np.ones(structure.n_coupling)))
         return float(forming + self._factorization.step_work(M, budget))
 
@@ -132,8 +132,6 @@ class ReducedDirect(Reduced):
         structure = self._structure
         rows = stack_rows([matrix.G[structure.coupling_rows], matrix.B], matrix.shape[0])
         columns = self._columns
-        if isinstance(group := self._groups[0], TangledGroup):
-            columns = stack_rows([columns, group.row_columns], structure.n_coupling)
         if self._slots is None:
             self._slots = structure.incidence(columns)
             touched = np.diff(structure.incidence(rows.T.tocsr()).indptr).astype(float)
@@ -143,7 +141,6 @@ class ReducedDirect(Reduced):
             reduced = rows @ scaled(self._columns, 1 / self._pivots)
         else:
             reduced = self._multiply_by_slots(rows, columns)
-        reduced = structure.across.total(reduced)
         reduced = reduced + diagonal_matrix(self._diagonal + REDUNDANT_PIVOT * reduced.diagonal())
         if self._through_y is not None:
             reduced = reduced - self._through_y
@@ -154,7 +151,7 @@ class ReducedDirect(Reduced):
 
     def _multiply_by_slots(self, rows: Sparse, columns: Sparse) -> Sparse:
         """M = rows K⁻¹ columns. Blocks are independent, so one solve gives each its next column."""
-        slots, block = self._slots, self._structure.blocks(columns.shape[0])
+        slots, block = self._slots, self._structure.components
         (size, n), counts = rows.shape, np.diff(slots.indptr)
         variable = entry_rows(columns)
         keys = entry_rows(slots).astype(np.int64) * size + slots.indices
@@ -166,12 +163,11 @@ class ReducedDirect(Reduced):
         total, pending = sparse.csr_array((size, size)), []
         for slot in range(counts.max()):
             self._context.resources.check_time()
-            top, of_rows = np.split(by_slot[[slot]].toarray().ravel(), [n])
-            bottom = of_rows if of_rows.size else None
+            top = by_slot[[slot]].toarray().ravel()
             solved = np.concatenate(
-                [g.blocks.solve(top[g.variables], bottom)[0] for g in self._groups]
+                [g.blocks.solve(top[g.variables], None)[0] for g in self._groups]
             )
-            live = np.flatnonzero(counts[block[:n]] > slot)
+            live = np.flatnonzero(counts[block] > slot)
             pending.append((solved[live], live, slots.indices[slots.indptr[block[live]] + slot]))
             if len(pending) * n > BASIS_FLOATS / PASSES or slot == counts.max() - 1:
                 values, i, j = map(np.concatenate, zip(*pending, strict=True))

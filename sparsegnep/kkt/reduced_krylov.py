@@ -22,23 +22,24 @@ from sparsegnep.ranks.across import Across
 
 def expected_products(matrix: NewtonMatrix, structure: Structure) -> float:
     """Per step; infinite where M is too ill-conditioned, or where there is none."""
-    if not (structure.n_coupling and structure.separable and structure.has_reduced_system(matrix)):
+    rows, unknowns = structure.whole_coupling_rows, structure.whole_coupling
+    if not (unknowns and structure.separable and structure.has_reduced_system(matrix)):
         return np.inf
     if structure.network:  # its cycles keep the products level
         return MANY_PRODUCTS if structure.needs_cycles(matrix) else FEW_PRODUCTS
-    if matrix.is_mostly_linear() and not matrix.shape[2]:
+    if matrix.is_mostly_linear() and unknowns == rows:
         return np.inf
-    if not structure.coupling_rows.size:  # it is active rows that make M ill-conditioned
+    if not rows:  # it is active rows that make M ill-conditioned
         return FEW_PRODUCTS
     # A step takes at most one product for each unknown of M, and early steps take next to none.
-    return float(np.clip(structure.n_coupling / 2, FEW_PRODUCTS, MANY_PRODUCTS))
+    return float(np.clip(unknowns / 2, FEW_PRODUCTS, MANY_PRODUCTS))
 
 
 def _product(
     groups: list[Group], across: Across, diagonal: Vector, through_y: Sparse, coupling: Vector
 ) -> Vector:
     terms = in_parallel(lambda group: group.product(coupling), groups)
-    total = across.total(sum(terms, across.once(diagonal * coupling)))
+    total = across.completed(sum(terms, across.once(diagonal * coupling)))
     return np.asarray(total if through_y is None else total - through_y @ coupling)
 
 
@@ -59,7 +60,7 @@ class ReducedKrylov(Reduced):
         # With many rows, GMRES would spend its time on orthogonalisation.
         is_plain = self._is_definite and not (is_strong or structure.across.is_split)
         self._use_cg = is_plain and structure.n_coupling > SMALL_MATRIX
-        self._across = structure.across.sharing(np.arange(structure.n_coupling))
+        self._across = structure.across_coupling
 
     @property
     def name(self) -> str:
@@ -73,9 +74,13 @@ class ReducedKrylov(Reduced):
         U, Gy = matrix.U, matrix.Gy
         effect = transposed(squares(U)) @ weights[:n] ** 2
         effect += transposed(squares(Gy)) @ matrix.across.once(weights[n:]) ** 2
-        effect = np.sqrt(self._across.total(effect))
+        largest, total = (
+            self._across.max_later(effect),
+            matrix.across_aggregates.completed_later(effect),
+        )
+        self._preconditioner.factor(matrix, self._pivots)
         # One that nobody reads must still be solved for.
-        effect = np.maximum(effect, MANY_ROUNDINGS * effect.max(initial=0.0) or 1.0)
+        effect = np.maximum(np.sqrt(total()), MANY_ROUNDINGS * np.sqrt(largest()) or 1.0)
         self._weights = np.concatenate([weights[n:][rows], effect])
         # A method here would be a cycle, and keep old factors until the garbage collector ran.
         self._product = partial(
@@ -83,7 +88,6 @@ class ReducedKrylov(Reduced):
         )
         self._gmres = Gmres(self._product, self._weights, self._context.resources, self._across)
         self.iterations, self.exhausted = 0, False
-        self._preconditioner.factor(matrix, self._pivots)
 
     def _precondition(self, residual: Vector, tolerance: float = 0.0) -> Vector:
         return self._preconditioner.solve(residual)

@@ -26,7 +26,7 @@ def least_step_work(
 
     Separators make it grow faster. Dense rows, which all regions share, count once.
     """
-    order, size = _by_distance(matrix), matrix.shape[0] // REGIONS
+    order, size = _by_distance(matrix), max(matrix.shape[0] // REGIONS, 1)
     once = replace(context, backend="supernodal", steps=1)
 
     def work(count: int) -> float:

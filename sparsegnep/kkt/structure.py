@@ -18,8 +18,15 @@ from sparsegnep.problem.patterns import (
     stack_rows,
     with_values,
 )
+from sparsegnep.ranks.across import Across
 
 LARGEST_MARK = 2**40  # of a variable, so that sums of marks tell sets of variables apart
+
+
+def _signatures(lines: Sparse, marks: Vector, across: Across) -> Vector:
+    """Equal for lines with the same variables, unless only one of them is common."""
+    sums = across.completed(with_values(lines, np.ones(lines.nnz)) @ marks)
+    return np.where(across.is_common(len(sums)), -1 - sums, sums)
 
 
 class Structure:
@@ -37,32 +44,35 @@ class Structure:
         # Indices are sorted, so a row's ends show whether it stays within one player.
         first, last = G.indices[G.indptr[rows]], G.indices[G.indptr[rows + 1] - 1]
         self.is_own[rows] = player[first] == player[last]
-        # Only common rows may couple ranks. Any other then *tangles* the blocks of its own rank.
-        self.across, self.is_tangled = matrix.across, False
-        if self.across.is_split:
-            is_plain, self.is_own = self.is_own, np.ones(len(lengths), dtype=bool)
-            self.is_own[self.across.common] = False
-            if not is_plain[self.is_own].all():
-                self.is_tangled = True
-                G = self._G = sum(with_values(A, np.ones(A.nnz)) for A in (G, matrix.Et))
+        self.across = matrix.across
+        self.is_own[self.across.common] = False
         self.own_rows = np.flatnonzero(self.is_own)
         self.coupling_rows = np.flatnonzero(~self.is_own)
-        entries = np.append(G.indices, 0) if self.is_tangled else G.indices
-        self.anchor = entries[G.indptr[self.own_rows]]  # one variable of each own row
+        self.anchor = G.indices[G.indptr[self.own_rows]]  # one variable of each own row
         is_equality, self._x_unit = self.is_equality[self.own_rows], matrix.x_unit
         self.has_own_equalities = self.across.anywhere(is_equality.any())
         self._own_equalities = self.own_rows[is_equality]
         self.own_inequalities = self.own_rows[~is_equality]
-        self.n_coupling = len(self.coupling_rows) + matrix.shape[2]
+        self.across_coupling_rows = self.across.among(self.coupling_rows)
+        self.whole_coupling_rows = self.across_coupling_rows.size(len(self.coupling_rows))
+        self.couple(matrix.across_aggregates, matrix.shape[2])
         blocks = matrix.S, matrix.U, matrix.B, matrix.G, matrix.Gy, matrix.Et
-        self.unknowns = matrix.across_unknowns.size(sum(matrix.shape[:2])) + matrix.shape[2]
+        self.unknowns = matrix.across_unknowns.size(sum(matrix.shape[:2]))
+        self.unknowns += self.whole_coupling - self.whole_coupling_rows
         self.entries = self.unknowns + self.across.added(sum(block.nnz for block in blocks))
         # The work of one Krylov iteration, with Python's overhead but without any factor's solves.
         self.product_work = float(PRODUCT_WORK * (self.entries + CHUNK))
         curved = entry_rows(matrix.S)
         self.diagonal = bool((curved == matrix.S.indices).all())
         separable = self.diagonal or (player[curved] == player[matrix.S.indices]).all()
-        self.separable = self.across.everywhere(separable and not self.is_tangled)
+        self.separable = self.across.everywhere(separable)
+
+    def couple(self, across_aggregates: Across, aggregates: int) -> None:
+        """Let the coupling unknowns be the coupling rows, followed by so many aggregates."""
+        rows = len(self.coupling_rows)
+        common = np.append(self.across_coupling_rows.common, rows + across_aggregates.common)
+        self.n_coupling, self.across_coupling = rows + aggregates, self.across.sharing(common)
+        self.whole_coupling = self.across_coupling.size(self.n_coupling)
 
     @cached_property
     def network(self) -> Network | None:
@@ -70,6 +80,8 @@ class Structure:
         across = self.across
         if not (self.has_own_equalities and self.separable and across.everywhere(self.diagonal)):
             return None
+        if across.is_split and len(self.across_coupling.common) < self.whole_coupling:
+            return None  # each rank forms all of M from the cycles
         balances = self._G[self._own_equalities]
         # A few such rows in a general program make no network.
         if across.added(2 * balances.nnz - len(self.player)) <= 0:
@@ -80,7 +92,7 @@ class Structure:
     @property
     def has_shared_flows(self) -> bool:
         """Whether rows tie the flows of several players together."""
-        return bool(self.coupling_rows.size and self.network)
+        return bool(self.whole_coupling_rows and self.network)
 
     def needs_cycles(self, matrix: NewtonMatrix) -> bool:
         """Whether its flows are tied by rows or are price takers', so that no diagonal will do."""
@@ -97,13 +109,17 @@ class Structure:
 
         None comes twice, and no row reads such an aggregate.
         """
-        rows, k, total = self.coupling_rows, matrix.shape[2], self.across.total
-        if self._twins is None and rows.size and k:
+        rows, k = self.coupling_rows, matrix.shape[2]
+        if self._twins is None and 0 < self.whole_coupling_rows < self.whole_coupling:
             marks = np.random.default_rng(0).integers(1, LARGEST_MARK, matrix.shape[0])
-            of_G, of_B = (with_values(A, np.ones(A.nnz)) @ marks for A in (matrix.G, matrix.B))
-            _, places, alike = np.intersect1d(total(of_G[rows]), total(of_B), return_indices=True)
+            of_G, of_B = (
+                _signatures(A, marks, across)
+                for A, across in ((matrix.G, matrix.across), (matrix.B, matrix.across_aggregates))
+            )
+            _, places, alike = np.intersect1d(of_G[rows], of_B, return_indices=True)
             rows, alike = rows[places[np.argsort(alike)]], np.sort(alike)
-            is_twin = total(np.bincount(matrix.Gy.indices, minlength=k))[alike] == 0
+            readers = np.bincount(matrix.Gy.indices, minlength=k)
+            is_twin = matrix.across_aggregates.completed(readers)[alike] == 0
             is_twin &= matrix.multiples(rows, alike) != 0
             self._twins = rows[is_twin], alike[is_twin]
         return self._twins or (rows[:0], rows[:0])
@@ -121,18 +137,13 @@ class Structure:
     def incidence(self, coupling: Sparse) -> Sparse:
         """Which of an array's columns each block of K touches.
 
-        It has a row per variable, and perhaps then one per own row.
+        It has a row per variable.
         """
-        labels, n = self.blocks(coupling.shape[0]), coupling.shape[0]
+        labels, n = self.components, coupling.shape[0]
         members = sparse.csc_array((np.ones(n, dtype=bool), labels, np.arange(n + 1))).tocsr()
         touched = members @ with_values(coupling, np.ones(coupling.nnz, dtype=bool))
         touched.sort_indices()
         return touched
-
-    def blocks(self, size: int) -> Vector:
-        """The block of each variable and, if that makes up the size, of each own row."""
-        labels = self.components
-        return labels if size == len(labels) else np.append(labels, labels[self.anchor])
 
     def has_reduced_system(self, matrix: NewtonMatrix) -> bool:
         """Singular own blocks, or many coupling equalities, make M too ill-conditioned to use.
@@ -140,7 +151,8 @@ class Structure:
         Each such equality costs about one Krylov product.
         """
         is_regular = self.across.everywhere(not self._has_singular_blocks(matrix))
-        return is_regular and self.is_equality[self.coupling_rows].sum() <= MANY_PRODUCTS
+        equalities = self.across_coupling_rows.count(self.is_equality[self.coupling_rows])
+        return is_regular and equalities <= MANY_PRODUCTS
 
     def _has_singular_blocks(self, matrix: NewtonMatrix) -> bool:
         """Whether some block has more free variables without curvature than equalities."""

@@ -55,35 +55,39 @@ class WithoutTwins(Form):
         Ut, Et = self._of_twins(matrix.U), matrix.Et
         places = [entry_rows(Et), rows[entry_rows(Ut)]], [Et.indices, Ut.indices]
         self._assemble = Assembly(*places, (n_rows, n), by_rows=True)
+        self._across = matrix.across.among(rows)
+        self._across_kept = matrix.across_aggregates.among(np.flatnonzero(is_kept))
         structure = copy(self._structure)
-        structure.n_coupling -= len(rows)
+        structure.couple(self._across_kept, k - len(rows))
         self._form = self._new_form(self._rewritten(matrix, self._assemble.pattern), structure)
         self.patience = self._form.patience
 
     def _rewritten(self, matrix: NewtonMatrix, Et: Sparse) -> NewtonMatrix:
         B, U, Gy = self._of_B(matrix.B), self._of_U(matrix.U), self._of_Gy(matrix.Gy)
-        return replace(matrix, B=B, U=U, Gy=Gy, Et=Et, rows_as_written=None)
+        matrix = replace(matrix, rows_as_written=None, across_aggregates=self._across_kept)
+        return replace(matrix, B=B, U=U, Gy=Gy, Et=Et)
 
     @property
     def name(self) -> str:
         return self._form.name
 
     def factor(self, matrix: NewtonMatrix, weights: Vector) -> None:
-        n, rows, total = matrix.shape[0], self._rows, matrix.across.total
+        n, rows, later = matrix.shape[0], self._rows, self._across.completed_later
+        pivots = np.abs(matrix.barrier + matrix.S.diagonal())
+        response = later(product(squares(matrix.G), 1 / pivots)[rows])
+        U = self._of_twins(matrix.U)
+        effect, weights = later(product(squares(U), weights[:n] ** 2)), weights.copy()
         if matrix.across.anywhere(not same_arrays(self._read, (matrix.G.data, matrix.B.data))):
             self._alpha = matrix.multiples(rows, self._aggregates)
-            self._read = matrix.G.data, matrix.B.data
-        if not (is_twin := self._alpha != 0).all():  # curved ones may be multiples by chance
-            self._analyse(matrix, rows[is_twin], self._aggregates[is_twin])
-            return self.factor(matrix, weights)
-        self._E, self._slack = matrix.E, matrix.slack[rows]
-        Ut = scaled(self._of_twins(matrix.U), 1 / self._alpha)
+            self._read, is_twin = (matrix.G.data, matrix.B.data), self._alpha != 0
+            if not self._across.all(is_twin):  # curved ones may be multiples by chance
+                self._analyse(matrix, rows[is_twin], self._aggregates[is_twin])
+                return self.factor(matrix, weights)
+        self._E, self._slack, self._response = matrix.E, matrix.slack[rows], response()
+        Ut = scaled(U, 1 / self._alpha)
         self._U = transposed(Ut)
-        pivots = np.abs(matrix.barrier + matrix.S.diagonal())
-        self._response = total(product(squares(matrix.G), 1 / pivots)[rows])
         # An error in a row is now one in its aggregate too, and shows in all who read that.
-        effect, weights = total(product(squares(Ut), weights[:n] ** 2)), weights.copy()
-        weights[n + rows] = np.sqrt(weights[n + rows] ** 2 + effect)
+        weights[n + rows] = np.sqrt(weights[n + rows] ** 2 + effect() / self._alpha**2)
         Et = self._assemble([matrix.Et.data, scaled(Ut, self._slack).data])
         self.iterations, self.exhausted = 0, False
         return self._form.factor(self._rewritten(matrix, Et), weights)

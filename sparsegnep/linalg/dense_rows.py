@@ -11,20 +11,31 @@ from sparsegnep.problem.patterns import compact, same_pattern, with_values
 
 
 class Border:
-    """A few dense rows and columns beside a factored matrix, in a small Schur complement."""
+    """A few dense rows and columns beside a factored matrix, in a small Schur complement.
+
+    That goes to the `outer` solver, by default dense LU.
+    """
 
     STORED_COLUMNS = 4  # beyond this a second solve is cheaper in memory
 
-    def __init__(self, inner: Backend, beside: Sparse, below: Sparse, corner: Sparse) -> None:
+    def __init__(
+        self,
+        inner: Backend,
+        beside: Sparse,
+        below: Sparse,
+        corner: Sparse,
+        outer: Backend | None = None,
+    ) -> None:
         self._inner, self._beside, self._below = inner, beside.tocsc(), below
         dense, size = corner.toarray(), corner.shape[0]
         self._solved: list[Vector] = []
-        for column, unit_vector in enumerate(np.eye(size)):
-            solved = inner.solve(product(self._beside, unit_vector))
+        is_stored = size <= self.STORED_COLUMNS
+        for column in np.flatnonzero(np.diff(self._beside.indptr) + is_stored).tolist():
+            solved = inner.solve(product(self._beside, np.eye(1, size, column)[0]))
             dense[:, column] -= product(below, solved)
-            if size <= self.STORED_COLUMNS:
+            if is_stored:
                 self._solved.append(solved)
-        self._corner = Lapack()
+        self._corner = outer or Lapack()
         self._corner.factor(sparse.csc_array(dense))
 
     def solve(self, top: Vector, bottom: Vector) -> tuple[Vector, Vector]:
@@ -39,10 +50,10 @@ class Border:
 
 
 class Bordered:
-    """Keeps the marked rows and columns of a matrix out of `inner`."""
+    """Keeps the marked rows and columns of a matrix out of `inner`, and leaves them to `outer`."""
 
-    def __init__(self, inner: Backend, border: Vector) -> None:
-        self._inner = inner
+    def __init__(self, inner: Backend, border: Vector, outer: Backend | None = None) -> None:
+        self._inner, self._outer = inner, outer
         self._rest, self._dense = np.flatnonzero(~border), np.flatnonzero(border)
         self._split: tuple[Sparse, list[Sparse]] | None = None  # where each block's entries are
         self.name = inner.name
@@ -52,9 +63,11 @@ class Bordered:
             numbered = with_values(matrix, np.arange(matrix.nnz))
             sides = self._rest, self._dense
             self._split = numbered, [compact(numbered[:, j][i]) for i in sides for j in sides]
-        inner, *border = (with_values(part, matrix.data.take(part.data)) for part in self._split[1])
+        inner, beside, below, corner = (
+            with_values(part, matrix.data.take(part.data)) for part in self._split[1]
+        )
         self._inner.factor(inner)
-        self._border = Border(self._inner, *border)
+        self._border = Border(self._inner, beside, below, corner, self._outer)
 
     def solve(self, rhs: Vector) -> Vector:
         solution, rest, dense = np.empty(len(rhs)), self._rest, self._dense

@@ -13,7 +13,7 @@ from sparsegnep.kernels.workers import CHUNK, is_game_large
 from sparsegnep.linalg import ordering
 from sparsegnep.linalg.cholmod import Cholmod
 from sparsegnep.linalg.dense_rows import Bordered
-from sparsegnep.linalg.libraries import Backend, Lapack, Qdldl, SuperLU
+from sparsegnep.linalg.libraries import Backend, Lapack, Outer, Qdldl, SuperLU
 from sparsegnep.linalg.memo import Value, pattern_digest
 from sparsegnep.linalg.resources import ENTRY_BYTES, Resources
 from sparsegnep.linalg.supernodal import Supernodal
@@ -68,10 +68,13 @@ class Analysis:
     """Which back end suits a pattern, and the size of its factor.
 
     `uses` is the number of factorisations to expect. A factor that is surely cheap is not counted.
+    The `last` unknowns are ordered after all others, which only our own factor allows.
     """
 
-    def __init__(self, pattern: Sparse, kind: Kind, context: Context, uses: int) -> None:
-        self._pattern, self._kind, self._uses = pattern, kind, uses
+    def __init__(
+        self, pattern: Sparse, kind: Kind, context: Context, uses: int, last: Vector | None = None
+    ) -> None:
+        self._pattern, self._kind, self._uses, self._last = pattern, kind, uses, last
         backend, self._resources = context.backend, context.resources
         self.symmetric, size = kind not in ("general", "pivoted"), pattern.shape[0]
         self._sides = 1 if self.symmetric else 2
@@ -79,6 +82,10 @@ class Analysis:
         is_dense = is_full if size > TINY_MATRIX else not self.symmetric
         self.entries, self.flops = float(pattern.nnz), 0.0  # of L
         self._leaf_flops, self._is_dissected = 0.0, False
+        if last is not None and kind != "pivoted":
+            self.backend = "supernodal"
+            self._adopt(self.fill)
+            return
         if not size or (backend == "auto" and is_dense and kind != "inertia"):
             self.backend, self.entries, self.flops = "lapack", size**2 / 2, size**3 / 3
             return
@@ -93,7 +100,7 @@ class Analysis:
 
     @cached_property
     def _digest(self) -> bytes:
-        return pattern_digest(self._pattern)
+        return pattern_digest(self._pattern) + (b"" if self._last is None else self._last.tobytes())
 
     def recalled(self, what: Hashable, compute: Callable[[], Value]) -> Value:
         """Something that follows from the pattern, perhaps from an earlier solve.
@@ -128,7 +135,10 @@ class Analysis:
     def _counted(self, name: str, work_per_entry: float, order: Callable[[Sparse], Vector]) -> Fill:
         def count() -> Fill:
             self._resources.require_time(work_per_entry * self._pattern.nnz / self._sides)
-            return count_fill(self.graph, order(self.graph))
+            found = order(self.graph)
+            if self._last is not None:
+                found = found[np.argsort(np.isin(found, self._last), kind="stable")]
+            return count_fill(self.graph, found)
 
         return self.recalled(name, count)
 
@@ -173,12 +183,17 @@ class Analysis:
 
 
 class Factorization:
-    """Factors a sequence of CSC matrices; the analysis is redone only if the pattern grows."""
+    """Factors a sequence of CSC matrices; the analysis is redone only if the pattern grows.
+
+    With `outer`, some unknowns are left to another solver, as those of an interface between ranks.
+    """
 
     _analysis: Analysis
 
-    def __init__(self, kind: Kind, context: Context, *, single_use: bool = False) -> None:
-        self.kind, self._context = kind, context
+    def __init__(
+        self, kind: Kind, context: Context, *, single_use: bool = False, outer: Outer | None = None
+    ) -> None:
+        self.kind, self._context, self._outer = kind, context, outer
         self._new_analysis = partial(
             Analysis, kind=kind, context=context, uses=1 if single_use else context.steps
         )
@@ -189,7 +204,8 @@ class Factorization:
         """What factoring this pattern would take. No memory is taken for the factor yet."""
         self._pattern.fit(matrix)
         if self._analysed != self._pattern.version:
-            self._analysis = self._new_analysis(self._pattern.pattern)
+            last = self._outer.unknowns if self._outer else None
+            self._analysis = self._new_analysis(self._pattern.pattern, last=last)
             self._analysed = self._pattern.version
         return self._analysis
 
@@ -246,8 +262,18 @@ class Factorization:
         vars(analysis).pop("graph", None)  # its memory is better spent on the factor
         if analysis.backend == "supernodal":
             return Supernodal(
-                matrix, analysis.fill, analysis.symmetric, resources, what, analysis.recalled
+                matrix,
+                analysis.fill,
+                analysis.symmetric,
+                resources,
+                what,
+                analysis.recalled,
+                self._outer,
             )
+        if outer := self._outer:
+            resources.require_entries(len(outer.unknowns) ** 2, what)
+            is_outer = np.bincount(outer.unknowns, minlength=size) > 0
+            return Bordered(Factorization(self.kind, self._context), is_outer, outer.solver)
         resources.require_memory(analysis.library_bytes, what)
         if analysis.backend == "cholmod":
             return Cholmod(self.kind == "definite", analysis.entries)

@@ -5,6 +5,7 @@ preconditioner.
 """
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -41,12 +42,15 @@ class Gmres:
         self, operator: Operator, weights: Vector, resources: Resources, across: Across = ALONE
     ) -> None:
         self._operator, self._weights, self._resources = operator, weights, resources
-        self._across, longest = across, across.max(np.array(len(weights)), 1)
-        self._capacity = int(np.clip(BASIS_FLOATS / longest, *BASIS_VECTORS))
+        self._across, self._longest = across, across.max_later(np.array(len(weights)), 1)
         self._directions = self._images = np.empty((0, len(weights)))
         self._mixtures = np.empty((0, 0))  # of the directions, which give each of the images
         self._used = 0
         self.iterations = 0
+
+    @cached_property
+    def _capacity(self) -> int:
+        return int(np.clip(BASIS_FLOATS / self._longest(), *BASIS_VECTORS))
 
     def solve(
         self,

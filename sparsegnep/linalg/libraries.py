@@ -1,6 +1,6 @@
 """Factorisation libraries behind one interface."""
 
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import qdldl
@@ -25,6 +25,13 @@ class Backend(Protocol):
     def factor(self, matrix: Sparse) -> None: ...
 
     def solve(self, rhs: Vector) -> Vector: ...
+
+
+class Outer(NamedTuple):
+    """Unknowns that a factorisation does not eliminate, and what gets their Schur complement."""
+
+    unknowns: Vector  # ascending
+    solver: Backend
 
 
 class Qdldl:

@@ -4,27 +4,32 @@ L and Uᵀ are the two *sides* of the factor, and a symmetric matrix has only on
 its updates in a fixed order, so no bit of the result depends on the number of threads.
 """
 
+import threading
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sparsegnep.annotations import Sparse, Vector
-from sparsegnep.kernels.compiler import simd_kernel, uniform
+from sparsegnep.kernels.compiler import kernel, simd_kernel, uniform
 from sparsegnep.kernels.native import at, dgemm, dtrsm
-from sparsegnep.kernels.workers import in_parallel
-from sparsegnep.linalg.libraries import Singular
+from sparsegnep.kernels.workers import Pipeline, over_ranges
+from sparsegnep.linalg.libraries import Outer, Singular
 from sparsegnep.linalg.resources import Resources
+from sparsegnep.linalg.substitution import Factor, Substitution
 from sparsegnep.linalg.supernodes import (
     WIDEST,
     Panels,
+    Schedule,
     Sources,
-    Wave,
     laid_out,
+    outer_places,
     panel_shapes,
     schedule,
+    without_updates_from,
 )
 from sparsegnep.linalg.symbolic import Fill
+from sparsegnep.problem.patterns import with_values
 
 BLAS_FROM = 1000  # multiplications; for fewer, the call takes longer than a plain loop
 EPSILON = np.finfo(float).eps
@@ -32,11 +37,22 @@ PLAIN, TRANSPOSED, LOWER, RIGHT, UNIT = (np.uint8(ord(letter)) for letter in "NT
 Pointer = Any
 
 
+class _Slice(NamedTuple):
+    """A thread's panels. `resume` holds the one that it has come to, and its updates so far."""
+
+    number: int
+    panels: Vector
+    resume: Vector
+    slice_of: Vector  # for all panels
+    is_outer: Vector
+
+
 class Supernodal:
     """Factors CSC matrices of one pattern; if they are `symmetric`, from their upper triangle.
 
     Between its slices it heeds the time limit and signals, and reports its progress on `what`.
     Its layout goes through `recalled`, which may have it from an earlier solve.
+    The `outer` unknowns must have no others above them in the tree of `fill`.
     """
 
     def __init__(
@@ -47,89 +63,124 @@ class Supernodal:
         resources: Resources,
         what: str,
         recalled: Callable[[Hashable, Callable[[], Any]], Any] = lambda key, compute: compute(),
+        outer: Outer | None = None,
     ) -> None:
         self.name = "supernodal ldl" if symmetric else "supernodal lu"
         self._order, self._resources, self._what = fill.order, resources, what
-        shapes = panel_shapes(fill)
+        self._outer, is_outer = outer, np.zeros(len(fill.order), dtype=bool)
+        if outer:
+            is_outer = np.isin(fill.order, outer.unknowns)
+        shapes = panel_shapes(fill, is_outer)
+        self._is_outer = is_outer[shapes.columns[:-1]]
         self._tallest = int(np.diff(shapes.row_starts).max())
         stored = int(shapes.offsets[-1])
-        self._second_side = 0 if symmetric else stored
+        second_side = 0 if symmetric else stored
         # A row of a panel has an index and at most one update; an entry of the matrix, a place.
-        words = stored + self._second_side + 2 * int(shapes.row_starts[-1]) + pattern.nnz
+        words = stored + second_side + 2 * int(shapes.row_starts[-1]) + pattern.nnz
         resources.require_memory(words * EPSILON.itemsize, what)
 
-        def layout() -> tuple[Panels, Sources, list[Wave]]:
+        def layout() -> tuple[Panels, Sources, Schedule, Substitution]:
             panels, sources = laid_out(pattern, fill, shapes, symmetric)
-            return panels, sources, schedule(fill, panels, sources)
+            if outer:
+                sources = without_updates_from(sources, self._is_outer)
+            substitution = Substitution(fill, panels, self._is_outer)
+            return panels, sources, schedule(fill, panels, sources), substitution
 
-        self._panels, self._sources, self._waves = recalled(("layout", fill), layout)
-        self._values, self._pivots = np.empty(stored + self._second_side), np.empty(len(fill.order))
+        found = recalled(("layout", fill), layout)
+        self._panels, self._sources, self._schedule, self._substitution = found
+        if outer:
+            self._complement = outer_places(self._panels, self._is_outer, fill.order, second_side)
+        self._factor = Factor(np.empty(stored + second_side), np.ones(len(fill.order)), second_side)
         self._workspaces: list[tuple[Vector, Vector]] = []  # one for each thread that has worked
 
     def factor(self, matrix: Sparse) -> None:
-        factor = self._values, self._pivots, self._second_side
-        self._values.fill(0.0)
-        self._values[self._sources.places] = matrix.data
+        values, places, data = self._factor.values, self._sources.places, uniform(matrix.data)
+        over_ranges(lambda start, stop: values[start:stop].fill(0.0), len(values))
+        over_ranges(lambda start, stop: _scatter(start, stop, data, places, values), len(data))
+        pipeline, caller = Pipeline(len(self._schedule.slices)), threading.current_thread()
 
-        def factor_slice(chosen: Vector) -> None:
-            try:
-                workspace = self._workspaces.pop()
-            except IndexError:
-                floats = WIDEST * (1 + WIDEST + self._tallest)
-                workspace = np.empty((2, len(self._order)), dtype=np.int32), np.empty(floats)
-            _factor_panels(chosen, self._panels, self._sources, *factor, *workspace)
-            self._workspaces.append(workspace)
-
-        for wave in self._waves:
-            in_parallel(factor_slice, wave.slices)
+        def factor_slice(number: int) -> None:
+            self._factor_slice(number, pipeline)
             self._resources.check_time()
-            if wave.done < 1:
-                self._resources.show_progress(f"{self._what}: {wave.done:.0%}")
-        if not self._pivots.all():
+            if (done := self._schedule.done[number]) < 1 and threading.current_thread() is caller:
+                self._resources.show_progress(f"{self._what}: {done:.0%}")
+
+        pipeline.run(factor_slice)
+        if not self._factor.pivots.all():
             raise Singular("a column is zero")
+        if self._outer:
+            complement = with_values(self._complement, values.take(self._complement.data)).copy()
+            complement.eliminate_zeros()  # the fill among the outer unknowns has not come about
+            self._outer.solver.factor(complement)
+
+    def _factor_slice(self, number: int, pipeline: Pipeline) -> None:
+        try:
+            workspace = self._workspaces.pop()
+        except IndexError:
+            floats = WIDEST * (1 + WIDEST + self._tallest)
+            workspace = np.empty((2, len(self._order)), dtype=np.int32), np.empty(floats)
+        panels, resume = self._schedule.slices[number], np.zeros(2, dtype=np.int64)
+        own = _Slice(number, panels, resume, self._schedule.slice_of, self._is_outer)
+        layout = self._panels, self._sources, self._factor
+        while True:
+            is_done = np.frombuffer(pipeline.done(), dtype=np.uint8)
+            needed = _factor_panels(own, is_done, *layout, *workspace)
+            if needed < 0 or not pipeline.wait_for(needed):
+                break
+        self._workspaces.append(workspace)
 
     def solve(self, rhs: Vector) -> Vector:
-        solution, work = np.empty(len(rhs)), np.empty(len(rhs) + self._tallest)
-        factor = self._values, self._pivots, self._second_side
-        _substitute(self._panels, *factor, self._order, uniform(rhs), work, solution)
-        return solution
+        return self._substitution.solve(self._factor, rhs, self._outer)
 
     def pivots(self) -> Vector:
         """D, in the order of the matrix's rows. Its signs are the inertia of a symmetric matrix."""
         pivots = np.empty(len(self._order))
-        pivots[self._order] = self._pivots
+        pivots[self._order] = self._factor.pivots
         return pivots
+
+
+@kernel
+def _scatter(start: int, stop: int, data: Vector, places: Vector, values: Vector) -> None:
+    for entry in range(start, stop):
+        at(values, 0)[at(places, 0)[entry]] = at(data, 0)[entry]
 
 
 @simd_kernel
 def _factor_panels(
-    chosen: Vector,
+    own: _Slice,
+    is_done: Vector,
     panels: Panels,
     sources: Sources,
-    values: Vector,
-    pivots: Vector,
-    second_side: int,
+    stored: Factor,
     indices: Vector,
     floats: Vector,
-) -> None:
+) -> int:
+    """Go on until a source is not done, and return its slice; or -1 at the end."""
+    values, pivots, second_side = stored
+    slice_of = at(own.slice_of, 0)
     columns, offsets = at(panels.columns, 0), at(panels.offsets, 0)
     row_starts, rows = at(panels.row_starts, 0), at(panels.rows, 0)
     update_starts = at(sources.update_starts, 0)
     position, positions = at(indices, 0), at(indices, len(pivots))
     terms, scratch = at(floats, 0), at(floats, WIDEST)
     factor, sides = at(values, 0), 2 if second_side else 1
-    for panel in chosen:
+    for index in range(own.resume[0], len(own.panels)):
+        panel = own.panels[index]
         width = columns[panel + 1] - columns[panel]
         height = row_starts[panel + 1] - row_starts[panel]
         target, diagonal = at(factor, offsets[panel]), at(pivots, columns[panel])
-        for j in range(width):
-            diagonal[j] = target[j * height + j]
+        taken = own.resume[1] if index == own.resume[0] else 0
+        for j in range(0 if taken else width):
+            diagonal[j] = 1.0 if own.is_outer[panel] else target[j * height + j]
             terms[j] = abs(diagonal[j])
         for i in range(height):
             position[rows[row_starts[panel] + i]] = i
-        for number in range(update_starts[panel], update_starts[panel + 1]):
+        for number in range(update_starts[panel] + taken, update_starts[panel + 1]):
             update = at(sources.updates, 3 * number)
             source, first = update[0], update[1]
+            if slice_of[source] != own.number and at(is_done, 0)[slice_of[source]] == 0:
+                own.resume[0], own.resume[1] = index, number - update_starts[panel]
+                return int(slice_of[source])
             lead = row_starts[source + 1] - row_starts[source]
             for i in range(lead - first):
                 positions[i] = position[rows[row_starts[source] + first + i]]
@@ -140,7 +191,9 @@ def _factor_panels(
                 right = at(factor, offsets[source] + first + (1 - side) * second_side)
                 into = at(target, side * second_side), height, positions, terms
                 _subtract(into, (left, scales, right, lead), shape, scratch)
-        _eliminate(target, second_side, height, width, diagonal, terms)
+        if not own.is_outer[panel]:
+            _eliminate(target, second_side, height, width, diagonal, terms)
+    return -1
 
 
 @simd_kernel
@@ -218,55 +271,3 @@ def _eliminate(
             changed, inverse = at(below, k * height), 1 / pivots[k]
             for i in range(height - width):
                 changed[i] *= inverse
-
-
-@simd_kernel
-def _substitute(
-    panels: Panels,
-    values: Vector,
-    pivots: Vector,
-    second_side: int,
-    order: Vector,
-    rhs: Vector,
-    work: Vector,
-    solution: Vector,
-) -> None:
-    """Solve with L, D and U. A wide panel works on a dense copy of its rows' entries."""
-    columns, offsets = at(panels.columns, 0), at(panels.offsets, 0)
-    row_starts, count = at(panels.row_starts, 0), len(panels.columns) - 1
-    x, dense = at(work, 0), at(work, len(order))
-    for i in range(len(order)):
-        x[i] = at(rhs, 0)[order[i]]
-    for panel in range(count):
-        first, width = columns[panel], columns[panel + 1] - columns[panel]
-        rows, height = at(panels.rows, row_starts[panel]), row_starts[panel + 1] - row_starts[panel]
-        if width <= 3:
-            for k in range(width):
-                column, known = at(values, offsets[panel] + k * height), x[first + k]
-                for i in range(k + 1, height):
-                    x[rows[i]] -= column[i] * known
-            continue
-        for i in range(height):
-            dense[i] = x[rows[i]]
-        for k in range(width):
-            column, known = at(values, offsets[panel] + k * height), dense[k]
-            for i in range(k + 1, height):
-                dense[i] -= column[i] * known
-        for i in range(height):
-            x[rows[i]] = dense[i]
-    for panel in range(count - 1, -1, -1):
-        first, width = columns[panel], columns[panel + 1] - columns[panel]
-        rows, height = at(panels.rows, row_starts[panel]), row_starts[panel + 1] - row_starts[panel]
-        is_narrow = width <= 3
-        for i in range(width, width if is_narrow else height):
-            dense[i] = x[rows[i]]
-        for k in range(width - 1, -1, -1):
-            column, total = at(values, second_side + offsets[panel] + k * height), 0.0
-            if is_narrow:
-                for i in range(k + 1, height):
-                    total += column[i] * x[rows[i]]
-            else:
-                for i in range(k + 1, height):
-                    total += column[i] * dense[i]
-            found = x[first + k] / at(pivots, first)[k] - total
-            x[first + k] = dense[k] = at(solution, 0)[at(order, first)[k]] = found

@@ -1,6 +1,5 @@
 """The layout of a supernodal factor: runs of columns that share their rows, as dense panels."""
 
-from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -39,18 +38,22 @@ class Sources(NamedTuple):
     updates: Vector  # the earlier panel, its first row among this one's columns, and how many are
 
 
-class Wave(NamedTuple):
-    """Lists of panels that do not depend on each other, and the share of all work then done."""
+class Schedule(NamedTuple):
+    """Lists of panels in an order in which none needs a later one."""
 
     slices: list[Vector]
-    done: float
+    slice_of: Vector  # each panel's
+    done: Vector  # the share of all work after each slice
 
 
-def panel_shapes(fill: Fill) -> Panels:
-    """Relaxed supernodes, without their rows. Their size is known before those take any memory."""
+def panel_shapes(fill: Fill, is_outer: Vector) -> Panels:
+    """Relaxed supernodes, without their rows. Their size is known before those take any memory.
+
+    Columns that are marked `is_outer` share no panel with others.
+    """
     size = len(fill.order)
     first, entries = np.empty((2, size + 1), dtype=np.int64)
-    count = _amalgamate(fill.parent, fill.counts, first, entries)
+    count = _amalgamate(fill.parent, fill.counts, is_outer, first, entries)
     columns = np.append(first[:count], size)
     width = np.diff(columns)
     height = fill.counts[columns[1:] - 1] - 1 + width
@@ -59,12 +62,14 @@ def panel_shapes(fill: Fill) -> Panels:
 
 
 @kernel
-def _amalgamate(parent: Vector, counts: Vector, first: Vector, entries: Vector) -> int:
+def _amalgamate(
+    parent: Vector, counts: Vector, is_outer: Vector, first: Vector, entries: Vector
+) -> int:
     """Each column takes in the panels before it, while they are its children and add few zeros."""
     count = 0
     for column in range(len(parent)):
         start, nonzeros = column, counts[column]
-        while count and parent[start - 1] <= column:
+        while count and parent[start - 1] <= column and is_outer[start - 1] == is_outer[column]:
             width = column + 1 - first[count - 1]
             stored = width * (counts[column] - 1) + width * (width + 1) // 2
             zeros = stored - nonzeros - entries[count - 1]
@@ -94,7 +99,7 @@ def laid_out(matrix: Sparse, fill: Fill, shapes: Panels, symmetric: bool) -> tup
         places[row < column] = shapes.offsets[-1]
     updates = np.empty((len(panels.rows) - len(rank), 3), dtype=np.int32)
     update_starts, lengths, latest = np.zeros((3, count + 1), dtype=np.int64)
-    by_row, tree = _grouped(later, len(rank)), _panel_tree(fill, shapes)
+    by_row, tree = _grouped(later, len(rank)), panel_tree(fill, shapes)
     _fill_rows(
         panels, *by_row, earlier, owner, tree, lengths, latest, places, update_starts, updates
     )
@@ -108,7 +113,8 @@ def _owners(panels: Panels) -> Vector:
     return np.append(np.arange(count).repeat(np.diff(panels.columns)), count)
 
 
-def _panel_tree(fill: Fill, panels: Panels) -> Vector:
+def panel_tree(fill: Fill, panels: Panels) -> Vector:
+    """Each panel's parent."""
     return np.asarray(_owners(panels)[fill.parent[panels.columns[1:] - 1]])
 
 
@@ -159,9 +165,19 @@ def _fill_rows(
         update_starts[target + 1] = found
 
 
-def schedule(fill: Fill, panels: Panels, sources: Sources) -> list[Wave]:
-    """Subtrees whose work has the same order of magnitude go side by side, a slice at a time."""
-    parent, work = _panel_tree(fill, panels), _panel_work(panels, sources) / SLICE
+def without_updates_from(sources: Sources, marks: Vector) -> Sources:
+    """The sources of a factor in which the marked panels are not eliminated."""
+    is_kept = ~marks[sources.updates[:, 0]]
+    starts = np.append(0, np.cumsum(is_kept))[sources.update_starts]
+    return Sources(sources.places, starts, sources.updates[is_kept])
+
+
+def schedule(fill: Fill, panels: Panels, sources: Sources) -> Schedule:
+    """Subtrees whose work has the same order of magnitude take turns, a slice at a time.
+
+    It also sorts the updates of each panel, so that it can begin before its last sources are done.
+    """
+    parent, work = panel_tree(fill, panels), _panel_work(panels, sources) / SLICE
     level = np.maximum(np.frexp(subtree_sums(parent, work))[1], 0)
     order = np.argsort(level, kind="stable")
     is_root = (np.append(level, -1)[parent] != level)[order]
@@ -176,12 +192,37 @@ def schedule(fill: Fill, panels: Panels, sources: Sources) -> list[Wave]:
     cuts = np.flatnonzero((np.diff(subtree, prepend=-1) != 0) | (np.diff(wave, prepend=-1) != 0))
     is_new_wave = np.diff(wave[cuts], prepend=-1) != 0
     cuts = cuts[is_new_wave | (np.diff(np.floor(done[cuts]), prepend=-1) != 0)]
-    waves = []
-    for _, slices in groupby(pairwise([*cuts.tolist(), len(order)]), lambda ends: wave[ends[0]]):
-        ends = list(slices)
-        share = done[ends[-1][1]] / done[-1]
-        waves.append(Wave([order[start:stop] for start, stop in ends], share))
-    return waves
+    ends, slice_of = np.append(cuts[1:], len(order)), np.empty(len(order), dtype=np.int32)
+    slice_of[order] = np.arange(len(cuts)).repeat(ends - cuts)
+    target = np.arange(len(order)).repeat(np.diff(sources.update_starts))
+    waiting = np.flatnonzero(level[target] > 0)
+    keys = target[waiting] * len(cuts) + slice_of[sources.updates[waiting, 0]]
+    sources.updates[waiting] = sources.updates[waiting[np.argsort(keys, kind="stable")]]
+    return Schedule(np.split(order, cuts[1:]), slice_of, done[ends] / done[-1])
+
+
+def outer_places(panels: Panels, is_outer: Vector, order: Vector, second_side: int) -> Sparse:
+    """Where the factor stores each entry of the block of the marked panels, as a CSC array.
+
+    The unknowns keep their order in the matrix. Without a `second_side`, it is the upper triangle.
+    """
+    panel = np.flatnonzero(is_outer).repeat(np.diff(panels.columns)[is_outer])
+    columns = np.flatnonzero(is_outer.repeat(np.diff(panels.columns)))
+    within, height = columns - panels.columns[panel], np.diff(panels.row_starts)[panel]
+    column = np.arange(len(columns)).repeat(height - within)
+    below = np.arange(len(column)) - (np.cumsum(height - within) - height)[column]
+    number = np.zeros(len(order), dtype=np.int32)
+    number[columns] = ranks(np.argsort(order[columns]))
+    i, j = number[panels.rows[panels.row_starts[panel][column] + below]], number[columns][column]
+    places = (panels.offsets[panel] + within * height)[column] + below
+    if second_side:
+        places = np.append(places, second_side + places[i != j])
+        i, j = np.append(i, j[i != j]), np.append(j, i[i != j])
+    else:
+        i, j = np.minimum(i, j), np.maximum(i, j)
+    by_rows = sparse.coo_array((places, (i, j)), 2 * columns.shape)
+    by_rows.has_canonical_format = True  # converting twice sorts faster than SciPy's own sort
+    return by_rows.tocsr().tocsc()
 
 
 def _panel_work(panels: Panels, sources: Sources) -> Vector:

@@ -72,13 +72,15 @@ class Selection:
             part = part[:, columns]
         part = transposed(part).tocsr() if transpose else part
         self._numbered = None if part is whole else compact(part)
+        self._keeps_values = part.nnz == matrix.nnz and not transpose
         self._read: Vector | None = None
 
     def __call__(self, matrix: Sparse) -> Sparse:
         if self._numbered is None:
             return matrix
         if matrix.data is not self._read:
-            self._part = with_values(self._numbered, matrix.data.take(self._numbered.data))
+            values = matrix.data if self._keeps_values else matrix.data.take(self._numbered.data)
+            self._part = with_values(self._numbered, values)
             self._read = matrix.data
         return self._part
 

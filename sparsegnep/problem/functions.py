@@ -51,13 +51,18 @@ class Aggregates:
     values: Callable[[Vector], Vector]
     jacobian: Callable[[Vector], Sparse]
     columns: Callable[[Vector], Sparse] | None = None  # some of a constant B, without the whole
+    common: Vector = field(default_factory=lambda: NONE)  # those that all ranks hold
 
     @classmethod
     def linear(
         cls, B: Sparse, offset: Vector | float = 0.0, across: Across = ALONE
     ) -> "Aggregates":
-        """y = B x + offset."""
-        return cls(B.shape[0], lambda x: across.total(product(B, x)) + offset, lambda x: B)
+        """y = B x + offset, whose terms add up in the entries that `across` has in common."""
+
+        def values(x: Vector) -> Vector:
+            return np.asarray(across.completed(product(B, x)) + offset)
+
+        return cls(B.shape[0], values, lambda x: B, common=across.common)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,6 @@
 """A game in the paper's form, and the way back from a transformed one."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, TypeVar
@@ -10,7 +10,15 @@ import numpy as np
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.kernels.products import product
 from sparsegnep.problem.bounds import Bounds
-from sparsegnep.problem.functions import Aggregates, Costs, Pair, RowDerivatives, Rows
+from sparsegnep.problem.functions import (
+    Aggregates,
+    Costs,
+    Pair,
+    RowDerivatives,
+    Rows,
+    computed_once,
+)
+from sparsegnep.problem.holdings import Holdings
 from sparsegnep.problem.ownership import SHARED, split_by_player
 from sparsegnep.problem.players import Players
 from sparsegnep.problem.states import States
@@ -63,6 +71,7 @@ class Problem:
     transform: Transform | None = None  # None for the problem that was asked
     across: Across = ALONE
     states: States | None = None
+    holdings: Holdings | None = None  # on a rank that holds only a part of what it declared
 
     @property
     def n(self) -> int:
@@ -83,6 +92,11 @@ class Problem:
     def across_rows(self) -> Across:
         """For vectors over the rows, or over g alone."""
         return self.across.sharing(self.rows.common)
+
+    @cached_property
+    def across_aggregates(self) -> Across:
+        """For vectors over the aggregates."""
+        return self.across.sharing(self.aggregates.common)
 
     @cached_property
     def across_pairs(self) -> Across:
@@ -167,18 +181,28 @@ class Problem:
         """g and h at x."""
         return self.rows.values(x, self.aggregates.values(x))
 
+    @cached_property
+    def _read_aggregates(self) -> Callable[[RowDerivatives], bool]:
+        """Whether any rank's rows do."""
+        across = self.across
+        return computed_once(lambda rows: across.anywhere(rows.by_y.nnz), self.rows.linear)
+
+    def _times_rows(self, rows: RowDerivatives, vector: Vector, absolute: bool) -> Vector:
+        read_aggregates = self._read_aggregates(rows)
+        direct = self.across_rows.completed_later(product(rows.by_x, vector, absolute=absolute))
+        if not read_aggregates:
+            return direct()
+        totals = product(rows.aggregate, vector, absolute=absolute)
+        totals = self.across_aggregates.completed(totals)
+        return np.asarray(direct() + product(rows.by_y, totals, absolute=absolute))
+
     def row_terms(self, rows: RowDerivatives, sizes: Vector) -> Vector:
         """The magnitude of each row's terms, for variables of these sizes."""
-        terms = self.across_rows.completed(product(rows.by_x, sizes, absolute=True))
-        if self.aggregates.size and self.across.anywhere(rows.by_y.nnz):
-            totals = self.across.total(product(rows.aggregate, sizes, absolute=True))
-            terms += product(rows.by_y, totals, absolute=True)
-        return terms
+        return self._times_rows(rows, sizes, absolute=True)
 
     def row_changes(self, rows: RowDerivatives, step: Vector) -> Vector:
         """What a step in x does to the linearised rows."""
-        through_y = rows.by_y @ self.across.total(rows.aggregate @ step)
-        return np.asarray(self.across_rows.completed(rows.by_x @ step) + through_y)
+        return self._times_rows(rows, step, absolute=False)
 
     def row_lengths(self, matrix: Sparse) -> Vector:
         """Each row's number of entries in a matrix with a column per variable."""

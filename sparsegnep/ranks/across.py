@@ -1,6 +1,6 @@
 """The one way to read across players."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
@@ -9,6 +9,7 @@ import numpy as np
 from sparsegnep.annotations import Vector
 
 Value = TypeVar("Value")
+Later = Callable[[], Value]
 NONE = np.zeros(0, dtype=int)
 
 
@@ -17,6 +18,8 @@ class Across:
 
     On ranks these calls are collective. So the solver and the judge never reduce a vector in
     another way, and a branch round such a call depends only on what such a call has returned.
+    Methods named `..._later` return a function that gives the value. All that are called before
+    one of their values is needed, or before any other call here, share one message.
     """
 
     is_split, label = False, ""
@@ -29,7 +32,15 @@ class Across:
 
     def among(self, entries: Vector) -> "Across":
         """The same for vectors of which only these entries are taken."""
-        return self
+        if not self.common.size:
+            return self
+        return self.sharing(np.flatnonzero(np.isin(entries, self.common)))
+
+    def is_common(self, length: int) -> Vector:
+        """Marks the common entries in a vector of this length."""
+        marks = np.zeros(length, dtype=bool)
+        marks[self.common] = True
+        return marks
 
     def once(self, values: Vector) -> Vector:
         """With 0 for the common entries, on all ranks but the first."""
@@ -39,17 +50,24 @@ class Across:
         """With the terms of all ranks added up in the common entries."""
         return terms
 
-    def total(self, terms: Value) -> Value:
-        """The sum of all ranks' arrays, which may be sparse and are of one shape."""
+    def completed_later(self, terms: Vector) -> Later[Vector]:
+        return lambda: terms
+
+    def total(self, terms: Vector) -> Vector:
+        """The sum of all ranks' arrays, which are of one shape."""
         return terms
+
+    def of_first(self, values: Vector) -> Vector:
+        """The first rank's."""
+        return self.total(np.zeros(len(values)) if self.rank else values)
+
+    def align_later(self, values: Vector) -> Later[None]:
+        """Overwrite common entries with the first rank's, which may have been rounded otherwise."""
+        return lambda: None
 
     def gathered(self, item: Value) -> list[Value]:
         """That of each rank."""
         return [item]
-
-    def of_first(self, values: Vector) -> Vector:
-        """The first rank's, for what all have computed but may have rounded differently."""
-        return values
 
     def together(self) -> AbstractContextManager[Any]:
         """If any rank raises an exception inside, all do."""
@@ -57,6 +75,24 @@ class Across:
 
     def _combined(self, operation: np.ufunc, number: Any) -> float:
         return float(number)
+
+    def _combined_later(self, operation: np.ufunc, number: Any) -> Later[float]:
+        return lambda: float(number)
+
+    def sum_later(self, values: Vector) -> Later[float]:
+        return self._combined_later(np.add, self.once(values).sum())
+
+    def dot_later(self, first: Vector, second: Vector) -> Later[float]:
+        return self._combined_later(np.add, self.once(first) @ second)
+
+    def max_later(self, values: Vector, initial: float = 0.0) -> Later[float]:
+        return self._combined_later(np.maximum, values.max(initial=initial))
+
+    def min_later(self, values: Vector, initial: float = np.inf) -> Later[float]:
+        return self._combined_later(np.minimum, values.min(initial=initial))
+
+    def magnitude_later(self, values: Vector) -> Later[float]:
+        return self._combined_later(np.maximum, max(values.max(initial=0), -values.min(initial=0)))
 
     def added(self, number: int) -> int:
         """The sum of each rank's."""
@@ -92,7 +128,7 @@ class Across:
         return self._combined(np.minimum, values.min(initial=initial))
 
     def ranked(self, values: Vector, rank: int) -> float:
-        """The entry with `rank` others below it."""
+        """The entry with `rank` others below it; on ranks, to within 2% of that number."""
         return float(np.partition(values, rank)[rank])
 
     def size(self, length: int) -> int:
@@ -113,7 +149,7 @@ class Across:
 
     def magnitude(self, values: Vector) -> float:
         """The largest absolute value."""
-        return self._combined(np.maximum, max(values.max(initial=0.0), -values.min(initial=0.0)))
+        return self.magnitude_later(values)()
 
     def median(self, values: Vector, empty: float = 1.0) -> float:
         """The lower one of two, so that a single huge value is never the median."""
@@ -122,3 +158,13 @@ class Across:
 
 
 ALONE = Across()
+
+
+class Apart(Across):
+    """For one rank's terms by themselves: it knows the common entries, but asks no other rank."""
+
+    def __init__(self, common: Vector) -> None:
+        self.common = common
+
+    def sharing(self, common: Vector) -> Across:
+        return Apart(common)

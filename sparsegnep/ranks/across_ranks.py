@@ -4,14 +4,12 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from sparsegnep.annotations import Vector
-from sparsegnep.ranks.across import NONE, Across, Value
+from sparsegnep.ranks.across import NONE, Across, Later, Value
 from sparsegnep.ranks.team import Team
 
-DIGIT = 11  # bits of a number that one count tells apart; three counts mostly leave few candidates
-FEW = 256  # candidates, which are then gathered
+SPACING = 0.02  # of their ranks: how far apart the entries are that stand for a sorted vector
 
 
 class AcrossRanks(Across):
@@ -26,9 +24,6 @@ class AcrossRanks(Across):
     def sharing(self, common: Vector) -> Across:
         return AcrossRanks(self.team, common)
 
-    def among(self, entries: Vector) -> Across:
-        return self.sharing(np.flatnonzero(np.isin(entries, self.common)))
-
     def _within(self, length: int) -> Vector:
         """A vector may end early, like one over the inequalities alone."""
         return self.common[: np.searchsorted(self.common, length)]
@@ -40,40 +35,53 @@ class AcrossRanks(Across):
         return values
 
     def completed(self, terms: Vector) -> Vector:
-        if (common := self._within(len(terms))).size:
-            terms = terms.astype(float)
-            terms[common] = self.team.total(terms[common])
-        return terms
+        return self.completed_later(terms)()
 
-    def total(self, terms: Any) -> Any:
-        return self.team.total_matrix(terms) if sparse.issparse(terms) else self.team.total(terms)
+    def completed_later(self, terms: Vector) -> Later[Vector]:
+        if not (self.common.size and (common := self._within(len(terms))).size):
+            return lambda: terms
+        completed, total = terms.astype(float), self.team.post(terms[common])
+
+        def value() -> Vector:
+            completed[common] = total()
+            return completed
+
+        return value
+
+    def total(self, terms: Vector) -> Vector:
+        return self.team.post(terms)() if np.size(terms) else np.asarray(terms, dtype=float)
+
+    def align_later(self, values: Vector) -> Later[None]:
+        if not (common := self._within(len(values))).size:
+            return lambda: None
+        of_first = self.team.post(0 * common if self.rank else values[common], is_exact=True)
+        return lambda: values.put(common, of_first())
 
     def gathered(self, item: Value) -> list[Value]:
         return self.team.gathered(item)
-
-    def of_first(self, values: Vector) -> Vector:
-        return self.team.of_first(values)
 
     def together(self) -> AbstractContextManager[Any]:
         return self.team.together()
 
     def _combined(self, operation: np.ufunc, number: Any) -> float:
-        return float(operation.reduce(self.team.numbers(number)))
+        return self._combined_later(operation, number)()
+
+    def _combined_later(self, operation: np.ufunc, number: Any) -> Later[float]:
+        numbers = self.team.post_own(number)
+        return lambda: float(operation.reduce(numbers()))
 
     def size(self, length: int) -> int:
         return self.added(length - (len(self._within(length)) if self.rank else 0))
 
     def ranked(self, values: Vector, rank: int) -> float:
-        """Counts of the leading bits narrow the candidates, so that no long vector travels."""
-        values = np.delete(values, self._within(len(values) * bool(self.rank))).astype(float)
-        bits = values.view(np.uint64)
-        keys = np.where(np.signbit(values), ~bits, bits | np.uint64(1 << 63))  # in the same order
-        for shift in (*range(64 - DIGIT, 0, -DIGIT), 0):
-            digits = (keys >> np.uint64(shift)).astype(np.intp) & (2**DIGIT - 1)
-            counts = self.total(np.bincount(digits, minlength=2**DIGIT))
-            digit = int(np.searchsorted(np.cumsum(counts), rank, side="right"))
-            rank -= int(counts[:digit].sum())
-            keys, values = keys[digits == digit], values[digits == digit]
-            if counts[digit] <= FEW:
-                return super().ranked(np.concatenate(self.gathered(values)), rank)
-        return self.max(values, -np.inf)  # they are all the same
+        """Each rank sends a few of its smallest entries, and says how many each stands for."""
+        values = np.delete(values, self._within(len(values) * bool(self.rank)))
+        if len(values) > rank + 1:
+            values = np.partition(values, rank)[: rank + 1]
+        steps = np.arange(np.log(rank + 1) / np.log1p(SPACING) + 2)
+        below = np.minimum(np.unique(((1 + SPACING) ** steps).astype(int)), len(values))
+        samples = np.append(-np.inf, np.sort(values))[below]
+        of_all = self.team.post_own(np.array([samples, np.diff(below, prepend=0)]))()
+        samples, counts = of_all[:, 0].ravel(), of_all[:, 1].ravel()
+        order = np.argsort(samples, kind="stable")
+        return float(samples[order[np.searchsorted(counts[order].cumsum(), rank, side="right")]])

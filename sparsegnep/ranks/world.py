@@ -2,16 +2,16 @@
 
 from typing import Any
 
-from sparsegnep.ranks.launch import announced_size
+from sparsegnep.ranks.launch import announced_sizes
 from sparsegnep.storage.extras import import_extra
 
 
 def world() -> Any:
     """Their communicator. Ranks that cannot find each other would each do all the work."""
-    comm, size = import_extra("mpi4py.MPI", "mpi").COMM_WORLD, announced_size()
-    if size is not None and comm.size != size:
+    comm, sizes = import_extra("mpi4py.MPI", "mpi").COMM_WORLD, announced_sizes()
+    if sizes and comm.size not in sizes:
         raise ValueError(
-            f"the launcher started {size} ranks, but MPI finds {comm.size}; "
+            f"the launcher started {max(sizes)} ranks, but MPI finds {comm.size}; "
             "use the launcher of the MPI library that mpi4py has loaded"
         )
     return comm

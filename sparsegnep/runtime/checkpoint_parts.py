@@ -35,12 +35,23 @@ def write_parts(path: FilePath, header: Header, arrays: Arrays, across: Across) 
     index |= {"save": saves[0], "variables": variables}
     files = part_files(path, index)
     with across.together():
+        if not across.rank:  # a job that keeps dying must not fill the disk
+            remove_parts(path, keep=_named_save(path))
+    with across.together():
         _folder(path).mkdir(exist_ok=True)
         write_archive(files[across.rank], "checkpoint", header, arrays)
     with across.together():
         if not across.rank:
             write_archive(path, INDEX, index, {})
             remove_parts(path, keep=saves[0])
+
+
+def _named_save(path: FilePath) -> str:
+    """The save that the index names, if there is an index."""
+    if not (Path(path).exists() and _folder(path).exists()):
+        return ""
+    with reading_archive(path, "checkpoint", INDEX) as (kind, header, _):
+        return uuid.UUID(header["save"]).hex if kind == INDEX else ""
 
 
 def remove_parts(path: FilePath, keep: str = "") -> None:

@@ -4,13 +4,11 @@ import os
 
 
 def default_threads(ranks: int = 1) -> int:
-    """The Slurm allocation, else the CPU affinity, which so many ranks may share."""
-    allocated = os.environ.get("SLURM_CPUS_PER_TASK", "")
-    if allocated.isdecimal() and int(allocated) > 0:
-        return int(allocated)
-    if hasattr(os, "sched_getaffinity"):
-        return max(len(os.sched_getaffinity(0)) // ranks, 1)
-    return max((os.cpu_count() or 1) // ranks, 1)
+    """One for each core of the CPU affinity, which so many ranks share; at most Slurm's number."""
+    has_affinity = hasattr(os, "sched_getaffinity")
+    cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
+    threads, allocated = max(cores // ranks, 1), os.environ.get("SLURM_CPUS_PER_TASK", "")
+    return min(threads, int(allocated)) if allocated.isdecimal() and int(allocated) else threads
 
 
 def thread_variables(threads: int) -> dict[str, str]:

@@ -23,7 +23,7 @@ def _digest(values: Vector) -> float:
 
 def fingerprint(game: CompiledGame) -> list[float]:
     """A few numbers from the game's data, and from its functions at a fixed point."""
-    problem, rows = game.unweighted, game.constraints
+    problem, rows = game.declared, game.constraints
     x, share = problem.bounds.generic_point(1)
     y = problem.aggregates.values(x)
     (S, U), (G, _) = problem.costs.jacobian(x, y), rows.jacobian(x, y)

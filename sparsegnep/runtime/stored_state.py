@@ -19,6 +19,7 @@ from sparsegnep.flows.schedule import Round
 from sparsegnep.flows.segments import Segments
 from sparsegnep.flows.whole_state import priced_state
 from sparsegnep.kkt.form import Choice, Method, Plan
+from sparsegnep.problem.holdings import Holdings
 from sparsegnep.problem.problem import Iterate, Problem
 from sparsegnep.problem.transforms.equilibration import Equilibration, equilibrated
 from sparsegnep.problem.transforms.merging import (
@@ -38,7 +39,7 @@ from sparsegnep.solver.rule import Task
 from sparsegnep.solver.start.points import centred_start, earlier_point, paper_start
 from sparsegnep.solver.state import Recovery, State, Watch
 
-REVISION = 11  # raise it whenever the insides change; no migration is needed for that
+REVISION = 12  # raise it whenever the insides change; no migration is needed for that
 Header = dict[str, Any]
 Arrays = dict[str, Vector]
 _ARCS = ("kept", "surcharge", "tail_row", "head_row", "demand", "limits", "penalty")
@@ -72,6 +73,8 @@ def encoded(task: Task, state: State) -> tuple[Header, Arrays]:
         arrays = {"x": x, "tolls": tolls}
     else:
         arrays = _prefixed("", state.original)
+    if holdings := task.problem.holdings:
+        arrays |= {"held.x": holdings.x.is_held, "held.dual": holdings.dual.is_held}
     header = {"working_set": flows, "history": [asdict(record) for record in state.history]}
     if flows and state.scaling is None:
         return header, arrays
@@ -102,9 +105,25 @@ def decoded(task: Task, header: Header, arrays: Arrays) -> State:
         header, arrays = _upgraded(task.problem, header, arrays)
     if arrays["x"].shape != (task.problem.n,):
         raise ValueError("x is not of this game")
+    if holdings := task.problem.holdings:
+        arrays = arrays | _as_held(holdings, arrays)
     exact = header.get("insides", {}).get("revision") == REVISION
     state = (_with_insides if exact else _from_iterate)(task, header, arrays)
     return _with_history(state, header)
+
+
+def _as_held(holdings: Holdings, arrays: Arrays) -> Arrays:
+    """Before version 4, every rank stored all shared rows. Now it marks those that it stores."""
+    if "held.dual" not in arrays:
+        if arrays["dual"].shape != (holdings.dual.size,):
+            raise ValueError("the multipliers are not of this game")
+        return {
+            "dual": holdings.dual.of(arrays["dual"]),
+            "slack": holdings.slack.of(arrays["slack"]),
+        }
+    if not np.array_equal(arrays["held.dual"], holdings.dual.is_held):
+        raise ValueError("this rank holds other rows than it stored")
+    return {}
 
 
 def from_x_alone(task: Task, header: Header, arrays: Arrays) -> State:

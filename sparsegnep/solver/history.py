@@ -141,7 +141,7 @@ class Step:
         if step is None or not all(transform.linear for transform in problem.transforms()):
             return np.asarray((_packed(self._next) - self.z) / self.length)
         original = problem.to_original(Iterate(step.x, step.dual, step.slack))
-        dy = problem.across.total(self._point.derivatives.aggregate @ step.x)
+        dy = problem.across_aggregates.completed(self._point.derivatives.aggregate @ step.x)
         return pack(problem.original, original, dy)
 
 

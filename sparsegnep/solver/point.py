@@ -15,6 +15,7 @@ from sparsegnep.problem.functions import RowDerivatives
 from sparsegnep.problem.patterns import keep_entries, read_only
 from sparsegnep.problem.problem import Iterate, Problem
 from sparsegnep.problem.transforms.equilibration import Equilibration
+from sparsegnep.ranks.across import ALONE
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,7 @@ class Point:
         """z + t d."""
         problem, bounds = self.problem, self.problem.bounds
         x, outside = _moved_between(self.x, length, direction.x, bounds.lb, bounds.ub)
-        if self.strict and problem.across.sum(outside):
+        if self.strict and ALONE.any(outside):
             bounds.keep_inside(x)
         dual = moved(self.dual, length, direction.dual)
         slack = moved(self.slack, length, direction.slack)
@@ -121,10 +122,12 @@ def evaluate(
 ) -> Point:
     """Evaluate H (1)."""
     (x, dual, slack), bounds, g = iterate, problem.bounds, slice(problem.rows.n_inequalities)
-    x = read_only(x)
+    x, alignments = read_only(x), [problem.across_pairs.align_later(v) for v in (dual, slack)]
     y = problem.aggregates.values(x) if y is None else y
     gradient, rows = problem.costs.gradient(x, y), problem.rows.values(x, y)
     derivatives = problem.rows.derivatives(x, y)
+    for align in alignments:
+        align()
     of_rows = times(derivatives.forces, dual[bounds.count :])
     stationarity = _stationarity(of_rows, gradient, *bounds.sides(dual))
     primal = rows.copy()
@@ -173,4 +176,5 @@ def newton_matrix(point: Point, ratio: Vector | None = None) -> NewtonMatrix:
         problem.states,
         problem.across_rows,
         as_written,
+        problem.across_aggregates,
     )

@@ -17,7 +17,7 @@ from sparsegnep.storage.atomic import replacing
 from sparsegnep.storage.text import FileError, FilePath
 
 # The newest version of each format. Readers must go on opening all earlier ones.
-VERSIONS = {"game": 1, "result": 3, "checkpoint": 3, "checkpoint index": 1}
+VERSIONS = {"game": 1, "result": 3, "checkpoint": 4, "checkpoint index": 1}
 SIZE_LIMIT = 64 * 2**30  # bytes, unpacked
 LARGEST_EXPANSION = 1100  # what deflate can reach at best
 _DAMAGE = (

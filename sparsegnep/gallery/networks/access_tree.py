@@ -6,8 +6,10 @@ from scipy import sparse
 
 from sparsegnep.annotations import Vector
 from sparsegnep.gallery.networks.graphs import adding_at
+from sparsegnep.gallery.networks.shares import own_family
 from sparsegnep.games.expressions import matmul
 from sparsegnep.games.model import Model
+from sparsegnep.games.partition import partition
 
 
 def _uneven_groups(members: int, groups: int, rng: np.random.Generator) -> Vector:
@@ -43,16 +45,22 @@ class AccessTree:
         served = self.below @ np.bincount(self.cabinet, minlength=cabinets)
         self.limit = np.outer((1 + served) * rng.uniform(3, 5.5, len(served)), np.ones(periods))
 
-    def model(self) -> Model:
+    def split(self, ranks: int) -> Vector:
+        """Each subscriber's rank."""
+        return partition((self.below @ adding_at(self.cabinet, self.cabinets)).T, ranks)
+
+    def model(self, own: Vector | None = None) -> Model:
         """x holds each subscriber's rates."""
         model, periods = Model(), self.periods
-        subscribers = model.players(self.subscribers, "subscriber")
+        subscribers, own = own_family(model, "subscriber", self.subscribers, own)
         rate = subscribers.variable(periods, lb=0, name="rate")
-        own_cabinet = periods * self.cabinet[:, None] + np.arange(periods)
+        own_cabinet = periods * self.cabinet[own, None] + np.arange(periods)
         load = subscribers.sum(rate, at=own_cabinet, size=(self.cabinets, periods))
         delay = subscribers.take(self.congestion * load, own_cabinet)
-        satiation = subscribers.data(self.satiation) * ca.sumsqr(rate) / 2
-        subscribers.maximize(ca.dot(subscribers.data(self.value) - delay, rate) - satiation)
-        subscribers.subject_to(ca.sum1(rate) <= subscribers.data(self.allowance), name="allowance")
+        satiation = subscribers.data(self.satiation[own]) * ca.sumsqr(rate) / 2
+        subscribers.maximize(ca.dot(subscribers.data(self.value[own]) - delay, rate) - satiation)
+        subscribers.subject_to(
+            ca.sum1(rate) <= subscribers.data(self.allowance[own]), name="allowance"
+        )
         model.subject_to(matmul(self.below, load) <= self.limit, name="link limit")
         return model

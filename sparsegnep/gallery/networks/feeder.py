@@ -5,8 +5,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from sparsegnep.annotations import Vector
+from sparsegnep.gallery.networks.shares import among_all, own_family
 from sparsegnep.games.expressions import matmul
 from sparsegnep.games.model import Model
+from sparsegnep.games.partition import partition
 
 
 class Feeder:
@@ -41,27 +44,35 @@ class Feeder:
         self.tariff = 20 - 8 * np.sin(phase) + 3 * np.cos(2 * phase)
         self.wear = 0.3 * rng.uniform(0.5, 2, homes)
 
-    def model(self) -> Model:
-        """x holds each home's charging rate and charge, then the flows, and the voltages."""
+    def split(self, ranks: int) -> Vector:
+        """Each home's rank."""
+        return partition(self.tree, ranks)
+
+    def model(self, own: Vector | None = None) -> Model:
+        """x holds each home's charging rate and charge, then the flows, and the voltages.
+
+        Each rank has an operator for the lines that feed its homes.
+        """
         model, hours, shape = Model(), self.hours, self.load.shape
-        homes = model.players(self.homes, "home")
+        homes, own = own_family(model, "home", self.homes, own)
         operator = model.player("operator")
         rate = homes.variable(hours, lb=-self.power, ub=self.power, name="rate")
         charge = homes.variable(hours, lb=0, ub=self.energy, name="charge")
-        flow = operator.variable(shape, name="flow")
-        voltage = operator.variable(shape, start=1, name="voltage")
+        flow = operator.variable((len(own), hours), name="flow")
+        voltage = operator.variable((len(own), hours), start=1, name="voltage")
+        flow, voltage = (among_all(rows, own, self.homes) for rows in (flow, voltage))
 
-        bought = homes.data(self.load) + rate
+        bought = homes.data(self.load[own]) + rate
         price = self.tariff + self.slope * homes.sum(bought)
-        homes.minimize(ca.dot(price, bought) + homes.data(self.wear) * ca.sumsqr(rate))
+        homes.minimize(ca.dot(price, bought) + homes.data(self.wear[own]) * ca.sumsqr(rate))
         operator.minimize(0)
 
         kept = self.retention * ca.vertcat(charge[-1], charge[:-1])
         homes.subject_to(charge == kept + rate, name="battery")
-        drawn = homes.sum(bought, at=np.arange(self.load.size).reshape(shape), size=shape)
-        model.subject_to(matmul(self.tree, flow) == drawn, name="power balance")
+        drawn = homes.sum(bought, at=np.arange(self.load.size).reshape(shape)[own], size=shape)
+        model.subject_to(matmul(self.tree, flow) - drawn, lb=0, ub=0, name="power balance")
         rise = matmul(self.tree.T, voltage - 1)
-        model.subject_to(rise == -self.drop * flow, name="voltage drop")
+        model.subject_to(rise + self.drop * flow, lb=0, ub=0, name="voltage drop")
         model.subject_to(flow, lb=-self.limit, ub=self.limit, name="line limit")
         model.subject_to(
             voltage, lb=self.lowest_voltage, ub=self.highest_voltage, name="voltage limit"

@@ -4,9 +4,12 @@ import casadi as ca
 import numpy as np
 from scipy import sparse, spatial
 
+from sparsegnep.annotations import Vector
 from sparsegnep.gallery.networks.graphs import adding_at, planar_links
+from sparsegnep.gallery.networks.shares import among_all, own_family
 from sparsegnep.games.expressions import matmul
 from sparsegnep.games.model import Model
+from sparsegnep.games.partition import partition
 
 
 class GridStorage:
@@ -40,22 +43,37 @@ class GridStorage:
         self.slope = rng.uniform(1, 3, (buses, 1)).repeat(hours, 1)
         self.limit = rng.uniform(8, 35, (ends.shape[0], 1)).repeat(hours, 1)
 
-    def model(self) -> Model:
-        """x holds each firm's output, release, sales and charge, and then the angles."""
-        model, hours = Model(), self.hours
-        firms = model.players(self.firms, "firm")
+    def split(self, ranks: int) -> Vector:
+        """The rank of each firm, and then of each bus but the first."""
+        buses = self.sites[:, :, 0] // self.hours
+        firms = np.arange(self.firms).repeat(buses.shape[1])
+        at_buses = adding_at(firms, self.firms) @ adding_at(buses, self.buses).T
+        touches = sparse.vstack([at_buses[:, 1:], self.export.T])
+        sizes = np.append(np.full(self.firms, 8), np.ones(self.buses - 1))
+        return partition(touches, ranks, sizes=sizes)
+
+    def model(self, own: Vector | None = None) -> Model:
+        """x holds each firm's output, release, sales and charge, and then the angles.
+
+        Each rank has an operator for its buses.
+        """
+        model, hours, buses = Model(), self.hours, np.arange(self.buses - 1)
+        if own is not None:
+            own, buses = own[own < self.firms], own[own >= self.firms] - self.firms
+        firms, own = own_family(model, "firm", self.firms, own)
         operator = model.player("operator")
         output = firms.variable((2, hours), lb=0, ub=self.most_output, name="output")
         release = firms.variable((1, hours), lb=-self.power, ub=self.power, name="release")
         sales = firms.variable((4, hours), lb=0, name="sales")
         charge = firms.variable((1, hours), lb=0, ub=self.energy, name="charge")
-        angle = operator.variable((self.buses - 1, hours), name="angle")
+        angle = operator.variable((len(buses), hours), name="angle")
+        angle = among_all(angle, buses, self.buses - 1)
 
-        plants, markets = self.sites[:, :3], self.sites[:, 3:]
+        plants, markets = self.sites[own, :3], self.sites[own, 3:]
         sold = firms.sum(sales, at=markets, size=(self.buses, hours))
         fed = firms.sum(ca.vertcat(output, release), at=plants, size=(self.buses, hours))
         price = firms.take(self.choke_price - self.slope * sold, markets)
-        fuel = ca.dot(firms.data(self.cost), ca.sum2(output))
+        fuel = ca.dot(firms.data(self.cost[own]), ca.sum2(output))
         wear = self.wear * (ca.sumsqr(output) + ca.sumsqr(release))
         firms.maximize(ca.dot(price, sales) - fuel - wear)
         operator.minimize(0)
@@ -65,7 +83,8 @@ class GridStorage:
         firms.subject_to(charge == kept - release, name="battery")
         firms.subject_to(output[:, 1:] - output[:, :-1], lb=-self.ramp, ub=self.ramp, name="ramp")
         # The balance of bus 0 follows from the others.
-        model.subject_to(matmul(self.export, angle) == (fed - sold)[1:, :], name="bus balance")
+        unbalanced = matmul(self.export, angle) - (fed - sold)[1:, :]
+        model.subject_to(unbalanced, lb=0, ub=0, name="bus balance")
         flow = matmul(self.flow, angle)
         model.subject_to(flow, lb=-self.limit, ub=self.limit, name="line limit")
         return model

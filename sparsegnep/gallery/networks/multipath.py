@@ -5,7 +5,9 @@ import numpy as np
 from scipy import sparse, spatial
 
 from sparsegnep.annotations import Vector
+from sparsegnep.gallery.networks.shares import own_family
 from sparsegnep.games.model import Model
+from sparsegnep.games.partition import partition
 
 
 def _greedy_paths(spots: Vector, here: Vector, server: Vector) -> tuple[Vector, Vector]:
@@ -51,17 +53,24 @@ class Multipath:
         self.value = rng.uniform(1, 4, users)
         self.impatience = rng.uniform(0.2, 1.2, users)
 
-    def model(self) -> Model:
+    def split(self, ranks: int) -> Vector:
+        """Each user's rank."""
+        path, place = self.real.nonzero()
+        uses = np.ones(len(path)), (self.user[path], self.hops[path, place])
+        return partition(sparse.csr_array(uses), ranks, sizes=np.bincount(self.user[path]) + 1)
+
+    def model(self, own: Vector | None = None) -> Model:
         """x holds the rate on each path."""
         model = Model()
-        users = model.players(len(self.paths), "user")
-        paths = users.items(self.user, "path")
+        users, own = own_family(model, "user", len(self.paths), own)
+        own_paths = np.flatnonzero(np.isin(self.user, own))
+        paths = users.items(self.user[own_paths], "path")
         rate = paths.variable(lb=0, start=0.1, name="rate")
-        path, place = self.real.nonzero()
-        hops, link = paths.items(path, "hop"), self.hops[path, place]
+        path, place = self.real[own_paths].nonzero()
+        hops, link = paths.items(path, "hop"), self.hops[own_paths[path], place]
         load = hops.sum(rate, at=link, size=len(self.service))
         delay = paths.total(hops.take(1 / (self.service - load), link))
-        utility = users.data(self.value) * ca.log(users.total(rate))
-        users.maximize(utility - users.data(self.impatience) * users.total(rate * delay))
+        utility = users.data(self.value[own]) * ca.log(users.total(rate))
+        users.maximize(utility - users.data(self.impatience[own]) * users.total(rate * delay))
         model.subject_to(load <= self.most_load * self.service, name="link limit")
         return model

@@ -3,9 +3,11 @@
 import numpy as np
 from scipy import sparse
 
-from sparsegnep.annotations import Sparse
+from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.gallery.networks.shares import own_family
 from sparsegnep.games.expressions import matmul
 from sparsegnep.games.model import Model
+from sparsegnep.games.partition import partition
 
 
 def _friendships(people: int, each: int, rng: np.random.Generator) -> Sparse:
@@ -40,14 +42,17 @@ class ScaleFree:
             effort = np.maximum(self.benefit + self.influence @ effort, 0)
         self.cap = (1 + self.circles @ effort) * rng.uniform(0.6, 1.5, len(capped))
 
-    def model(self) -> Model:
+    def split(self, ranks: int) -> Vector:
+        """Each person's rank."""
+        return partition(self.influence + sparse.eye_array(self.people), ranks)
+
+    def model(self, own: Vector | None = None) -> Model:
         """x holds the efforts."""
         model = Model()
-        people = model.players(self.people, "person")
+        people, own = own_family(model, "person", self.people, own)
         effort = people.variable(lb=0, name="effort")
-        own = np.arange(self.people)[:, None]
-        efforts = people.sum(effort, at=own, size=self.people)
-        from_friends = people.take(matmul(self.influence, efforts), own)
-        people.maximize((people.data(self.benefit) + from_friends) * effort - effort**2 / 2)
+        efforts = people.sum(effort, at=own[:, None], size=self.people)
+        from_friends = people.take(matmul(self.influence, efforts), own[:, None])
+        people.maximize((people.data(self.benefit[own]) + from_friends) * effort - effort**2 / 2)
         model.subject_to(matmul(self.circles, efforts) <= self.cap, name="neighbourhood limit")
         return model

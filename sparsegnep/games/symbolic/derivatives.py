@@ -5,6 +5,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from sparsegnep.annotations import Vector
 from sparsegnep.autodiff.program import Function
 from sparsegnep.autodiff.slopes import Entries, Jacobian, slopes
 from sparsegnep.autodiff.values import JUMPS, MOVES, SLOT, Side, Terms, Values
@@ -43,6 +44,7 @@ class Derivatives(Generic[Written]):
         forces = Values.constant(np.zeros(n)) if self.linear else self._forces
         read = program.places_read(Values.joined([self.gradient.values, forces]), Side.Y)
         written.is_shown[read] = True
+        self._is_read = np.bincount(read, minlength=len(written.totals)) > 0
         self.shown = np.flatnonzero(written.is_shown)
         self.row_jacobian = self._jacobians(of_rows, len(written.owner))
         progress("finding the curvature")
@@ -51,6 +53,12 @@ class Derivatives(Generic[Written]):
         self.jacobian = self._jacobians(of_gradient, n)
         # A jump in a cost leaves no trace in its gradient.
         self.affine = self._is_affine(self.gradient, of_gradient) and not self.costs.has(JUMPS)
+
+    def read_by_players(self) -> Vector:
+        """Marks the aggregates that the costs, F or its derivative read."""
+        is_read = self._is_read.copy()
+        is_read[self.written.program.places_read(self.written.costs, Side.Y)] = True
+        return is_read
 
     def _direct_slopes(self, across: Across) -> tuple[Entries, Entries]:
         """Those of the aggregates' own formulas, by x and by y.

@@ -58,6 +58,13 @@ class Expansion:
         """Take these as constants from now on."""
         self._inputs[Side.PARAMETERS][places] = Values.constant(values)
 
+    def read_as_aggregates(self, places: slice, first: int) -> Values:
+        """Let formulas read these entries of x from y, from `first` on. Returns those of x."""
+        own = Values.joined([self._inputs[Side.X][places]])
+        entries = np.arange(first, first + len(own), dtype=SLOT)
+        self._inputs[Side.X][places] = self.program.inputs(Side.Y, entries)
+        return own
+
     def place_x(self, places: Vector) -> None:
         """Let the program read the user's x from these places of a longer one."""
         stage = self.program.stages[1]

@@ -24,7 +24,8 @@ class Formulation(WrittenGame):
 
     After the real players come the states' remainder as one, and each entry of a price, whose part
     of F is its excess. The `masks` are the places and values of parameters that count as constants.
-    Given several ranks, the solver sees all sums, so that they agree on y.
+    Given several ranks, the solver sees all sums, so that they agree on y. Each price is then
+    set by one rank, and it and its excess are aggregates, which follow those of the user.
     """
 
     def __init__(
@@ -36,7 +37,14 @@ class Formulation(WrittenGame):
         self.program = self._expansion.program
         self._expansion.fix_parameters(*masks)
         self._number_players()
-        self._read_formulas(across)
+        prices = slice(scope.first_state + scope.n_states, scope.n)
+        self.has_price = np.ones(prices.stop - prices.start, dtype=bool)
+        if across.is_split and self.has_price.size:
+            of_x = self._expansion.read_as_aggregates(prices, int(scope.aggregate_starts[-1]))
+            self._read_formulas(across)
+            self._share_prices(of_x, across)
+        else:
+            self._read_formulas(across)
         self.parts = Parts(NO_INDICES, NO_INDICES, NO_INDICES)
         self.places = np.arange(scope.n, dtype=SLOT)  # in x, of the entries of the user's
         if scope.n_states:
@@ -48,6 +56,19 @@ class Formulation(WrittenGame):
         self.limits = self.row_lb, self.row_ub, self.lb, self.ub
         self.has_pools = not across.is_split and self._pool_sums()
         del self._expansion
+
+    def _share_prices(self, prices: Values, across: Across) -> None:
+        """The first rank whose players read a price sets it."""
+        first, count = len(self.totals), len(prices)
+        own = [self.costs, self.rows[self.owner != SHARED], self.totals[self.is_sum]]
+        read = self.program.places_read(Values.joined(own), Side.Y) - first
+        reads = np.bincount(read[read >= 0], minlength=count) > 0
+        self.has_price = np.argmax(across.gathered(reads), axis=0) == across.rank
+        prices[~self.has_price] = Values.constant(np.zeros(count - self.has_price.sum()))
+        self.add_aggregates(prices, are_sums=True)
+        self.excess = self.add_aggregates(self.excess, are_sums=False)
+        self.excess[~self.has_price] = prices[~self.has_price]
+        self.is_shown[:] = True
 
     def _pool_sums(self) -> bool:
         """Let one entry of y stand for sums that are only read together, as `cars + 2 * lorries`.

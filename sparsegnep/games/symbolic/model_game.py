@@ -5,13 +5,15 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
-from sparsegnep.autodiff.values import NO_INDICES, NOTHING
-from sparsegnep.games.addition import probes, require_same_count
+from sparsegnep.autodiff.values import JUMPS, NO_INDICES, NOTHING
+from sparsegnep.games.addition import probes, require_same, require_same_count
 from sparsegnep.games.game import Game, Steering
 from sparsegnep.games.inputs import as_vector
 from sparsegnep.games.labels import matched, pandas_axes
+from sparsegnep.games.placement import Footprint
 from sparsegnep.games.symbolic.derivatives import Derivatives
 from sparsegnep.games.symbolic.formulation import Formulation, differentiated
 from sparsegnep.games.symbolic.mistakes import kink_advice, require_no_lost_symbol
@@ -108,9 +110,13 @@ class ModelGame(ProgramGame):
         shapes = [(item.symbol.numel(), item.family is None) for item in formulas.aggregates]
         if not across.agree(shapes):
             raise ValueError("the ranks disagree on their aggregates and sums over families")
+        require_same_count(across, self._prices, "prices")
+        for bound in (self.lb, self.ub):
+            of_prices = bound[len(bound) - self._prices :]
+            require_same(across, of_prices, np.zeros(1), lambda _: "the bounds of their prices")
         has_same_y = across.agree((derivatives.shown.tobytes(), derivatives.slope_keys.tobytes()))
         is_whole = derivatives.written.has_all_sums and (derivatives.slope_keys >= 0).all()
-        if not (across.everywhere(is_whole) and has_same_y):
+        if self._prices or not (across.everywhere(is_whole) and has_same_y):
             derivatives = differentiated(
                 derivatives.written.scope, derivatives.written.masks, across=across
             )
@@ -122,27 +128,48 @@ class ModelGame(ProgramGame):
     def _aggregates_on(self, across: Across) -> tuple[Callable[..., Vector], Callable[..., Sparse]]:
         if not across.is_split:
             return super()._aggregates_on(across)
-        derivatives, parameters, shown = (
-            self._derivatives,
-            self._parameters,
-            self._derivatives.shown,
-        )
+        derivatives, parameters, written = self._derivatives, self._parameters, self._written
+        beyond = np.arange(len(written.is_sum)) - written.scope.aggregate_starts[-1]
         self._totals_on_ranks = totals = TotalsOnRanks(
             derivatives.totals,
             derivatives.B,
-            derivatives.written.is_sum,
+            written.is_sum,
+            (beyond >= self._prices) & (beyond < 2 * self._prices),
             partial(_aggregate_name, derivatives),
             Bounds(self.lb, self.ub),
             parameters,
             across,
         )
-        if across.everywhere(derivatives.B.constant):
-            offset = totals(np.zeros(len(self.lb)), parameters)[shown]
-            return (lambda x: across.total(self._aggregate @ x) + offset), self._aggregate_jacobian
-        return (
-            lambda x: totals(x, parameters)[shown],
-            lambda x, y=None: derivatives.B((x, totals(x, parameters), parameters, NOTHING), shown),
-        )
+        self._has_constant_B = across.everywhere(derivatives.B.constant)
+        if not self._has_constant_B:
+            return _curved_aggregates(derivatives, parameters, totals)
+        offset, B = totals(np.zeros(len(self.lb)), parameters)[derivatives.shown], self._aggregate
+        return (lambda x: across.total(B @ x) + offset), self._aggregate_jacobian
+
+    @property
+    def _written(self) -> Formulation:
+        return self._derivatives.written
+
+    def _aggregates_exchanging(
+        self, is_common: Vector
+    ) -> tuple[Callable[..., Vector], Callable[..., Sparse]] | None:
+        if self._has_constant_B:
+            return None
+        totals = self._totals_on_ranks.exchanging(is_common)
+        return _curved_aggregates(self._derivatives, self._parameters, totals)
+
+    def _footprint(self) -> Footprint:
+        derivatives, written = self._derivatives, self._written
+        by_x, by_y = (part.pattern for part in derivatives.row_jacobian)
+        k, shown = len(written.is_sum), derivatives.shown
+        adds_to = np.diff(derivatives.B.by_x.pattern.indptr) > 0
+        adds_to |= self._totals_on_ranks.is_sum & (written.totals.factor != 0)
+        reads, in_rows = derivatives.read_by_players(), np.diff(by_x.indptr) > 0
+        if derivatives.rows.has(JUMPS) or derivatives.totals.formulas.has(JUMPS):
+            reads[:] = in_rows[:] = True  # what a step reads leaves no trace in the slopes
+        by_y = sparse.csr_array((by_y.data, shown[by_y.indices], by_y.indptr), (len(in_rows), k))
+        nesting = derivatives.B.by_y.pattern
+        return Footprint(adds_to, reads, nesting, in_rows, by_y, shown, written.has_price)
 
     def _common_totals(self, x: Vector, across: Across) -> Vector:
         declared = self._derivatives.written.scope.aggregate_starts[-1]
@@ -153,6 +180,17 @@ class ModelGame(ProgramGame):
 
     def _advice(self) -> str:
         return kink_advice(self._derivatives.written.scope)
+
+
+def _curved_aggregates(
+    derivatives: Derivatives[Formulation], parameters: Vector, totals: TotalsOnRanks
+) -> tuple[Callable[..., Vector], Callable[..., Sparse]]:
+    """The aggregates that the solver sees on ranks, and their B."""
+    shown = derivatives.shown
+    return (
+        lambda x: totals(x, parameters)[shown],
+        lambda x, y=None: derivatives.B((x, totals(x, parameters), parameters, NOTHING), shown),
+    )
 
 
 def _states(model: Formulation, fixed: int) -> States | None:
@@ -199,7 +237,11 @@ def _variable_name(model: Formulation, index: int) -> str:
 
 def _aggregate_name(derivatives: Derivatives[Formulation], entry: int) -> str:
     """Of an entry of y, in a model without states."""
-    starts = derivatives.written.scope.aggregate_starts
-    if entry >= starts[-1]:
-        entry = int(derivatives.slope_keys[entry - starts[-1]] // starts[-1])
-    return derivatives.written.scope.formulas.aggregates[located(starts, entry)[0]].name
+    written = derivatives.written
+    starts, prices = written.scope.aggregate_starts, len(written.has_price)
+    if 0 <= (beyond := entry - starts[-1]) < 2 * prices:
+        price = written.names.variable(written.scope.first_state + beyond % prices)
+        return price if beyond < prices else f"the excess of {price}"
+    if beyond >= 0:
+        entry = int(derivatives.slope_keys[beyond - 2 * prices] // (starts[-1] + 2 * prices))
+    return written.scope.formulas.aggregates[located(starts, entry)[0]].name

@@ -1,6 +1,7 @@
 """The aggregates y as a function of x, and their derivative B."""
 
 from collections.abc import Callable
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -25,12 +26,15 @@ class Totals:
     def _pass(self, at: At) -> Vector:
         return self.formulas(at)
 
+    def _everywhere(self, fact: bool) -> bool:
+        return fact
+
     def __call__(self, x: Vector, parameters: Vector) -> Vector:
         """No aggregate reads itself, so each pass settles another level of them."""
         y = np.zeros(len(self.formulas.values))
         while True:
             before, y = y, self._pass((x, y, parameters, NOTHING))
-            if not self._is_nested or np.array_equal(before, y, equal_nan=True):
+            if not self._is_nested or self._everywhere(np.array_equal(before, y, equal_nan=True)):
                 return y
 
 
@@ -77,13 +81,17 @@ class TotalSlopes:
 
 
 class TotalsOnRanks(Totals):
-    """Each pass is completed over the ranks. `is_sum` marks the entries of sums over families."""
+    """Each pass is completed over the ranks. `is_sum` marks the entries of sums over families.
+
+    The constant in an entry marked `is_excess` always counts once, as in a shared row.
+    """
 
     def __init__(
         self,
         totals: Totals,
         slopes: TotalSlopes,
         is_sum: Vector,
+        is_excess: Vector,
         name: Callable[[int], str],
         bounds: Bounds,
         parameters: Vector,
@@ -94,7 +102,9 @@ class TotalsOnRanks(Totals):
         direct = [(slopes.by_x(at), slopes.by_y(at)) for at in points]
         known = Slopes(direct, slopes.by_x.curved_rows() & ~is_sum)
         x, values = points[0][Side.X], self.formulas(points[0])
-        self._addition = Addition(across, x, values, known, is_sum, sums_if_plain=True, name=name)
+        self._addition = Addition(across, x, values, known, is_sum, ~is_excess, name)
+        self._across, self.is_sum = across, self._addition.is_sum
+        self._exchanged: Vector | slice = slice(None)
         # Whether such a constant was meant once or for each rank, nobody can tell.
         at_zero, is_plain = self.formulas((0 * x, *points[0][1:])), self._addition.is_sum & ~is_sum
         is_alike = across.total(at_zero != across.of_first(at_zero)) == 0
@@ -105,5 +115,16 @@ class TotalsOnRanks(Totals):
                 "add up; add that outside the aggregate"
             )
 
+    def exchanging(self, is_common: Vector) -> "TotalsOnRanks":
+        """The same if ranks add up only the marked entries."""
+        totals = copy(self)
+        totals._exchanged = np.flatnonzero(is_common)
+        return totals
+
     def _pass(self, at: At) -> Vector:
-        return self._addition.total(self.formulas(at), at[Side.X])
+        y, entries = self.formulas(at), self._exchanged
+        y[entries] = self._addition.total(y[entries], at[Side.X], entries)
+        return y
+
+    def _everywhere(self, fact: bool) -> bool:
+        return self._across.everywhere(fact)

@@ -19,6 +19,7 @@ from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.kkt.preconditioners.network import Cycles
 from sparsegnep.kkt.structure import Structure
 from sparsegnep.linalg.factorization import FULL, Context, Factorization, upper_symmetric_part
+from sparsegnep.linalg.interface import SparseSum
 from sparsegnep.linalg.libraries import Singular
 from sparsegnep.linalg.work import FLOPS_PER_ENTRY, PASSES
 from sparsegnep.problem.patterns import diagonal_matrix, same_arrays, squares, stack_rows
@@ -82,7 +83,7 @@ class CyclePreconditioner:
         across = structure.across
         self._diagonal += across.total(squares(self._columns[loops]).T @ (1 / resistance[loops]))
         sums = in_parallel(_column_sums, list(enumerate(pieces)))
-        alone, *mixed = np.transpose(across.total(sum(sums)))
+        alone, *mixed = np.transpose(across.total(np.asarray(sum(sums))))
         leaders = self._bundle_rows(*mixed)
         self._alone = alone[leaders]
         product_flops = 2 * FLOPS_PER_ENTRY * PASSES * (structure.entries + CHUNK)  # with solves
@@ -122,7 +123,7 @@ class CyclePreconditioner:
         if not is_small or terms < sparse_below:
             resources.require_entries(min(terms, size**2), "the reduced matrix M")
             root = stack_rows(roots, size)
-            M = across.total(root.T.tocsr() @ root)
+            M = SparseSum(across)(root.T.tocsr() @ root)
             if M.nnz < sparse_below:
                 factorization = Factorization("definite", self._context, single_use=True)
                 factorization.factor(upper_symmetric_part(M + diagonal_matrix(added)))

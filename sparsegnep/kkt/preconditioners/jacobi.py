@@ -33,10 +33,8 @@ class Jacobi:
             of_rows = G.multiply(matrix.Et[rows]) @ (1 / stiffness)
         if not self._is_tied:
             of_aggregates = matrix.B.multiply(transposed(matrix.U)) @ (1 / stiffness)
-        of_rows, of_aggregates = (
-            np.abs(structure.across.total(m)) for m in (of_rows, of_aggregates)
-        )
-        self._inverse = 1 / np.append(matrix.slack[rows] + of_rows, 1 + of_aggregates)
+        diagonal = np.abs(structure.across_coupling.completed(np.append(of_rows, of_aggregates)))
+        self._inverse = 1 / (np.append(matrix.slack[rows], np.ones(matrix.shape[2])) + diagonal)
 
     def solve(self, residual: Vector) -> Vector:
         """The preconditioned residual."""

@@ -13,9 +13,8 @@ from sparsegnep.api import solve
 from sparsegnep.games.game import result_x, variable_players
 from sparsegnep.games.inputs import as_choice, as_number, as_vector
 from sparsegnep.games.shifts import ShiftedGame
-from sparsegnep.kernels.products import sums_by
 from sparsegnep.networks.labels import AT_LIMIT
-from sparsegnep.networks.roads.assignment import Assignment
+from sparsegnep.networks.roads.assignment import Assignment, Sum
 from sparsegnep.networks.roads.classes import as_classes, class_index, on_network
 from sparsegnep.networks.roads.cost_gradient import total_cost_question
 from sparsegnep.networks.roads.delays import LinkCosts
@@ -28,8 +27,11 @@ from sparsegnep.networks.roads.travellers import Group, groups_of, refuse_if_cut
 from sparsegnep.networks.roads.trips import trips_by_fleet, trips_within_zones
 from sparsegnep.problem.patterns import read_only
 from sparsegnep.ranks.team import as_communicator
+from sparsegnep.ranks.waiting import wait_for_all
 from sparsegnep.sensitivity.derivative import Question
 from sparsegnep.solver.result import Result
+
+PATIENCE = 1.0  # seconds that a rank waits for the others before it says so
 
 
 class RoutingGame(Assignment):
@@ -118,10 +120,27 @@ class RoutingGame(Assignment):
 
     def _y(self, result: Result) -> Vector:
         x = result_x(self, result)
-        return self._marginal.totals @ x if result.totals is None else result.totals[self._links :]
+        if result.totals is None:
+            return self._marginal.totals @ x
+        return result.totals[self._links :][: self._n_aggregates]
 
-    def _over_ranks(self, values: Any) -> Any:
-        return sum(self._comm.allgather(values)) if self._comm else values
+    def _over_ranks(self, values: Any, method: str) -> Any:
+        """The sum of all ranks' values, for the user's call of this method."""
+        if not self._comm:
+            return values
+        wait_for_all(self._comm, method, PATIENCE)
+        return sum(self._comm.allgather(values))
+
+    def _sum(self, kind: Sum, result: Result) -> Vector:
+        """A row for each class. Only results of earlier releases need the other ranks for it."""
+        x, classes = result_x(self, result), len(self._vehicles)
+        stored = (
+            x[:0] if result.totals is None else result.totals[self._links + self._n_aggregates :]
+        )
+        if not len(stored):
+            return np.asarray(self._over_ranks(self._own_sum(kind, x), "this method"))
+        of_kind = np.split(stored, classes * self._links * np.arange(1, len(Sum)))[kind]
+        return of_kind if kind is Sum.BENEFITS else of_kind.reshape(classes, -1)
 
     def link_flows(self, result: Result) -> Vector:
         """Returns the total flow on each link at `result`, in the network's order."""
@@ -138,15 +157,9 @@ class RoutingGame(Assignment):
     def _pce(self) -> Vector:
         return np.array([vehicles.pce for vehicles in self._vehicles])
 
-    def _class_totals(self, x: Vector) -> Vector:
-        """Classes x links, in car units."""
-        totals = sums_by(self._marginal.place, x, len(self._vehicles) * self._marginal.links)
-        totals = self._over_ranks(totals).reshape(len(self._vehicles), -1)
-        return np.asarray(totals[:, : self._links])
-
     def class_flows(self, result: Result) -> Vector:
         """Returns the vehicles at `result`, classes x links, in the order of `class_names`."""
-        return self._class_totals(self._flows(result_x(self, result))) / self._pce()[:, None]
+        return self._sum(Sum.CLASS_FLOWS, result) / self._pce()[:, None]
 
     def player_flows(self, result: Result) -> Sparse:
         """Returns the flows at `result` as a sparse array, players x links."""
@@ -168,17 +181,19 @@ class RoutingGame(Assignment):
 
     def revenue(self, result: Result) -> float:
         """Returns what all classes pay in charges at `result`. Tolls are left out."""
+        return float(self._charges_paid(result).sum())
+
+    def _charges_paid(self, result: Result) -> Vector:
         charges = [vehicles.charges(self.charges) for vehicles in self._vehicles]
-        return float(np.sum(charges * self._class_totals(result_x(self, result))))
+        return np.sum(charges * self._sum(Sum.CLASS_TOTALS, result), axis=1)
 
     def welfare(self, result: Result) -> float:
         """Returns what the trips at `result` are worth, less their costs at each value of time.
 
         Charges and tolls only change hands. Fixed trips count as worth 0.
         """
-        x, elastic = result_x(self, result), self._marginal.elastic
-        benefit = self._over_ranks(elastic.benefit(x).sum()) if elastic else 0.0
-        return float(benefit - self._worth() @ self._class_totals(x) @ self.link_costs(result))
+        costs = self._worth() @ self._sum(Sum.CLASS_TOTALS, result) @ self.link_costs(result)
+        return float(self._sum(Sum.BENEFITS, result).sum() - costs)
 
     @property
     def zones(self) -> Vector:
@@ -259,7 +274,7 @@ class RoutingGame(Assignment):
         zones, _, place = zone_places(self.roads, self._vehicles)
         pair = place[travellers.source[commodity]] * len(zones) + place[flows.row_node[rows]]
         table = np.bincount(pair, vehicles * share[rows], len(zones) ** 2)
-        return np.reshape(self._over_ranks(table), (len(zones), -1))
+        return np.reshape(self._over_ranks(table, "trips or select_link"), (len(zones), -1))
 
     def total_cost_gradient(self, result: Result) -> Vector:
         """Returns the derivative of `total_cost` by each link's charge, at a solved `result`.
@@ -274,13 +289,9 @@ class RoutingGame(Assignment):
 
         The worth of elastic trips is taken off. Like charges, it counts over the value of time.
         """
-        x, marginal = result_x(self, result), self._marginal
-        paid = x * np.take(marginal.charges, marginal.place)
-        if marginal.elastic:
-            paid[marginal.elastic.variables] = -marginal.elastic.benefit(x)
-        paid /= self._worth()[marginal.place // marginal.links]
+        paid = self._charges_paid(result) - self._sum(Sum.BENEFITS, result)
         delays = LinkCosts(self.roads).integral(self._totals(result))
-        return float(delays.sum() + self._over_ranks(paid.sum()))
+        return float(delays.sum() + np.sum(paid / self._worth()))
 
     def tolls(self, result: Result) -> Vector:
         """Returns per link what the multipliers of all limits at `result` charge a unit of flow."""
@@ -330,16 +341,19 @@ class RoutingGame(Assignment):
         It would do so on shortest paths under those costs and the tolls. At an equilibrium it is 0.
         """
         wasted, paid = self._wasted_and_paid(result)
-        total = max(self._over_ranks(paid.sum()), TINY)
+        total = max(self._over_ranks(paid.sum(), "player_gaps"), TINY)
         return np.asarray(wasted / np.where(wasted < paid, paid, total))
 
     def relative_gap(self, result: Result) -> float:
         """Returns what `player_gaps` does for `result`, but for all players together."""
         wasted, paid = self._wasted_and_paid(result)
-        return float(self._over_ranks(wasted.sum()) / max(self._over_ranks(paid.sum()), TINY))
+        wasted, paid = self._over_ranks(np.array([wasted.sum(), paid.sum()]), "relative_gap")
+        return float(wasted / max(paid, TINY))
 
     def price_of_anarchy(self, result: Result) -> float:
         """Returns the total cost at `result` over the least for its trips, by another solve."""
+        if self._comm:
+            wait_for_all(self._comm, "price_of_anarchy", PATIENCE)
         planner = planners_game(self, result if self._curves else None)
         optimum = solve(planner, options=replace(result.options, zeta=None))
         if not optimum.success:
@@ -360,9 +374,7 @@ def is_judged_by_welfare(game: RoutingGame) -> bool:
 def cost_question(game: RoutingGame, solved: ShiftedGame, of_welfare: bool) -> Question:
     """How its total cost, or its loss of welfare, moves with the charges."""
     pays = np.array([vehicles.own_charges is None for vehicles in game._vehicles])
-    valued = (
-        game._padded(game._worth() @ game._class_totals(solved.result.x)) if of_welfare else None
-    )
+    valued = game._padded(game._worth() @ game._by_class(solved.result.x)) if of_welfare else None
     return total_cost_question(solved, game._marginal, pays, valued)
 
 

@@ -103,6 +103,7 @@ def elastic(problem: Problem, G: Sparse, yielding: Vector, price: Vector) -> Pro
             aggregates.size,
             lambda x: aggregates.values(at(x)),
             lambda x: change.with_columns(aggregates.jacobian(at(x))),
+            common=aggregates.common,
         ),
         rows=replace(
             rows,

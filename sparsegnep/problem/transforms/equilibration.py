@@ -91,6 +91,7 @@ def equilibrated(problem: Problem, x_unit: Vector, row_unit: Vector) -> Problem:
             aggregates.size,
             (lambda x: aggregates.values(x_back(x))) if aggregates.size else aggregates.values,
             lambda x: scaled(aggregates.jacobian(x_back(x)), None, unit),
+            common=aggregates.common,
         ),
         rows=replace(
             rows,

@@ -26,7 +26,7 @@ class Lifting:
         lifts = derivatives.is_dense_when_whole() and not is_split
         self._count = source.aggregates.size if lifts else 0
         self._is_kept = (np.diff(derivatives.by_y.indptr) == 0) | (not is_split)
-        self._is_kept[source.rows.common] = True
+        self._is_kept |= source.rows.owner == SHARED
         self._source, self._first = source, source.n_rows - len(source.bounds.fixed)
         n, free = source.n + self._count, np.full(self._count, np.inf)
         self._none = sparse.csr_array((0, n)), sparse.csr_array((n, 0))

@@ -94,7 +94,7 @@ def moves_together(point: Point, matrix: NewtonMatrix, units: Vector) -> bool:
     has_equalities = problem.n_rows > problem.rows.n_inequalities
     if across.everywhere(matrix.S.nnz <= problem.n) or across.anywhere(has_equalities):
         return False
-    together = across.dot(units, matrix.S @ units + matrix.U @ across.total(matrix.B @ units))
+    together = across.dot(units, matrix.times_curvature(units))
     return 0 < SOFT * together < across.dot(units**2, matrix.S.diagonal())
 
 
@@ -136,7 +136,7 @@ def variable_magnitudes(
     stretch = np.where(inside > 0, inside, ub - lb)
     size = _without_noise(point, base, np.where(size > 0, size, np.minimum(room, stretch)), units)
     if point.problem.across.any(np.isnan(size)):  # they may follow the others' totals
-        totals = point.problem.across.total(magnitudes(matrix.B) @ np.nan_to_num(size))
+        totals = matrix.across_aggregates.completed(magnitudes(matrix.B) @ np.nan_to_num(size))
         followed = units.typical(np.nan_to_num(magnitudes(matrix.U) @ totals / stiffness, posinf=0))
         size = np.where(np.isnan(size), np.where(followed > 0, followed, units.values), size)
     if matrix.S.nnz > len(size):  # neighbours move a variable whose own gradient is zero

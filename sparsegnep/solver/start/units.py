@@ -42,14 +42,14 @@ class Units:
     """
 
     def __init__(self, matrix: NewtonMatrix, across: Across) -> None:
-        (n, first, count), self._across = matrix.shape, across
+        (n, first, _), self._across = matrix.shape, across
         is_coupled = across.any(matrix.S.indices != entry_rows(matrix.S))
         blocks = [matrix.G, matrix.B] + [matrix.S] * is_coupled
         rows = stack_rows(blocks, n)
         rows, self.values = keep_entries(rows, np.abs(rows.data) > LEAST), np.ones(n)
         sizes = (np.abs(block.data) for block in blocks)
         if not all(across.max(entries) <= across.min(entries) for entries in sizes):
-            common = np.append(matrix.across.common, first + np.arange(count))
+            common = np.append(matrix.across.common, first + matrix.across_aggregates.common)
             self.values = _geometric_scaling(rows, across.sharing(common))
         self._part = column_components(rows) * (not across.is_split)
         self._is_whole = across.all(self._part == 0)

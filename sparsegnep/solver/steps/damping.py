@@ -62,8 +62,9 @@ class Diagonals:
         point, scaling, matrix = self._point, self._scaling, self.matrix
         x, bounds, across = point.x, point.problem.bounds, point.problem.across
         size = _size(x, bounds.lb, bounds.ub, floor)
-        totals = across.total(product(matrix.B, size, absolute=True))
-        by_x, by_y = times(matrix.S, size, absolute=True), times(matrix.U, totals, absolute=True)
+        totals = matrix.across_aggregates.completed_later(product(matrix.B, size, absolute=True))
+        row_terms = point.problem.row_terms(point.derivatives, size)
+        by_x, by_y = times(matrix.S, size, absolute=True), times(matrix.U, totals(), absolute=True)
         force, overrated = _force(point.gradient, by_x, by_y, scaling.variable)
         believed = 1.0
         if across.sum(overrated):  # an unused penalty makes the start overrate the money at stake
@@ -71,7 +72,7 @@ class Diagonals:
             believed = min(1.0, OVERRATED * across.median(share[share > 0]))
         price = _price(point.row_multipliers, floor * believed, scaling.row)
         prices = times(matrix.E, price, absolute=True)
-        of_rows = _per_unit(point.problem.row_terms(point.derivatives, size), 0.0, 1.0, price)
+        of_rows = _per_unit(row_terms, 0.0, 1.0, price)
         return _per_unit(force, prices, scaling.variable, size), of_rows
 
     def regularization(self, primal: float, dual: float, proximal: bool = False) -> Regularization:

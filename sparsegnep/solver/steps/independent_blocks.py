@@ -56,7 +56,7 @@ class IndependentBlocks:
             structure is not None
             and structure.separable
             and problem.across.anywhere(structure.own_rows.size)
-            and not structure.coupling_rows.size
+            and not structure.whole_coupling_rows
         ):
             block = structure.components
             # A working set falls into many small blocks, and those are what it is slow in.

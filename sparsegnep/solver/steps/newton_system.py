@@ -10,7 +10,6 @@ from sparsegnep.annotations import LAST_DIGIT, MANY_ROUNDINGS, Vector
 from sparsegnep.kernels.arithmetic import divided, weighted_squares
 from sparsegnep.kernels.fusion import EACH, fused
 from sparsegnep.kernels.operands import taken
-from sparsegnep.kernels.products import product
 from sparsegnep.kkt.refinement import Regularization
 from sparsegnep.kkt.solver import LinearSolver
 from sparsegnep.linalg.krylov import HEADROOM
@@ -87,18 +86,14 @@ class NewtonSystem:
             matrix = replace(matrix, slack=matrix.slack + dual_regularization)
         self._linear.factor(matrix, regularization, weights)
 
-    def _times_curvature(self, dx: Vector) -> Vector:
-        matrix = self.matrix
-        return product(matrix.S, dx) + product(matrix.U, matrix.across.total(product(matrix.B, dx)))
-
     def curvature(self, dx: Vector) -> float:
         """dxᵀ JxF dx, with the proximal term."""
-        return self._problem.across.dot(dx, self._times_curvature(dx) + self._proximal * dx)
+        return self._problem.across.dot(dx, self.matrix.times_curvature(dx) + self._proximal * dx)
 
     def is_symmetric(self) -> bool:
         """Whether the game has a potential here, as two generic vectors tell."""
         u, v = np.random.default_rng(0).uniform(1, 2, (2, self._problem.n))
-        there, back = u * self._times_curvature(v), v * self._times_curvature(u)
+        there, back = u * self.matrix.times_curvature(v), v * self.matrix.times_curvature(u)
         skew, terms = map(self._problem.across.sum, (there - back, np.abs(there)))
         return self.point.derivatives.symmetric and abs(skew) <= MANY_ROUNDINGS * terms
 
@@ -171,7 +166,7 @@ class NewtonSystem:
             self.matrix,
             self._problem.bounds.count,
         )
-        dx, dy = direction.x, matrix.across.total(matrix.B @ direction.x)
+        dx, dy = direction.x, matrix.across_aggregates.completed(matrix.B @ direction.x)
         stationarity = matrix.S @ dx + matrix.U @ dy + matrix.Et.T @ direction.dual[bounds:]
         problem.bounds.add_terms(stationarity, direction.dual)
         rows = matrix.across.completed(matrix.G @ dx) + matrix.Gy @ dy
