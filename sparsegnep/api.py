@@ -202,7 +202,10 @@ class _Request:
             stack.enter_context(np.errstate(all="ignore"))  # trial points may overflow
             path = self.checkpoint
             store = None if path is None else Checkpoint(path, compiled, task, signals)
-            run = Run(task, observe, store.offer if store else None)
+            is_observed = across.anywhere(
+                self.callback is not None or verbose or log.isEnabledFor(logging.DEBUG)
+            )
+            run = Run(task, observe if is_observed else None, store.offer if store else None)
             stop = _outcome(run, store, armed)
             if store and run.last:
                 store.save(run.last)

@@ -55,6 +55,7 @@ def shifts_or_rounds(request):
 def kernels_for_all(monkeypatch):
     """Compiled loops, in several chunks, for games of any size."""
     monkeypatch.setattr(workers, "COMPILED_FROM", 0)
+    monkeypatch.setattr(workers, "LEAST_SHARE", 1)
     for module in (workers, products, factorization):
         monkeypatch.setattr(module, "CHUNK", 256)
 

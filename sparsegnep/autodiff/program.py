@@ -23,6 +23,8 @@ from sparsegnep.autodiff.values import (
     ascending,
     run_starts,
 )
+from sparsegnep.kernels.arithmetic import multiplied
+from sparsegnep.kernels.operands import taken
 
 
 def _grown(known: Vector, size: int) -> Vector:
@@ -135,8 +137,8 @@ class Program:
                 is_needed[slots] = True
         return np.concatenate(places)
 
-    def read(self, stages: list[Stage], sides: list[Side], slots: Vector, at: At) -> Vector:
-        """What the slots hold at a point, after running these stages, which read these sides."""
+    def read(self, stages: list[Stage], sides: list[Side], values: Values, at: At) -> Vector:
+        """The values at a point, after running these stages, which read these sides."""
         with self._lock, np.errstate(all="ignore"):
             if self.stages[-1].stop > len(self._work):
                 self._work = _grown(self._work, self.stages[-1].stop)
@@ -151,7 +153,7 @@ class Program:
                 if stage.computed_at < (version := changed_at[stage.traits & SIDES]):
                     stage.run(self._work, self._given)
                     stage.computed_at = version
-            return self._work.take(slots)
+            return np.asarray(multiplied(taken(self._work, values.slot), values.factor))
 
 
 class Function:
@@ -174,6 +176,4 @@ class Function:
     def __call__(self, at: At) -> Vector:
         if not self._stages:
             return self.values.factor.copy()
-        numbers = self._program.read(self._stages, self._sides, self.values.slot, at)
-        numbers *= self.values.factor
-        return numbers
+        return self._program.read(self._stages, self._sides, self.values, at)

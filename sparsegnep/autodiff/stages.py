@@ -9,7 +9,9 @@ from sparsegnep.annotations import Vector
 from sparsegnep.autodiff.operations import Operation
 from sparsegnep.autodiff.values import BRANCHES, NO_INDICES, NOTHING, SLOT, Side, Terms, Values
 from sparsegnep.kernels.compiler import kernel, uniform, unsigned
-from sparsegnep.kernels.workers import CHUNK, is_game_large, over_ranges
+from sparsegnep.kernels.workers import CHUNK, is_game_large, over_lines, over_ranges
+
+PASSES = 4  # over its slots, which an operation takes with the gathering of its arguments
 
 
 @dataclass(eq=False, kw_only=True)
@@ -62,7 +64,7 @@ class Applied(Stage):
             own[first:last] = self.operation(*parts)
 
         if len(own) > CHUNK and self.operation.ufunc:
-            over_ranges(fill, len(own))
+            over_ranges(fill, len(own), PASSES)
         else:
             fill(0, len(own))
 
@@ -98,8 +100,8 @@ class Sums(Stage):
         if len(self.right) > CHUNK and is_game_large():
             slots = unsigned(self.starts), unsigned(self.left), unsigned(self.right)
             factor = uniform(self.factor)
-            over_ranges(
-                lambda first, last: _add_up(first, last, slots, factor, work, own), len(own)
+            over_lines(
+                lambda start, stop: _add_up(start, stop, slots, factor, work, own), self.starts
             )
         else:
             own[:] = np.bincount(self._targets, self._terms(work))

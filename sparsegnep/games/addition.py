@@ -53,7 +53,7 @@ class Slopes(NamedTuple):
 class Addition:
     """An entry is either the sum of all ranks' values, or linear in each rank's variables.
 
-    In the second case, its `rest` beside those terms is the same on all ranks, and counts once.
+    In the second case, its rest beside those terms is the same on all ranks, and counts once.
     Sums are the entries marked so and, where `sums_if_plain`, those that read variables alone.
     """
 
@@ -84,11 +84,10 @@ class Addition:
         )
         self._refuse(self.is_curved & ~self.is_sum)
         self._slopes = scaled(by_x[0], 1.0 * ~self.is_sum)
-        self.rest = np.where(self.is_sum, 0.0, values - self._slopes @ x)
-        self.terms = np.abs(self.rest) + magnitudes(self._slopes) @ np.abs(x)
-        require_same(
-            across, self.rest, self.terms, lambda i: f"the constant or aggregates in {name(i)}"
-        )
+        rest = np.where(self.is_sum, 0.0, values - self._slopes @ x)
+        terms = np.abs(rest) + magnitudes(self._slopes) @ np.abs(x)
+        require_same(across, rest, terms, lambda i: f"the constant or aggregates in {name(i)}")
+        self.has_rest = np.abs(rest) > AGREED * terms
 
     def _refuse(self, marks: Vector) -> None:
         if marks.any():

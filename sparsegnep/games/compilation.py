@@ -94,6 +94,7 @@ class CompiledGame:
         if self.weights is not None:
             self._factors = np.append(self.weights, np.ones(problem.players.unowned))
         self.problem = weighted(problem, self._factors)
+        self._across.expect(len(problem.rows.common) + len(problem.aggregates.common))
 
     def hold_only_what_is_used(self) -> None:
         """On ranks: leave each shared row, aggregate and price to the ranks that need it."""

@@ -8,7 +8,6 @@ from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.games.addition import (
-    AGREED,
     Addition,
     Slopes,
     probes,
@@ -102,7 +101,7 @@ class Sides:
         )
         # A rank with the sides the other way round shows only in a constant that is not 0.
         is_unsigned = is_sum if rows.is_unsigned is None else rows.is_unsigned[shared]
-        is_blind = addition.reads_x & (np.abs(addition.rest) <= AGREED * addition.terms)
+        is_blind = addition.reads_x & ~addition.has_rest
         if culprits := across.named(map(name, np.flatnonzero(is_unsigned & is_blind)[:1].tolist())):
             raise ValueError(
                 f"{culprits[0]} cannot be split over ranks, since 0 == b and b == 0 look alike; "

@@ -1,5 +1,7 @@
 """The plainest fused formulas. For a large game they differ from NumPy's in using threads."""
 
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,6 +9,7 @@ import numpy as np
 from sparsegnep.annotations import Vector
 from sparsegnep.kernels.fusion import EACH, SUM, fused
 from sparsegnep.kernels.operands import taken
+from sparsegnep.kernels.workers import is_game_large, over_ranges
 
 
 @fused(EACH)
@@ -39,6 +42,23 @@ def weighted_squares(values: Vector, weights: Vector) -> Any:
     return (values * weights) ** 2
 
 
+def joined(parts: Sequence[Vector]) -> Vector:
+    """`np.concatenate` of floats."""
+    if not is_game_large():
+        return np.concatenate(parts)
+    whole = np.empty(sum(map(len, parts)))
+    targets = np.split(whole, np.cumsum([len(part) for part in parts])[:-1])
+    for target, part in zip(targets, parts, strict=True):
+        over_ranges(partial(_copy, part, target), len(part))
+    return whole
+
+
+def _copy(source: Vector, target: Vector, start: int, stop: int) -> None:
+    target[start:stop] = source[start:stop]
+
+
 def gathered(table: Vector, places: Vector) -> Vector:
     """`table[places]`."""
+    if not is_game_large() or table.dtype != float:
+        return table.take(places)
     return np.asarray(multiplied(taken(table, places), 1.0))

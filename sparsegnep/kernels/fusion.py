@@ -88,7 +88,8 @@ def _in_one_loop(
     if not size:  # nothing need be compiled
         return values if len(results) > 1 else values[0]
     loop = _loop(formula, results, reads)
-    workers.over_ranges(lambda *ends: loop(*ends, workers.CHUNK, *operands, *values), size)
+    passes = (len(arguments) + len(results)) // 2
+    workers.over_ranges(lambda *ends: loop(*ends, workers.CHUNK, *operands, *values), size, passes)
     return values if len(results) > 1 else values[0]
 
 

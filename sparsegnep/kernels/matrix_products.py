@@ -6,7 +6,7 @@ from scipy import sparse
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.kernels.compiler import kernel, uniform
 from sparsegnep.kernels.products import Arrays, arrays_of
-from sparsegnep.kernels.workers import over_ranges
+from sparsegnep.kernels.workers import over_lines
 
 
 class MatrixProduct:
@@ -19,9 +19,9 @@ class MatrixProduct:
         self._lower, shape = lower, (left.shape[0], right.shape[1])
         first, second = arrays_of(left)[:2], arrays_of(right)[:2]
         lengths = np.zeros(shape[0] + 1, dtype=np.int64)
-        pieces = over_ranges(
+        pieces = over_lines(
             lambda start, stop: _pattern(start, stop, first, second, shape[1], lower, lengths[1:]),
-            shape[0],
+            left.indptr,
         )
         columns, starts = np.concatenate(pieces), np.cumsum(lengths)
         starts = starts.astype(np.int32) if len(columns) <= np.iinfo(np.int32).max else starts
@@ -31,11 +31,11 @@ class MatrixProduct:
     def __call__(self, left: Sparse, middle: Vector, right: Sparse) -> Vector:
         """The entries of left @ diag(middle) @ right."""
         factors = arrays_of(left), uniform(middle), arrays_of(right)
-        pattern, (rows, width) = arrays_of(self.pattern)[:2], self.pattern.shape
+        pattern, width = arrays_of(self.pattern)[:2], self.pattern.shape[1]
         values = np.empty(self.pattern.nnz)
-        over_ranges(
+        over_lines(
             lambda start, stop: _values(start, stop, *factors, pattern, width, self._lower, values),
-            rows,
+            self.pattern.indptr,
         )
         return values
 

@@ -38,7 +38,7 @@ def placed(table: Vector, places: Vector) -> Any:
     """The same, but with 0 where the place is -1."""
     if is_game_large():
         return Operand(_PLACED, (table, places), len(places))
-    return np.where(places < 0, 0.0, table.take(places))
+    return np.where(places < 0, 0.0, table.take(places)) if len(table) else 0.0
 
 
 def times(matrix: Sparse, vector: Vector, *, absolute: bool = False) -> Any:

@@ -1,10 +1,12 @@
 """Sparse products: those of SciPy and NumPy for a small game, and on threads for a large one."""
 
+from functools import reduce
+
 import numpy as np
 
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.kernels.compiler import kernel, uniform, unsigned
-from sparsegnep.kernels.workers import CHUNK, in_parallel, is_game_large, over_ranges
+from sparsegnep.kernels.workers import CHUNK, in_parallel, is_game_large, over_lines, over_ranges
 
 Arrays = tuple[Vector, ...]
 TERMS_PER_SUM = 16  # in each piece of work, so that adding up the pieces costs little
@@ -20,8 +22,15 @@ def product(matrix: Sparse, vector: Vector, *, absolute: bool = False) -> Vector
             matrix.__dict__ = {**vars(signed), "data": np.abs(signed.data)}
         return np.asarray(matrix @ vector)
     arrays = arrays_of_product(matrix, vector)
-    loop, result = _by_rows if matrix.format == "csr" else _by_columns, np.empty(matrix.shape[0])
-    over_ranges(lambda start, stop: loop(start, stop, arrays, absolute, result), len(result))
+    result = np.empty(matrix.shape[0])
+    if matrix.format == "csr":
+        over_lines(
+            lambda start, stop: _by_rows(start, stop, arrays, absolute, result), matrix.indptr
+        )
+    else:
+        over_ranges(
+            lambda start, stop: _by_columns(start, stop, arrays, absolute, result), len(result)
+        )
     return result
 
 
@@ -65,8 +74,8 @@ def scaled_entries(matrix: Sparse, rows: Vector | None, columns: Vector | None) 
         assert factors is None or factors.shape == (size,)
     by_row, by_column = (uniform(np.empty(0) if part is None else part) for part in (rows, columns))
     arrays, result = arrays_of(matrix), np.empty(len(matrix.data))
-    over_ranges(
-        lambda start, stop: _scale(start, stop, arrays, by_row, by_column, result), matrix.shape[0]
+    over_lines(
+        lambda start, stop: _scale(start, stop, arrays, by_row, by_column, result), matrix.indptr
     )
     return result
 
@@ -85,23 +94,35 @@ def _scale(
 
 def largest_terms(matrix: Sparse, of_rows: Vector, power: int, below: Vector | float) -> Vector:
     """Each column's largest `of_rows[row]` · |entry| ** `power` that is `below` its ceiling."""
-    maxima = np.zeros(matrix.shape[1])
-    if len(matrix.data):
-        ceilings = np.atleast_1d(np.asarray(below, dtype=float))
-        assert of_rows.shape == matrix.shape[:1]
-        assert len(ceilings) in (1, len(maxima))
-        vectors = uniform(np.asarray(of_rows, dtype=float)), uniform(ceilings)
-        _largest_terms(arrays_of(matrix), matrix.format == "csr", *vectors, power, maxima)
-    return maxima
+    ceilings = np.atleast_1d(np.asarray(below, dtype=float))
+    assert of_rows.shape == matrix.shape[:1]
+    assert len(ceilings) in (1, matrix.shape[1])
+    given = arrays_of(matrix), matrix.format == "csr"
+    vectors = uniform(np.asarray(of_rows, dtype=float)), uniform(ceilings)
+
+    def of_lines(start: int, stop: int) -> Vector:
+        maxima = np.zeros(matrix.shape[1])
+        if len(matrix.data):
+            _largest_terms(start, stop, *given, *vectors, power, maxima)
+        return maxima
+
+    return reduce(np.maximum, over_lines(of_lines, matrix.indptr))
 
 
 @kernel
 def _largest_terms(
-    matrix: Arrays, by_rows: bool, of_rows: Vector, ceilings: Vector, power: int, maxima: Vector
+    start: int,
+    stop: int,
+    matrix: Arrays,
+    by_rows: bool,
+    of_rows: Vector,
+    ceilings: Vector,
+    power: int,
+    maxima: Vector,
 ) -> None:
     starts, places, values = matrix
     stride = np.uint64(len(ceilings) > 1)
-    for line in range(np.uint64(len(starts) - 1)):
+    for line in range(np.uint64(start), np.uint64(stop)):
         for entry in range(starts[line], starts[line + np.uint64(1)]):
             place, size = np.uint64(places[entry]), abs(values[entry])
             row, column = (line, place) if by_rows else (place, line)
@@ -109,6 +130,23 @@ def _largest_terms(
             term, so_far = of_rows[row] * factor, maxima[column]
             term = term if term < ceilings[column * stride] else 0.0
             maxima[column] = term if term > so_far else so_far
+
+
+def sums_of_runs(values: Vector, order: Vector, starts: Vector) -> Vector:
+    """The sums of the runs of `values[order]` between these starts, for a large game."""
+    arrays, sums = (unsigned(starts), unsigned(order), uniform(values)), np.empty(len(starts) - 1)
+    over_lines(lambda start, stop: _sums_of_runs(start, stop, arrays, sums), starts)
+    return sums
+
+
+@kernel
+def _sums_of_runs(start: int, stop: int, arrays: Arrays, sums: Vector) -> None:
+    starts, order, values = arrays
+    for run in range(np.uint64(start), np.uint64(stop)):
+        total = 0.0
+        for entry in range(starts[run], starts[run + np.uint64(1)]):
+            total += values[order[entry]]
+        sums[run] = total
 
 
 def sums_by(labels: Vector, values: Vector, size: int) -> Vector:

@@ -1,6 +1,7 @@
 """The threads of one solve. Work is cut by size alone, so no result depends on their number."""
 
 import threading
+from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
@@ -11,6 +12,7 @@ from typing import Any, TypeVar
 
 COMPILED_FROM = 100_000  # variables and rows; a smaller game is solved before Numba has been loaded
 CHUNK = 1 << 15  # entries: the least work that is worth handing to another thread
+LEAST_SHARE = 4  # chunks of a loop, which take about as long as waking a thread
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
@@ -118,15 +120,50 @@ def chunk_count(size: int) -> int:
     return -(-size // CHUNK)
 
 
-def over_ranges(function: Callable[[int, int], Value], size: int) -> list[Value]:
-    """Call `function(start, stop)` on one range of whole chunks per thread."""
+def thread_count() -> int:
+    """How many threads the caller may use."""
+    return _WORKERS.get().threads
+
+
+def _parts(entries: int) -> int:
+    return max(min(thread_count(), entries // (LEAST_SHARE * CHUNK)), 1)
+
+
+def over_ranges(function: Callable[[int, int], Value], size: int, passes: int = 1) -> list[Value]:
+    """Call `function(start, stop)` on one range of whole chunks per thread.
+
+    It is worth so many `passes` over its range.
+    """
     chunks = chunk_count(size)
-    parts = max(min(_WORKERS.get().threads, chunks), 1)
+    if (parts := min(_parts(size * passes), chunks)) < 2:
+        return [function(0, size)]
     cuts = [min(chunks * part // parts * CHUNK, size) for part in range(parts + 1)]
     return in_parallel(lambda ends: function(*ends), list(pairwise(cuts)))
 
 
+def over_lines(function: Callable[[int, int], Value], starts: Any) -> list[Value]:
+    """Like `over_ranges`, for the lines of a sparse array that begin at these entries."""
+    lines = len(starts) - 1
+    work = int(starts[-1]) + lines
+    if (parts := _parts(work)) < 2:
+        return [function(0, lines)]
+    cuts = [
+        bisect_left(range(lines), work * part // parts, key=lambda line: int(starts[line]) + line)
+        for part in range(parts + 1)
+    ]
+    return in_parallel(lambda ends: function(*ends), list(pairwise(cuts)))
+
+
+def over_chunks(function: Callable[[slice], Value], size: int, passes: int = 1) -> list[Value]:
+    """The function's value on each chunk, for what would round otherwise on longer ranges."""
+
+    def on_range(start: int, stop: int) -> list[Value]:
+        return [function(slice(first, first + CHUNK)) for first in range(start, stop or 1, CHUNK)]
+
+    return [value for values in over_ranges(on_range, size, passes) for value in values]
+
+
 def on_each_thread(function: Callable[[int, int], Value]) -> list[Value]:
     """Call `function(part, parts)`. What it computes must not depend on the number of parts."""
-    parts = _WORKERS.get().threads
+    parts = thread_count()
     return in_parallel(lambda part: function(part, parts), range(parts))

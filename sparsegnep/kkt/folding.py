@@ -6,11 +6,14 @@ With f for those that go, an aggregate is substituted, and a row's step is
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.kernels.arithmetic import added, multiplied
+from sparsegnep.kernels.fusion import EACH, fused
+from sparsegnep.kernels.operands import placed, taken, times
 from sparsegnep.kernels.products import product
 from sparsegnep.kkt.form import Rewriting
 from sparsegnep.kkt.matrix import NewtonMatrix
@@ -92,6 +95,11 @@ class Substitution(Rewriting):
         return replace(matrix, S=S, G=G, across_aggregates=self._across, **kept)
 
 
+@fused(EACH)
+def _folded_steps(ratio: Vector, by_x: Vector, rhs: Vector, by_y: Vector) -> Any:
+    return ratio * (by_x - rhs + by_y)
+
+
 class Folding(Rewriting):
     """Takes out the `marked` rows, whose slack must be positive."""
 
@@ -101,6 +109,9 @@ class Folding(Rewriting):
         if not self._gone.size:
             return
         self._across = matrix.across.among(self._kept)
+        self._in_gone, self._in_kept = (
+            np.where(side, np.cumsum(side, dtype=np.int32) - 1, -1) for side in (marked, ~marked)
+        )
         self._parts = {
             name: Selection(getattr(matrix, name), ~marked) for name in ("G", "Gy", "Et")
         }
@@ -127,16 +138,21 @@ class Folding(Rewriting):
         if not self._gone.size:
             return rhs
         top, bottom = rhs[: self._n], rhs[self._n :]
-        top = top + product(self._E, self._ratio * bottom.take(self._gone))
-        return np.concatenate([top, bottom.take(self._kept)])
+        pulls = multiplied(self._ratio, taken(bottom, self._gone))
+        smaller = np.empty(self._n + len(self._kept))
+        added(top, times(self._E, pulls), out=(smaller[: self._n],))
+        multiplied(taken(bottom, self._kept), 1.0, out=(smaller[self._n :],))
+        return smaller
 
     def expanded(self, step: Vector, rhs: Vector) -> Vector:
         if not self._gone.size:
             return step
         whole, n = np.empty(len(rhs)), self._n
-        dx, dv = step[:n], whole[n:]
-        change = product(self._G, dx) - rhs[n:].take(self._gone)
+        dx, through_y = step[:n], 0.0
         if self._Gy.nnz:
-            change += product(self._Gy, product(self._B, dx))
-        whole[:n], dv[self._kept], dv[self._gone] = dx, step[n:], self._ratio * change
+            through_y = times(self._Gy, product(self._B, dx))
+        given = taken(rhs[n:], self._gone)
+        dv = _folded_steps(self._ratio, times(self._G, dx), given, through_y)
+        multiplied(dx, 1.0, out=(whole[:n],))
+        added(placed(step[n:], self._in_kept), placed(dv, self._in_gone), out=(whole[n:],))
         return whole

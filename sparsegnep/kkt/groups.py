@@ -5,6 +5,7 @@ from itertools import pairwise
 import numpy as np
 
 from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.kernels.products import product
 from sparsegnep.kernels.workers import CHUNK
 from sparsegnep.kkt.form import Method
 from sparsegnep.kkt.matrix import NewtonMatrix
@@ -30,6 +31,8 @@ class Group:
         whole = len(self.rows) == G.shape[0] and self.variables == slice(0, G.shape[1])
         self._A = G if whole else G[self.rows][:, self.variables]
         self._coupling_rows = coupling_rows[self.variables].T
+        if self.variables == slice(0, G.shape[1]):  # the only group, whose threads share the rows
+            self._coupling_rows = self._coupling_rows.tocsr()
 
     def factor(self, matrix: NewtonMatrix, barrier: Vector, columns: Sparse) -> None:
         """Factor the own blocks."""
@@ -41,20 +44,20 @@ class Group:
 
     def product(self, coupling: Vector) -> Vector:
         """This group's term of M @ coupling."""
-        dx, _ = self.blocks.solve(self._columns @ coupling, None)
-        return np.asarray(self._coupling_rows @ dx)
+        dx, _ = self.blocks.solve(product(self._columns, coupling), None)
+        return product(self._coupling_rows, dx)
 
     def reduce(self, top: Vector, bottom: Vector, dx: Vector, dv: Vector) -> Vector:
         """Write the step without coupling; return this group's term of the reduced system."""
         own = top[self.variables]
         dx[self.variables], dv[self.rows] = self.blocks.solve(own, bottom[self.rows])
-        return np.asarray(self._coupling_rows @ dx[self.variables])
+        return product(self._coupling_rows, dx[self.variables])
 
     def substitute(
         self, top: Vector, bottom: Vector, coupling: Vector, dx: Vector, dv: Vector
     ) -> None:
         """Write this group's part of the step, given the step of the coupling rows."""
-        own = top[self.variables] - self._columns @ coupling
+        own = top[self.variables] - product(self._columns, coupling)
         dx[self.variables], dv[self.rows] = self.blocks.solve(own, bottom[self.rows])
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import LEAST, TINY, Sparse, Vector
+from sparsegnep.kernels.workers import in_parallel
 from sparsegnep.linalg.factorization import Context, Factorization
 from sparsegnep.linalg.libraries import Singular
 from sparsegnep.linalg.resources import Resources
@@ -75,11 +76,14 @@ class Inertia:
         sizes = np.bincount(self._player)
         is_small = doubtful & (sizes <= SMALL_BLOCK)
         is_small[self._copy_player] = False
-        for size in np.unique(sizes[is_small]).tolist():
+
+        def factor_blocks(size: int) -> None:
             players = is_small & (sizes == size)
             first = (sizes.cumsum() - sizes)[players]
             with np.errstate(all="ignore"):
                 doubtful[players] = ~_is_definite(self._direct[players[self._player]], first, size)
+
+        in_parallel(factor_blocks, np.flatnonzero(np.bincount(sizes[is_small]))[::-1].tolist())
         return np.asarray(doubtful)
 
     def _assemble(self, restraints: Restraints, tested: Vector) -> None:

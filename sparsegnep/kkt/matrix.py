@@ -10,6 +10,8 @@ from sparsegnep.annotations import MANY_ROUNDINGS, TINY, Sparse, Vector
 from sparsegnep.kernels.fusion import EACH, fused
 from sparsegnep.kernels.operands import times
 from sparsegnep.kernels.products import product
+from sparsegnep.kernels.workers import is_game_large, thread_count
+from sparsegnep.problem.assembly import Transposition
 from sparsegnep.problem.patterns import (
     GrowingPattern,
     entry_rows,
@@ -141,6 +143,7 @@ class MatrixPatterns:
 
     def __init__(self) -> None:
         self._patterns = {name: GrowingPattern() for name in ("S", "U", "B", "G", "Gy", "Et")}
+        self._transposed = Transposition()
         self.version: tuple[int, ...] = ()  # changes when the matrix needs a new plan
 
     def fit(self, matrix: NewtonMatrix) -> NewtonMatrix:
@@ -150,4 +153,7 @@ class MatrixPatterns:
         if symmetric:
             blocks["Et"] = blocks["G"]
         self.version = (symmetric, *(pattern.version for pattern in self._patterns.values()))
-        return replace(matrix, **blocks)
+        fitted = replace(matrix, **blocks)
+        if is_game_large() and thread_count() > 1:  # threads can share a product only by rows
+            vars(fitted)["E"] = self._transposed(fitted.Et)
+        return fitted

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.kernels.arithmetic import multiplied
 from sparsegnep.kkt.augmented import Augmented
 from sparsegnep.kkt.condensation import LEAF_ROWS
 from sparsegnep.kkt.form import Method
@@ -49,7 +50,7 @@ class DiagonalBlocks:
         self._factorization.factor(normal_matrix(self._product(A, self._theta, self._At), slack))
 
     def solve(self, top: Vector, bottom: Vector | None) -> tuple[Vector, Vector]:
-        dx = self._theta * top
+        dx = multiplied(self._theta, top)
         if not self._has_rows:
             return dx, dx[:0]
         rhs = self._A @ dx

@@ -22,6 +22,7 @@ from sparsegnep.linalg.factorization import Context, Factorization, Kind, upper_
 from sparsegnep.linalg.krylov import BASIS_FLOATS
 from sparsegnep.linalg.triple_product import REDUNDANT_PIVOT
 from sparsegnep.linalg.work import PASSES
+from sparsegnep.problem.assembly import Selection
 from sparsegnep.problem.patterns import (
     compact,
     diagonal_matrix,
@@ -31,6 +32,20 @@ from sparsegnep.problem.patterns import (
     stack_rows,
     transposed,
 )
+
+
+class CouplingColumns:
+    """The coupling rows' part of (E, U), for the matrices of one pattern."""
+
+    def __init__(self, matrix: NewtonMatrix, rows: Vector) -> None:
+        is_coupling = np.bincount(rows, minlength=matrix.shape[1]) > 0
+        self._of_Et = Selection(matrix.Et, is_coupling, transpose=True)
+
+    def __call__(self, matrix: NewtonMatrix) -> Sparse:
+        E, U = self._of_Et(matrix.Et), matrix.U
+        if not (E.shape[1] and U.shape[1]):
+            return E if E.shape[1] else U
+        return sparse.hstack([E, U], format="csr")
 
 
 class Reduced(Form):
@@ -52,6 +67,7 @@ class Reduced(Form):
         self._is_definite = structure.across.everywhere(method is Method.LDL and has_plain_rows)
         self._in_rows: tuple[Vector, ...] = ()
         self._in_columns: tuple[Vector, ...] = ()
+        self._coupling_columns = CouplingColumns(matrix, structure.coupling_rows)
 
     def factor(self, matrix: NewtonMatrix, weights: Vector) -> None:
         structure, (_, _, k) = self._structure, matrix.shape
@@ -62,7 +78,7 @@ class Reduced(Form):
             in_parallel(lambda group: group.take_rows(matrix.G, coupling_rows), self._groups)
         if not same_arrays(self._in_columns, (matrix.Et.data, matrix.U.data)):
             self._in_columns = matrix.Et.data, matrix.U.data
-            self._columns = structure.coupling_columns(matrix)
+            self._columns = self._coupling_columns(matrix)
         self._n, full = matrix.shape[0], structure.diagonal and matrix.S.nnz == matrix.shape[0]
         self._pivots = matrix.barrier + (matrix.S.data if full else matrix.S.diagonal())
         diagonal_blocks = isinstance(self._groups[0].blocks, DiagonalBlocks)
@@ -117,7 +133,7 @@ class ReducedDirect(Reduced):
     def step_work(self, matrix: NewtonMatrix, budget: float) -> float:
         """That of forming and factoring M. Each block is solved once for each of its columns."""
         structure = self._structure
-        columns = structure.incidence(structure.coupling_columns(matrix))
+        columns = structure.incidence(self._coupling_columns(matrix))
         counts = np.diff(columns.indptr).astype(float)
         solves = 0 if structure.diagonal and not structure.own_rows.size else counts.max()
         forming = PASSES * (counts @ counts + solves * structure.entries)

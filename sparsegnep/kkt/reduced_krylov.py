@@ -1,6 +1,6 @@
 """Inexact mode (Section 6): the reduced system by Krylov iterations that never form M."""
 
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -79,14 +79,20 @@ class ReducedKrylov(Reduced):
             matrix.across_aggregates.completed_later(effect),
         )
         self._preconditioner.factor(matrix, self._pivots)
-        # One that nobody reads must still be solved for.
-        effect = np.maximum(np.sqrt(total()), MANY_ROUNDINGS * np.sqrt(largest()) or 1.0)
-        self._weights = np.concatenate([weights[n:][rows], effect])
+        of_rows = weights[n:][rows]
+
+        @cache
+        def coupling_weights() -> Vector:
+            # An aggregate that nobody reads must still be solved for.
+            least = MANY_ROUNDINGS * np.sqrt(largest()) or 1.0
+            return np.append(of_rows, np.maximum(np.sqrt(total()), least))
+
+        self._weights = coupling_weights
         # A method here would be a cycle, and keep old factors until the garbage collector ran.
         self._product = partial(
             _product, self._groups, self._across, self._diagonal, self._through_y
         )
-        self._gmres = Gmres(self._product, self._weights, self._context.resources, self._across)
+        self._gmres: Gmres | None = None
         self.iterations, self.exhausted = 0, False
 
     def _precondition(self, residual: Vector, tolerance: float = 0.0) -> Vector:
@@ -96,12 +102,16 @@ class ReducedKrylov(Reduced):
         tolerance *= HEADROOM
         if self._use_cg:
             solution, products, converged = conjugate_gradients(
-                *(self._product, self._precondition, rhs, self._weights),
+                *(self._product, self._precondition, rhs, self._weights()),
                 *(tolerance, PRODUCTS, self._context.resources),
             )
             self.iterations += products
             self.exhausted = not converged
             return solution
+        if self._gmres is None:
+            self._gmres = Gmres(
+                self._product, self._weights(), self._context.resources, self._across
+            )
         before = self._gmres.iterations
         solution, reached = self._gmres.solve(rhs, tolerance, PRODUCTS, self._precondition)
         self.iterations = self._gmres.iterations

@@ -8,6 +8,8 @@ import logging
 from dataclasses import dataclass, replace
 from math import inf
 
+import numpy as np
+
 from sparsegnep.annotations import MANY_ROUNDINGS, Vector
 from sparsegnep.kkt.augmented import is_symmetric
 from sparsegnep.kkt.choose import Chooser
@@ -17,6 +19,7 @@ from sparsegnep.kkt.refinement import Refinement, Regularization
 from sparsegnep.kkt.structure import Structure
 from sparsegnep.linalg.factorization import Context
 from sparsegnep.linalg.libraries import Singular
+from sparsegnep.ranks.across import NONE
 
 log = logging.getLogger(__name__)
 
@@ -143,13 +146,16 @@ class LinearSolver:
             return False
         return self._chooser.preconditioner_work(self.choice.plans[1], matrix, budget) <= budget
 
+    def _count_work(self) -> None:
+        """That of the step's factors and their solves so far."""
+        self._work = self.structure.across.sharing(NONE).sum_later(np.array(self._context.work))
+
     def _step_work(self) -> float:
-        factors = self.structure.across.added(sum(self._context.work))
         # Finding the superbasic variables or their cycles takes as long as many products.
         finding = MANY_PRODUCTS * bool(self._plan.method is Method.SUPERBASIC)
         assert self._request is not None
         each = self._chooser.product_work(self._plan, self._request.matrix)
-        return factors + (finding + self.iterations) * each
+        return self._work() + (finding + self.iterations) * each
 
     def _buy(self, matrix: NewtonMatrix, budget: float, reason: str) -> bool:
         """Turn to factors, unless a step by them costs more than the budget or cannot fit."""
@@ -230,6 +236,7 @@ class LinearSolver:
                 if not self._make_room(request.matrix):
                     raise
         self._template, self.name = None, self._form.name
+        self._count_work()
         self._refinement = Refinement(request.matrix, self._form, request.weights, resources)
 
     def _make_room(self, matrix: NewtonMatrix) -> bool:
@@ -251,7 +258,9 @@ class LinearSolver:
     def estimate(self, rhs: Vector, target: float) -> Vector:
         """A step that nobody checks, for trial directions."""
         with self._context.resources.phase("linear solves"):
-            return self._form.solve(rhs, target)
+            step = self._form.solve(rhs, target)
+        self._count_work()
+        return step
 
     def solve(
         self, rhs: Vector, target: float, required: float, first: Vector | None = None
@@ -268,6 +277,7 @@ class LinearSolver:
             enough = PROXIMAL_SHARE * required if is_dear else 0.0
             with self._context.resources.phase("linear solves"):
                 step, residual = self._refinement.solve(rhs, target, first, enough)
+            self._count_work()
             has_progressed, first = residual < 0.5 * least, None
             if residual < least:
                 best, least = step, residual

@@ -128,12 +128,6 @@ class Structure:
         """The coupling rows' part of (G; B), transposed."""
         return stack_rows([matrix.G[self.coupling_rows], matrix.B], matrix.shape[0]).T.tocsr()
 
-    def coupling_columns(self, matrix: NewtonMatrix) -> Sparse:
-        """The coupling rows' part of (E, U)."""
-        if not self.coupling_rows.size:
-            return matrix.U
-        return sparse.hstack([matrix.Et[self.coupling_rows].T.tocsr(), matrix.U], format="csr")
-
     def incidence(self, coupling: Sparse) -> Sparse:
         """Which of an array's columns each block of K touches.
 

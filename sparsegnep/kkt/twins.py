@@ -29,7 +29,6 @@ from sparsegnep.problem.patterns import (
     same_arrays,
     scaled,
     squares,
-    transposed,
 )
 
 
@@ -52,6 +51,8 @@ class WithoutTwins(Form):
         self._of_B = Selection(matrix.B, is_kept)
         self._of_U, self._of_Gy = (Selection(A, columns=is_kept) for A in (matrix.U, matrix.Gy))
         self._of_twins = Selection(matrix.U, columns=~is_kept, transpose=True)
+        self._read_by_rows = Selection(matrix.U, columns=~is_kept)
+        self._of_Et = Selection(matrix.Et, transpose=True)
         Ut, Et = self._of_twins(matrix.U), matrix.Et
         places = [entry_rows(Et), rows[entry_rows(Ut)]], [Et.indices, Ut.indices]
         self._assemble = Assembly(*places, (n_rows, n), by_rows=True)
@@ -83,12 +84,11 @@ class WithoutTwins(Form):
             if not self._across.all(is_twin):  # curved ones may be multiples by chance
                 self._analyse(matrix, rows[is_twin], self._aggregates[is_twin])
                 return self.factor(matrix, weights)
-        self._E, self._slack, self._response = matrix.E, matrix.slack[rows], response()
-        Ut = scaled(U, 1 / self._alpha)
-        self._U = transposed(Ut)
+        self._slack, self._response = matrix.slack[rows], response()
+        self._E, self._U = self._of_Et(matrix.Et), self._read_by_rows(matrix.U)
         # An error in a row is now one in its aggregate too, and shows in all who read that.
         weights[n + rows] = np.sqrt(weights[n + rows] ** 2 + effect() / self._alpha**2)
-        Et = self._assemble([matrix.Et.data, scaled(Ut, self._slack).data])
+        Et = self._assemble([matrix.Et.data, scaled(U, self._slack / self._alpha).data])
         self.iterations, self.exhausted = 0, False
         return self._form.factor(self._rewritten(matrix, Et), weights)
 
@@ -98,7 +98,7 @@ class WithoutTwins(Form):
         first, rest = np.zeros(len(rhs) - n), rhs.copy()
         first[rows] = -rhs[n + rows] / (self._slack + self._response)
         rest[n + rows] = -self._response * first[rows]
-        rest[:n] -= product(self._E, first) + product(self._U, rest[n + rows])
+        rest[:n] -= product(self._E, first) + product(self._U, rest[n + rows] / self._alpha)
         step = self._form.solve(rest, tolerance)
         step[n:] += first
         self.iterations, self.exhausted = self._form.iterations, self._form.exhausted

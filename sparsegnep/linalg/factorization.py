@@ -17,7 +17,7 @@ from sparsegnep.linalg.libraries import Backend, Lapack, Outer, Qdldl, SuperLU
 from sparsegnep.linalg.memo import Value, pattern_digest
 from sparsegnep.linalg.resources import ENTRY_BYTES, Resources
 from sparsegnep.linalg.supernodal import Supernodal
-from sparsegnep.linalg.symbolic import Fill, count_fill, is_narrow, most_flops
+from sparsegnep.linalg.symbolic import Fill, count_fill, full_fill, is_narrow, most_flops
 from sparsegnep.linalg.work import (
     ANALYSIS_WORK,
     DISSECTION_WORK,
@@ -79,6 +79,7 @@ class Analysis:
         self.symmetric, size = kind not in ("general", "pivoted"), pattern.shape[0]
         self._sides = 1 if self.symmetric else 2
         is_full = 2 * pattern.nnz > FULL * self._sides * size**2
+        self._has_no_zero = pattern.nnz == (size * (size + 1) // 2 if self.symmetric else size**2)
         is_dense = is_full if size > TINY_MATRIX else not self.symmetric
         self.entries, self.flops = float(pattern.nnz), 0.0  # of L
         self._leaf_flops, self._is_dissected = 0.0, False
@@ -130,6 +131,8 @@ class Analysis:
     @cached_property
     def fill(self) -> Fill:
         """That of AMD's order, until `dissect` finds a better one."""
+        if self._has_no_zero and self._last is None:
+            return full_fill(self._pattern.shape[0])
         return self._counted("amd", ANALYSIS_WORK, partial(ordering.minimum_degree, hubs_last=True))
 
     def _counted(self, name: str, work_per_entry: float, order: Callable[[Sparse], Vector]) -> Fill:

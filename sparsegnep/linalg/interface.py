@@ -1,5 +1,7 @@
 """The unknowns that all ranks have in common, once each has eliminated its own."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from sparsegnep.annotations import Sparse, Vector
@@ -10,7 +12,10 @@ from sparsegnep.ranks.across import Across, Later
 
 
 class SparseSum:
-    """Adds up the ranks' sparse arrays. Their patterns travel only when their union grows."""
+    """Adds up the ranks' square sparse arrays, on the union of their patterns and the diagonal.
+
+    The patterns travel only when that grows.
+    """
 
     def __init__(self, across: Across) -> None:
         self._across, self._union = across, GrowingPattern()
@@ -28,6 +33,7 @@ class SparseSum:
         if any_has_grown():
             for pattern in across.gathered(with_values(fitted, np.ones(fitted.nnz, dtype=bool))):
                 union.fit(pattern)
+            union.fit(diagonal_matrix(np.ones(terms.shape[0])).asformat(terms.format))
             fitted = union.fit(terms)
             self._version, self._entries = union.version, fitted.nnz
             values = across.total(fitted.data)
@@ -41,14 +47,16 @@ class Interface:
 
     def __init__(self, kind: Kind, context: Context, across: Across) -> None:
         self._across, self._add_up = across, SparseSum(across)
+        if kind == "quasidefinite" and context.backend == "auto":  # dense LU takes far longer
+            context = replace(context, backend="supernodal")
         self._factorization = Factorization(kind, context)
         self.name = ""
 
     def factor(self, matrix: Sparse) -> None:
         """`matrix` is this rank's complement, in CSC; of a symmetric one, the upper triangle."""
         total = self._add_up(matrix)
-        added = self.diagonal() + REDUNDANT_PIVOT * total.diagonal()
-        self._factorization.factor(total + diagonal_matrix(added).T)
+        total.setdiag((1 + REDUNDANT_PIVOT) * total.diagonal() + self.diagonal())
+        self._factorization.factor(total)
         self.name = self._factorization.name
 
     def solve(self, rhs: Vector) -> Vector:

@@ -12,8 +12,9 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from sparsegnep.annotations import FEW_ROUNDINGS, Vector
-from sparsegnep.kernels.arithmetic import moved, multiplied
+from sparsegnep.kernels.arithmetic import divided, moved, multiplied
 from sparsegnep.kernels.fusion import EACH, fused
+from sparsegnep.kernels.workers import over_chunks
 from sparsegnep.linalg.resources import Resources
 from sparsegnep.ranks.across import ALONE, Across
 
@@ -28,6 +29,15 @@ CANCELLED = 0.01  # if less of a vector is left, one pass of Gram-Schmidt loses 
 @fused(EACH)
 def _unweighted(vector: Vector, length: float, weights: Vector) -> Any:
     return vector / (length * weights)
+
+
+def _subtract(vector: Vector, multiples: Vector, basis: Vector) -> None:
+    """Take these multiples of the basis's rows from the vector."""
+
+    def of_chunk(part: slice) -> None:
+        vector[part] -= multiples @ basis[:, part]
+
+    over_chunks(of_chunk, len(vector), len(basis))
 
 
 class Gmres:
@@ -68,7 +78,7 @@ class Gmres:
         lengths = np.zeros(self._capacity)  # along each image
         if self._used:
             lengths[: self._used] = self._overlaps(self._images[: self._used], residual)
-            residual -= lengths[: self._used] @ self._images[: self._used]
+            _subtract(residual, lengths[: self._used], self._images[: self._used])
         size, progressing = norm(residual), True
         for _ in range(limit):
             if not size > tolerance:
@@ -89,11 +99,15 @@ class Gmres:
         return sum(before_restarts, self._step(lengths)), size
 
     def _overlaps(self, images: Vector, vector: Vector) -> Vector:
-        return np.asarray(self._across.total(images @ self._across.once(vector)))
+        vector = self._across.once(vector)
+        terms = over_chunks(lambda part: images[:, part] @ vector[part], len(vector), len(images))
+        return self._across.total(sum(terms[1:], terms[0]))
 
     def _step(self, lengths: Vector) -> Vector:
         used = self._used
-        return np.asarray(lengths[:used] @ self._mixtures[:used, :used] @ self._directions[:used])
+        step = np.zeros(self._directions.shape[1])
+        _subtract(step, -lengths[:used] @ self._mixtures[:used, :used], self._directions[:used])
+        return step
 
     def _extend(self, direction: Vector) -> bool:
         self.iterations += 1
@@ -106,15 +120,15 @@ class Gmres:
         share, length = np.zeros(used), (original := norm(image))
         for _ in range(2 if used else 0):
             overlap = self._overlaps(images, image)
-            image -= overlap @ images
+            _subtract(image, overlap, images)
             share += overlap
             before, length = length, norm(image)
             if length > CANCELLED * before:
                 break
         if not length > FEW_ROUNDINGS * original:
             return False
-        image /= length
-        self._directions[used] = direction
+        divided(image, length, out=(image,))
+        multiplied(direction, 1.0, out=(self._directions[used],))
         self._mixtures[used, :used] = -(share @ self._mixtures[:used, :used]) / length
         self._mixtures[used, used] = 1 / length
         self._used += 1

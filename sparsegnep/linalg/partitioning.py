@@ -8,7 +8,9 @@ from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.linalg.ordering import metis
 from sparsegnep.problem.patterns import entry_rows, keep_entries, row_reduce
 
-CLUSTERS = 10_000  # for each part; METIS finds no better cut among more, and takes seconds
+MANY = 100_000  # vertices, on which METIS takes about a second; more are first clustered
+FINEST = 0.01  # of a part's weight: a heavier cluster would upset the balance
+TRIES = 4  # of which the best cut is kept: the interface's factor grows with its cube
 WEIGHT = 10**8  # of all vertices together, since METIS takes integers
 
 
@@ -29,12 +31,11 @@ def parts_of(incidence: Sparse, weights: Vector, count: int) -> Vector:
 def _clusters(incidence: Sparse, weights: Vector, count: int) -> Vector:
     """Of very many vertices, those go together whose first edge in a random order is the same."""
     vertices, edges = incidence.shape
-    if vertices <= CLUSTERS * count:
+    if vertices <= MANY:
         return np.arange(vertices)
     order = np.random.default_rng(0).permutation(edges)
     first = row_reduce(np.minimum, incidence, order[incidence.indices], edges)
-    # A heavy cluster would upset the balance.
-    is_alone = np.bincount(first, weights)[first] > weights.sum() / count / np.sqrt(CLUSTERS)
+    is_alone = np.bincount(first, weights)[first] > FINEST * weights.sum() / count
     first = np.where(is_alone | (first == edges), edges + np.arange(vertices), first)
     return np.unique(first, return_inverse=True)[1]
 
@@ -57,7 +58,10 @@ def _graph(incidence: Sparse, cluster: Vector) -> Sparse:
 def _by_metis(graph: Sparse, weights: Vector, count: int) -> Vector:
     adjacency = metis().CSRAdjacency(graph.indptr.astype(np.int64), graph.indices.astype(np.int64))
     integers = np.ceil(weights * (WEIGHT / weights.sum())).astype(np.int64)
-    found = metis().part_graph(count, adjacency, vweights=integers, eweights=graph.data)
+    options = metis().Options(ncuts=TRIES)
+    found = metis().part_graph(
+        count, adjacency, vweights=integers, eweights=graph.data, options=options
+    )
     return np.asarray(found[1], dtype=int)
 
 

@@ -48,6 +48,12 @@ class Fill:
         return float(np.count_nonzero(is_full) ** 3 / 3)
 
 
+def full_fill(size: int) -> Fill:
+    """That of a dense matrix, in any order."""
+    columns = np.arange(size, dtype=np.int32)
+    return Fill(columns, columns + 1, size - columns.astype(np.int64))
+
+
 def most_flops(graph: Sparse) -> float:
     """A quick bound for the minimum degree order, tight only for small blocks and near-forests.
 

@@ -25,7 +25,7 @@ class _StoredTerms:
         first, second, diagonal = first[kept], second[kept], np.arange(left.shape[0] * lower)
         shape = left.shape[0], right.shape[1]
         assembly = Assembly([rows[kept], diagonal], [columns[kept], diagonal], shape, by_rows=True)
-        self.pattern, entry = assembly.pattern, assembly.positions()[: len(first)]
+        self.pattern, entry = assembly.pattern, assembly.positions[: len(first)]
         places = np.arange(len(first)), (entry, left.indices[first])
         self._terms = compact(sparse.csr_array(places, (self.pattern.nnz, left.shape[1])))
         self._first, self._second = first[self._terms.data], second[self._terms.data]

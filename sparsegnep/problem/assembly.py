@@ -1,10 +1,14 @@
 """Summing lists of entries into a sparse array whose pattern is sorted only once."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
-from sparsegnep.kernels.arithmetic import gathered
+from sparsegnep.kernels.arithmetic import gathered, joined
+from sparsegnep.kernels.products import sums_of_runs
+from sparsegnep.kernels.workers import is_game_large
 from sparsegnep.problem.patterns import compact, keep_entries, same_pattern, transposed, with_values
 
 
@@ -22,14 +26,15 @@ class Assembly:
         lines, places = (rows, columns) if by_rows else (columns, rows)
         count, width = shape if by_rows else shape[::-1]
         keys = np.concatenate(lines).astype(np.int64) * width + np.concatenate(places)
-        self._position: Vector | None = None  # None if the entries come in order
+        self._order: Vector | None = None  # None if the entries come in order
+        self._starts: Vector | None = None  # of the runs in that order; None if no entry repeats
         if not (keys[1:] > keys[:-1]).all():
-            order = np.argsort(keys, kind="stable")
-            keys = keys[order]
-            first = np.append(True, keys[1:] != keys[:-1])
-            self._position = np.empty(len(keys), dtype=np.intp)
-            self._position[order] = np.cumsum(first) - 1
-            keys = keys[first]
+            index = np.int32 if len(keys) < np.iinfo(np.int32).max else np.int64
+            self._order = np.argsort(keys, kind="stable").astype(index)
+            keys = keys[self._order]
+            if not (first := np.append(True, keys[1:] != keys[:-1])).all():
+                self._starts = np.append(np.flatnonzero(first), len(keys)).astype(index)
+                keys = keys[first]
         parts = (
             np.broadcast_to(1.0, len(keys)),
             keys % width,
@@ -37,15 +42,27 @@ class Assembly:
         )
         self.pattern = compact((sparse.csr_array if by_rows else sparse.csc_array)(parts, shape))
 
+    @cached_property
     def positions(self) -> Vector:
         """The place of each given entry in the array's data."""
-        return np.arange(self.pattern.nnz) if self._position is None else self._position
+        places = np.arange(self.pattern.nnz)
+        if self._order is None:
+            return places
+        positions = np.empty(len(self._order), dtype=np.intp)
+        positions[self._order] = (
+            places if self._starts is None else places.repeat(np.diff(self._starts))
+        )
+        return positions
 
     def __call__(self, values: list[Vector]) -> Sparse:
-        data = np.concatenate(values)
-        if self._position is not None:
-            data = np.bincount(self._position, data, self.pattern.nnz)
-        return with_values(self.pattern, data)
+        data = joined(values)
+        if self._order is None:
+            return with_values(self.pattern, data)
+        if not is_game_large():
+            return with_values(self.pattern, np.bincount(self.positions, data, self.pattern.nnz))
+        if self._starts is None:
+            return with_values(self.pattern, gathered(data, self._order))
+        return with_values(self.pattern, sums_of_runs(data, self._order, self._starts))
 
 
 class Selection:
@@ -79,7 +96,9 @@ class Selection:
         if self._numbered is None:
             return matrix
         if matrix.data is not self._read:
-            values = matrix.data if self._keeps_values else matrix.data.take(self._numbered.data)
+            values = matrix.data
+            if not self._keeps_values:
+                values = gathered(values, self._numbered.data)
             self._part = with_values(self._numbered, values)
             self._read = matrix.data
         return self._part
@@ -93,6 +112,6 @@ class Transposition:
 
     def __call__(self, matrix: Sparse) -> Sparse:
         if self._given is None or not same_pattern(matrix, self._given):
-            self._given = with_values(matrix, np.arange(matrix.nnz, dtype=matrix.indptr.dtype))
-            self._numbered = transposed(self._given).tocsr()
-        return with_values(self._numbered, gathered(matrix.data, self._numbered.data))
+            self._given = with_values(matrix, np.broadcast_to(1.0, matrix.nnz))
+            self._select = Selection(matrix, transpose=True)
+        return self._select(matrix)

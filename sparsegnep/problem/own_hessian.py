@@ -5,6 +5,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.kernels.arithmetic import gathered, multiplied
+from sparsegnep.kernels.operands import taken
+from sparsegnep.kernels.products import product
 from sparsegnep.problem.assembly import Assembly
 from sparsegnep.problem.ownership import own_chain, own_entries
 from sparsegnep.problem.patterns import (
@@ -55,8 +58,8 @@ class OwnHessian:
         self.player, places = players.owner, _LAST_PLACES.get(players)
         if not (places and places.fit((S, U, B))):
             places = _LAST_PLACES[players] = _Places((S, U, B), players)
-        chained = U.data.take(places.of_U) * B.data.take(places.of_B)
-        self.direct = places.assemble([S.data.take(places.of_S), chained])
+        chained = multiplied(taken(U.data, places.of_U), taken(B.data, places.of_B))
+        self.direct = places.assemble([gathered(S.data, places.of_S), chained])
         self.left = with_values(places.left, U.data.take(places.left.data))
         self.right = with_values(places.right, B.data.take(places.right.data))
 
@@ -67,7 +70,7 @@ class OwnHessian:
     def magnitude(self, vector: Vector) -> Vector:
         """The same product with every term counted as positive."""
         chained = magnitudes(self.left) @ (magnitudes(self.right) @ vector)
-        return np.asarray(magnitudes(self.direct) @ vector + chained)
+        return np.asarray(product(self.direct, vector, absolute=True) + chained)
 
     def is_dominant(self) -> bool:
         """Whether the diagonal alone shows that no block bends down."""

@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.kernels.components import joined_columns
 from sparsegnep.kernels.products import largest_terms, scaled_entries
 from sparsegnep.kernels.workers import is_game_large
 
@@ -134,6 +135,8 @@ def column_components(rows: Sparse, links: Sparse = None) -> Vector:
     n = rows.shape[1]
     if not rows.nnz and links is None:
         return np.arange(n, dtype=np.int32)
+    if is_game_large():
+        return joined_columns(rows, links)
     graph = stack_rows([sparse.csr_array((n, n)) if links is None else links, rows], n)
     size = graph.shape[0]
     graph = sparse.csr_array((np.ones(graph.nnz), graph.indices, graph.indptr), (size, size))

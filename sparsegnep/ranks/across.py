@@ -69,6 +69,9 @@ class Across:
         """That of each rank."""
         return [item]
 
+    def expect(self, length: int) -> None:
+        """Say how many common rows and aggregates there are, which saves messages."""
+
     def together(self) -> AbstractContextManager[Any]:
         """If any rank raises an exception inside, all do."""
         return nullcontext()

@@ -60,6 +60,9 @@ class AcrossRanks(Across):
     def gathered(self, item: Value) -> list[Value]:
         return self.team.gathered(item)
 
+    def expect(self, length: int) -> None:
+        self.team.interface_length = length
+
     def together(self) -> AbstractContextManager[Any]:
         return self.team.together()
 

@@ -78,6 +78,7 @@ class Team:
         self._shared: BaseException | None = None  # the last exception that all have raised
         self._posted: list[_Posted] = []
         self._least_room = NUMBERS * self._all.size
+        self.interface_length = 0  # to which shorter arrays are padded, so that one guess suits all
         self._recent: tuple[float, ...] = ()  # the places of the last exchanges
         self._room_after: dict[tuple[float, ...], int] = {}
 
@@ -160,7 +161,8 @@ class Team:
         """MPI may order a sum by the message's length, so that never depends on earlier ones."""
         place, posted, room = _place(), self._posted, self._room()
         terms = np.concatenate([item.terms.ravel() for item in posted])
-        needed = max(len(terms), self._least_room)
+        usual = self._least_room, self._least_room + self.interface_length
+        needed = min((size for size in usual if size >= len(terms)), default=len(terms))
         fits = needed == room or (needed < room and all(item.is_exact for item in posted))
         message = self._message(room if fits else needed, terms)  # no allocation may fail later
         first = message if fits else self._message(room, terms[:0])
@@ -191,7 +193,7 @@ class Team:
         """If any rank raises an exception inside, all raise that of the lowest such rank."""
         try:
             yield
-            self._answer(0.0)
+            self.post(np.empty(0), is_exact=True)()
         except BaseException as error:
             if error is self._shared:
                 raise

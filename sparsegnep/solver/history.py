@@ -11,6 +11,7 @@ from sparsegnep.kernels.fusion import MAX, fused
 from sparsegnep.problem.layout import pack, shown
 from sparsegnep.problem.problem import Iterate
 from sparsegnep.problem.transforms.equilibration import Equilibration
+from sparsegnep.ranks.across import ALONE
 from sparsegnep.solver.options import Options, choose_zeta
 from sparsegnep.solver.point import Point
 from sparsegnep.solver.potential import Metric
@@ -45,19 +46,22 @@ def describe(point: Point, options: Options, reached_as: Record | None = None) -
     """A point's entry, with the move of another entry if one is given."""
     metric, across = Metric(point.problem), point.problem.across
     positive, units = metric.positive_rows(point.H), point.problem.find(Equilibration)
-    smallest = across.min(positive)
     x_unit, dual_unit = (units.x_unit, units.bound_and_row_units) if units else (1.0, 1.0)
+    smallest, squares = across.min_later(positive), metric.inner_later(point.H, point.H)
+    smallest_shown = across.min_later(point.H.pairs) if point.strict else smallest
+    positive_sum = metric.total_later(positive)
+    is_positive_here = ALONE.min(positive) > 0
+    logarithms = metric.total_later(np.log(positive) if is_positive_here else positive)
+    largest_x = across.max_later(_size_of_x(point.x, x_unit))
+    largest_dual = across.max_later(_size_of_dual(point.dual, dual_unit))
     totals = Totals(
-        residual=metric.norm(point.H),
+        residual=float(np.sqrt(squares())),
         inequalities=metric.m,
         positive_rows=metric.count(point.H),
-        positive_sum=metric.total(positive),
-        logarithms=metric.total(np.log(positive)) if smallest > 0 else np.nan,
-        smallest=across.min(point.H.pairs) if point.strict else smallest,
-        largest=max(
-            across.max(_size_of_x(point.x, x_unit)),
-            across.max(_size_of_dual(point.dual, dual_unit)),
-        ),
+        positive_sum=positive_sum(),
+        logarithms=logarithms() if smallest() > 0 else np.nan,
+        smallest=smallest_shown(),
+        largest=max(largest_x(), largest_dual()),
     )
     return record_of(totals, options, reached_as)
 

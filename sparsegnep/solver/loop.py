@@ -17,7 +17,8 @@ from sparsegnep.solver.state import Move, State
 class Run:
     """Holds the last complete state, so that any interruption can still report it.
 
-    `callback` sees each step before it is taken, and `keep` each state that is reached.
+    `callback` sees each step before it is taken, and `keep` each state that is reached. On ranks,
+    all have a callback or none.
     """
 
     def __init__(
@@ -53,8 +54,8 @@ class Run:
 
     def go_to(self, following: State, move: Move) -> None:
         """The same, where the following state has its record already."""
-        stops = self._callback and self._callback(Step(self.state, following, move))
-        if self.task.problem.across.anywhere(stops):
+        across = self.task.problem.across
+        if self._callback and across.anywhere(self._callback(Step(self.state, following, move))):
             raise Stop(Status.INTERRUPTED, "Stopped by the callback.")
         self.reach(following)
 

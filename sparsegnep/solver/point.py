@@ -18,7 +18,7 @@ from sparsegnep.problem.transforms.equilibration import Equilibration
 from sparsegnep.ranks.across import ALONE
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Direction:
     """A step in x, in the multipliers (λ, then those of h) and in w."""
 
@@ -71,7 +71,8 @@ class Point:
     def is_finite(self) -> bool:
         """Whether the game is defined here."""
         vectors = self.H.stationarity, self.H.rows
-        return bool(np.isfinite(sum(map(self.problem.across.sum, (*vectors, self.y)))))
+        sums = [self.problem.across.sum_later(vector) for vector in (*vectors, self.y)]
+        return bool(np.isfinite(sum(each() for each in sums)))
 
     @property
     def iterate(self) -> Iterate:

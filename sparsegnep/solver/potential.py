@@ -8,6 +8,7 @@ from sparsegnep.annotations import Vector
 from sparsegnep.kernels.fusion import SUM, fused
 from sparsegnep.problem.problem import Problem
 from sparsegnep.problem.transforms.equilibration import Equilibration
+from sparsegnep.ranks.across import Later
 from sparsegnep.solver.dual_scaling import DualScaling
 from sparsegnep.solver.point import Blocks, Point
 
@@ -42,22 +43,31 @@ class Metric:
 
     def inner(self, first: Blocks, second: Blocks) -> float:
         """The scalar product."""
-        problem, total = self.problem, self._across.sum
-        dot, g = problem.across_rows.dot, slice(problem.bounds.count, None)
+        return self.inner_later(first, second)()
+
+    def inner_later(self, first: Blocks, second: Blocks) -> Later[float]:
+        """Like `inner`, but its terms travel with the next message."""
+        problem, total = self.problem, self._across.sum_later
+        dot, g = problem.across_rows.dot_later, slice(problem.bounds.count, None)
         of_F: Vector | float = 1.0
         of_pairs, rows = of_F, (first.rows, second.rows)
         if scaling := self._scaling:
             of_F, of_pairs = scaling.variable, scaling.pair
         elif units := self._units:
             of_F, rows = units.x_unit, (rows[0] * units.row_unit, rows[1] * units.row_unit)
-        value = total(_products(first.stationarity, second.stationarity, of_F))
-        value += total(_products(problem.across_pairs.once(first.pairs), second.pairs, of_pairs))
+        pairs = problem.across_pairs.once(first.pairs)
+        terms = [
+            total(_products(first.stationarity, second.stationarity, of_F)),
+            total(_products(pairs, second.pairs, of_pairs)),
+        ]
         if first.bounds is not None and second.bounds is not None:
-            value += self._across.dot(first.bounds, second.bounds)
+            terms.append(self._across.dot_later(first.bounds, second.bounds))
         if scaling:
-            return value + dot(*rows)
-        repeated = dot(first.pairs[g], (self._of_g - 1) * second.pairs[g])
-        return value + dot(rows[0], self._holders * rows[1]) + repeated
+            terms.append(dot(*rows))
+        else:
+            terms.append(dot(rows[0], self._holders * rows[1]))
+            terms.append(dot(first.pairs[g], (self._of_g - 1) * second.pairs[g]))
+        return lambda: sum(term() for term in terms)
 
     def norm(self, H: Blocks) -> float:
         """‖H‖."""
@@ -75,9 +85,15 @@ class Metric:
 
     def total(self, values: Vector) -> float:
         """The sum of a value per positive row, each counted by its multiplicity."""
+        return self.total_later(values)()
+
+    def total_later(self, values: Vector) -> Later[float]:
+        """Like `total`, but its terms travel with the next message."""
         shared = 2 * len(self._of_g)
         counts = np.tile(self.problem.across_rows.once(self._of_g), 2)
-        return self._across.dot(values[:shared], counts) + self._across.sum(values[shared:])
+        of_rows = self._across.dot_later(values[:shared], counts)
+        of_bounds = self._across.sum_later(values[shared:])
+        return lambda: of_rows() + of_bounds()
 
     def count(self, H: Blocks) -> int:
         """‖a‖², the number of logarithms in ψ."""

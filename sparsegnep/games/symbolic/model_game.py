@@ -58,8 +58,9 @@ class _ModelRows(ProgramRows):
         gives = ~is_decided & (givers[across.rank] == 1)
         given = across.total(np.where(gives, [self.lb[shared], self.ub[shared], rest[shared]], 0.0))
         takes = is_decided & (givers[-1] > 0)
-        self._adopted, self.lb, self.ub = shared[takes], self.lb.copy(), self.ub.copy()
-        self.lb[self._adopted], self.ub[self._adopted], self._constants = given[:, takes]
+        if takes.any():
+            self._adopted, self.lb, self.ub = shared[takes], self.lb.copy(), self.ub.copy()
+            self.lb[self._adopted], self.ub[self._adopted], self._constants = given[:, takes]
 
 
 class ModelGame(ProgramGame):

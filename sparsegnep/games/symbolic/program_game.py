@@ -14,6 +14,8 @@ from sparsegnep.games.game import Game
 from sparsegnep.games.inputs import leave_room
 from sparsegnep.games.symbolic.derivatives import Derivatives
 from sparsegnep.games.symbolic.written_game import WrittenGame
+from sparsegnep.kernels.fusion import EACH, fused
+from sparsegnep.kernels.operands import times
 from sparsegnep.kernels.products import product
 from sparsegnep.problem.functions import Pair, computed_once
 from sparsegnep.problem.patterns import keep_entries
@@ -57,6 +59,11 @@ class _Arguments:
         return x, whole, self._parameters, multipliers
 
 
+@fused(EACH)
+def _affine(constant: Vector, by_x: Vector, by_y: Vector) -> Any:
+    return constant + by_x + by_y
+
+
 def _evaluators(
     formulas: Callable[[At], Vector], jacobians: Sequence[Jacobian], at: _Arguments, affine: bool
 ) -> tuple[Callable[[Vector, Vector], Vector], Callable[[Vector, Vector], Pair]]:
@@ -73,7 +80,7 @@ def _evaluators(
 
     def values(x: Vector, y: Vector) -> Vector:
         by_x, by_y = slopes(x, y)
-        return np.asarray(constant(x, y) + product(by_x, x) + product(by_y, y))
+        return np.asarray(_affine(constant(x, y), times(by_x, x), times(by_y, y)))
 
     return values, slopes
 
@@ -159,7 +166,7 @@ class ProgramGame(Game):
 
     def _aggregates(self, x: Vector) -> Vector:
         if self._derivatives.B.constant:
-            return np.asarray(self._aggregate @ x + self._offset)
+            return np.asarray(product(self._aggregate, x) + self._offset)
         return self._derivatives.totals(x, self._parameters)[self._derivatives.shown]
 
     def _aggregate_jacobian(self, x: Vector, y: Vector | None = None) -> Sparse:

@@ -1,11 +1,15 @@
 """The diagonal of (M Λ + W), as if each variable answered a force by itself."""
 
+from functools import cache
+
 import numpy as np
 
 from sparsegnep.annotations import Vector
+from sparsegnep.kernels.arithmetic import multiplied
+from sparsegnep.kernels.products import product
 from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.kkt.structure import Structure
-from sparsegnep.problem.patterns import squares, transposed
+from sparsegnep.problem.patterns import same_pattern, squares, transposed, with_values
 
 
 class Jacobi:
@@ -28,14 +32,17 @@ class Jacobi:
             stiffness = stiffness + transposed(squares(matrix.G[bounds])) @ (
                 1 / matrix.slack[bounds]
             )
-        G = matrix.G[rows]
-        if rows.size:
-            of_rows = G.multiply(matrix.Et[rows]) @ (1 / stiffness)
-        if not self._is_tied:
+        if rows.size and same_pattern(matrix.G, matrix.Et):
+            terms = with_values(matrix.G, multiplied(matrix.G.data, matrix.Et.data))
+            of_rows = product(terms, 1 / stiffness)[rows]
+        elif rows.size:
+            of_rows = matrix.G[rows].multiply(matrix.Et[rows]) @ (1 / stiffness)
+        if matrix.shape[2] and not self._is_tied:
             of_aggregates = matrix.B.multiply(transposed(matrix.U)) @ (1 / stiffness)
-        diagonal = np.abs(structure.across_coupling.completed(np.append(of_rows, of_aggregates)))
-        self._inverse = 1 / (np.append(matrix.slack[rows], np.ones(matrix.shape[2])) + diagonal)
+        of_M = structure.across_coupling.completed_later(np.append(of_rows, of_aggregates))
+        of_W = np.append(matrix.slack[rows], np.ones(matrix.shape[2]))
+        self._inverse = cache(lambda: 1 / (of_W + np.abs(of_M())))
 
     def solve(self, residual: Vector) -> Vector:
         """The preconditioned residual."""
-        return np.asarray(self._inverse * residual)
+        return np.asarray(self._inverse() * residual)

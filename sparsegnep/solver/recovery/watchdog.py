@@ -1,9 +1,13 @@
 """Noticing that the accelerated method has stopped making progress."""
 
 from dataclasses import replace
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from sparsegnep.kernels.arithmetic import divided
+from sparsegnep.ranks.across import Later
 from sparsegnep.solver.dual_scaling import DualScaling
 from sparsegnep.solver.point import Point
 from sparsegnep.solver.potential import Metric
@@ -22,9 +26,32 @@ SLOW = 0.4  # Newton's method gains at least a factor of e a step, even at a mul
 DIVERGED = 1e11  # units of x beyond its bounds, at which rounding would hide any residual
 
 
+class _Signs(NamedTuple):
+    """What shows trouble at a point. On ranks, they travel with its merit."""
+
+    largest_x: Later[float]
+    largest_multiplier: Later[float]  # of the rows, scaled
+    squared_violations: Later[float]
+
+
+_SIGNS: WeakKeyDictionary[Point, _Signs] = WeakKeyDictionary()
+
+
+def _signs(point: Point, scaling: DualScaling) -> _Signs:
+    if point not in _SIGNS:
+        across = point.problem.across_rows
+        _SIGNS[point] = _Signs(
+            point.problem.across.magnitude_later(point.x),
+            across.magnitude_later(divided(point.row_multipliers, scaling.row)),
+            across.dot_later(point.H.rows, point.H.rows),
+        )
+    return _SIGNS[point]
+
+
 def merit(point: Point, scaling: DualScaling) -> float:
     """The root mean square of the scaled H."""
     problem = point.problem
+    _signs(point, scaling)
     return Metric(problem, scaling).norm(point.H) / float(
         np.sqrt(problem.whole_n + problem.whole_m)
     )
@@ -40,10 +67,9 @@ def watched_from(point: Point, scaling: DualScaling, watch: Watch) -> State:
 
 def _strains(before: Point, after: Point, scaling: DualScaling) -> bool:
     """Whether multipliers grow without mending the rows."""
-    across = after.problem.across_rows
-    old, new = (across.magnitude(point.row_multipliers / scaling.row) for point in (before, after))
-    stuck = across.norm(after.H.rows) > LESS * across.norm(before.H.rows) > 0
-    return stuck and new > max(STRAINED, RISING * old)
+    old, new = _signs(before, scaling), _signs(after, scaling)
+    stuck = new.squared_violations() > LESS**2 * old.squared_violations() > 0
+    return stuck and new.largest_multiplier() > max(STRAINED, RISING * old.largest_multiplier())
 
 
 def observed(
@@ -82,7 +108,7 @@ def has_patience(watch: Watch) -> bool:
 def has_diverged(point: Point, distance: float = DIVERGED) -> bool:
     """Whether x has run off."""
     bounds, across = point.problem.bounds, point.problem.across
-    if across.magnitude(point.x) <= distance:
+    if (_SIGNS[point].largest_x() if point in _SIGNS else across.magnitude(point.x)) <= distance:
         return False
     offset = np.abs(np.clip(0.0, bounds.lb, bounds.ub))
     is_held = np.abs(np.where(point.x > 0, bounds.ub, bounds.lb)) <= DIVERGED

@@ -3,6 +3,7 @@
 import numpy as np
 
 from sparsegnep.annotations import LEAST, Sparse, Vector
+from sparsegnep.kernels.products import product
 from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.problem.patterns import (
     column_components,
@@ -28,8 +29,11 @@ def _geometric_scaling(rows: Sparse, across: Across) -> Vector:
     row_sums, column_sums = across.completed(logs @ per_column), transposed(logs) @ per_row
     columns = np.zeros(len(per_column))
     for done in range(MOST_PASSES):
-        row_logs = -(row_sums + across.completed(pattern @ columns)) / in_row
-        previous, columns = columns, -(column_sums + transposed(pattern) @ row_logs) / in_column
+        row_logs = -(row_sums + across.completed(product(pattern, columns))) / in_row
+        previous, columns = (
+            columns,
+            -(column_sums + product(transposed(pattern), row_logs)) / in_column,
+        )
         if done + 1 >= PASSES and across.magnitude(columns - previous) < SETTLED:
             break
     return np.exp(columns)

@@ -77,7 +77,11 @@ class Diagonals:
 
     def regularization(self, primal: float, dual: float, proximal: bool = False) -> Regularization:
         """It changes each equation by these shares of its terms."""
-        return Regularization(*self._stiffness(FLOOR), primal, dual, proximal)
+        return Regularization(*self._units, primal, dual, proximal)
+
+    @cached_property
+    def _units(self) -> tuple[Vector, Vector]:
+        return self._stiffness(FLOOR)
 
     @cached_property
     def proximal(self) -> Vector:
@@ -96,7 +100,10 @@ class Diagonals:
         if problem.convex or _IS_CONVEX.get(problem):
             return None
         hessian = OwnHessian(matrix.S, matrix.U, matrix.B, problem.players)
-        if problem.across.everywhere(hessian.is_dominant()):
+        is_dominant = problem.across.min_later(np.array(hessian.is_dominant()), 1)
+        if problem.across.is_split:  # the factor needs them anyway, and they share a message
+            _ = self._units
+        if is_dominant():
             _IS_CONVEX[problem] = problem.affine
             return None
         length, least = np.abs(self._point.x) + 1, FLOOR * self.proximal

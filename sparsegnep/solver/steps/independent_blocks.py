@@ -12,6 +12,7 @@ import numpy as np
 from sparsegnep.annotations import LEAST, Vector
 from sparsegnep.kkt.structure import Structure
 from sparsegnep.problem.problem import Problem
+from sparsegnep.ranks.across import NONE, Later
 
 SMALLEST_BLOCK = 30  # variables; smaller ones are pooled
 PAIRS_PER_OUTLIER = 1000  # so few overshoot that clipping them hardly changes H
@@ -78,11 +79,13 @@ class IndependentBlocks:
         self._m = problem.whole_m
         self._sizes = self.pairs.sums(np.ones(problem.m)) if self.several else np.array([self._m])
 
-    def average(self, of_pairs: Vector) -> Vector:
+    def average_later(self, of_pairs: Vector) -> Later[Vector]:
         """Per block; 0 for an empty one."""
-        sums = self.pairs.sums(self._across.once(of_pairs))
-        sums = sums if self.several else self._across.total(sums)
-        return np.asarray(sums / np.maximum(self._sizes, 1))
+        sums, sizes = self.pairs.sums(self._across.once(of_pairs)), np.maximum(self._sizes, 1)
+        if self.several:
+            return lambda: sums / sizes
+        total = self._across.sharing(NONE).sum_later(sums)
+        return lambda: total() / sizes
 
     def overall(self, per_block: Vector) -> float:
         """The mean over all pairs of their block's value."""

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from sparsegnep.kernels.operands import taken
 from sparsegnep.kkt.refinement import Regularization
 from sparsegnep.kkt.solver import LinearSolver
 from sparsegnep.linalg.krylov import HEADROOM
+from sparsegnep.ranks.across import Later
 from sparsegnep.solver.point import Blocks, Direction, Point, newton_matrix
 from sparsegnep.solver.potential import Metric
 
@@ -64,6 +66,7 @@ class NewtonSystem:
             divided(point.dual[: point.problem.m], point.slack) if ratio is None else ratio
         )
         self._checked: tuple[Direction, float] | None = None  # the last estimate, if it was
+        self._sizes: WeakKeyDictionary[Direction, Later[float]] = WeakKeyDictionary()
         self.matrix = newton_matrix(point, self._ratio)
 
     def factor(
@@ -138,8 +141,8 @@ class NewtonSystem:
         if known and known[0] is estimate:
             return known
         rhs, pull = self._condense(target)
-        weights = self._problem.across_unknowns.once(self._weights)
-        size = math.sqrt(self._problem.across.sum(weighted_squares(rhs, weights)))
+        known_size = self._sizes.get(estimate) if estimate else None
+        size = math.sqrt((known_size or self._squared_size(rhs))())
         first = None
         if estimate is not None:
             first = np.concatenate([estimate.x, estimate.dual[self._problem.bounds.count :]])
@@ -156,7 +159,14 @@ class NewtonSystem:
             self._checked = self.solve(target, aim, required)
             return self._checked[0]
         rhs, pull = self._condense(target)
-        return self._expand(self._linear.estimate(rhs, aim), pull, target)
+        size = self._squared_size(rhs)
+        direction = self._expand(self._linear.estimate(rhs, aim), pull, target)
+        self._sizes[direction] = size  # on ranks, it has travelled with the solve
+        return direction
+
+    def _squared_size(self, rhs: Vector) -> Later[float]:
+        weights = self._problem.across_unknowns.once(self._weights)
+        return self._problem.across.sum_later(weighted_squares(rhs, weights))
 
     def apply(self, direction: Direction) -> Blocks:
         """JH d."""

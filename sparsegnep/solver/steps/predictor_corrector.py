@@ -29,6 +29,7 @@ class Prediction:
     direction: Direction
     target: Blocks
     sigma: float
+    longest: Vector | None = None  # its common step to the boundary, if that is known
 
 
 def _rate(w: Vector, dw: Vector, dual: Vector, change: Vector) -> Any:
@@ -125,10 +126,11 @@ def predict(
         )
     if not m:
         return Prediction(affine, target, 0.0)
+    mean_pair = blocks.average_later(divided(point.H.pairs, pair))
     primal, dual = _affine_steps(point, affine, blocks)
     pairs = _pairs_and_steps(point, affine)
-    mu = np.maximum(blocks.average(divided(point.H.pairs, pair)), TINY)
-    reached = blocks.average(_scaled_pairs_after(*pairs, spread(primal), spread(dual), pair))
+    after = blocks.average_later(_scaled_pairs_after(*pairs, spread(primal), spread(dual), pair))
+    mu, reached = np.maximum(mean_pair(), TINY), after()
     aimed = np.clip((reached / mu) ** 3, least_sigma, 1.0) * mu
     mean_aim = blocks.overall(aimed)
     aimed, length = spread(np.maximum(aimed, LAG * mean_aim)), spread(np.minimum(primal, dual))
@@ -154,6 +156,7 @@ def _recentred(
     """Pull the products that block a longer step back towards the centre."""
     point = system.point
     longest = longest_steps(point, best.direction, blocks)[0]
+    best = replace(best, longest=longest)
     for _ in range(1 if blocks.outliers else CORRECTORS):
         if longest[0] >= LONG_ENOUGH:
             break
@@ -163,7 +166,7 @@ def _recentred(
         direction = system.estimate(target, *limits)
         previous, longest = longest, longest_steps(point, direction, blocks)[0]
         if longest[0] > previous[0]:
-            best = Prediction(direction, target, best.sigma)
+            best = Prediction(direction, target, best.sigma, longest)
         if not longest[0] > GAIN * previous[0]:
             break
     return best

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsegnep.annotations import LEAST, Vector
+from sparsegnep.annotations import LEAST, TINY, Vector
 from sparsegnep.kernels.arithmetic import multiplied
 from sparsegnep.kernels.fusion import EACH, fused, where
 from sparsegnep.kernels.operands import taken
@@ -62,16 +62,18 @@ def _cuts_for_rows(point: Point, dx: Vector, share: float) -> Vector:
     """
     problem, G = point.problem, point.derivatives.own
     room = -point.rows[: problem.rows.n_inequalities]
-    excess = problem.across_rows.completed(product(G, dx))[: len(room)] - share * room
-    rows = np.flatnonzero((excess > 0) & (room > 0))
-    if not problem.across.any(rows >= 0):
+    change, across = product(G, dx)[: len(room)], problem.across_rows
+    # What the other ranks do to a common row is not known yet.
+    may_lose = (change > share * room) | across.is_common(problem.n_rows)[: len(room)]
+    rows = np.flatnonzero(may_lose & (room > 0))
+    if not (rows.size or across.common.size):
         return np.zeros(len(dx))
-    part = G[rows]
-    rises = with_values(part, np.maximum(part.data * dx[part.indices], 0))
-    rise = np.zeros(problem.n_rows)
+    part, later = G[rows], across.completed_later
+    rises, rise = with_values(part, np.maximum(part.data * dx[part.indices], 0)), 0 * room
     rise[rows] = rises @ np.ones(problem.n)
-    cut = excess[rows] / problem.across_rows.completed(rise)[rows]
-    return column_maxima(rises, cut, 0)
+    changes, rises_of_all = later(change), later(rise)
+    excess = np.maximum(changes() - share * room, 0)[rows]
+    return column_maxima(rises, excess / np.maximum(rises_of_all()[rows], TINY), 0)
 
 
 @fused(EACH)
@@ -99,16 +101,22 @@ def with_true_slacks(point: Point) -> Point:
 
 
 def bold_steps(
-    point: Point, direction: Direction, blocks: IndependentBlocks, merit: float
+    point: Point,
+    direction: Direction,
+    blocks: IndependentBlocks,
+    merit: float,
+    longest: Vector | None,
 ) -> Iterator[tuple[Direction, float, float | None]]:
     """Directions, boldest first, each with its length and the merit that it must reach.
 
-    The last is the common step, which has no such limit of its own.
+    The last is the common step, which has no such limit of its own. `longest` is that to the
+    boundary, if it is known.
     """
     common, across = 1.0, point.problem.across
     if point.problem.whole_m:
-        primal, dual = (_damped(step, merit) for step in longest_steps(point, direction, blocks))
-        common = across.min(np.minimum(primal, dual))
+        steps = longest_steps(point, direction, blocks) if longest is None else (longest, longest)
+        primal, dual = (_damped(step, merit) for step in steps)
+        common = across.min(np.minimum(primal, dual)) if blocks.several else float(primal[0])
         for cap in (cap for cap in CAPS if cap == 1 or cap > GAIN * common):
             if blocks.several:
                 of_x, of_dual = np.minimum(primal, cap), np.minimum(dual, cap)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from sparsegnep.annotations import LEAST, MANY_ROUNDINGS, ROUNDING, TINY, Vector
+from sparsegnep.kernels.arithmetic import divided
 from sparsegnep.linalg.libraries import Singular
 from sparsegnep.solver.point import Blocks, Direction, Point
 from sparsegnep.solver.potential import Metric
@@ -72,6 +73,8 @@ class _Stepper:
             np.sqrt(self._problem.whole_n + self._problem.whole_m)
         )
         self._size = state.history[-1].residual if unscaled else self._norm
+        pairs = divided(self._point.H.pairs, state.scaling.pair)
+        self._squared_pairs = self._problem.across_pairs.dot_later(pairs, pairs)
         self._aim = DIRECT_AIM if rule.linear.is_direct else AIM
 
     def _factor(
@@ -134,8 +137,7 @@ class _Stepper:
         """By what share the other rows of H add to the norm of λ ∘ w."""
         if self._watch.current <= ROUNDING:  # no step mends that, so μ must not wait for it
             return 0.0
-        pairs = self._problem.across_pairs.norm(self._point.H.pairs / self._scaling.pair)
-        return self._norm / max(pairs, TINY) - 1
+        return self._norm / max(float(np.sqrt(self._squared_pairs())), TINY) - 1
 
     def _least_sigma(self, blocks: IndependentBlocks) -> float:
         least = LEAST_SIGMA
@@ -158,10 +160,10 @@ class _Stepper:
         prediction = predict(system, blocks, self._scaling.pair, self._size, self._aim, least)
         self._solve(prediction.target, prediction.direction, prediction.sigma)
         self._predicted = prediction.sigma * (prediction.sigma > least + MANY_ROUNDINGS)
+        longest = prediction.longest if self._direction is prediction.direction else None
         del prediction
-        for trial, length, allowed in bold_steps(
-            point, self._direction, blocks, self._watch.current
-        ):
+        steps = bold_steps(point, self._direction, blocks, self._watch.current, longest)
+        for trial, length, allowed in steps:
             reached = with_true_slacks(point.moved(trial, length))
             value = merit(reached, self._scaling)
             good = self._improves(value, length) if allowed is None else value <= allowed
