@@ -5,7 +5,6 @@ import resource
 import tempfile
 import time
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -14,7 +13,6 @@ from sparsegnep import gallery
 from sparsegnep.batch import run_sweep
 from sparsegnep.networks import MarketGame, RoutingGame, VehicleClass
 
-from .limits import tight_limits
 from .measures import (
     ONE_CORE,
     _Solves,
@@ -143,32 +141,6 @@ class TwoCores:
                 run_sweep(spec, out, workers=workers)
 
         return seconds(lambda: sweep(1)) / seconds(lambda: sweep(2))
-
-
-def _tightly_limited(name):
-    roads = public_roads(name)
-    return partial(RoutingGame, roads, link_limits=tight_limits(roads, "nash"))
-
-
-class TwoThreads:
-    """One thread's time over that of two, building included."""
-
-    MAKERS = {
-        "Berlin-Center": lambda: partial(RoutingGame, public_roads("berlin-center")),
-        "Chicago Sketch, tight limits": lambda: _tightly_limited("ChicagoSketch"),
-        "cournot_markets": lambda: partial(gallery.cournot_markets, 200_000),
-    }
-    params, param_names, timeout, unit = [list(MAKERS)], ["game"], 1200, "ratio"
-
-    def setup(self, game):
-        self.make = self.MAKERS[game]()
-
-    def track_speed_up(self, game):
-        one, two = (
-            seconds(lambda k=k: solved(self.make(), options=sg.Options(threads=k)), 2)
-            for k in (1, 2)
-        )
-        return one / two
 
 
 class TollStudies:

@@ -242,6 +242,9 @@ def _same_traffic(roads, slower=1.5, **arguments):
     if many.success:
         assert abs(part.relative_gap(many)) < 1e-7
         if comm.rank == LAST:  # these ask no other rank
+            assert_allclose(part.class_flows(many), whole.class_flows(one), atol=0.05)
+            for figure in ("beckmann_objective", "welfare", "revenue"):
+                assert getattr(part, figure)(many) == pytest.approx(getattr(whole, figure)(one))
             assert_allclose(part.link_flows(many), whole.link_flows(one), atol=0.05)
             assert part.total_cost(many) == pytest.approx(whole.total_cost(one))
     return part, many
@@ -385,9 +388,14 @@ def idle_signal():
     assert result.status == "interrupted"
 
 
-if __name__ == "__main__":
+def run(checks):
+    """Those that the command line names."""
     team._place = _whole_way
-    for check in sys.argv[1:]:
-        globals()[check]()
+    for name in sys.argv[1:]:
+        checks[name]()
         if not comm.rank:
-            print("passed", check, flush=True)
+            print("passed", name, flush=True)
+
+
+if __name__ == "__main__":
+    run(globals())

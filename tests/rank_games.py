@@ -43,14 +43,32 @@ def part_of(game, players):
     )
 
 
-def planted(seed):
-    """A badly scaled game of all kinds of bounds and rows, its solution, and its units."""
+def _nearby(rng, rows, player, reach):
+    """Marks for each row the variables of a few neighbours, or without a `reach` of all."""
+    if reach is None:
+        return np.ones((rows, len(player)))
+    return np.abs(player - rng.integers(player[-1] + 1, size=(rows, 1))) <= rng.integers(
+        reach + 1, size=(rows, 1)
+    )
+
+
+def planted(seed, reach=None):
+    """A badly scaled game of all kinds of bounds and rows, its solution, and its units.
+
+    With a `reach` it is larger, and its shared rows and aggregates tie only neighbours.
+    """
     rng = np.random.default_rng(seed)
-    sizes = rng.integers(1, 6, rng.integers(4, 9))
+    scale = 1 if reach is None else 1 + 3 * (seed % 3)
+    sizes = rng.integers(1, 6, scale * rng.integers(4, 9))
     n, player = sizes.sum(), np.repeat(np.arange(len(sizes)), sizes)
-    root, B = rng.normal(size=(n, n)) * (player[:, None] == player), rng.normal(size=(seed % 4, n))
+    root, B = (
+        rng.normal(size=(n, n)) * (player[:, None] == player),
+        rng.normal(size=(scale * (seed % 4), n)),
+    )
+    B *= _nearby(rng, len(B), player, reach)
     Q, x = root @ root.T * (seed % 3 > 0) + 0.1 * np.eye(n), rng.normal(size=n)
     mixing = np.triu(rng.normal(size=(len(B), len(B))))
+    mixing *= 1 if reach is None else np.eye(len(B), k=1) * (seed % 2)
     U = B.T @ (np.eye(len(B)) + mixing - mixing.T)
 
     def complementary(count):
@@ -61,9 +79,9 @@ def planted(seed):
     lb, ub = np.where(side < 0, x - slack, -np.inf), np.where(side > 0, x + slack, np.inf)
     force, unit, constraints = side * force, 10.0 ** rng.uniform(-2, 2, n), []
     for owner in [None, *range(len(sizes))]:
-        count = rng.integers(1, 4) if owner is None else rng.integers(0, 2)
+        count = scale * rng.integers(1, 4) if owner is None else rng.integers(0, 2)
         A = rng.normal(size=(count, n)) * (rng.random((count, n)) < 0.7)
-        A *= 1 if owner is None else player == owner
+        A *= _nearby(rng, count, player, reach) if owner is None else player == owner
         (slack, multiplier), equal = complementary(count), rng.random(count) < 0.25
         force, limit = force + A.T @ multiplier, A @ x + slack * ~equal
         if count:
@@ -81,12 +99,13 @@ def planted(seed):
     return game, x * unit, unit
 
 
-def linear(seed):
+def linear(seed, reach=None):
     """A linear program dealt to players. Every third has two rows that contradict each other."""
     rng = np.random.default_rng(seed)
     sizes = rng.integers(2, 6, 6)
     n, count = sizes.sum(), rng.integers(2, 7)
     A, is_free = rng.normal(size=(count, n)) * (rng.random((count, n)) < 0.6), rng.random(n) < 0.15
+    A *= _nearby(rng, count, np.arange(6).repeat(sizes), reach)
     x, equal = rng.uniform(0, 2, n), rng.random(count) < 0.5
     cost = rng.uniform(0.1, 2, n) * ~is_free - A.T @ rng.uniform(0.1, 1, count)
     constraints = [sg.LinearConstraint(A, np.where(equal, A @ x, -np.inf), A @ x)]
@@ -127,6 +146,56 @@ def firms(own, *, bent=False):
         sum((1 + i % 2) * q for i, q in zip(own, sales, strict=True)) <= 21, name="water"
     )
     model.subject_to(fumes <= 60, name="air")
+    return model
+
+
+def ring_road(count, own):
+    """Each driver uses two neighbouring links of a ring, whose loads have limits."""
+    model, links = sg.Model(), (own[:, None] + np.arange(2)) % count
+    drivers = model.players(len(own), "driver")
+    flow = drivers.variable(2, lb=0, name="flow")
+    load = model.aggregate(drivers.sum(flow, at=links, size=count), name="load")
+    worth = drivers.data(3.0 + own % 5)
+    drivers.minimize(ca.dot(drivers.take(load, links) - worth + flow, flow))
+    model.subject_to(load <= 1 + np.arange(count) % 3 / 2, name="limit")
+    return model
+
+
+def nested_ring(count, own, *, curved):
+    """Sums that read aggregates, aggregates of those, and own rows that read them."""
+    model, links = sg.Model(), (own[:, None] + np.arange(2)) % count
+    drivers = model.players(len(own), "driver")
+    flow = drivers.variable(2, lb=0, ub=5, name="flow")
+    load = model.aggregate(drivers.sum(flow, at=links, size=count), name="load")
+    delay = model.aggregate(ca.exp(load / 4) if curved else 1 + load / 4, name="delay")
+    felt = drivers.take(delay, links)
+    fumes = drivers.sum(flow * felt if curved else flow + felt, at=links[:, ::-1], size=count)
+    fumes = model.aggregate(fumes, name="fumes")
+    paid = felt + 0.05 * drivers.take(fumes, links) + flow - drivers.data(6.0 + own % 5)
+    drivers.minimize(ca.dot(paid, flow))
+    drivers.subject_to(flow[0] <= 0.7 * drivers.take(load, links)[0], name="share")
+    model.subject_to(fumes <= 5 + np.arange(count) % 3, name="air")
+    return model
+
+
+def market_ring(count, own, *, curved=False):
+    """Each farm sells in two neighbouring markets, and each miller buys in one.
+
+    Some prices have a floor that binds, one is fixed, and a shared row reads one.
+    """
+    model, markets = sg.Model(), (own[:, None] + np.arange(2)) % count
+    floor = np.where(np.arange(count) % 4 == 1, 6.0, 0.1)
+    price = model.price(count, lb=floor, ub=np.where(np.arange(count) == 5, 6, 50), name="price")
+    farms = model.players(len(own), "farm")
+    sales = farms.variable(2, lb=0, name="sales")
+    farms.maximize(ca.dot(farms.take(price, markets) - farms.data(1 + own % 3 / 2) - sales, sales))
+    sold, bought = farms.sum(sales, at=markets, size=count), ca.SX.zeros(count)
+    for market in own[own % 3 == 0].tolist():
+        miller = model.player(f"miller {market}")
+        bought[market] = amount = miller.variable(lb=0)
+        miller.maximize((9 - price[market] - amount) * amount)
+    model.clear(price, sold - bought - (12 / price if curved else 8 - price))
+    model.subject_to(sold + 0.1 * price <= 3.5, name="road")
     return model
 
 

@@ -131,7 +131,9 @@ def unnamed_numbers(path, source):
 def sums_past_the_interface(path, source):
     """Whole-vector reductions in the solver that do not go through `Across`."""
     calls = [ast.unparse(node.func) for node in nodes(source, ast.Call)]
-    reductions = r"(?<!across)(?<!pairs)\.(?:sum|max|min|mean|median|any|all)$|linalg\.norm"
+    reductions = (
+        r"(?<!across)(?<!pairs)(?<!ALONE)\.(?:sum|max|min|mean|median|any|all)$|linalg\.norm"
+    )
     return [call for call in calls if layer_of(path) == "solver" and re.search(reductions, call)]
 
 

@@ -2,6 +2,7 @@
 
 import inspect
 import io
+import os
 import re
 import subprocess
 import sys
@@ -77,7 +78,8 @@ def test_every_public_name_is_in_the_reference():
 
 def test_threads_are_limited_during_a_solve_only(monkeypatch):
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "3")
-    assert default_threads() == 3
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(8)), raising=False)
+    assert [default_threads(ranks) for ranks in (1, 4, 16)] == [3, 2, 1]
     sg.solve(gallery.example_7_1())
     before, during = threadpool_info(), []
     sg.solve(gallery.example_7_1(), callback=lambda step: during.extend(threadpool_info()))

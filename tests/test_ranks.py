@@ -12,10 +12,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from processes import environment, finish, launcher, start, wait_for
+from scipy import sparse
 
 import sparsegnep as sg
 from sparsegnep import gallery
 from sparsegnep.cli.main import main
+from sparsegnep.linalg import partitioning
 from sparsegnep.networks.roads.sharing import own_players
 from sparsegnep.ranks import launch
 
@@ -41,8 +43,8 @@ sys.exit(main(sys.argv[1:]))
 """
 
 
-def run_checks(ranks, checks, folder):
-    script = Path(__file__).with_name("rank_checks.py")
+def run_checks(ranks, checks, folder, script="rank_checks.py"):
+    script = Path(__file__).with_name(script)
     command = [*launcher(ranks), sys.executable, "-m", "mpi4py", script, *checks.split()]
     done = subprocess.run(
         command, cwd=folder, env=environment(), capture_output=True, text=True, timeout=280
@@ -55,6 +57,17 @@ def run_checks(ranks, checks, folder):
 )
 def test_on_ranks(ranks, checks, tmp_path):
     run_checks(ranks, checks, tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("ranks", "checks"),
+    [
+        (2, "network_games nested_sums few_messages stored_checkpoints a_lonely_call"),
+        (3, "planted_networks awkward_networks prices large_matrices failed_saves"),
+    ],
+)
+def test_networks_on_ranks(ranks, checks, tmp_path):
+    run_checks(ranks, checks, tmp_path, "rank_network_checks.py")
 
 
 def test_anaheim(data, tmp_path):
@@ -81,8 +94,14 @@ def alone(tmp_path_factory):
     return folder
 
 
-def test_the_command_solves_one_game(alone, tmp_path):
-    process = start(*CITY, "--out", tmp_path, "--threads", 2, before=launcher(2))
+@pytest.mark.parametrize("flags", [[], ["-pmi-port"]])
+def test_the_command_solves_one_game(flags, alone, tmp_path):
+    """Also inside a Slurm step of one task."""
+    mpiexec, *ranks = launcher(2)
+    if flags and "HYDRA" not in subprocess.check_output([mpiexec, "--version"], text=True):
+        pytest.skip("only MPICH's launcher has a port")
+    before = [mpiexec, *flags, *ranks]
+    process = start(*CITY, "--out", tmp_path, "--threads", 2, before=before, PMI_SIZE="1")
     output = process.communicate(timeout=240)[0]
     assert (process.returncode, output.count("solved: ")) == (0, 1), output
     summary = same_outputs(tmp_path, alone)
@@ -153,6 +172,8 @@ def test_players_are_dealt_by_size():
         ({"PMIX_RANK": "0", "SLURM_STEP_NUM_TASKS": "1"}, False),
         ({"PMIX_RANK": "0"}, True),
         ({"SLURM_STEP_NUM_TASKS": "4"}, False),
+        ({"PMI_SIZE": "1", "OMPI_COMM_WORLD_SIZE": "2"}, True),
+        ({"PMI_SIZE": "1", "PMI_PORT": "node:1"}, True),
     ],
 )
 def test_launchers(variables, expected, monkeypatch):
@@ -164,6 +185,39 @@ def test_a_launcher_of_another_library_is_refused():
     process = start("demo", OMPI_COMM_WORLD_SIZE="2")
     wait_for(process, "the launcher started 2 ranks, but MPI finds 1")
     assert finish(process) == 2
+
+
+@pytest.mark.parametrize("has_metis", [True, False])
+@pytest.mark.parametrize("many", [10, 10**5])
+def test_a_grid_is_dealt_in_equal_shares_with_a_short_border(has_metis, many, monkeypatch):
+    """Its squares are the players, in a random order. All also touch one row."""
+    monkeypatch.setattr(partitioning, "MANY", many)
+    if not has_metis:
+        monkeypatch.setattr(partitioning, "metis", lambda: None)
+    side, rng = 60, np.random.default_rng(0)
+    steps, same = (
+        sparse.diags_array([1.0, 1.0], offsets=[0, -1], shape=(side, side - 1)),
+        np.eye(side),
+    )
+    touches = sparse.hstack(
+        [sparse.kron(steps, same), sparse.kron(same, steps), np.ones((side**2, 1))]
+    )
+    touches, sizes = touches.tocsr()[rng.permutation(side**2)], rng.integers(1, 5, side**2)
+    for ranks in (2, 5):
+        rank = sg.partition(touches, ranks, sizes=sizes)
+        assert np.bincount(rank, sizes).max() < 1.05 * sizes.sum() / ranks
+        holders = (touches.T @ np.eye(ranks)[rank] > 0).sum(axis=1)
+        assert (holders > 1).sum() < (1.5 if has_metis else 3) * side * (ranks - 1)
+
+
+def test_partition_of_few_or_unconnected_players():
+    assert sg.partition(np.ones((2, 1)), 3).tolist() == [0, 1]
+    assert np.bincount(sg.partition(np.zeros((9, 4)), 3)).tolist() == [3, 3, 3]
+    assert not sg.partition(np.eye(4), 1).any()
+    with pytest.raises(ValueError, match="sizes must be positive"):
+        sg.partition(np.eye(2), 2, sizes=[1, 0])
+    with pytest.raises(ValueError, match="ranks"):
+        sg.partition(np.eye(2), 0)
 
 
 def test_comm_is_checked():

@@ -67,6 +67,7 @@ class Bordered:
             with_values(part, matrix.data.take(part.data)) for part in self._split[1]
         )
         self._inner.factor(inner)
+        self.name = self._inner.name
         self._border = Border(self._inner, beside, below, corner, self._outer)
 
     def solve(self, rhs: Vector) -> Vector:

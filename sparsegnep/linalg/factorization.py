@@ -241,11 +241,12 @@ class Factorization:
             matrix = mirrored(matrix)
         if self._prepared != self._analysed:
             self._backend = self._new_backend(matrix, analysis)
-            self._prepared, self.name = self._analysed, self._backend.name
+            self._prepared = self._analysed
         if analysis.backend != "supernodal":
             self._context.resources.require_time(analysis.work)
             self._context.resources.before_library_call(analysis.work)
         self._backend.factor(matrix)
+        self.name = self._backend.name
         self._context.work.append(int(analysis.work))
 
     def solve(self, rhs: Vector) -> Vector:

@@ -9,7 +9,8 @@ from scipy import sparse
 from sparsegnep.annotations import ROUNDING, TINY, Sparse, Vector
 from sparsegnep.certify.verdicts import refuse_empty_rows, refuse_if_proven
 from sparsegnep.linalg.factorization import Context, Factorization
-from sparsegnep.linalg.libraries import Singular
+from sparsegnep.linalg.interface import Interface
+from sparsegnep.linalg.libraries import Outer, Singular
 from sparsegnep.problem.patterns import diagonal_matrix, magnitudes, scaled
 from sparsegnep.problem.transforms.elastic import least_violation
 from sparsegnep.problem.transforms.equilibration import Equilibration
@@ -95,19 +96,18 @@ def _candidates(task: Task, x: Vector, weights: Vector, importance: Vector) -> I
 
 
 def _factors(task: Task, A: Sparse) -> Vector:
-    """The factors nearest to 1 for which Aᵀ factors = 0; those that vanish are exactly 0.
-
-    Each rank finds its own, so those of common rows stay 1.
-    """
-    (rows, columns), may_change = A.shape, np.ones(A.shape[0])
-    if not columns:
-        return may_change
-    may_change[task.problem.rows.common] = 0.0
-    blocks = [
-        [diagonal_matrix(np.ones(rows)), scaled(A, may_change)],
-        [None, -DAMPING * sparse.eye_array(columns)],
-    ]
-    factorization = Factorization("quasidefinite", Context(task.resources))
+    """The factors nearest to 1 for which Aᵀ factors = 0; those that vanish are exactly 0."""
+    (rows, columns), across, context = A.shape, task.problem.across_rows, Context(task.resources)
+    if not (columns or across.common.size):
+        return np.ones(rows)
+    outer = None
+    if across.common.size:
+        interface = Interface("quasidefinite", context, across)
+        interface.diagonal = lambda: np.ones(len(across.common))
+        outer = Outer(across.common, interface)
+    of_rows = diagonal_matrix(1.0 * ~across.is_common(rows))
+    blocks = [[of_rows, A], [None, diagonal_matrix(np.full(columns, -DAMPING))]]
+    factorization = Factorization("quasidefinite", context, outer=outer)
     factorization.factor(sparse.block_array(blocks, format="csc"))
     factors = np.ones(rows)
     for _ in range(REFINEMENTS):

@@ -4,8 +4,9 @@ from functools import cached_property
 from typing import Generic, TypeVar
 
 import numpy as np
+from scipy import sparse
 
-from sparsegnep.annotations import Vector
+from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.autodiff.program import Function
 from sparsegnep.autodiff.slopes import Entries, Jacobian, slopes
 from sparsegnep.autodiff.values import JUMPS, MOVES, SLOT, Side, Terms, Values
@@ -60,6 +61,12 @@ class Derivatives(Generic[Written]):
         is_read[self.written.program.places_read(self.written.costs, Side.Y)] = True
         return is_read
 
+    def nesting(self) -> Sparse:
+        """Which aggregates each one reads. On ranks, a sum also needs its slopes."""
+        size, count = len(self.written.totals), len(self.slope_keys)
+        places = self.slope_keys // (size - count), np.arange(size - count, size)
+        return self.B.by_y.pattern + sparse.csr_array((np.ones(count, bool), places), (size, size))
+
     def _direct_slopes(self, across: Across) -> tuple[Entries, Entries]:
         """Those of the aggregates' own formulas, by x and by y.
 
@@ -85,8 +92,11 @@ class Derivatives(Generic[Written]):
         by_x = by_x[np.arange(len(by_x.rows))]  # a copy, since B keeps the values
         by_x.values[of_x] = added[: len(of_x)]
         rows, columns = (part.astype(SLOT) for part in np.divmod(keys, stride))
-        by_y = Entries.joined([by_y[~is_of_sum], Entries(rows, columns, added[len(of_x) :])])
-        self.B = TotalSlopes(written.program, written.totals, len(self._player))
+        of_sums = Entries(rows, columns, added[len(of_x) :])
+        by_y = Entries.joined([by_y[~is_of_sum], of_sums])
+        # A rank's own formula has only its members' part of such a slope.
+        of_all_ranks = of_sums if across.is_split else None
+        self.B = TotalSlopes(written.program, written.totals, len(self._player), of_all_ranks)
         return by_x, by_y[np.argsort(by_y.rows, kind="stable")]
 
     def _gradient(self) -> Values:

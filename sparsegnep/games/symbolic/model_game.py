@@ -1,5 +1,6 @@
 """A Model as a Game, at one value of its parameters."""
 
+import hashlib
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -115,8 +116,8 @@ class ModelGame(ProgramGame):
         for bound in (self.lb, self.ub):
             of_prices = bound[len(bound) - self._prices :]
             require_same(across, of_prices, np.zeros(1), lambda _: "the bounds of their prices")
-        has_same_y = across.agree((derivatives.shown.tobytes(), derivatives.slope_keys.tobytes()))
-        is_whole = derivatives.written.has_all_sums and (derivatives.slope_keys >= 0).all()
+        has_same_y = across.agree(hashlib.sha256(derivatives.shown).digest())
+        is_whole = derivatives.written.has_all_sums and not len(derivatives.slope_keys)
         if self._prices or not (across.everywhere(is_whole) and has_same_y):
             derivatives = differentiated(
                 derivatives.written.scope, derivatives.written.masks, across=across
@@ -169,7 +170,7 @@ class ModelGame(ProgramGame):
         if derivatives.rows.has(JUMPS) or derivatives.totals.formulas.has(JUMPS):
             reads[:] = in_rows[:] = True  # what a step reads leaves no trace in the slopes
         by_y = sparse.csr_array((by_y.data, shown[by_y.indices], by_y.indptr), (len(in_rows), k))
-        nesting = derivatives.B.by_y.pattern
+        nesting = derivatives.nesting()
         return Footprint(adds_to, reads, nesting, in_rows, by_y, shown, written.has_price)
 
     def _common_totals(self, x: Vector, across: Across) -> Vector:

@@ -39,11 +39,20 @@ class Totals:
 
 
 class TotalSlopes:
-    """The derivatives of each aggregate's own formula, and from them B."""
+    """The derivatives of each aggregate's own formula, and from them B.
 
-    def __init__(self, program: Program, formulas: Values, n: int) -> None:
+    Slopes `by_y` may be given, and then replace those in their rows.
+    """
+
+    def __init__(
+        self, program: Program, formulas: Values, n: int, by_y: Entries | None = None
+    ) -> None:
         self._program, self._formulas, size = program, formulas, len(formulas)
         self.entries: list[Entries] = slopes(program, formulas, (Side.X, Side.Y))
+        if by_y is not None:
+            own = self.entries[Side.Y]
+            merged = Entries.joined([by_y, own[~np.isin(own.rows, by_y.rows)]])
+            self.entries[Side.Y] = merged[np.argsort(merged.rows, kind="stable")]
         self.by_x = Jacobian(program, self.entries[Side.X], (size, n))
         self.by_y = Jacobian(program, self.entries[Side.Y], (size, size))
         is_smooth = not program.has(formulas, JUMPS).any()

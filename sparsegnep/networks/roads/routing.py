@@ -122,7 +122,7 @@ class RoutingGame(Assignment):
         x = result_x(self, result)
         if result.totals is None:
             return self._marginal.totals @ x
-        return result.totals[self._links :][: self._n_aggregates]
+        return result.totals[self._links :][: self._marginal.totals.size]
 
     def _over_ranks(self, values: Any, method: str) -> Any:
         """The sum of all ranks' values, for the user's call of this method."""
@@ -135,7 +135,9 @@ class RoutingGame(Assignment):
         """A row for each class. Only results of earlier releases need the other ranks for it."""
         x, classes = result_x(self, result), len(self._vehicles)
         stored = (
-            x[:0] if result.totals is None else result.totals[self._links + self._n_aggregates :]
+            x[:0]
+            if result.totals is None
+            else result.totals[self._links + self._marginal.totals.size :]
         )
         if not len(stored):
             return np.asarray(self._over_ranks(self._own_sum(kind, x), "this method"))

@@ -139,7 +139,8 @@ def variable_magnitudes(
         totals = matrix.across_aggregates.completed(magnitudes(matrix.B) @ np.nan_to_num(size))
         followed = units.typical(np.nan_to_num(magnitudes(matrix.U) @ totals / stiffness, posinf=0))
         size = np.where(np.isnan(size), np.where(followed > 0, followed, units.values), size)
-    if matrix.S.nnz > len(size):  # neighbours move a variable whose own gradient is zero
+    # Neighbours move a variable whose own gradient is zero.
+    if point.problem.across.added(matrix.S.nnz) > point.problem.whole_n:
         diagonal = np.abs(matrix.S.diagonal())
         dragged = magnitudes(matrix.S) @ size / np.where(diagonal > 0, diagonal, np.inf)
         size = np.clip(SHARE * dragged, size, np.maximum(RATIO * size, units.largest(size)))
