@@ -30,6 +30,7 @@ from .measures import public_roads, solved
 
 SIZES = {"grid_storage": 10**6, "feeder": 10**6, "multipath": 10**6, "near_trading": 10**6}
 GAMES = (*SIZES, "berlin-center")
+WIDE = ("grid_storage",)  # a cut through it crosses every hour, which is too much for ranks
 WARM_UP = 150_000  # variables, at which a game loads all its kernels
 
 
@@ -145,7 +146,7 @@ def _difference(one, ranks):
 
 def gains(name, size=None, repeat=1):
     """One thread's time over that of two solves side by side (each), two threads, and two ranks."""
-    modes = {"one": 1, "apart": 2, "threads": 1, "ranks": 2}
+    modes = {"one": 1, "apart": 2, "threads": 1} | ({} if name in WIDE else {"ranks": 2})
     with tempfile.TemporaryDirectory() as folder:
         for file, count in (("small", WARM_UP), ("large", size or SIZES.get(name, np.inf))):
             Path(folder, file).write_bytes(pickle.dumps(_data(name, count)))
@@ -155,17 +156,19 @@ def gains(name, size=None, repeat=1):
     seconds = {
         mode: min(max(each["seconds"] for each in run[mode]) for run in runs) for mode in modes
     }
-    (one,), (threads,), ranks = (runs[0][mode] for mode in ("one", "threads", "ranks"))
+    (one,), (threads,) = runs[0]["one"], runs[0]["threads"]
     assert np.array_equal(one["x"], threads["x"])
-    return {
+    found = {
         "seconds": seconds["one"],
+        "gigabytes": one["peak"] / 1e9,
         "side by side": 2 * seconds["one"] / seconds["apart"],
         "threads": seconds["one"] / seconds["threads"],
-        "ranks": seconds["one"] / seconds["ranks"],
-        "gigabytes": one["peak"] / 1e9,
-        "share of memory": max(each["peak"] for each in ranks) / one["peak"],
-        "difference": _difference(one, ranks),
     }
+    if ranks := runs[0].get("ranks"):
+        found["ranks"] = seconds["one"] / seconds["ranks"]
+        found["share of memory"] = max(each["peak"] for each in ranks) / one["peak"]
+        found["difference"] = _difference(one, ranks)
+    return found
 
 
 def traffic(name, size, ranks=(2, 4, 8)):
@@ -193,10 +196,10 @@ class ThreadsAndRanks:
         return found[game]["threads"] / found[game]["side by side"]
 
     def track_gain_of_two_ranks(self, found, game):
-        return found[game]["ranks"] / found[game]["side by side"]
+        return found[game].get("ranks", np.nan) / found[game]["side by side"]
 
     def track_share_of_memory_on_a_rank(self, found, game):
-        return found[game]["share of memory"]
+        return found[game].get("share of memory", np.nan)
 
 
 class Traffic:

@@ -35,11 +35,11 @@ def _has_values(matrix: Sparse) -> Vector:
     return np.asarray(magnitudes(matrix) @ np.ones(matrix.shape[1]) != 0)
 
 
-def probes(bounds: Bounds, aggregates: int) -> list[tuple[Vector, Vector]]:
-    """Two generic points, with the same y on all ranks."""
+def probes(bounds: Bounds, aggregates: int, count: int) -> list[tuple[Vector, Vector]]:
+    """Generic points, with the same y on all ranks. Functions that may be curved take two."""
     return [
         (bounds.generic_point(seed)[0], np.random.default_rng(seed).uniform(1, 2, aggregates))
-        for seed in range(2)
+        for seed in range(count)
     ]
 
 
@@ -73,19 +73,19 @@ class Addition:
         by_x, by_y = zip(*slopes.at_probes, strict=True)
         has_entries = _has_values if slopes.is_curved is None else _has_pattern
         self.reads_x, reads_y = (
-            on_any_rank(has_entries(by[0]) | has_entries(by[1])) for by in (by_x, by_y)
+            on_any_rank(has_entries(by[0]) | has_entries(by[-1])) for by in (by_x, by_y)
         )
         is_plain = ~reads_y & (self.reads_x | (slopes.is_curved is None))
         self._across, self._name = across, name
         self.is_sum = is_sum | (is_plain & sums_if_plain)
-        is_curved = _has_values(by_x[0] - by_x[1])
+        is_curved = _has_values(by_x[0] - by_x[1]) if len(by_x) > 1 else np.zeros(len(values), bool)
         self.is_curved = on_any_rank(
             is_curved if slopes.is_curved is None else is_curved | slopes.is_curved
         )
         self._refuse(self.is_curved & ~self.is_sum)
         self._slopes = scaled(by_x[0], 1.0 * ~self.is_sum)
         rest = np.where(self.is_sum, 0.0, values - self._slopes @ x)
-        terms = np.abs(rest) + magnitudes(self._slopes) @ np.abs(x)
+        terms = across.total(np.abs(rest) + magnitudes(self._slopes) @ np.abs(x))
         require_same(across, rest, terms, lambda i: f"the constant or aggregates in {name(i)}")
         self.has_rest = np.abs(rest) > AGREED * terms
 

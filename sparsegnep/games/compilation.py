@@ -13,6 +13,7 @@ from sparsegnep.games.game import Game, Terms, as_game, player_name, shown_sizes
 from sparsegnep.games.inputs import as_vector, returned_derivative, returned_vector
 from sparsegnep.games.localisation import localised
 from sparsegnep.games.sides import Sides
+from sparsegnep.kernels.memory import return_freed_memory
 from sparsegnep.problem.bounds import Bounds
 from sparsegnep.problem.functions import (
     Aggregates,
@@ -100,6 +101,7 @@ class CompiledGame:
         """On ranks: leave each shared row, aggregate and price to the ranks that need it."""
         if not self._game._comm:  # such a game stores its rows in its own way
             self._weigh(localised(self.declared, self._game, self._sides))
+            return_freed_memory()  # of the many arrays that were as long as the whole game
 
     def common_totals(self, x: Vector) -> Vector:
         """What the game needs of other ranks, to read a result with this x of the problem's."""

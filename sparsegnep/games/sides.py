@@ -16,6 +16,8 @@ from sparsegnep.games.addition import (
 )
 from sparsegnep.games.constraints import Balances, LinearConstraint
 from sparsegnep.games.game import Game
+from sparsegnep.kernels.arithmetic import moved
+from sparsegnep.kernels.operands import taken
 from sparsegnep.problem.bounds import Bounds
 from sparsegnep.problem.functions import Pair, RowDerivatives
 from sparsegnep.problem.network_rows import NetworkRows
@@ -92,7 +94,7 @@ class Sides:
         require_same(across, order, np.zeros(1), lambda i: "which shared rows form a constraint")
         if across.everywhere(rows.linear and rows.is_curved is None):
             return None
-        points = probes(bounds, self._game._n_aggregates)
+        points = probes(bounds, self._game._n_aggregates, 1 if rows.linear else 2)
         slopes = [tuple(part[shared] for part in rows.jacobian(*point)) for point in points]
         values, is_sum = rows.values(*points[0])[shared], np.zeros(len(shared), dtype=bool)
         is_curved = None if rows.is_curved is None else rows.is_curved[shared]
@@ -121,7 +123,7 @@ class Sides:
             values[common] = add.total(own, x, self._exchanged) if add else self._across.total(own)
         if self._fixed.size:
             values = np.append(values, x[self._fixed])
-        values = values[self._source] - self._limit
+        values = moved(taken(values, self._source), -1.0, self._limit)
         values[self._lower] *= -1
         return values
 

@@ -1,5 +1,6 @@
 """How much more memory this process may take."""
 
+import ctypes
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -34,6 +35,12 @@ def _room_in_control_groups(root: Path) -> Iterator[int]:
                 used -= _figure(folder / "memory.stat", cache)
             with suppress(OSError, ValueError):
                 yield _figure(folder / limit) - used
+
+
+def return_freed_memory() -> None:
+    """Give the holes in the C library's heap back to the system, where glibc allows that."""
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def available_memory(root: Path = Path("/")) -> float:

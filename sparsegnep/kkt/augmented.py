@@ -47,7 +47,8 @@ def is_symmetric(matrix: NewtonMatrix, skew: float) -> bool:
 class Augmented(Form):
     """By LDLᵀ it solves with the nearest symmetric matrix. Only `inequalities` may be folded.
 
-    Of a rank's matrix, the common rows and aggregates are left to the `interface`.
+    Of a rank's matrix, the common rows and aggregates are left to the `interface`. Those
+    rows must not be among the `inequalities`.
     """
 
     def __init__(
@@ -58,7 +59,7 @@ class Augmented(Form):
         method: Method,
         interface: Backend | None = None,
     ) -> None:
-        self._inequalities = inequalities & ~matrix.across.is_common(len(inequalities))
+        self._inequalities = inequalities
         self._context, self._method, self._interface = context, method, interface
         self._analyse(matrix)
 

@@ -20,10 +20,12 @@ from sparsegnep.problem.assembly import Selection
 from sparsegnep.problem.patterns import (
     entry_rows,
     same_arrays,
+    signatures,
     stack_rows,
     transposed,
     with_values,
 )
+from sparsegnep.ranks.across import Across
 
 
 def _values(matrix: NewtonMatrix) -> tuple[Vector, ...]:
@@ -38,24 +40,23 @@ def _numbered_lines(matrix: NewtonMatrix) -> Sparse:
     return stack_rows([G, B, transposed(U).tocsr()], matrix.shape[0])
 
 
-def _first_of_pattern(lines: Sparse, sought: Vector) -> Vector:
+def _first_of_pattern(lines: Sparse, sought: Vector, across: Across) -> Vector:
     """For each sought line, the first of them with its pattern; for any other, itself."""
-    first, lengths = np.arange(lines.shape[0]), np.diff(lines.indptr)
-    # Lines of one pattern get the same sum of random numbers, and others all but never.
-    keys = with_values(lines, np.ones(lines.nnz)) @ np.random.default_rng(0).random(lines.shape[1])
+    first, lengths = np.arange(lines.shape[0]), across.completed(np.diff(lines.indptr))
+    keys = signatures(lines, across)
     _, places, pattern = np.unique(keys[sought], return_index=True, return_inverse=True)
     alike = sought[places[pattern]]
     first[sought] = np.where(lengths[alike] == lengths[sought], alike, sought)
     return first
 
 
-def _multiples(matrix: NewtonMatrix, copies: Sparse, originals: Sparse) -> Vector:
+def _multiples(matrix: NewtonMatrix, copies: Sparse, originals: Sparse, across: Across) -> Vector:
     """The factor from each numbered original to its copy; NaN if there is none."""
     values, ones = np.concatenate(_values(matrix)), np.ones(matrix.shape[0])
     copy, original = values.take(copies.data), values.take(originals.data)
 
     def sums(terms: Vector) -> Vector:
-        return np.asarray(with_values(copies, terms) @ ones)
+        return across.completed(with_values(copies, terms) @ ones)
 
     factors = sums(copy * original) / np.maximum(sums(original**2), TINY)
     rest = copy - factors[entry_rows(copies)] * original
@@ -63,28 +64,34 @@ def _multiples(matrix: NewtonMatrix, copies: Sparse, originals: Sparse) -> Vecto
 
 
 class ParallelRows(Rewriting):
-    """Merges into the `marked` rows, whose slack must be positive, all that repeats them."""
+    """Merges into the `marked` rows, whose slack must be positive, all that repeats them.
+
+    On ranks, these must be either common rows, or those of one rank's terms by themselves.
+    """
 
     def __init__(self, matrix: NewtonMatrix, marked: Vector) -> None:
         (self._n, rows, aggregates), self._is_needed = matrix.shape, False
-        if matrix.G is not matrix.Et or matrix.Gy.nnz or not marked.any():
+        across = matrix.across
+        if not (across.everywhere(matrix.G is matrix.Et and not matrix.Gy.nnz) and marked.any()):
             return
         lines = _numbered_lines(matrix)
-        is_own = ~matrix.across_aggregates.is_common(aggregates)
+        is_own = ~matrix.across_aggregates.is_common(aggregates) & (not across.is_split)
         sought = np.flatnonzero(np.concatenate([marked, is_own, is_own]))
-        original = _first_of_pattern(lines, sought)
+        original = _first_of_pattern(lines, sought, across)
         copies = np.flatnonzero((original < rows) & (original != np.arange(len(original))))
         # Even a dense factor of a few lines costs less than the passes that merge them.
-        if len(copies) ** 3 < FLOPS_PER_ENTRY * PASSES * lines.nnz:
+        if len(copies) ** 3 < FLOPS_PER_ENTRY * PASSES * across.max(np.array(lines.nnz)):
             return
         factor = np.full(len(original), np.nan)
-        factor[copies] = _multiples(matrix, lines[copies], lines[original[copies]])
+        factor[copies] = _multiples(
+            matrix, lines[copies], lines[original[copies]], across.among(copies)
+        )
         is_kept = np.isnan(factor[:rows])
         of_B, of_U = original[rows:].reshape(2, aggregates)
         is_merged = (of_B == of_U) & (factor[rows:].reshape(2, aggregates).prod(axis=0) >= 0)
         copies = np.flatnonzero(np.concatenate([~is_kept, is_merged, is_merged]))
         self._is_needed, self._read = bool(copies.size), tuple[Vector, ...]()
-        self._pairs = lines[copies], lines[original[copies]]
+        self._pairs = lines[copies], lines[original[copies]], across.among(copies)
         self._kept, place = np.flatnonzero(is_kept), np.cumsum(is_kept) - 1
         # The members of the merged rows are their originals, and then the rows that repeat those.
         heads = np.unique(original[copies])
@@ -99,7 +106,9 @@ class ParallelRows(Rewriting):
 
     def holds(self, matrix: NewtonMatrix) -> bool:
         """Whether the lines are still multiples, which nonlinear ones may be only by chance."""
-        if not self._is_needed or same_arrays(self._read, _values(matrix)):
+        if not self._is_needed or matrix.across.everywhere(
+            same_arrays(self._read, _values(matrix))
+        ):
             return True
         factors = _multiples(matrix, *self._pairs)
         rows, groups = len(self._members) - len(self._merged), len(self._merged)

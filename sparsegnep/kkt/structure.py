@@ -15,18 +15,11 @@ from sparsegnep.problem.patterns import (
     column_components,
     entry_rows,
     magnitudes,
+    signatures,
     stack_rows,
     with_values,
 )
 from sparsegnep.ranks.across import Across
-
-LARGEST_MARK = 2**40  # of a variable, so that sums of marks tell sets of variables apart
-
-
-def _signatures(lines: Sparse, marks: Vector, across: Across) -> Vector:
-    """Equal for lines with the same variables, unless only one of them is common."""
-    sums = across.completed(with_values(lines, np.ones(lines.nnz)) @ marks)
-    return np.where(across.is_common(len(sums)), -1 - sums, sums)
 
 
 class Structure:
@@ -111,11 +104,8 @@ class Structure:
         """
         rows, k = self.coupling_rows, matrix.shape[2]
         if self._twins is None and 0 < self.whole_coupling_rows < self.whole_coupling:
-            marks = np.random.default_rng(0).integers(1, LARGEST_MARK, matrix.shape[0])
-            of_G, of_B = (
-                _signatures(A, marks, across)
-                for A, across in ((matrix.G, matrix.across), (matrix.B, matrix.across_aggregates))
-            )
+            of_G = signatures(matrix.G, matrix.across)
+            of_B = signatures(matrix.B, matrix.across_aggregates)
             _, places, alike = np.intersect1d(of_G[rows], of_B, return_indices=True)
             rows, alike = rows[places[np.argsort(alike)]], np.sort(alike)
             readers = np.bincount(matrix.Gy.indices, minlength=k)

@@ -27,7 +27,7 @@ class Holding:
     @cached_property
     def places(self) -> Vector:
         """Where the held entries are in the declared vector."""
-        return np.flatnonzero(self.is_held)
+        return np.flatnonzero(self.is_held).astype(np.min_scalar_type(-self.size))
 
     @cached_property
     def common(self) -> Vector:

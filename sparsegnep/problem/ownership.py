@@ -58,7 +58,9 @@ def own_gradients(
     if not by_y.nnz:
         return direct
     shared = keep_entries(by_y, np.repeat(row_owner, np.diff(by_y.indptr)) == SHARED)
-    left, right = own_chain(by_y, aggregate, row_owner, player)
-    total = (direct + shared @ aggregate + left @ right).tocsr()
+    total = (direct + shared @ aggregate).tocsr()
+    if shared.nnz < by_y.nnz:
+        left, right = own_chain(by_y, aggregate, row_owner, player)
+        total = (total + left @ right).tocsr()
     total.sort_indices()
     return total

@@ -10,6 +10,9 @@ from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.kernels.components import joined_columns
 from sparsegnep.kernels.products import largest_terms, scaled_entries
 from sparsegnep.kernels.workers import is_game_large
+from sparsegnep.ranks.across import Across
+
+LARGEST_MARK = 2**40  # of a column, so that sums of marks tell sets of columns apart
 
 
 def read_only(vector: Vector) -> Vector:
@@ -141,6 +144,13 @@ def column_components(rows: Sparse, links: Sparse = None) -> Vector:
     size = graph.shape[0]
     graph = sparse.csr_array((np.ones(graph.nnz), graph.indices, graph.indptr), (size, size))
     return np.asarray(csgraph.connected_components(graph, connection="weak")[1][:n])
+
+
+def signatures(lines: Sparse, across: Across) -> Vector:
+    """Equal for rows of one pattern, unless only one is common, and for others all but never."""
+    marks = np.random.default_rng(0).integers(1, LARGEST_MARK, lines.shape[1])
+    sums = across.completed(with_values(lines, np.ones(lines.nnz)) @ marks)
+    return np.where(across.is_common(len(sums)), -1 - sums, sums)
 
 
 def same_pattern(first: Sparse, second: Sparse) -> bool:

@@ -46,7 +46,7 @@ class _ModelRows(ProgramRows):
         values[self._adopted] = self._constants
         return values
 
-    def agree(self, across: Across, x: Vector, y: Vector) -> None:
+    def agree(self, across: Across, bounds: Bounds) -> None:
         """Where a rank has no term, CasADi has decided the relation. It takes another rank's."""
         shared = np.flatnonzero(self.owner == SHARED)
         self.is_curved = self._derivatives.row_jacobian[0].curved_rows()
@@ -54,6 +54,9 @@ class _ModelRows(ProgramRows):
         require_same_count(across, len(shared), "shared rows")
         entries = sum(np.diff(part.pattern.indptr) for part in self._derivatives.row_jacobian)
         is_decided = ((entries == 0) & (self.lb == 0) & (self.ub == 0))[shared]
+        if not across.any(is_decided):
+            return
+        x, y = probes(bounds, len(self._derivatives.shown), 1)[0]
         rest = self.values(x, y) - self.jacobian(x, y)[0] @ x
         givers = np.cumsum([~marks for marks in across.gathered(is_decided)], axis=0)
         gives = ~is_decided & (givers[across.rank] == 1)
@@ -116,7 +119,7 @@ class ModelGame(ProgramGame):
         for bound in (self.lb, self.ub):
             of_prices = bound[len(bound) - self._prices :]
             require_same(across, of_prices, np.zeros(1), lambda _: "the bounds of their prices")
-        has_same_y = across.agree(hashlib.sha256(derivatives.shown).digest())
+        has_same_y = across.agree(hashlib.sha256(derivatives.shown.tobytes()).digest())
         is_whole = derivatives.written.has_all_sums and not len(derivatives.slope_keys)
         if self._prices or not (across.everywhere(is_whole) and has_same_y):
             derivatives = differentiated(
@@ -124,7 +127,7 @@ class ModelGame(ProgramGame):
             )
         game = ModelGame(derivatives, self._parameters)
         assert isinstance(game._rows, _ModelRows)
-        game._rows.agree(across, *probes(Bounds(self.lb, self.ub), game._n_aggregates)[0])
+        game._rows.agree(across, Bounds(self.lb, self.ub))
         return game
 
     def _aggregates_on(self, across: Across) -> tuple[Callable[..., Vector], Callable[..., Sparse]]:

@@ -107,13 +107,16 @@ class TotalsOnRanks(Totals):
         across: Across,
     ) -> None:
         self.formulas, self._is_nested = totals.formulas, across.anywhere(totals._is_nested)
-        points = [(x, y, parameters, NOTHING) for x, y in probes(bounds, len(is_sum))]
+        self._across, self.is_sum, self._addition = across, is_sum, None
+        self._exchanged: Vector | slice = slice(None)
+        if is_sum.all():  # there is nothing to find out, or to refuse
+            return
+        points = [(x, y, parameters, NOTHING) for x, y in probes(bounds, len(is_sum), 2)]
         direct = [(slopes.by_x(at), slopes.by_y(at)) for at in points]
         known = Slopes(direct, slopes.by_x.curved_rows() & ~is_sum)
         x, values = points[0][Side.X], self.formulas(points[0])
         self._addition = Addition(across, x, values, known, is_sum, ~is_excess, name)
-        self._across, self.is_sum = across, self._addition.is_sum
-        self._exchanged: Vector | slice = slice(None)
+        self.is_sum = self._addition.is_sum
         # Whether such a constant was meant once or for each rank, nobody can tell.
         at_zero, is_plain = self.formulas((0 * x, *points[0][1:])), self._addition.is_sum & ~is_sum
         is_alike = across.total(at_zero != across.of_first(at_zero)) == 0
@@ -132,7 +135,8 @@ class TotalsOnRanks(Totals):
 
     def _pass(self, at: At) -> Vector:
         y, entries = self.formulas(at), self._exchanged
-        y[entries] = self._addition.total(y[entries], at[Side.X], entries)
+        own, add = y[entries], self._addition
+        y[entries] = add.total(own, at[Side.X], entries) if add else self._across.total(own)
         return y
 
     def _everywhere(self, fact: bool) -> bool:
