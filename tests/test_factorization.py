@@ -9,10 +9,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from sparsegnep import gallery
-from sparsegnep.kernels.workers import working
+from sparsegnep.kernels.workers import Pipeline, working
 from sparsegnep.linalg import ordering, substitution, supernodes
 from sparsegnep.linalg.factorization import Context, Factorization
-from sparsegnep.linalg.libraries import Singular
+from sparsegnep.linalg.libraries import Outer, Singular
 from sparsegnep.linalg.resources import OutOfTime, Resources, TooLarge
 from sparsegnep.linalg.symbolic import count_fill, is_narrow, most_flops
 
@@ -146,6 +146,42 @@ def test_no_bit_depends_on_the_threads(skew, monkeypatch):
     assert max(len(tier.pieces) for tier in factorization._backend._substitution._tiers) > 5
     assert_allclose(solutions[0], np.arange(A.shape[0]), atol=1e-8)
     assert_array_equal(solutions[1:], [solutions[0]] * 2)
+
+
+@pytest.mark.parametrize("kind", ["quasidefinite", "general", "pivoted"])
+def test_outer_unknowns_get_their_schur_complement(kind):
+    class Dense:
+        def factor(self, matrix):
+            self.matrix = matrix.toarray()
+            if kind == "quasidefinite":
+                self.matrix += np.triu(self.matrix, 1).T
+
+        def solve(self, rhs):
+            return np.linalg.solve(self.matrix, rhs)
+
+    A, rng = mesh(7, 0.5 * (kind != "quasidefinite")), np.random.default_rng(0)
+    dense, is_outer = A.toarray(), rng.random(A.shape[0]) < 0.2
+    outer = Outer(np.flatnonzero(is_outer), Dense())
+    factorization = Factorization(kind, Context(Resources()), outer=outer)
+    factorization.factor((sparse.triu(A) if kind == "quasidefinite" else A).tocsc())
+    complement = np.linalg.inv(np.linalg.inv(dense)[np.ix_(is_outer, is_outer)])
+    assert_allclose(outer.solver.matrix, complement, atol=1e-10)
+    rhs = rng.normal(size=len(dense))
+    assert_allclose(dense @ factorization.solve(rhs), rhs, atol=1e-10)
+
+
+def test_a_task_that_fails_leaves_none_waiting():
+    pipeline, outcomes = Pipeline(3), []
+
+    def task(number):
+        if not number:
+            time.sleep(0.05)
+            raise OutOfTime
+        outcomes.append(pipeline.wait_for(0))
+
+    with working(3, 0), pytest.raises(OutOfTime):
+        pipeline.run(task)
+    assert outcomes == [False, False]
 
 
 def test_a_factorisation_reports_its_progress_and_stops_between_slices():

@@ -22,8 +22,9 @@ from sparsegnep.kernels.matrix_products import MatrixProduct
 from sparsegnep.kernels.products import product, sums_by
 from sparsegnep.kkt import augmented
 from sparsegnep.networks import RoutingGame
+from sparsegnep.problem.assembly import Assembly
 from sparsegnep.problem.network_rows import incidence
-from sparsegnep.problem.patterns import column_maxima
+from sparsegnep.problem.patterns import column_components, column_maxima
 
 
 def random_matrix(rows, columns, seed):
@@ -181,3 +182,16 @@ def test_kernels_give_the_small_games_answer_on_any_threads(
 def test_an_error_on_another_thread_reaches_the_caller():
     with workers.working(3, 0), pytest.raises(ZeroDivisionError):
         workers.in_parallel(lambda item: 1 / item, [1] * 50 + [0])
+
+
+def test_components_and_assembly_are_those_of_a_small_game():
+    rng = np.random.default_rng(0)
+    rows, links = (
+        sparse.random_array((size, 300), density=0.004, rng=rng).tocsr() for size in (99, 300)
+    )
+    i, j, values = *rng.integers(30, size=(2, 2000)), rng.normal(size=2000)
+    expected = column_components(rows), column_components(rows, links)
+    with workers.working(2, workers.COMPILED_FROM):
+        assert_array_equal((column_components(rows), column_components(rows, links)), expected)
+        assembled = Assembly([i], [j], (30, 30))([values[:7], values[7:]])
+    assert_allclose(assembled.toarray(), sparse.coo_array((values, (i, j))).toarray())

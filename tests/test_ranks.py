@@ -6,6 +6,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -40,6 +41,21 @@ def pausing(path, kind, header, arrays):
     write(path, kind, header, arrays)
 checkpoint_parts.write_archive = pausing
 sys.exit(main(sys.argv[1:]))
+"""
+NETWORK = """
+import os, sys
+import numpy as np
+from mpi4py import MPI
+import sparsegnep as sg
+
+comm = MPI.COMM_WORLD
+model, pids = sg.gallery.network_game("multipath", 3000, comm=comm), comm.allgather(os.getpid())
+def tell(step):
+    if not comm.rank:
+        print(step.iteration, *pids, flush=True)
+options = sg.Options(checkpoint_interval=1e-9)
+result = sg.solve(model, checkpoint="state.npz", callback=tell, options=options)
+np.save(f"z{comm.rank}", result.z)
 """
 
 
@@ -140,6 +156,37 @@ def test_one_rank_is_stopped_during_a_save(number, resuming, alone, tmp_path):
     assert finish(process) == 0
     same_outputs(tmp_path, alone)
     assert len(list(tmp_path.glob("state.npz.parts/*"))) == resuming * (resuming > 1)
+
+
+def start_network(folder):
+    command = [*launcher(3), sys.executable, "-c", NETWORK]
+    return subprocess.Popen(
+        command, stdout=subprocess.PIPE, text=True, env=environment(), cwd=folder
+    )
+
+
+@pytest.fixture(scope="module")
+def undisturbed(tmp_path_factory):
+    """Its folder, and the moment of each step."""
+    process = start_network(folder := tmp_path_factory.mktemp("undisturbed"))
+    moments = [time.perf_counter() for _ in process.stdout]
+    assert finish(process) == 0
+    return folder, moments
+
+
+@pytest.mark.parametrize("seed", range(int(os.environ.get("SPARSEGNEP_KILLS", "1"))))
+def test_one_rank_is_killed_at_a_random_moment(seed, undisturbed, tmp_path):
+    (reference, moments), rng = undisturbed, np.random.default_rng(seed)
+    process, last = start_network(tmp_path), rng.integers(len(moments) - 5)
+    _, *pids = next(line for line in process.stdout if line.startswith(f"{last} ")).split()
+    time.sleep(rng.uniform(0, np.median(np.diff(moments))))
+    os.kill(int(rng.choice(pids)), signal.SIGKILL)
+    assert finish(process) != 0
+    process = start_network(tmp_path)
+    assert int(next(process.stdout).split()[0]) >= last
+    assert finish(process) == 0
+    for name in ("z0.npy", "z1.npy", "z2.npy"):
+        assert np.array_equal(np.load(tmp_path / name), np.load(reference / name))
 
 
 def test_ranks_go_on_from_one_process(tmp_path):

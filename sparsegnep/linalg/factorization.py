@@ -243,7 +243,8 @@ class Factorization:
             self._backend = self._new_backend(matrix, analysis)
             self._prepared = self._analysed
         if analysis.backend != "supernodal":
-            self._context.resources.require_time(analysis.work)
+            solves = len(self._outer.unknowns) if self._outer else 0
+            self._context.resources.require_time(analysis.work + solves * analysis.solve_work)
             self._context.resources.before_library_call(analysis.work)
         self._backend.factor(matrix)
         self.name = self._backend.name

@@ -5,14 +5,15 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from sparsegnep.annotations import ROUNDING, Vector
-from sparsegnep.kernels.arithmetic import added, moved, multiplied
+from sparsegnep.kernels.arithmetic import added, divided, moved, multiplied
 from sparsegnep.kernels.fusion import EACH, SUM, fused, where
 from sparsegnep.kernels.operands import times
 from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.problem.functions import RowDerivatives
-from sparsegnep.problem.patterns import keep_entries, read_only
+from sparsegnep.problem.patterns import read_only
 from sparsegnep.problem.problem import Iterate, Problem
 from sparsegnep.problem.transforms.equilibration import Equilibration
 from sparsegnep.ranks.across import ALONE
@@ -131,7 +132,8 @@ def evaluate(
         align()
     of_rows = times(derivatives.forces, dual[bounds.count :])
     stationarity = _stationarity(of_rows, gradient, *bounds.sides(dual))
-    primal = rows.copy()
+    primal = np.empty(len(rows))
+    primal[g.stop :] = rows[g.stop :]
     _gap(rows[g], slack[bounds.count :], ROUNDING * strict, out=(primal[g],))
     gaps = None if strict else bounds.values(x) + slack[: bounds.count]
     H = Blocks(stationarity, gaps, primal, multiplied(dual[: problem.m], slack))
@@ -157,11 +159,11 @@ def newton_matrix(point: Point, ratio: Vector | None = None) -> NewtonMatrix:
     S, U = problem.curvature(point.x, point.y, point.row_multipliers)
     barrier = added(*problem.bounds.sides(ratio)) if problem.bounds.count else np.zeros(problem.n)
     slack = np.zeros(problem.n_rows)
-    slack[: problem.rows.n_inequalities] = 1 / ratio[problem.bounds.count :]
+    divided(1.0, ratio[problem.bounds.count :], out=(slack[: problem.rows.n_inequalities],))
     G, Gy, as_written = rows.by_x, rows.by_y, None
     if rows.symmetric and (Gy.nnz or G is not rows.own):
         as_written = (G, Gy) if problem.rows.linear and Gy.nnz else None
-        G, Gy = rows.own, keep_entries(Gy, np.zeros(Gy.nnz, dtype=bool))
+        G, Gy = rows.own, sparse.csr_array(Gy.shape)
     units = problem.find(Equilibration)
     x_unit = units.x_unit if units else None
     return NewtonMatrix(

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from sparsegnep.annotations import Vector
+from sparsegnep.kernels.arithmetic import joined, multiplied
 from sparsegnep.kernels.fusion import SUM, fused
 from sparsegnep.problem.problem import Problem
 from sparsegnep.problem.transforms.equilibration import Equilibration
@@ -16,6 +17,13 @@ from sparsegnep.solver.point import Blocks, Point
 @fused(SUM)
 def _products(first: Vector, second: Vector, unit: Vector) -> Any:
     return (first / unit) * (second / unit)
+
+
+@fused(SUM)
+def _counted_products(
+    first: Vector, second: Vector, unit: Vector, holders: Vector, less: float
+) -> Any:
+    return (first * unit) * ((holders - less) * (second * unit))
 
 
 class Metric:
@@ -48,13 +56,13 @@ class Metric:
     def inner_later(self, first: Blocks, second: Blocks) -> Later[float]:
         """Like `inner`, but its terms travel with the next message."""
         problem, total = self.problem, self._across.sum_later
-        dot, g = problem.across_rows.dot_later, slice(problem.bounds.count, None)
+        once, g = problem.across_rows.once, slice(problem.bounds.count, None)
         of_F: Vector | float = 1.0
-        of_pairs, rows = of_F, (first.rows, second.rows)
+        of_pairs = of_rows = of_F
         if scaling := self._scaling:
             of_F, of_pairs = scaling.variable, scaling.pair
         elif units := self._units:
-            of_F, rows = units.x_unit, (rows[0] * units.row_unit, rows[1] * units.row_unit)
+            of_F, of_rows = units.x_unit, units.row_unit
         pairs = problem.across_pairs.once(first.pairs)
         terms = [
             total(_products(first.stationarity, second.stationarity, of_F)),
@@ -63,10 +71,11 @@ class Metric:
         if first.bounds is not None and second.bounds is not None:
             terms.append(self._across.dot_later(first.bounds, second.bounds))
         if scaling:
-            terms.append(dot(*rows))
+            terms.append(total(_products(once(first.rows), second.rows, 1.0)))
         else:
-            terms.append(dot(rows[0], self._holders * rows[1]))
-            terms.append(dot(first.pairs[g], (self._of_g - 1) * second.pairs[g]))
+            rows = once(first.rows), second.rows
+            terms.append(total(_counted_products(*rows, of_rows, self._holders, 0.0)))
+            terms.append(total(_counted_products(pairs[g], second.pairs[g], 1.0, self._of_g, 1.0)))
         return lambda: sum(term() for term in terms)
 
     def norm(self, H: Blocks) -> float:
@@ -77,11 +86,11 @@ class Metric:
         """The rows H_{n+j} that are positive in Z_I. Strict bounds have no row g + w."""
         g, bounds = slice(len(self._of_g)), self.problem.bounds.count
         pairs = H.pairs / self._scaling.pair if self._scaling else H.pairs
-        rows = H.rows[g] * self._units.row_unit[g] if self._units else H.rows[g]
+        rows = multiplied(H.rows[g], self._units.row_unit[g]) if self._units else H.rows[g]
         if H.bounds is None and not len(self._of_g):
             return pairs
         gaps = [] if H.bounds is None else [H.bounds]
-        return np.concatenate([rows, pairs[bounds:], pairs[:bounds], *gaps])
+        return joined([rows, pairs[bounds:], pairs[:bounds], *gaps])
 
     def total(self, values: Vector) -> float:
         """The sum of a value per positive row, each counted by its multiplicity."""
@@ -89,11 +98,10 @@ class Metric:
 
     def total_later(self, values: Vector) -> Later[float]:
         """Like `total`, but its terms travel with the next message."""
-        shared = 2 * len(self._of_g)
-        counts = np.tile(self.problem.across_rows.once(self._of_g), 2)
-        of_rows = self._across.dot_later(values[:shared], counts)
-        of_bounds = self._across.sum_later(values[shared:])
-        return lambda: of_rows() + of_bounds()
+        counts, later = self.problem.across_rows.once(self._of_g), self._across.dot_later
+        of_rows, of_pairs, of_bounds = np.split(values, [len(counts), 2 * len(counts)])
+        terms = later(of_rows, counts), later(of_pairs, counts), self._across.sum_later(of_bounds)
+        return lambda: sum(term() for term in terms)
 
     def count(self, H: Blocks) -> int:
         """‖a‖², the number of logarithms in ψ."""

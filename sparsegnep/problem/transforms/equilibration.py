@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from sparsegnep.annotations import LEAST, Sparse, Vector
-from sparsegnep.kernels.arithmetic import multiplied
+from sparsegnep.kernels.arithmetic import divided, multiplied
 from sparsegnep.problem.bounds import Bounds
 from sparsegnep.problem.functions import Aggregates, Costs, Pair, RowDerivatives, computed_once
 from sparsegnep.problem.patterns import read_only, scaled
@@ -95,7 +95,7 @@ def equilibrated(problem: Problem, x_unit: Vector, row_unit: Vector) -> Problem:
         ),
         rows=replace(
             rows,
-            values=lambda x, y: rows.values(x_back(x), y) / units.row_unit,
+            values=lambda x, y: divided(rows.values(x_back(x), y), units.row_unit),
             derivatives=computed_once(derivatives, rows.linear),
             curvature=curvature
             and (lambda x, y, v: of_gradient(curvature(x_back(x), y, v / units.row_unit))),
@@ -106,5 +106,5 @@ def equilibrated(problem: Problem, x_unit: Vector, row_unit: Vector) -> Problem:
 
 def _divided(bound: Vector, unit: Vector) -> Vector:
     """Bounds of 0 and infinity take no memory, and stay that way."""
-    divided = bound / unit
-    return bound if np.array_equal(divided, bound) else divided
+    in_units = bound / unit
+    return bound if np.array_equal(in_units, bound) else in_units

@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from sparsegnep.annotations import LAST_DIGIT, MANY_ROUNDINGS, Vector
-from sparsegnep.kernels.arithmetic import divided, weighted_squares
+from sparsegnep.kernels.arithmetic import divided, multiplied, weighted_squares
 from sparsegnep.kernels.fusion import EACH, fused
 from sparsegnep.kernels.operands import taken
 from sparsegnep.kkt.refinement import Regularization
@@ -122,7 +122,7 @@ class NewtonSystem:
         for variables, side, sign in problem.bounds.each_side():
             outputs = slack[side], dual[side]
             _of_bounds(taken(dx, variables), sign, ratio[side], pull[side], out=outputs)
-        dual[bounds:] = step[problem.n :]
+        multiplied(step[problem.n :], 1.0, out=(dual[bounds:],))
         if target.bounds is not None:
             slack[:bounds] += target.bounds
         g = slice(bounds, problem.m)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sparsegnep.annotations import LEAST, TINY, Vector
-from sparsegnep.kernels.arithmetic import divided
+from sparsegnep.kernels.arithmetic import divided, multiplied
 from sparsegnep.kernels.fusion import EACH, MIN, fused
 from sparsegnep.solver.point import Blocks, Direction, Point
 from sparsegnep.solver.steps.independent_blocks import IndependentBlocks
@@ -116,7 +116,12 @@ def predict(
     The linear solver aims at the relative residual `aim`.
     """
     point, m, spread = system.point, system.point.problem.whole_m, blocks.pairs.spread
-    target = Blocks(-point.H.stationarity, None, -point.H.rows, -point.H.pairs)
+    H = point.H
+    stationarity, rows, products = (
+        multiplied(block, -1.0) for block in (H.stationarity, H.rows, H.pairs)
+    )
+    target = Blocks(stationarity, None, rows, products)
+    del products
     # The predictor only steers σ, so where solves are expensive it goes unchecked.
     if blocks.several and not system.is_direct:
         affine = system.estimate(target, LOOSER * aim * size, LOOSER * FORCING * size)
@@ -126,7 +131,7 @@ def predict(
         )
     if not m:
         return Prediction(affine, target, 0.0)
-    mean_pair = blocks.average_later(divided(point.H.pairs, pair))
+    mean_pair = blocks.average_later(divided(H.pairs, pair))
     primal, dual = _affine_steps(point, affine, blocks)
     pairs = _pairs_and_steps(point, affine)
     after = blocks.average_later(_scaled_pairs_after(*pairs, spread(primal), spread(dual), pair))
