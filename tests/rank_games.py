@@ -185,7 +185,9 @@ def market_ring(count, own, *, curved=False):
     """
     model, markets = sg.Model(), (own[:, None] + np.arange(2)) % count
     floor = np.where(np.arange(count) % 4 == 1, 6.0, 0.1)
-    price = model.price(count, lb=floor, ub=np.where(np.arange(count) == 5, 6, 50), name="price")
+    price = model.price(
+        count, lb=floor, ub=np.where(np.arange(count) == 5, 6, 50), start=7, name="price"
+    )
     farms = model.players(len(own), "farm")
     sales = farms.variable(2, lb=0, name="sales")
     farms.maximize(ca.dot(farms.take(price, markets) - farms.data(1 + own % 3 / 2) - sales, sales))

@@ -11,7 +11,16 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from rank_checks import LAST, ROADS, both, comm, joined, run
-from rank_games import linear, market_ring, nested_ring, part_of, planted, ring_road, share
+from rank_games import (
+    charging,
+    linear,
+    market_ring,
+    nested_ring,
+    part_of,
+    planted,
+    ring_road,
+    share,
+)
 from scipy import sparse
 
 import sparsegnep as sg
@@ -74,6 +83,31 @@ def nested_sums():
         assert_allclose(part.value(many, "fumes"), whole.value(one, "fumes"), atol=1e-5)
         assert_allclose(part.multiplier(many, "air"), whole.multiplier(one, "air"), atol=1e-4)
         assert not sg.verify(part, 0.9 * many.x, comm=comm)
+
+
+def a_variance():
+    """Its sum reads the mean, so that its slope is a sum that reads the mean too."""
+
+    def model_of(own):
+        model = sg.Model()
+        crowd = model.players(len(own))
+        x = crowd.variable(lb=0)
+        crowd.minimize((x - crowd.data(1.0 * own)) ** 2)
+        model.subject_to(crowd.sum((x - crowd.sum(x) / 6) ** 2) <= 0.2)
+        return model
+
+    one, many = both(model_of(np.arange(6)), model_of(share(6, comm)))
+    assert_allclose(joined(many.x), one.x, atol=1e-6)
+
+
+def weights():
+    """Price takers gain together against any multipliers but their own."""
+    own = share(20, comm)
+    model = charging(20, own, price_takers=True)
+    result = sg.solve(model, comm=comm, weights=1.0 + own % 3)
+    assert sg.verify(model, result, comm=comm)
+    with pytest.raises(ValueError, match="one rank's part"):
+        model.residuals(result)
 
 
 def prices():

@@ -78,8 +78,8 @@ def test_on_ranks(ranks, checks, tmp_path):
 @pytest.mark.parametrize(
     ("ranks", "checks"),
     [
-        (2, "network_games nested_sums few_messages stored_checkpoints a_lonely_call"),
-        (3, "planted_networks awkward_networks prices large_matrices failed_saves"),
+        (2, "network_games nested_sums a_variance weights few_messages stored_checkpoints"),
+        (3, "planted_networks awkward_networks prices large_matrices failed_saves a_lonely_call"),
     ],
 )
 def test_networks_on_ranks(ranks, checks, tmp_path):
@@ -263,6 +263,8 @@ def test_partition_of_few_or_unconnected_players():
     assert not sg.partition(np.eye(4), 1).any()
     with pytest.raises(ValueError, match="sizes must be positive"):
         sg.partition(np.eye(2), 2, sizes=[1, 0])
+    with pytest.raises(ValueError, match="touches must be a matrix"):
+        sg.partition([1, 2], 2)
     with pytest.raises(ValueError, match="ranks"):
         sg.partition(np.eye(2), 0)
 

@@ -87,12 +87,15 @@ def _verified(
 ) -> Verification:
     game, tol = as_game(game), as_number(tol, "tol")
     result = x if isinstance(x, Result) else None
-    if result is not None and result.weights is not None and not (variational or across.is_split):
+    weights = None if result is None else result.weights
+    has_weights = not variational and across.anywhere(weights is not None)
+    if has_weights and across.everywhere(result is not None and _is_of(game, result)):
         # Weighing a player's cost changes none of its choices, and makes the multipliers common.
-        weighted = CompiledGame(game, result.weights) if _is_of(game, result) else None
-        if weighted and _certified(weighted, weighted.as_x(result.x, "x"), result, tol):
+        assert result is not None
+        weighted = compiled_for_solving(game, weights, across)
+        if _certified(weighted, weighted.as_x(result.x, "x"), result, tol):
             report = _verified_as(weighted, game, result, tol, variational, time_limit)
-            return replace(report, gains=report.gains / result.weights)
+            return replace(report, gains=report.gains / (1.0 if weights is None else weights))
     compiled = compiled_for_solving(game, None, across)
     return _verified_as(compiled, game, x, tol, variational, time_limit)
 

@@ -43,7 +43,7 @@ class CompiledGame:
         if game._comm and not across.is_split:
             raise ValueError("this game holds one rank's players only, but all are needed here")
         self.constraints, self.parameters = game._rows, game._parameters
-        self.sizes, self.start, self.advice = shown_sizes(game), game._start, game._advice
+        self.sizes, self.advice = shown_sizes(game), game._advice
         self.diagnosis, self.memo = game._diagnosis, game._memo
         self.has_nested_aggregates = game._has_nested_aggregates
         self._given, unowned = game._given_constraints, len(game.sizes) - len(self.sizes)
@@ -102,6 +102,12 @@ class CompiledGame:
         if not self._game._comm:  # such a game stores its rows in its own way
             self._weigh(localised(self.declared, self._game, self._sides))
             return_freed_memory()  # of the many arrays that were as long as the whole game
+
+    @property
+    def start(self) -> Vector | None:
+        """The problem's x from which the game asks to begin, if it does."""
+        start, holdings = self._game._start, self.problem.holdings
+        return holdings.x.of(start) if holdings and start is not None else start
 
     def common_totals(self, x: Vector) -> Vector:
         """What the game needs of other ranks, to read a result with this x of the problem's."""

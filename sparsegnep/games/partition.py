@@ -24,6 +24,8 @@ def partition(touches: Any, ranks: int, *, sizes: Any = 1) -> Vector:
     Returns:
         An array with the rank of each player.
     """
+    if np.ndim(touches) != 2:
+        raise ValueError("touches must be a matrix of players x rows")
     touches, ranks = as_matrix(touches, "touches") != 0, as_count(ranks, "ranks")
     weights = as_vector(sizes, touches.shape[0], "sizes")
     if (weights <= 0).any():

@@ -7,16 +7,19 @@ from sparsegnep.games.game import Steering, as_game, result_x, steered
 from sparsegnep.problem.transforms.presolve import as_solved
 
 
+def require_whole(result: Any) -> None:
+    """Raise ValueError for a result of MPI ranks."""
+    if result.totals is not None:
+        raise ValueError("result is one rank's part of a solution, but the whole is needed here")
+
+
 class SolvedGame(CompiledGame):
     """`problem` is the one that the result's steps worked on, and `iterate` their last."""
 
     def __init__(self, game: Any, result: Any) -> None:
         self.game, self.result = as_game(game), result
         result_x(self.game, result)
-        if result.totals is not None:
-            raise ValueError(
-                "result is one rank's part of a solution, but the whole is needed here"
-            )
+        require_whole(result)
         super().__init__(self.game, result.weights)
         if self.problem.states and self.iterate_of(result) is None:
             self.game = steered(self.game, Steering.RELEASED)

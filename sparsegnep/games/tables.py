@@ -15,6 +15,7 @@ from sparsegnep.games.draft import Draft
 from sparsegnep.games.expressions import Shape, is_symbolic
 from sparsegnep.games.formulas import Limit, Party, Relation
 from sparsegnep.games.labels import NO_AXES, Axes, axes_of
+from sparsegnep.games.solved import require_whole
 from sparsegnep.games.symbolic.expansion import Piece
 from sparsegnep.games.symbolic.model_game import ModelGame
 from sparsegnep.games.symbolic.readings import Readings
@@ -88,6 +89,8 @@ def residuals(draft: Draft, point: Any, count: int) -> Any:
     """See `Model.residuals`."""
     pandas, readings, scope = import_extra("pandas", "pandas"), draft.readings, draft.scope
     result = point if hasattr(point, "multipliers") else None
+    if result is not None:
+        require_whole(result)
     parameters = (
         readings.parameters(result) if result is not None else draft.formulas.parameter_values()
     )

@@ -63,7 +63,8 @@ class Schur(Form):
 
     @property
     def name(self) -> str:
-        return f"{self._own.name}, interface by {self._interface.name or 'nothing'}"
+        interface = self._interface.name
+        return f"{self._own.name}, interface by {interface}" if interface else self._own.name
 
     def step_work(self, matrix: NewtonMatrix, budget: float) -> float:
         """Of all ranks, which wait for the slowest. Each counts its own part of the interface."""

@@ -33,7 +33,7 @@ class Derivatives(Generic[Written]):
         progress("differentiating the aggregates")
         self.B = TotalSlopes(program, written.totals, n)
         self._effects = Effects(program, *self._direct_slopes(across))
-        self.nested = self.B.nested or written.has_pools or bool(len(self.slope_keys))
+        self.nested = self.B.nested or written.has_pools or bool(len(self.slope_of))
         self.B.entries.clear()
         self.totals = Totals(program, written.totals)
         progress("differentiating the costs")
@@ -63,8 +63,8 @@ class Derivatives(Generic[Written]):
 
     def nesting(self) -> Sparse:
         """Which aggregates each one reads. On ranks, a sum also needs its slopes."""
-        size, count = len(self.written.totals), len(self.slope_keys)
-        places = self.slope_keys // (size - count), np.arange(size - count, size)
+        size, count = len(self.written.totals), len(self.slope_of)
+        places = self.slope_of, np.arange(size - count, size)
         return self.B.by_y.pattern + sparse.csr_array((np.ones(count, bool), places), (size, size))
 
     def _direct_slopes(self, across: Across) -> tuple[Entries, Entries]:
@@ -79,25 +79,35 @@ class Derivatives(Generic[Written]):
             written.is_sum[by_x.rows] & written.is_single[self._player[by_x.columns]]
         )
         of_x = of_x[: 0 if across.is_split else None]  # no other rank reads that player
-        is_of_sum, stride = written.is_sum[by_y.rows], np.int64(len(written.totals))
-        own_keys = (by_y.rows * stride + by_y.columns)[is_of_sum]
-        keys = np.unique(np.concatenate(across.gathered(own_keys)))
-        self.slope_keys = np.append(keys, -1 - of_x)
-        if not len(self.slope_keys):
+        self.slope_of = by_x.rows[of_x]  # for each aggregate that is added here: whose slope it is
+        is_of_sum, first = written.is_sum[by_y.rows], len(written.totals)
+        if len(of_x):
+            by_x = by_x[np.arange(len(by_x.rows))]  # a copy, since B keeps the values
+            by_x.values[of_x] = written.add_aggregates(by_x.values[of_x], are_sums=True)
+        of_sums, of_all_ranks = self._as_aggregates(by_y[is_of_sum], across), None
+        if not len(self.slope_of):
             return by_x, by_y
-        of_y = Values.constant(np.zeros(len(keys)))
-        of_y[keys.searchsorted(own_keys)] = by_y.values[is_of_sum]
-        added = written.add_aggregates(Values.joined([by_x.values[of_x], of_y]), are_sums=True)
-        written.is_shown |= across.is_split
-        by_x = by_x[np.arange(len(by_x.rows))]  # a copy, since B keeps the values
-        by_x.values[of_x] = added[: len(of_x)]
-        rows, columns = (part.astype(SLOT) for part in np.divmod(keys, stride))
-        of_sums = Entries(rows, columns, added[len(of_x) :])
-        by_y = Entries.joined([by_y[~is_of_sum], of_sums])
-        # A rank's own formula has only its members' part of such a slope.
-        of_all_ranks = of_sums if across.is_split else None
+        if across.is_split:  # where B too needs the slopes of all members, also those of slopes
+            second = slopes(written.program, written.totals[first:], [Side.Y])[0]
+            second = Entries(first + second.rows, second.columns, second.values)
+            of_all_ranks = Entries.joined([of_sums, self._as_aggregates(second, across)])
+            written.is_shown[:] = True
         self.B = TotalSlopes(written.program, written.totals, len(self._player), of_all_ranks)
+        by_y = Entries.joined([by_y[~is_of_sum], of_sums])
         return by_x, by_y[np.argsort(by_y.rows, kind="stable")]
+
+    def _as_aggregates(self, by_y: Entries, across: Across) -> Entries:
+        """These slopes of sums, and those that other ranks have, as new entries of y."""
+        stride = np.int64(len(self.written.totals))
+        own_keys = by_y.rows * stride + by_y.columns
+        keys = np.unique(np.concatenate(across.gathered(own_keys)))
+        if not len(keys):
+            return by_y
+        terms = Values.constant(np.zeros(len(keys)))
+        terms[keys.searchsorted(own_keys)] = by_y.values
+        rows, columns = (part.astype(SLOT) for part in np.divmod(keys, stride))
+        self.slope_of = np.append(self.slope_of, rows)
+        return Entries(rows, columns, self.written.add_aggregates(terms, are_sums=True))
 
     def _gradient(self) -> Values:
         """The costs' part of F."""

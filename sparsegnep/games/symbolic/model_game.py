@@ -120,7 +120,7 @@ class ModelGame(ProgramGame):
             of_prices = bound[len(bound) - self._prices :]
             require_same(across, of_prices, np.zeros(1), lambda _: "the bounds of their prices")
         has_same_y = across.agree(hashlib.sha256(derivatives.shown.tobytes()).digest())
-        is_whole = derivatives.written.has_all_sums and not len(derivatives.slope_keys)
+        is_whole = derivatives.written.has_all_sums and not len(derivatives.slope_of)
         if self._prices or not (across.everywhere(is_whole) and has_same_y):
             derivatives = differentiated(
                 derivatives.written.scope, derivatives.written.masks, across=across
@@ -248,5 +248,5 @@ def _aggregate_name(derivatives: Derivatives[Formulation], entry: int) -> str:
         price = written.names.variable(written.scope.first_state + beyond % prices)
         return price if beyond < prices else f"the excess of {price}"
     if beyond >= 0:
-        entry = int(derivatives.slope_keys[beyond - 2 * prices] // (starts[-1] + 2 * prices))
+        return _aggregate_name(derivatives, int(derivatives.slope_of[beyond - 2 * prices]))
     return written.scope.formulas.aggregates[located(starts, entry)[0]].name
