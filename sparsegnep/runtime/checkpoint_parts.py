@@ -12,7 +12,7 @@ from sparsegnep.annotations import Vector
 from sparsegnep.ranks.across import Across
 from sparsegnep.runtime.stored_state import Arrays, Header
 from sparsegnep.storage.archive import reading_archive, write_archive
-from sparsegnep.storage.text import FilePath
+from sparsegnep.storage.text import FileError, FilePath
 
 INDEX = "checkpoint index"
 
@@ -36,7 +36,8 @@ def write_parts(path: FilePath, header: Header, arrays: Arrays, across: Across) 
     files = part_files(path, index)
     with across.together():
         if not across.rank:  # a job that keeps dying must not fill the disk
-            remove_parts(path, keep=_named_save(path))
+            with suppress(FileError):  # an index that cannot be read just now may name any save
+                remove_parts(path, keep=_named_save(path))
     with across.together():
         _folder(path).mkdir(exist_ok=True)
         write_archive(files[across.rank], "checkpoint", header, arrays)
