@@ -5,14 +5,13 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.games.game import Game
 from sparsegnep.games.placement import place
 from sparsegnep.games.sides import Sides
 from sparsegnep.kernels.products import product
-from sparsegnep.problem.assembly import Selection
+from sparsegnep.problem.assembly import ChangingSelection
 from sparsegnep.problem.bounds import Bounds
 from sparsegnep.problem.functions import (
     Aggregates,
@@ -24,23 +23,15 @@ from sparsegnep.problem.functions import (
 )
 from sparsegnep.problem.holdings import Holding, Holdings
 from sparsegnep.problem.ownership import SHARED
-from sparsegnep.problem.patterns import read_only, same_pattern, with_values
+from sparsegnep.problem.patterns import read_only
 from sparsegnep.problem.players import Players
 from sparsegnep.problem.problem import Problem
 from sparsegnep.ranks.across import Across
 
 
-class _Block:
-    """The held rows and columns of a sequence of declared matrices."""
-
-    def __init__(self, rows: Holding, columns: Holding) -> None:
-        self._marks, self._pattern = (rows.is_held, columns.is_held), sparse.csr_array((0, 0))
-
-    def __call__(self, matrix: Sparse) -> Sparse:
-        if matrix.shape != self._pattern.shape or not same_pattern(matrix, self._pattern):
-            self._pattern = with_values(matrix, np.broadcast_to(1.0, matrix.nnz))
-            self._select = Selection(matrix, *self._marks)
-        return self._select(matrix)
+def _block(rows: Holding, columns: Holding) -> ChangingSelection:
+    """Takes the held rows and columns of declared matrices."""
+    return ChangingSelection(rows.is_held, columns.is_held)
 
 
 class _Held(NamedTuple):
@@ -111,7 +102,7 @@ def _players(declared: Players, x: Holding) -> tuple[Players, Vector]:
 
 
 def _of_gradient(held: _Held) -> Callable[[Pair], Pair]:
-    by_x, by_y = _Block(held.x, held.x), _Block(held.x, held.y)
+    by_x, by_y = _block(held.x, held.x), _block(held.x, held.y)
     return lambda pair: (by_x(pair[0]), by_y(pair[1]))
 
 
@@ -132,7 +123,7 @@ def _aggregates(
     B: Callable[[Vector], Sparse],
 ) -> Aggregates:
     """Without `values`, they are linear."""
-    x, y, part = held.x, held.y, _Block(held.y, held.x)
+    x, y, part = held.x, held.y, _block(held.y, held.x)
     if values is None:
         zeros, across = np.zeros(declared.n), declared.across.sharing(y.common)
         return Aggregates.linear(part(B(zeros)), y.of(declared.aggregates.values(zeros)), across)
@@ -149,8 +140,8 @@ def _rows(
 ) -> Rows:
     """`number` is each declared player's new one."""
     rows, is_linear, part = held.rows, declared.rows.linear, _of_gradient(held)
-    blocks = [_Block(rows, held.x), _Block(rows, held.y), _Block(rows, held.x)]
-    of_B = _Block(held.y, held.x)
+    blocks = [_block(rows, held.x), _block(rows, held.y), _block(rows, held.x)]
+    of_B = _block(held.y, held.x)
 
     def derivatives(x: Vector, y: Vector) -> RowDerivatives:
         given = sides.derivatives(*held.declared(x, y))

@@ -11,7 +11,7 @@ from sparsegnep.kernels.fusion import EACH, fused
 from sparsegnep.kernels.operands import times
 from sparsegnep.kernels.products import product
 from sparsegnep.kernels.workers import is_game_large, thread_count
-from sparsegnep.problem.assembly import Transposition
+from sparsegnep.problem.assembly import ChangingSelection
 from sparsegnep.problem.patterns import (
     GrowingPattern,
     entry_rows,
@@ -143,7 +143,7 @@ class MatrixPatterns:
 
     def __init__(self) -> None:
         self._patterns = {name: GrowingPattern() for name in ("S", "U", "B", "G", "Gy", "Et")}
-        self._transposed = Transposition()
+        self._transposed = ChangingSelection(transpose=True)
         self.version: tuple[int, ...] = ()  # changes when the matrix needs a new plan
 
     def fit(self, matrix: NewtonMatrix) -> NewtonMatrix:

@@ -147,16 +147,15 @@ class ReducedDirect(Reduced):
     def _prepare(self, matrix: NewtonMatrix, weights: Vector) -> None:
         structure = self._structure
         rows = stack_rows([matrix.G[structure.coupling_rows], matrix.B], matrix.shape[0])
-        columns = self._columns
         if self._slots is None:
-            self._slots = structure.incidence(columns)
+            self._slots = structure.incidence(self._columns)
             touched = np.diff(structure.incidence(rows.T.tocsr()).indptr).astype(float)
             entries = min(touched @ np.diff(self._slots.indptr), structure.n_coupling**2)
             self._context.resources.require_entries(entries, "the reduced matrix M")
         if structure.diagonal and not structure.own_rows.size:
             reduced = rows @ scaled(self._columns, 1 / self._pivots)
         else:
-            reduced = self._multiply_by_slots(rows, columns)
+            reduced = self._multiply_by_slots(rows, self._columns)
         reduced = reduced + diagonal_matrix(self._diagonal + REDUNDANT_PIVOT * reduced.diagonal())
         if self._through_y is not None:
             reduced = reduced - self._through_y

@@ -18,7 +18,7 @@ from sparsegnep.kernels.workers import CHUNK, in_parallel, is_game_large
 from sparsegnep.linalg.factorization import TINY_MATRIX
 from sparsegnep.linalg.libraries import SuperLU
 from sparsegnep.linalg.work import PASSES
-from sparsegnep.problem.assembly import Transposition
+from sparsegnep.problem.assembly import ChangingSelection
 from sparsegnep.problem.patterns import (
     compact,
     entry_rows,
@@ -67,7 +67,7 @@ class _Level:
         self.pattern, self._members = pattern, members
         self._diagonal = unsigned(np.flatnonzero(entry_rows(pattern) == pattern.indices))
         self._smoothed, self._applied, self._restricted = _Product(), _Product(), _Product()
-        self._by_columns = Transposition()
+        self._by_columns = ChangingSelection(transpose=True)
 
     def coarsened(self, matrix: Sparse, smooth: Vector, unit: Vector) -> tuple[Sparse, Vector]:
         """The next matrix and its smooth vector. Rows are summed with x in this `unit`."""

@@ -1,6 +1,6 @@
 """Summing lists of entries into a sparse array whose pattern is sorted only once."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -104,14 +104,17 @@ class Selection:
         return self._part
 
 
-class Transposition:
-    """The CSR transposes of a sequence of CSR arrays, sorted anew only for a new pattern."""
+class ChangingSelection:
+    """A Selection for a sequence of CSR arrays, which is made anew only for a new pattern."""
 
-    def __init__(self) -> None:
+    def __init__(
+        self, rows: Vector | None = None, columns: Vector | None = None, *, transpose: bool = False
+    ) -> None:
+        self._new_selection = partial(Selection, rows=rows, columns=columns, transpose=transpose)
         self._given: Sparse = None
 
     def __call__(self, matrix: Sparse) -> Sparse:
         if self._given is None or not same_pattern(matrix, self._given):
             self._given = with_values(matrix, np.broadcast_to(1.0, matrix.nnz))
-            self._select = Selection(matrix, transpose=True)
+            self._select = self._new_selection(matrix)
         return self._select(matrix)

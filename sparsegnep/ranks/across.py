@@ -76,9 +76,6 @@ class Across:
         """If any rank raises an exception inside, all do."""
         return nullcontext()
 
-    def _combined(self, operation: np.ufunc, number: Any) -> float:
-        return float(number)
-
     def _combined_later(self, operation: np.ufunc, number: Any) -> Later[float]:
         return lambda: float(number)
 
@@ -99,10 +96,10 @@ class Across:
 
     def added(self, number: int) -> int:
         """The sum of each rank's."""
-        return int(self._combined(np.add, number))
+        return int(self._combined_later(np.add, number)())
 
     def anywhere(self, fact: Any) -> bool:
-        return bool(self._combined(np.maximum, bool(fact)))
+        return bool(self._combined_later(np.maximum, bool(fact))())
 
     def everywhere(self, fact: Any) -> bool:
         return not self.anywhere(not fact)
@@ -119,16 +116,16 @@ class Across:
         return first + tuple(dict.fromkeys(n for more in others for n in more if n not in known))
 
     def sum(self, values: Vector) -> float:
-        return self._combined(np.add, self.once(values).sum())
+        return self.sum_later(values)()
 
     def dot(self, first: Vector, second: Vector) -> float:
-        return self._combined(np.add, self.once(first) @ second)
+        return self.dot_later(first, second)()
 
     def max(self, values: Vector, initial: float = 0.0) -> float:
-        return self._combined(np.maximum, values.max(initial=initial))
+        return self.max_later(values, initial)()
 
     def min(self, values: Vector, initial: float = np.inf) -> float:
-        return self._combined(np.minimum, values.min(initial=initial))
+        return self.min_later(values, initial)()
 
     def ranked(self, values: Vector, rank: int) -> float:
         """The entry with `rank` others below it; on ranks, to within 2% of that number."""

@@ -66,9 +66,6 @@ class AcrossRanks(Across):
     def together(self) -> AbstractContextManager[Any]:
         return self.team.together()
 
-    def _combined(self, operation: np.ufunc, number: Any) -> float:
-        return self._combined_later(operation, number)()
-
     def _combined_later(self, operation: np.ufunc, number: Any) -> Later[float]:
         numbers = self.team.post_own(number)
         return lambda: float(operation.reduce(numbers()))
