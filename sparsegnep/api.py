@@ -237,7 +237,10 @@ def _outcome(
                     del state
             solve_whole(run, restart_note=solve_in_rounds(run))
     except Stop as stop:
-        return stop.with_traceback(None)  # which frees the factors before z is assembled
+        # Tracebacks hold the factors, which should go before z is assembled. On ranks, the
+        # context is this rank's own Stop.
+        stop.__context__ = None
+        return stop.with_traceback(None)
     except (OutOfTime, MemoryError) as error:
         return _exhausted(error)
     except KeyboardInterrupt as interrupt:

@@ -83,7 +83,8 @@ class Team:
         self._room_after: dict[tuple[float, ...], int] = {}
 
     def free(self) -> None:
-        """Give the communicators back."""
+        """Give the communicators back, and forget the last exception with all that it holds."""
+        self._shared = None
         self._busy.Free()
         self._all.Free()
 
