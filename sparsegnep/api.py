@@ -16,9 +16,16 @@ from sparsegnep.certify.status import Status, Stop
 from sparsegnep.flows.recognition import find_flows
 from sparsegnep.flows.rounds import solve_in_rounds, widened
 from sparsegnep.games.compilation import CompiledGame
-from sparsegnep.games.game import Game, as_game, communicator, has_players, parameter_values
+from sparsegnep.games.game import (
+    Game,
+    as_game,
+    communicator,
+    declared_size,
+    has_players,
+    parameter_values,
+)
 from sparsegnep.kernels.memory import failed_allocations
-from sparsegnep.kernels.workers import working
+from sparsegnep.kernels.workers import sized, working
 from sparsegnep.linalg.cholmod import cholmod_problem
 from sparsegnep.linalg.resources import OutOfTime, Resources
 from sparsegnep.linalg.threads import limited_threads
@@ -174,21 +181,20 @@ class _Request:
                 say(line)
 
         resources.show_progress = paced(show)
-        if not isinstance(game, Game):
-            progress = paced(lambda stage: show(f"setting up the model: {stage}"))
-            # A rank that stopped alone would leave the others waiting.
-            listener = nullcontext() if across.is_split else listening(resources.check_time)
+        with working(resources.threads, 0):
             try:
-                with resources.phase("model set-up"), listener, failed_allocations():
-                    game = as_game(game, progress)
+                game = _set_up(game, resources, across, show)
             except (OutOfTime, MemoryError) as error:
                 if across.is_split:
                     raise
                 stop = _exhausted(error, ", in the model's set-up")
                 return report_without_set_up(game, settings, resources, stop)
-        self._compiled = compiled = compiled_for_solving(game, self.weights, across)
+            with sized(declared_size(game)):
+                compiled = compiled_for_solving(game, self.weights, across)
         if compiled.problem.states and self.checkpoint is not None:
-            self._compiled = compiled = as_stored(self.checkpoint, game, compiled)
+            compiled = as_stored(self.checkpoint, game, compiled)
+        self._compiled = compiled
+        del game  # on ranks, the compiled game may have another in its place
         if memo := compiled.memo:
             resources.memo = memo
             memo.begin_solve()
@@ -223,6 +229,17 @@ class _Request:
         own: dict[str, Any] = {"costs": none, "sizes": none.astype(int), "weights": None}
         own |= {"z": result.x[prices], "bound_multipliers": result.bound_multipliers[prices]}
         return replace(result, **own, multipliers=multipliers)
+
+
+def _set_up(model: Any, resources: Resources, across: Across, show: Callable[[str], None]) -> Game:
+    """The game that a Model describes. It raises OutOfTime, but only in a single process."""
+    if isinstance(model, Game):
+        return as_game(model)
+    progress = paced(lambda stage: show(f"setting up the model: {stage}"))
+    # A rank that stopped alone would leave the others waiting.
+    listener = nullcontext() if across.is_split else listening(resources.check_time)
+    with resources.phase("model set-up"), listener, failed_allocations():
+        return as_game(model, progress)
 
 
 def _outcome(

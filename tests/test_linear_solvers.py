@@ -155,8 +155,7 @@ def test_results_do_not_depend_on_the_thread_count(monkeypatch):
         workers.clear()
         return sg.solve(game, linear_solver="krylov", options=sg.Options(threads=threads))
 
-    monkeypatch.setattr(groups, "CHUNK", 300)
-    monkeypatch.setattr(groups, "PASSES", 1)
+    monkeypatch.setattr(groups, "GROUP", 300)
     monkeypatch.setattr(Group, "factor", watched)
     one = solved(1)
     assert workers == {threading.main_thread()}

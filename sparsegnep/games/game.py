@@ -301,6 +301,11 @@ def parameter_values(game: Any) -> Vector:
     return game._draft.formulas.parameter_values() if hasattr(game, "_draft") else np.empty(0)
 
 
+def declared_size(game: Game) -> int:
+    """The number of its variables and constraints' rows."""
+    return len(game.lb) + len(game._rows.lb)
+
+
 def outline(model: Any) -> tuple[Vector, int, list[int]]:
     """Of a Model that is not set up: the sizes of its players, of x and of its constraints."""
     scope = model._draft.scope

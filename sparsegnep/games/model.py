@@ -31,7 +31,7 @@ from sparsegnep.games.parameters import ParameterEntries
 from sparsegnep.games.symbolic.model_game import ModelGame
 from sparsegnep.games.symbolic.readings import unknown_name
 from sparsegnep.games.tables import residuals, table
-from sparsegnep.kernels.workers import working
+from sparsegnep.kernels.workers import sized
 from sparsegnep.ranks.launch import started_by_mpi
 
 Entry = TypeVar("Entry", Parameter, Variable)
@@ -345,7 +345,7 @@ class Model:
     def _as_game(self, progress: Progress = silently) -> Game:
         draft = self._draft
         rows = sum(relation.size for relation in draft.formulas.relations)
-        with working(1, draft.scope.n + rows):
+        with sized(draft.scope.n + rows):
             parameters = draft.formulas.parameter_values()
             return ModelGame(draft.differentiated(parameters, progress), parameters)
 

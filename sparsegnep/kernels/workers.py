@@ -41,6 +41,16 @@ def working(threads: int, unknowns: int) -> Iterator[None]:
             pool.shutdown()
 
 
+@contextmanager
+def sized(unknowns: int) -> Iterator[None]:
+    """Keep the threads, for a game of this size."""
+    token = _WORKERS.set(replace(_WORKERS.get(), large=unknowns >= COMPILED_FROM))
+    try:
+        yield
+    finally:
+        _WORKERS.reset(token)
+
+
 def is_game_large() -> bool:
     """Whether the game being solved repays compiled loops."""
     return _WORKERS.get().large

@@ -1,8 +1,9 @@
-"""Groups of players: each holds its own blocks and its part of the coupling rows."""
+"""Groups of players, whose own blocks are factored and solved side by side on threads."""
 
 from itertools import pairwise
 
 import numpy as np
+from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.kernels.products import product
@@ -12,73 +13,74 @@ from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.kkt.own_blocks import DiagonalBlocks, GeneralBlocks, suits_normal_equations
 from sparsegnep.kkt.structure import Structure
 from sparsegnep.linalg.factorization import Context
-from sparsegnep.linalg.work import PASSES
-from sparsegnep.problem.patterns import with_values
+from sparsegnep.problem.patterns import row_range
+
+GROUP = 2 * CHUNK  # variables: few enough for the cache, and enough to hide Python's overhead
 
 
 class Group:
-    """Consecutive players. Only vectors over the coupling rows pass between groups."""
+    """Consecutive players, with their `variables` and their own `rows`."""
 
     def __init__(
         self, variables: slice, rows: Vector, blocks: DiagonalBlocks | GeneralBlocks
     ) -> None:
         self.variables, self.rows, self.blocks = variables, rows, blocks
-        self._A: Sparse = None
-        self._columns: Sparse = None
 
-    def take_rows(self, G: Sparse, coupling_rows: Sparse) -> None:
-        """Take this group's part of the own rows and of the transposed coupling rows."""
-        whole = len(self.rows) == G.shape[0] and self.variables == slice(0, G.shape[1])
-        self._A = G if whole else G[self.rows][:, self.variables]
-        self._coupling_rows = coupling_rows[self.variables].T
-        if self.variables == slice(0, G.shape[1]):  # the only group, whose threads share the rows
-            self._coupling_rows = self._coupling_rows.tocsr()
+    def _own_columns(self, lines: Sparse) -> Sparse:
+        """Of CSR rows that have no entries in other columns."""
+        first, last = self.variables.start, self.variables.stop
+        if last - first == lines.shape[1]:
+            return lines
+        parts = lines.data, lines.indices - first, lines.indptr
+        return sparse.csr_array(parts, (lines.shape[0], last - first))
 
-    def factor(self, matrix: NewtonMatrix, barrier: Vector, columns: Sparse) -> None:
-        """Factor the own blocks."""
-        if self._columns is None:
-            self._columns = columns[self.variables]
-        entries = slice(*columns.indptr[[self.variables.start, self.variables.stop]])
-        self._columns = with_values(self._columns, columns.data[entries])
-        self.blocks.factor(matrix.S, self._A, barrier[self.variables], matrix.slack[self.rows])
+    def take_rows(self, G: Sparse) -> None:
+        """Take this group's own rows."""
+        self._n = G.shape[1]
+        self._A = self._own_columns(G if len(self.rows) == G.shape[0] else G[self.rows])
 
-    def product(self, coupling: Vector) -> Vector:
-        """This group's term of M @ coupling."""
-        dx, _ = self.blocks.solve(product(self._columns, coupling), None)
-        return product(self._coupling_rows, dx)
+    def factor(self, matrix: NewtonMatrix, pivots: Vector, columns: Sparse) -> None:
+        """Factor the own blocks. `pivots` is the diagonal of S + diag(barrier)."""
+        own, slack = self.variables, matrix.slack[self.rows]
+        self._columns = row_range(columns, own)
+        if isinstance(self.blocks, DiagonalBlocks):
+            self.blocks.factor(self._A, pivots[own], slack)
+        else:
+            S = self._own_columns(row_range(matrix.S, own))
+            self.blocks.factor(S, self._A, matrix.barrier[own], slack)
 
-    def reduce(self, top: Vector, bottom: Vector, dx: Vector, dv: Vector) -> Vector:
-        """Write the step without coupling; return this group's term of the reduced system."""
-        own = top[self.variables]
-        dx[self.variables], dv[self.rows] = self.blocks.solve(own, bottom[self.rows])
-        return product(self._coupling_rows, dx[self.variables])
+    def respond(self, coupling: Vector, dx: Vector) -> None:
+        """Write this group's variables of K⁻¹ C coupling."""
+        dx[self.variables], _ = self.blocks.solve(product(self._columns, coupling), None)
 
-    def substitute(
-        self, top: Vector, bottom: Vector, coupling: Vector, dx: Vector, dv: Vector
-    ) -> None:
-        """Write this group's part of the step, given the step of the coupling rows."""
-        own = top[self.variables] - product(self._columns, coupling)
-        dx[self.variables], dv[self.rows] = self.blocks.solve(own, bottom[self.rows])
+    def solve(self, rhs: Vector, coupling: Vector | None, step: Vector) -> None:
+        """Write this group's part of the step, given that of the coupling unknowns, or for 0."""
+        top, rows, n = rhs[self.variables], self.rows, self._n
+        if coupling is not None:
+            top = top - product(self._columns, coupling)
+        step[self.variables], step[n:][rows] = self.blocks.solve(top, rhs[n:][rows])
 
 
 def make_groups(
     matrix: NewtonMatrix, structure: Structure, method: Method, context: Context
 ) -> list[Group]:
     """Split the players. The split ignores the thread count, so results do not depend on it."""
-    n, own = matrix.shape[0], structure.own_rows
-    A = matrix.G if structure.is_own.all() else matrix.G[own]
-    if not (structure.diagonal and method is Method.LDL and suits_normal_equations(A)):
-        return [Group(slice(0, n), own, GeneralBlocks(method, context))]
-    # A group fits the cache, unless its vectors over the coupling rows would then outweigh it.
-    wanted = n / max(CHUNK, PASSES * structure.n_coupling)
+    n, own, player = matrix.shape[0], structure.own_rows, structure.player
+    wanted = n / GROUP if structure.separable else 1
     count = 2 ** round(np.log2(max(wanted, 1)))  # so that threads get equal shares
-    player = structure.player
     cuts = np.unique(np.append(np.searchsorted(player, player[np.arange(count) * n // count]), n))
     group_of_row = np.searchsorted(cuts, structure.anchor, side="right") - 1
     order = np.argsort(group_of_row, kind="stable")
     rows = np.split(own[order], np.searchsorted(group_of_row[order], np.arange(1, len(cuts) - 1)))
+
+    A = matrix.G if structure.is_own.all() else matrix.G[own]
+    is_diagonal = structure.diagonal and method is Method.LDL and suits_normal_equations(A)
     careful = bool(structure.coupling_rows.size)
     return [
-        Group(slice(int(start), int(stop)), part, DiagonalBlocks(context, careful))
+        Group(
+            slice(int(start), int(stop)),
+            part,
+            DiagonalBlocks(context, careful) if is_diagonal else GeneralBlocks(method, context),
+        )
         for (start, stop), part in zip(pairwise(cuts), rows, strict=True)
     ]

@@ -25,7 +25,7 @@ def suits_normal_equations(A: Sparse) -> bool:
 
 
 class DiagonalBlocks:
-    """For diagonal S, which comes added to `barrier`: factors A Θ Aᵀ + diag(slack).
+    """For diagonal S: factors A Θ Aᵀ + diag(slack), where 1 / Θ are the `pivots` S + barrier.
 
     If `careful`, solves are refined once where the smallest terms of that sum are lost to
     rounding. Active coupling rows need their digits.
@@ -36,9 +36,9 @@ class DiagonalBlocks:
         self._A: Sparse = None
         self._careful = careful
 
-    def factor(self, S: Sparse, A: Sparse, barrier: Vector, slack: Vector) -> None:
-        self._theta, self._slack = 1 / barrier, slack
-        self._refines = self._careful and REDUNDANT_PIVOT * barrier.max() > barrier.min()
+    def factor(self, A: Sparse, pivots: Vector, slack: Vector) -> None:
+        self._theta, self._slack = 1 / pivots, slack
+        self._refines = self._careful and REDUNDANT_PIVOT * pivots.max() > pivots.min()
         self._has_rows = bool(A.shape[0])
         if not self._has_rows:
             return

@@ -12,17 +12,17 @@ import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import MANY_ROUNDINGS, Sparse, Vector
+from sparsegnep.kernels.products import product
 from sparsegnep.kernels.workers import in_parallel
 from sparsegnep.kkt.form import Form, Method
 from sparsegnep.kkt.groups import make_groups
 from sparsegnep.kkt.matrix import NewtonMatrix
-from sparsegnep.kkt.own_blocks import DiagonalBlocks
 from sparsegnep.kkt.structure import Structure
 from sparsegnep.linalg.factorization import Context, Factorization, Kind, upper_symmetric_part
 from sparsegnep.linalg.krylov import BASIS_FLOATS
 from sparsegnep.linalg.triple_product import REDUNDANT_PIVOT
 from sparsegnep.linalg.work import PASSES
-from sparsegnep.problem.assembly import Selection
+from sparsegnep.problem.assembly import Assembly, Selection
 from sparsegnep.problem.patterns import (
     compact,
     diagonal_matrix,
@@ -40,12 +40,17 @@ class CouplingColumns:
     def __init__(self, matrix: NewtonMatrix, rows: Vector) -> None:
         is_coupling = np.bincount(rows, minlength=matrix.shape[1]) > 0
         self._of_Et = Selection(matrix.Et, is_coupling, transpose=True)
+        self._side_by_side: Assembly | None = None
 
     def __call__(self, matrix: NewtonMatrix) -> Sparse:
         E, U = self._of_Et(matrix.Et), matrix.U
         if not (E.shape[1] and U.shape[1]):
             return E if E.shape[1] else U
-        return sparse.hstack([E, U], format="csr")
+        if self._side_by_side is None:
+            places = [entry_rows(E), entry_rows(U)], [E.indices, E.shape[1] + U.indices]
+            shape = E.shape[0], E.shape[1] + U.shape[1]
+            self._side_by_side = Assembly(*places, shape, by_rows=True)
+        return self._side_by_side([E.data, U.data])
 
 
 class Reduced(Form):
@@ -74,16 +79,14 @@ class Reduced(Form):
         rows = structure.coupling_rows
         if not same_arrays(self._in_rows, (matrix.G.data, matrix.B.data)):
             self._in_rows = matrix.G.data, matrix.B.data
-            coupling_rows = structure.transposed_rows(matrix)
-            in_parallel(lambda group: group.take_rows(matrix.G, coupling_rows), self._groups)
+            self._rows = structure.coupling_block(matrix)
+            in_parallel(lambda group: group.take_rows(matrix.G), self._groups)
         if not same_arrays(self._in_columns, (matrix.Et.data, matrix.U.data)):
             self._in_columns = matrix.Et.data, matrix.U.data
             self._columns = self._coupling_columns(matrix)
         self._n, full = matrix.shape[0], structure.diagonal and matrix.S.nnz == matrix.shape[0]
         self._pivots = matrix.barrier + (matrix.S.data if full else matrix.S.diagonal())
-        diagonal_blocks = isinstance(self._groups[0].blocks, DiagonalBlocks)
-        barrier = self._pivots if diagonal_blocks else matrix.barrier
-        in_parallel(lambda group: group.factor(matrix, barrier, self._columns), self._groups)
+        in_parallel(lambda group: group.factor(matrix, self._pivots, self._columns), self._groups)
         self._diagonal = np.concatenate([matrix.slack[rows], np.ones(k)])
         self._through_y = None
         if matrix.Gy.nnz:
@@ -97,15 +100,14 @@ class Reduced(Form):
     def solve(self, rhs: Vector, tolerance: float) -> Vector:
         n, rows = self._n, self._structure.coupling_rows
         step = np.empty(len(rhs))
-        top, bottom, dx, dv = rhs[:n], rhs[n:], step[:n], step[n:]
-        terms = in_parallel(lambda group: group.reduce(top, bottom, dx, dv), self._groups)
-        coupling = self._structure.across_coupling.completed(sum(terms[1:], terms[0]))
-        coupling[: len(rows)] -= bottom[rows]
+        in_parallel(lambda group: group.solve(rhs, None, step), self._groups)
+        coupling = self._structure.across_coupling.completed(product(self._rows, step[:n]))
+        coupling[: len(rows)] -= rhs[n:][rows]
         if self._structure.whole_coupling:
             coupling = self._solve_coupling(coupling, tolerance)
         if coupling.any():  # a loose Krylov solve often has nothing to correct
-            in_parallel(lambda group: group.substitute(top, bottom, coupling, dx, dv), self._groups)
-        dv[rows] = coupling[: len(rows)]
+            in_parallel(lambda group: group.solve(rhs, coupling, step), self._groups)
+        step[n:][rows] = coupling[: len(rows)]
         return step
 
     @abstractmethod
@@ -139,14 +141,13 @@ class ReducedDirect(Reduced):
         forming = PASSES * (counts @ counts + solves * structure.entries)
         if not structure.n_coupling or forming > budget:
             return float(forming)
-        rows = structure.incidence(structure.transposed_rows(matrix))
+        rows = structure.incidence(structure.transposed_block(matrix))
         M = (transposed(rows) @ columns).astype(float).tocsr()
         M = self._for_factors(M + diagonal_matrix(np.ones(structure.n_coupling)))
         return float(forming + self._factorization.step_work(M, budget))
 
     def _prepare(self, matrix: NewtonMatrix, weights: Vector) -> None:
-        structure = self._structure
-        rows = stack_rows([matrix.G[structure.coupling_rows], matrix.B], matrix.shape[0])
+        structure, rows = self._structure, self._rows
         if self._slots is None:
             self._slots = structure.incidence(self._columns)
             touched = np.diff(structure.incidence(rows.T.tocsr()).indptr).astype(float)

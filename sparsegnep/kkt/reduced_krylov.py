@@ -5,6 +5,7 @@ from functools import cache, partial
 import numpy as np
 
 from sparsegnep.annotations import MANY_ROUNDINGS, Sparse, Vector
+from sparsegnep.kernels.products import product
 from sparsegnep.kernels.workers import in_parallel
 from sparsegnep.kkt.form import FEW_PRODUCTS, MANY_PRODUCTS, PRODUCTS, Method
 from sparsegnep.kkt.groups import Group
@@ -36,10 +37,16 @@ def expected_products(matrix: NewtonMatrix, structure: Structure) -> float:
 
 
 def _product(
-    groups: list[Group], across: Across, diagonal: Vector, through_y: Sparse, coupling: Vector
+    groups: list[Group],
+    across: Across,
+    rows: Sparse,
+    diagonal: Vector,
+    through_y: Sparse,
+    coupling: Vector,
 ) -> Vector:
-    terms = in_parallel(lambda group: group.product(coupling), groups)
-    total = across.completed(sum(terms, across.once(diagonal * coupling)))
+    dx = np.empty(rows.shape[1])
+    in_parallel(lambda group: group.respond(coupling, dx), groups)
+    total = across.completed(product(rows, dx) + across.once(diagonal * coupling))
     return np.asarray(total if through_y is None else total - through_y @ coupling)
 
 
@@ -90,7 +97,7 @@ class ReducedKrylov(Reduced):
         self._weights = coupling_weights
         # A method here would be a cycle, and keep old factors until the garbage collector ran.
         self._product = partial(
-            _product, self._groups, self._across, self._diagonal, self._through_y
+            _product, self._groups, self._across, self._rows, self._diagonal, self._through_y
         )
         self._gmres: Gmres | None = None
         self.iterations, self.exhausted = 0, False

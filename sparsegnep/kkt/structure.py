@@ -114,9 +114,15 @@ class Structure:
             self._twins = rows[is_twin], alike[is_twin]
         return self._twins or (rows[:0], rows[:0])
 
-    def transposed_rows(self, matrix: NewtonMatrix) -> Sparse:
-        """The coupling rows' part of (G; B), transposed."""
-        return stack_rows([matrix.G[self.coupling_rows], matrix.B], matrix.shape[0]).T.tocsr()
+    def coupling_block(self, matrix: NewtonMatrix) -> Sparse:
+        """The coupling rows' part of (G; B)."""
+        rows = self.coupling_rows
+        G = matrix.G if len(rows) == matrix.shape[1] else matrix.G[rows]
+        return stack_rows([G, matrix.B], matrix.shape[0])
+
+    def transposed_block(self, matrix: NewtonMatrix) -> Sparse:
+        """The `coupling_block`, with a row for each variable."""
+        return self.coupling_block(matrix).T.tocsr()
 
     def incidence(self, coupling: Sparse) -> Sparse:
         """Which of an array's columns each block of K touches.

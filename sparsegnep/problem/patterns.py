@@ -64,6 +64,18 @@ def transposed(matrix: Sparse) -> Sparse:
     return result
 
 
+def row_range(matrix: Sparse, rows: slice) -> Sparse:
+    """Consecutive rows of a CSR array, which share its entries."""
+    if rows.stop - rows.start == matrix.shape[0]:
+        return matrix
+    starts = matrix.indptr[rows.start : rows.stop + 1]
+    entries = slice(starts[0], starts[-1])
+    part = with_values(matrix, matrix.data[entries])
+    shape = len(starts) - 1, matrix.shape[1]
+    vars(part).update(indices=matrix.indices[entries], indptr=starts - starts[0], _shape=shape)
+    return part
+
+
 def magnitudes(matrix: Sparse) -> Sparse:
     """Absolute values, with no copy of the pattern, nor of values that have no sign."""
     signed = not matrix.data.min(initial=0) >= 0

@@ -15,7 +15,7 @@ from sparsegnep.games.game import Game
 from sparsegnep.games.symbolic.derivatives import Derivatives
 from sparsegnep.games.symbolic.program_game import ProgramGame, ProgramRows
 from sparsegnep.games.symbolic.written_game import WrittenGame
-from sparsegnep.kernels.workers import working
+from sparsegnep.kernels.workers import sized
 from sparsegnep.problem.ownership import SHARED
 from sparsegnep.pyomo.pairing import paired_rows
 from sparsegnep.pyomo.reading import Reading
@@ -44,7 +44,7 @@ class Translation:
         self._bounds = given.lb[self.variables], given.ub[self.variables]
         self._row_limits = reading.rows.lb, reading.rows.ub
         self.start = given.start[self.variables]
-        with working(1, len(self.variables) + len(self.rows)):
+        with sized(len(self.variables) + len(self.rows)):
             written = self._written()
             self._pair_equations(written)
             self._derivatives = Derivatives(written)

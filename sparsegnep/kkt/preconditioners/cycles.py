@@ -75,7 +75,7 @@ class CyclePreconditioner:
             resistance += ~network.is_loop * (entries.T @ (1 / give))
         if not same_arrays(self._in_rows, (matrix.G.data, matrix.B.data)):
             self._in_rows = matrix.G.data, matrix.B.data
-            self._columns = structure.transposed_rows(matrix)
+            self._columns = structure.transposed_block(matrix)
         pieces = network.cycles(resistance, matrix.x_unit, self._columns)
         self._slope = np.maximum(matrix.aggregate_roots(1 / resistance), LEAST) ** 2
         self._diagonal = np.append(matrix.slack[structure.coupling_rows], 1 / self._slope)
