@@ -1,6 +1,7 @@
 """A growing list of stages over one work array, and functions that read values off it."""
 
 import threading
+from functools import partial
 
 import numpy as np
 
@@ -24,7 +25,9 @@ from sparsegnep.autodiff.values import (
     run_starts,
 )
 from sparsegnep.kernels.arithmetic import multiplied
+from sparsegnep.kernels.lookups import indexed
 from sparsegnep.kernels.operands import taken
+from sparsegnep.kernels.workers import over_chunks
 
 
 def _grown(known: Vector, size: int) -> Vector:
@@ -65,8 +68,12 @@ class Program:
     def stages_of(self, slots: list[Vector]) -> list[int]:
         """The numbers of the stages that fill any of these slots."""
         is_read = np.zeros(len(self.stages), dtype=bool)
+
+        def mark(part: Vector, chunk: slice) -> None:
+            is_read[self.stage_of.take(part[chunk])] = True
+
         for part in slots:
-            is_read[self.stage_of.take(part)] = True
+            over_chunks(partial(mark, part), len(part))
         return list((np.flatnonzero(is_read[1:]) + 1).tolist())
 
     def inputs(self, side: Side, places: Vector) -> Values:
@@ -99,7 +106,7 @@ class Program:
             kept = np.flatnonzero(terms.factor)
             targets, terms = targets[kept], terms[kept]
         order = ascending(targets)
-        targets, terms = targets[order], terms[order]
+        targets, terms = indexed(targets, order), terms[order]
         left, right = np.minimum(terms.left, terms.right), np.maximum(terms.left, terms.right)
         is_first = run_starts(targets)
         # Multiples of one slot add up to another multiple of it.
@@ -110,17 +117,19 @@ class Program:
         values.slot[targets] = right
         values.slot[factor == 0] = ONE
         if (new := np.flatnonzero(needs_slot)).size:
-            of_new = slice(None) if len(new) == size else np.flatnonzero(needs_slot[targets])
+            of_new = (
+                slice(None) if len(new) == size else np.flatnonzero(indexed(needs_slot, targets))
+            )
             terms = Terms(terms.factor, left, right)[of_new]
             starts = np.append(np.flatnonzero(is_first[of_new]), len(terms.factor)).astype(SLOT)
-            traits = self.traits.take(terms.left) | self.traits.take(terms.right)
+            traits = indexed(self.traits, terms.left) | indexed(self.traits, terms.right)
             traits = np.bitwise_or.reduceat(traits, starts[:-1])
             values.factor[new], values.slot[new] = 1.0, self._append(Sums(starts, terms), traits)
         return values
 
     def has(self, values: Values, traits: int) -> Vector:
         """Marks the values that have any of these traits."""
-        return np.asarray(self.traits.take(values.slot) & traits != 0)
+        return np.asarray(indexed(self.traits, values.slot) & traits != 0)
 
     def places_read(self, values: Values, side: Side) -> Vector:
         """The entries of a side's vector on which any of the values depends."""

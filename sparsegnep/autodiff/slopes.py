@@ -33,6 +33,7 @@ from sparsegnep.autodiff.values import (
     run_starts,
     runs,
 )
+from sparsegnep.kernels.lookups import indexed
 from sparsegnep.problem.patterns import compact, with_values
 
 HUB = 16  # readers and terms of a sum, beyond which their product dwarfs their number
@@ -54,7 +55,7 @@ class Entries:
         return Entries(rows, columns, Values.joined(part.values for part in parts))
 
     def __getitem__(self, index: Vector | slice) -> "Entries":
-        return Entries(self.rows[index], self.columns[index], self.values[index])
+        return Entries(indexed(self.rows, index), indexed(self.columns, index), self.values[index])
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +67,8 @@ class Contributions:
     terms: Terms
 
     def __getitem__(self, index: Vector | slice) -> "Contributions":
-        return Contributions(self.rows[index], self.columns[index], self.terms[index])
+        rows, columns = indexed(self.rows, index), indexed(self.columns, index)
+        return Contributions(rows, columns, self.terms[index])
 
 
 def added_up(program: Program, parts: list[Contributions]) -> Entries:
@@ -77,10 +79,10 @@ def added_up(program: Program, parts: list[Contributions]) -> Entries:
     parts.clear()
     keys = rows * (columns.max(initial=0) + np.int64(1)) + columns
     order = ascending(keys)
-    is_first = run_starts(keys[order])
+    is_first = run_starts(indexed(keys, order))
     del keys
     terms, firsts = terms[order], is_first if isinstance(order, slice) else order[is_first]
-    rows, columns = rows[firsts], columns[firsts]
+    rows, columns = indexed(rows, firsts), indexed(columns, firsts)
     del order, firsts
     entries = Entries(rows, columns, program.sums(len(rows), is_first.cumsum() - 1, terms))
     return entries if entries.values.factor.all() else entries[entries.values.factor != 0]
@@ -127,10 +129,10 @@ class _Sweep:
         """Each goes to the stage that fills its column."""
         if not len(given.rows):
             return
-        stages = self._program.stage_of.take(given.columns)
+        stages = indexed(self._program.stage_of, given.columns)
         stages = stages.astype(np.min_scalar_type(len(self._program.stages)))  # for a radix sort
         order = ascending(stages)
-        ends = [*np.flatnonzero(run_starts(stages := stages[order])).tolist(), len(stages)]
+        ends = [*np.flatnonzero(run_starts(stages := indexed(stages, order))).tolist(), len(stages)]
         for first, last in pairwise(ends):
             if (number := int(stages[first])) not in self._waiting:
                 heapq.heappush(self._latest_first, -number)
@@ -166,12 +168,12 @@ class _Sweep:
         return found
 
     def _is_wanted(self, slots: Vector) -> Vector:
-        return np.asarray(self._program.traits.take(slots) & self._wanted != 0)
+        return np.asarray(indexed(self._program.traits, slots) & self._wanted != 0)
 
     def _through_sums(self, stage: Sums, adjoint: Entries) -> Iterator[Contributions]:
         own = adjoint.columns - stage.start
-        starts = stage.starts.take(own)
-        lengths = stage.starts.take(own + 1) - starts
+        starts = indexed(stage.starts, own)
+        lengths = indexed(stage.starts, own + 1) - starts
         if self._stops_at_hubs and min(len(own), lengths.max(initial=0)) > HUB:
             is_hub = np.minimum(np.bincount(own)[own], lengths) > HUB
             is_hub &= self._program.traits.take(adjoint.columns) & Side.X.trait != 0
@@ -181,15 +183,15 @@ class _Sweep:
         for by, other in ((stage.right, stage.left), (stage.left, stage.right)):
             if not len(by):
                 continue
-            columns, term, entry = by.take(terms), terms, entries
+            columns, term, entry = indexed(by, terms), terms, entries
             if not (is_wanted := self._is_wanted(columns)).all():
                 columns, term, entry = columns[is_wanted], terms[is_wanted], entries[is_wanted]
-            factor = adjoint.values.factor.take(entry)
+            factor = indexed(adjoint.values.factor, entry)
             if len(stage.factor):
-                factor *= stage.factor.take(term)
-            partial = other.take(term) if len(other) else np.full(len(term), ONE, dtype=SLOT)
-            products = Terms(factor, adjoint.values.slot.take(entry), partial)
-            yield Contributions(adjoint.rows.take(entry), columns, products)
+                factor *= indexed(stage.factor, term)
+            partial = indexed(other, term) if len(other) else np.full(len(term), ONE, dtype=SLOT)
+            products = Terms(factor, indexed(adjoint.values.slot, entry), partial)
+            yield Contributions(indexed(adjoint.rows, entry), columns, products)
 
     def _through_operation(self, stage: Applied, adjoint: Entries) -> Iterator[Contributions]:
         own = adjoint.columns - stage.start

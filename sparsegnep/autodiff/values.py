@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sparsegnep.annotations import Vector
+from sparsegnep.kernels.lookups import indexed
 
 ONE = 0  # the slot that holds 1
 SLOT = np.int32
@@ -60,7 +61,7 @@ class Values:
         return len(self.slot)
 
     def __getitem__(self, index: Any) -> "Values":
-        return Values(self.factor[index], self.slot[index])
+        return Values(indexed(self.factor, index), indexed(self.slot, index))
 
     def __setitem__(self, index: Any, values: "Values") -> None:
         self.factor[index] = values.factor
@@ -94,7 +95,7 @@ class Terms:
         )
 
     def __getitem__(self, index: Any) -> "Terms":
-        return Terms(self.factor[index], self.left[index], self.right[index])
+        return Terms(*(indexed(part, index) for part in (self.factor, self.left, self.right)))
 
 
 def runs(starts: Vector, lengths: Vector) -> Vector:

@@ -8,6 +8,7 @@ import numpy as np
 
 from sparsegnep.annotations import Vector
 from sparsegnep.kernels.fusion import EACH, SUM, fused
+from sparsegnep.kernels.lookups import indexed
 from sparsegnep.kernels.operands import taken
 from sparsegnep.kernels.workers import is_game_large, over_ranges
 
@@ -60,5 +61,5 @@ def _copy(source: Vector, target: Vector, start: int, stop: int) -> None:
 def gathered(table: Vector, places: Vector) -> Vector:
     """`table[places]`."""
     if not is_game_large() or table.dtype != float:
-        return table.take(places)
+        return indexed(table, places)
     return np.asarray(multiplied(taken(table, places), 1.0))

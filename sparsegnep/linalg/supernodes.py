@@ -7,6 +7,7 @@ from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.kernels.compiler import kernel
+from sparsegnep.kernels.lookups import indexed
 from sparsegnep.kernels.native import at
 from sparsegnep.linalg.ordering import ranks
 from sparsegnep.linalg.symbolic import Fill, subtree_sums
@@ -90,7 +91,7 @@ def laid_out(matrix: Sparse, fill: Fill, shapes: Panels, symmetric: bool) -> tup
     Unless the matrix is `symmetric`, what lies above the diagonal goes to a second set of panels.
     """
     rank, count = ranks(fill.order), len(shapes.columns) - 1
-    row, column = rank[matrix.indices], rank[entry_rows(matrix)]
+    row, column = indexed(rank, matrix.indices), indexed(rank, entry_rows(matrix))
     earlier, later = np.minimum(row, column), np.maximum(row, column)
     owner = _owners(shapes)
     panels = shapes._replace(rows=np.empty(shapes.row_starts[-1], dtype=np.int32))

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.kernels.arithmetic import gathered, joined
+from sparsegnep.kernels.lookups import indexed, searched
 from sparsegnep.kernels.products import sums_of_runs
 from sparsegnep.kernels.workers import is_game_large
 from sparsegnep.problem.patterns import compact, keep_entries, same_pattern, transposed, with_values
@@ -31,14 +32,14 @@ class Assembly:
         if not (keys[1:] > keys[:-1]).all():
             index = np.int32 if len(keys) < np.iinfo(np.int32).max else np.int64
             self._order = np.argsort(keys, kind="stable").astype(index)
-            keys = keys[self._order]
+            keys = indexed(keys, self._order)
             if not (first := np.append(True, keys[1:] != keys[:-1])).all():
                 self._starts = np.append(np.flatnonzero(first), len(keys)).astype(index)
                 keys = keys[first]
         parts = (
             np.broadcast_to(1.0, len(keys)),
             keys % width,
-            np.searchsorted(keys, np.arange(count + 1) * width),
+            searched(keys, np.arange(count + 1) * width),
         )
         self.pattern = compact((sparse.csr_array if by_rows else sparse.csc_array)(parts, shape))
 

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.kernels.lookups import indexed, searched
 from sparsegnep.problem.patterns import entry_rows, keep_entries
 
 SHARED = -1
@@ -41,8 +42,8 @@ def own_chain(
     stride = int(player[-1]) + 2
     keys = np.append(part_row.astype(np.int64) * stride + part_player, np.iinfo(np.int64).max)
     wanted = outer.indices.astype(np.int64) * stride + np.repeat(row_owner, np.diff(outer.indptr))
-    position = np.searchsorted(keys, wanted)
-    found = keys[position] == wanted
+    position = searched(keys, wanted)
+    found = indexed(keys, position) == wanted
     kept = keep_entries(outer, found)
     left = sparse.csr_array(
         (kept.data, position[found], kept.indptr), shape=(outer.shape[0], parts.shape[0])

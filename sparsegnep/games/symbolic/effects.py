@@ -6,6 +6,7 @@ from sparsegnep.annotations import Vector
 from sparsegnep.autodiff.program import Program
 from sparsegnep.autodiff.slopes import Contributions, Entries, added_up, slopes, slopes_up_to_hubs
 from sparsegnep.autodiff.values import SLOT, Side, Terms, Values, ascending, run_starts, runs
+from sparsegnep.kernels.lookups import indexed, searched
 
 
 class Effects:
@@ -52,8 +53,8 @@ def _own_terms(outer: Entries, inner: Entries, group_of: Vector) -> tuple[Vector
     stride = np.int64(1 + max(outer.columns.max(initial=0), inner.rows.max(initial=0)))
     keys = np.append(outer.rows * stride + outer.columns, np.iinfo(np.int64).max)
     wanted = group_of[inner.columns] * stride + inner.rows
-    places = keys.searchsorted(wanted)
-    found = np.flatnonzero(keys[places] == wanted)
+    places = searched(keys, wanted)
+    found = np.flatnonzero(indexed(keys, places) == wanted)
     return inner.columns[found], Terms.of(outer.values[places[found]], inner.values[found])
 
 
