@@ -58,8 +58,9 @@ def order_statistics():
         across = AcrossRanks(ranks).sharing(np.arange(5))
         own = np.append(values[-5:], values[share(2995, comm)])
         for rank in (0, 17, 1000, 1499, 2500, 2999):
-            highest = min(int(1.02 * rank), 2999)
-            assert np.sort(values)[rank] <= across.ranked(own, rank) <= np.sort(values)[highest]
+            exact, highest = np.sort(values)[[rank, min(int(1.02 * rank), 2999)]]
+            assert across.ranked(own, rank) == exact
+            assert exact <= across.roughly_ranked(own, rank) <= highest
         assert across.sum(own) == pytest.approx(values.sum())
 
 

@@ -47,8 +47,16 @@ class Program:
     def __init__(self) -> None:
         self.stages: list[Stage] = [Stage(stop=ONE + 1)]
         self.traits, self.stage_of = np.zeros(1, dtype=np.uint8), np.zeros(1, dtype=np.int32)
-        self._work, self._lock = np.ones(1), threading.RLock()
-        self._given, self._versions = [NOTHING] * len(Side), [0] * len(Side)
+        self._lock = threading.RLock()
+        self.forget_values()
+
+    def forget_values(self) -> None:
+        """Free the work array. Each stage will be run again when it is needed."""
+        with self._lock:
+            self._work = np.ones(1)
+            self._given, self._versions = [NOTHING] * len(Side), [0] * len(Side)
+            for stage in self.stages:
+                stage.computed_at = -1
 
     def _append(self, stage: Stage, traits: Vector) -> Vector:
         """Returns the stage's slots."""

@@ -186,7 +186,7 @@ def _row_rounding(scales: Scales) -> Vector:
     empty[len(empty) - len(bounds.fixed) :] = False
     if not (scales.problem.rows.linear and across.any(empty)):
         return np.asarray(scales.row_rounding)
-    limits = scales.row_rounding[~empty] / ROUNDING
+    limits = scales.problem.across_rows.once(scales.row_rounding)[~empty] / ROUNDING
     beside = max(across.magnitude(scales.x), across.median(limits[limits > 0], 0.0))
     beside = max(beside, across.max(scales.of_rows))
     return np.asarray(scales.row_rounding + empty * EMPTY_ROW * beside)

@@ -26,9 +26,9 @@ class Penalties:
         worth = HEADROOM * tolls + self._unit
         # The limits' part of the duality gap, in money.
         violated = violations(self._values, limits.n_inequalities)
-        self.wasted = limits.across.dot(worth, violated) - limits.across.dot(
-            prices.tolls, self._values
-        )
+        of_violations = limits.across.dot_later(worth, violated)
+        of_slacks = -limits.across.dot(prices.tolls, self._values)
+        self.wasted = of_violations() + of_slacks
         self.gap = prices.gap + self.wasted / prices.paid
 
     def within_reach(self, kept: Vector, size: Vector) -> Vector:

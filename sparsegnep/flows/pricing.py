@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -77,6 +77,18 @@ class PricedGraph:
         return self.distance if self.reward is None else self.distance - self.reward
 
 
+class _Summary(NamedTuple):
+    """The figures of PricedGraph, for all graphs of all ranks."""
+
+    paid: float
+    wasted: float
+    squares: float
+    volume: float
+    unreached: float  # the number of graphs with such demand
+    least_cost: float
+    largest_cost: float
+
+
 @dataclass(frozen=True)
 class Prices:
     """Cheapest paths at x. Their lengths are multipliers for all conservation rows."""
@@ -96,40 +108,50 @@ class Prices:
         return self.costs.tolls
 
     @cached_property
+    def _summary(self) -> _Summary:
+        across, parts = self.flows.problem.across, self.parts
+        terms = [(p.paid, p.wasted, p.squares, p.volume, not p.reaches_all) for p in parts]
+        sums = [across.sum_later(np.array(each)) for each in np.reshape(terms, (-1, 5)).T]
+        costs = np.array([part.costs for part in parts])
+        extremes = across.min_later(costs), across.max_later(costs)
+        return _Summary(*(value() for value in (*sums, *extremes)))
+
+    @property
     def paid(self) -> float:
         """Cost times flow."""
-        return max(self._total([part.paid for part in self.parts]), TINY)
+        return max(self._summary.paid, TINY)
 
     @property
     def gap(self) -> float:
         """The share of that which cheapest paths would save."""
-        return self._total([part.wasted for part in self.parts]) / self.paid
+        return self._summary.wasted / self.paid
+
+    @property
+    def squares(self) -> float:
+        """The sum of the squares of the arcs' terms in the gap, in money."""
+        return self._summary.squares
 
     @property
     def exact(self) -> bool:
         """Whether no cost was negative."""
-        across, costs = self.flows.problem.across, np.array([part.costs for part in self.parts])
-        largest = across.max(costs)
-        return bool(np.isfinite(largest) and across.min(costs) >= -MANY_ROUNDINGS * largest)
+        least, largest = self._summary.least_cost, self._summary.largest_cost
+        return bool(np.isfinite(largest) and least >= -MANY_ROUNDINGS * largest)
 
     @property
     def valid(self) -> bool:
         """Whether the distances are multipliers for the game."""
-        reached = np.array([part.reaches_all for part in self.parts])
-        return self.flows.problem.across.all(reached) and self.exact
+        return not self._summary.unreached and self.exact
 
     @property
     def least(self) -> float:
         """What all demand would pay on the cheapest paths."""
-        return self._total(self.each(lambda p: np.dot(p.graph.graph.demand, p.true_distance())))
+        of_parts = self.each(lambda p: np.dot(p.graph.graph.demand, p.true_distance()))
+        return self.flows.problem.across.sum(np.array(of_parts))
 
-    @cached_property
+    @property
     def mean_cost(self) -> float:
         """Of a unit of flow on an arc."""
-        return self.paid / self._total([part.volume for part in self.parts])
-
-    def _total(self, values: list[float]) -> float:
-        return self.flows.problem.across.sum(np.array(values))
+        return self.paid / self._summary.volume
 
     def each(self, function: Callable[[PricedGraph], Value]) -> list[Value]:
         """A value for each part."""

@@ -88,11 +88,13 @@ class _Group:
         self._ZB, self._ZG = (compact(self._Z @ transposed(A)) for A in (self._B, self._G))
         self._values, self._penalty = limits.values(start.x), penalties.penalty
         self._floor = np.where(limits.is_inequality, 0, -self._penalty)
-        mean_flow = self._across.sum(self.x) / max(self._across.size(len(self.x)), 1)
+        counts = self._across.total(np.array([self.x.sum(), *self._Z.shape, self._Z.nnz]))
+        flow, self._all_cycles, arcs, self._all_entries = counts.tolist()
+        mean_flow = flow / max(arcs, 1)
         size = np.maximum(limits.terms(start.x), limits.mean_entry * mean_flow + TINY)
         self._stiffness = STIFFNESS * prices.mean_cost / limits.mean_entry / size
         self._aim = share * LEFT * penalties.gap * prices.paid
-        two_models = 2 * (MODEL_VISITS + 1) * self._across.added(self._Z.nnz)
+        two_models = 2 * (MODEL_VISITS + 1) * self._all_entries
         self._budget = max(share * VISITS * (problem.whole_n + OVERHEAD), two_models)
 
     def reached(self, leaves_traces: bool) -> _Reached:
@@ -112,18 +114,20 @@ class _Group:
             S, U = self._costs.jacobian(self.x, self._y)
             own = S.diagonal()
             dx, dy, tolls, was_settled = self._solved_model(cost, own, U, batches)
-            start = self._across.dot(cost + transposed(self._G) @ tolls, dx)
-            allowed = OVERSHOT * max(-start, self._across.dot(own * dx + U @ dy, dx))
+            start = self._across.dot_later(cost + transposed(self._G) @ tolls, dx)
+            curvature = self._across.dot_later(own * dx + U @ dy, dx)
+            of_limits = self._limits.across.completed_later(self._G @ dx)
             for length in LENGTHS:
                 trial = np.maximum(self.x + length * dx, UNUSED), self._y + length * dy
                 reached = self._costs.gradient(*trial)
-                if self._across.dot(reached - cost, dx) <= allowed:
+                change = self._across.dot(reached - cost, dx)
+                if change <= OVERSHOT * max(-start(), curvature()):
                     break
             else:
                 return False
             (self.x, self._y), cost = trial, reached
             self.tolls = self.tolls + length * (tolls - self.tolls)
-            self._values = self._values + length * self._limits.across.completed(self._G @ dx)
+            self._values = self._values + length * of_limits()
             if was_settled:
                 return True
             if length == 1:
@@ -134,19 +138,20 @@ class _Group:
         self, cost: Vector, own: Vector, U: Sparse, batches: int
     ) -> tuple[Vector, Vector, Vector, bool]:
         """The changes of x and y, the new tolls, and whether there was next to nothing to gain."""
-        Z, across, of_limits = self._Z, self._across, self._limits.across
+        Z, of_limits = self._Z, self._limits.across
         curvature = magnitudes(Z) @ shifts.slopes(own, arrays_of(U), arrays_of(self._B))
         ZU, ZB, ZG = map(arrays_of, (compact(Z @ U), self._ZB, self._ZG))
         model = shifts.Model(arrays_of(Z), ZU, ZB, ZG, own, curvature)
         x, cost, dy = self.x.copy(), cost.copy(), np.zeros(len(self._y))
         tolls, values, done, wasted = self.tolls, self._values, 0, np.inf
-        self._budget -= MODEL_VISITS * across.added(Z.nnz)
+        self._budget -= MODEL_VISITS * self._all_entries
         while not done or (done < batches and wasted > self._aim and self._budget > 0):
             pressure = tolls + self._stiffness * values
             wasted = self._swept(model, x, cost, dy, pressure)
             values = (pressure - tolls) / self._stiffness
             before, tolls = tolls, np.clip(pressure, self._floor, self._penalty)
-            wasted += of_limits.dot(np.abs(tolls - before), self._penalty / self._stiffness)
+            if self._limits.exist:
+                wasted += of_limits.dot(np.abs(tolls - before), self._penalty / self._stiffness)
             done += 1
         return x - self.x, dy, tolls, done == 1 and wasted <= self._aim
 
@@ -155,16 +160,22 @@ class _Group:
     ) -> float:
         """Update these vectors by one batch of sweeps; returns the money that it found wasted."""
         across, limits = self._across, (self._stiffness, self._floor, self._penalty)
-        negligible = self._aim / max(across.size(len(model.curvature)), 1)
+        negligible = self._aim / max(self._all_cycles, 1)
+        wasted = 0.0
         for turn in range(min(across.ranks, TURNS)):
-            moved, pressed = dy.copy(), pressure.copy()
+            moved, pressed, own_waste, visits = dy.copy(), pressure.copy(), 0.0, 0
             if across.rank % TURNS == turn:
                 state = x, cost, moved, pressed
-                wasted, visits = shifts.sweep(model, limits, state, negligible)
+                own_waste, visits = shifts.sweep(model, limits, state, negligible)
+                visits += len(pressure)
+            waste, work = (across.sum_later(np.array([own])) for own in (own_waste, visits))
+            of_limits = self._limits.across.completed_later(pressed - pressure)
             dy += across.total(moved - dy)
-            pressure += self._limits.across.completed(pressed - pressure)
-        self._budget -= across.added(visits + len(pressure)) + BATCH_VISITS
-        return across.sum(np.array([wasted]))
+            pressure += of_limits()
+            wasted += waste()
+            self._budget -= work()
+        self._budget -= BATCH_VISITS
+        return wasted
 
 
 def shifted(prices: Prices, penalties: Penalties, is_slow: bool = False) -> tuple[Vector, Vector]:
@@ -178,9 +189,9 @@ def shifted(prices: Prices, penalties: Penalties, is_slow: bool = False) -> tupl
     flow, and so their cycles, for the next pass.
     """
     problem, cycles = prices.flows.problem, _cycles(prices)
+    fewest_parts = problem.across.min_later(np.array([len(cycles)], dtype=float))
     arcs = problem.across.added(sum(len(part.members) for part in cycles))
-    wanted = 1 + arcs // max(problem.whole_n, FEW_ARCS)
-    count = int(problem.across.min(np.array(len(cycles)), wanted))
+    count = int(min(1 + arcs // max(problem.whole_n, FEW_ARCS), fewest_parts()))
     reached = _Reached(prices.x, prices.costs.y, prices.tolls)
     for first in range(count):
         group = _Group(prices, penalties, cycles[first::count], reached, 1 / count)

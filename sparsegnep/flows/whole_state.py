@@ -59,14 +59,14 @@ def priced_state(prices: Prices, gap: float, last: State | None = None) -> State
     values = limits.values(prices.x)
     of_limits = violations(values, limits.n_inequalities) ** 2
     of_limits += (tolls * np.minimum(values, 0) * limits.is_inequality) ** 2
-    of_arcs = problem.across.sum(np.array([part.squares for part in prices.parts]))
     distances = np.array([part.distance.max() for part in prices.parts])
+    largest = [problem.across.max_later(values) for values in (prices.x, distances)]
     record = Record(
-        residual=(of_arcs + limits.across.sum(of_limits)) ** 0.5,
+        residual=(prices.squares + limits.across.sum(of_limits)) ** 0.5,
         potential=np.nan,
         mu=gap * prices.paid / problem.whole_m,
         smallest=0.0,
-        largest=max(problem.across.max(prices.x), problem.across.max(distances)),
+        largest=max(value() for value in largest),
         kind=(Kind.SHIFT if last else Kind.START).value,
     )
     return PricedState(PricedPoint(prices), history=(*(last.history if last else ()), record))
@@ -96,12 +96,15 @@ def _totals(prices: Prices, point: Point) -> Totals:
 
     squares, sums, logarithms, least = np.transpose(prices.each(of_part))
     across, n = point.problem.across, point.problem.whole_n
+    squared, total, logarithm = map(across.sum_later, (squares, sums, logarithms))
+    largest = [across.magnitude_later(values) for values in (point.x, point.dual)]
+    smallest = across.min(least)
     return Totals(
-        residual=across.sum(squares) ** 0.5,
+        residual=squared() ** 0.5,
         inequalities=n,
         positive_rows=n,
-        positive_sum=across.sum(sums),
-        logarithms=across.sum(logarithms),
-        smallest=across.min(least),
-        largest=max(across.magnitude(point.x), across.magnitude(point.dual)),
+        positive_sum=total(),
+        logarithms=logarithm(),
+        smallest=smallest,
+        largest=max(value() for value in largest),
     )

@@ -64,7 +64,7 @@ class CompiledGame:
             aggregates,
             B,
             tallies and (lambda variables: tallies.of(variables).matrix()),
-            np.arange(game._n_aggregates * across.is_split),
+            np.arange(game._n_aggregates * across.is_split, dtype=np.int32),
         )
         self._sides = sides = Sides(game, players, bounds, B, across)
         linear, affine, convex = (
@@ -101,7 +101,8 @@ class CompiledGame:
         """On ranks: leave each shared row, aggregate and price to the ranks that need it."""
         if not self._game._comm:  # such a game stores its rows in its own way
             self._weigh(localised(self.declared, self._game, self._sides))
-            return_freed_memory()  # of the many arrays that were as long as the whole game
+            self._game._forget_values()  # many of which are as long as the whole game
+            return_freed_memory()
 
     @property
     def start(self) -> Vector | None:

@@ -229,6 +229,9 @@ class Game(ABC):
             reads[:0],
         )
 
+    def _forget_values(self) -> None:  # noqa: B027 (most games keep none)
+        """Free what has been computed and can be computed again."""
+
     def _common_totals(self, x: Vector, across: Across) -> Vector:
         """What the game needs to read a rank's result without asking the others."""
         return np.empty(0)

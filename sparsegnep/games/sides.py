@@ -63,7 +63,8 @@ class Sides:
         self.common, self._shared, self._addition = NONE, NONE, None
         if across.is_split:
             self.common, self._shared = (
-                np.flatnonzero(owners == SHARED) for owners in (self.owner, rows.owner)
+                np.flatnonzero(owners == SHARED).astype(np.int32)
+                for owners in (self.owner, rows.owner)
             )
             self._addition = self._agreed_addition(bounds)
         self.n_shared = len(self._shared)

@@ -73,9 +73,21 @@ class AcrossRanks(Across):
     def size(self, length: int) -> int:
         return self.added(length - (len(self._within(length)) if self.rank else 0))
 
+    def _without_copies(self, values: Vector) -> Vector:
+        return np.delete(values, self._within(len(values) * bool(self.rank)))
+
     def ranked(self, values: Vector, rank: int) -> float:
+        """Among the entries below a rough answer, the true one is near the top. So they turn."""
+        across, values = self.sharing(NONE), self._without_copies(values)
+        rough = across.roughly_ranked(values, rank)
+        below = values[values < rough]
+        if (count := across.size(len(below))) <= rank:
+            return rough
+        return -across.ranked(-below, count - 1 - rank)
+
+    def roughly_ranked(self, values: Vector, rank: int) -> float:
         """Each rank sends a few of its smallest entries, and says how many each stands for."""
-        values = np.delete(values, self._within(len(values) * bool(self.rank)))
+        values = self._without_copies(values)
         if len(values) > rank + 1:
             values = np.partition(values, rank)[: rank + 1]
         steps = np.arange(np.log(rank + 1) / np.log1p(SPACING) + 2)

@@ -11,7 +11,6 @@ from sparsegnep.kernels.fusion import MAX, fused
 from sparsegnep.problem.layout import pack, shown
 from sparsegnep.problem.problem import Iterate
 from sparsegnep.problem.transforms.equilibration import Equilibration
-from sparsegnep.ranks.across import ALONE
 from sparsegnep.solver.options import Options, choose_zeta
 from sparsegnep.solver.point import Point
 from sparsegnep.solver.potential import Metric
@@ -50,8 +49,8 @@ def describe(point: Point, options: Options, reached_as: Record | None = None) -
     smallest, squares = across.min_later(positive), metric.inner_later(point.H, point.H)
     smallest_shown = across.min_later(point.H.pairs) if point.strict else smallest
     positive_sum = metric.total_later(positive)
-    is_positive_here = ALONE.min(positive) > 0
-    logarithms = metric.total_later(np.log(positive) if is_positive_here else positive)
+    with np.errstate(all="ignore"):  # they count only if all are positive
+        logarithms = metric.total_later(np.log(positive))
     largest_x = across.max_later(_size_of_x(point.x, x_unit))
     largest_dual = across.max_later(_size_of_dual(point.dual, dual_unit))
     totals = Totals(

@@ -42,7 +42,7 @@ class _ModelRows(ProgramRows):
         self._adopted, self._constants = NO_INDICES, NOTHING
 
     def values(self, x: Vector, y: Vector) -> Vector:
-        values = self._values(x, y)
+        values = super().values(x, y)
         values[self._adopted] = self._constants
         return values
 

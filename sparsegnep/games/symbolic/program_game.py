@@ -64,25 +64,39 @@ def _affine(constant: Vector, by_x: Vector, by_y: Vector) -> Any:
     return constant + by_x + by_y
 
 
-def _evaluators(
-    formulas: Callable[[At], Vector], jacobians: Sequence[Jacobian], at: _Arguments, affine: bool
-) -> tuple[Callable[[Vector, Vector], Vector], Callable[[Vector, Vector], Pair]]:
+class _Evaluator:
     """A function of x and y, and its derivatives. If `affine`, sparse products are far faster."""
 
-    def derivatives(x: Vector, y: Vector) -> Pair:
-        by_x, by_y = (_pruned(part(at(x, y)), affine) for part in jacobians)
+    def __init__(
+        self,
+        formulas: Callable[[At], Vector],
+        jacobians: Sequence[Jacobian],
+        at: _Arguments,
+        affine: bool,
+    ) -> None:
+        self._formulas, self._jacobians, self._at, self._affine = formulas, jacobians, at, affine
+        self.forget()
+
+    def forget(self) -> None:
+        """Drop an affine function's slopes and constant, until they are needed again."""
+        self._slopes: Pair | None = None
+        self._constant: Vector | None = None
+
+    def derivatives(self, x: Vector, y: Vector) -> Pair:
+        if self._slopes:
+            return self._slopes
+        by_x, by_y = (_pruned(part(self._at(x, y)), self._affine) for part in self._jacobians)
+        if self._affine:
+            self._slopes = by_x, by_y
         return by_x, by_y
 
-    if not affine:
-        return lambda x, y: formulas(at(x, y)), derivatives
-    slopes = computed_once(derivatives)
-    constant = computed_once(lambda x, y: formulas(at(np.zeros(len(x)), np.zeros(len(y)))))
-
-    def values(x: Vector, y: Vector) -> Vector:
-        by_x, by_y = slopes(x, y)
-        return np.asarray(_affine(constant(x, y), times(by_x, x), times(by_y, y)))
-
-    return values, slopes
+    def values(self, x: Vector, y: Vector) -> Vector:
+        if not self._affine:
+            return self._formulas(self._at(x, y))
+        by_x, by_y = self.derivatives(x, y)
+        if self._constant is None:
+            self._constant = self._formulas(self._at(np.zeros(len(x)), np.zeros(len(y))))
+        return np.asarray(_affine(self._constant, times(by_x, x), times(by_y, y)))
 
 
 class ProgramRows(ConstraintRows):
@@ -100,15 +114,15 @@ class ProgramRows(ConstraintRows):
         (self.lb, self.ub), self.offsets, self._name = limits, offsets, name
         self.owner, self.linear = derivatives.written.owner, derivatives.linear
         _require_room(self.lb, self.ub, name)
-        self._values, self._slopes = _evaluators(
+        self._evaluator = _Evaluator(
             derivatives.rows, derivatives.row_jacobian, self._at, self.linear
         )
 
     def values(self, x: Vector, y: Vector) -> Vector:
-        return self._values(x, y)
+        return self._evaluator.values(x, y)
 
     def jacobian(self, x: Vector, y: Vector) -> tuple[Sparse, Sparse]:
-        return self._slopes(x, y)
+        return self._evaluator.derivatives(x, y)
 
     def curvature(self, x: Vector, y: Vector, multipliers: Vector) -> list[tuple[Sparse, Sparse]]:
         (by_x, by_y), at = self._derivatives.row_curvature, self._at(x, y, multipliers)
@@ -116,6 +130,10 @@ class ProgramRows(ConstraintRows):
 
     def name(self, row: int) -> str:
         return self._name(row)
+
+    def forget_values(self) -> None:
+        """Free what has been computed and can be computed again."""
+        self._evaluator.forget()
 
 
 class ProgramGame(Game):
@@ -147,22 +165,29 @@ class ProgramGame(Game):
         )
         self._aggregate = self._B(np.zeros(len(lb)), None)
         self._offset = derivatives.totals(np.zeros(len(lb)), parameters)[derivatives.shown]
-        self._gradient, self._jacobian = _evaluators(
+        self._gradient = _Evaluator(
             derivatives.gradient, derivatives.jacobian, self._at, self._affine
         )
 
     def gradient(self, x: Vector, y: Vector) -> Any:
-        gradient = self._gradient(x, y)
+        gradient = self._gradient.values(x, y)
         # The derivative of a logarithm goes on where the cost does not.
         if not self._affine and (undefined := np.isnan(self.costs(x, y))).any():
             gradient[np.repeat(undefined, self.sizes)] = np.nan
         return gradient
 
     def jacobian(self, x: Vector, y: Vector) -> Any:
-        return self._jacobian(x, y)
+        return self._gradient.derivatives(x, y)
 
     def costs(self, x: Vector, y: Vector) -> Any:
         return self._derivatives.costs(self._at(x, y))
+
+    def _forget_values(self) -> None:
+        assert isinstance(self._rows, ProgramRows)
+        self._rows.forget_values()
+        if self._affine:  # so that it has its constant, and never needs the program again
+            self.gradient(np.zeros(len(self.lb)), np.zeros(self._n_aggregates))
+        self._derivatives.written.program.forget_values()
 
     def _aggregates(self, x: Vector) -> Vector:
         if self._derivatives.B.constant:
