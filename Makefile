@@ -11,7 +11,7 @@ demo: $(VENV)/installed
 	$(BIN)/sparsegnep demo --capacity-factor 1.3
 
 test: $(VENV)/installed-test
-	$(BIN)/pytest -n 2 $(PYTEST_FLAGS)
+	$(BIN)/pytest -n 2 --dist worksteal $(PYTEST_FLAGS)
 
 mutations: $(VENV)/installed-test
 	$(BIN)/python tests/mutations.py

@@ -1,9 +1,11 @@
 """What every rank runs, for games whose shared rows are mostly of one rank's players alone."""
 
 import errno
+import gc
 import os
 import shutil
 import time
+import weakref
 from itertools import pairwise
 from pathlib import Path
 
@@ -20,17 +22,20 @@ from rank_games import (
     planted,
     ring_road,
     share,
+    variables_of,
 )
 from scipy import sparse
 
 import sparsegnep as sg
 from sparsegnep import gallery
+from sparsegnep.flows import shifts
 from sparsegnep.gallery.networks import drawn
 from sparsegnep.linalg.interface import SparseSum
 from sparsegnep.networks import RoutingGame
 from sparsegnep.ranks import team, waiting
 from sparsegnep.ranks.across_ranks import AcrossRanks
 from sparsegnep.runtime import checkpoint_parts
+from sparsegnep.solver.loop import Run
 
 GAMES = int(os.environ.get("SPARSEGNEP_RANDOM_GAMES", 8))
 SPLIT = "access_tree", "feeder", "grid_storage", "multipath", "peer_trading", "scale_free"
@@ -148,6 +153,50 @@ def few_messages():
         (_, of_short), (calls, of_long) = per_iteration(600), per_iteration(6000)
     assert calls <= 30
     assert of_long <= 1.5 * of_short
+
+
+def few_messages_on_roads():
+    """Sweeps are to a pass what Krylov iterations are to a step, and take a message a turn."""
+    calls, marks, add_up, swept = [], [], team._add_up, shifts._Group._swept
+    reach, game = Run.reach, RoutingGame(gallery.road_network(20, zones=60), comm=comm)
+
+    def sweeping(*given):
+        before = len(calls)
+        wasted = swept(*given)
+        in_sweeps.append(len(calls) - before)
+        del calls[before:]
+        return wasted
+
+    in_sweeps = []
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(team, "_add_up", lambda *given: (calls.append(0), add_up(*given)))
+        patch.setattr(shifts._Group, "_swept", sweeping)
+        patch.setattr(Run, "reach", lambda *given: (marks.append(len(calls)), reach(*given)))
+        assert sg.solve(game).success
+    assert np.median(in_sweeps) == comm.size
+    assert np.median(np.diff(marks)) <= 30
+
+
+def nothing_is_kept():
+    model = ring_road(60, share(60, comm))
+    assert sg.solve(model, comm=comm).success
+    program = weakref.ref(model._draft.derivatives.written.program)
+    del model
+    gc.collect()
+    assert program() is None
+
+
+def responses_apart():
+    """Under weights only best responses prove x, and shared equalities leave those no interior."""
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        A = rng.uniform(-0.5, 2, (6, 16)) * (rng.random((6, 16)) < 0.4)
+        values, room = A @ rng.uniform(0.1, 1, 16), np.tile([0, 0.1, 0.3], 2)
+        rows = sg.LinearConstraint(A, lb=values - room, ub=values + room)
+        Q, c = np.diag(np.arange(16.0) // 8), rng.uniform(-5, 1, 16)
+        game, own = sg.QuadraticGame([2] * 8, Q, c, lb=0, ub=2, constraints=[rows]), share(8, comm)
+        x = sg.solve(game, weights=rng.uniform(0.5, 2, 8)).x
+        assert sg.verify(part_of(game, own), x[variables_of(game, own)], comm=comm)
 
 
 def stored_checkpoints():

@@ -18,6 +18,7 @@ from sparsegnep.flows.segments import in_series
 from sparsegnep.flows.shifts import shifted
 from sparsegnep.games.compilation import CompiledGame
 from sparsegnep.kernels import paths, workers
+from sparsegnep.kernels.lookups import indexed, searched
 from sparsegnep.kernels.matrix_products import MatrixProduct
 from sparsegnep.kernels.products import product, sums_by
 from sparsegnep.kkt import augmented
@@ -31,6 +32,18 @@ def random_matrix(rows, columns, seed):
     rng = np.random.default_rng(seed)
     places = rng.integers(rows, size=3 * rows), rng.integers(columns, size=3 * rows)
     return sparse.csr_array((rng.normal(size=3 * rows), places), (rows, columns))
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_lookups(threads):
+    rng, size = np.random.default_rng(0), 9 * workers.CHUNK + 1
+    table, places = np.sort(rng.integers(999, size=size, dtype=np.int16)), rng.permutation(size)
+    with workers.working(threads, 0):
+        for index in (places, places - 5, places[:7], places % 3 == 0, slice(4, None)):
+            assert_array_equal(indexed(table, index), table[index], strict=True)
+        assert_array_equal(searched(table, places % 999), table.searchsorted(places % 999))
+        with pytest.raises(IndexError):
+            indexed(table, places + 1)
 
 
 @pytest.mark.parametrize("threads", [1, 3])

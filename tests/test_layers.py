@@ -2,6 +2,7 @@
 
 import ast
 import re
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -39,8 +40,13 @@ def layer_of(path):
     return path.split("/")[0].removesuffix(".py")
 
 
+@cache
+def all_nodes(source):
+    return list(ast.walk(ast.parse(source)))
+
+
 def nodes(source, kind):
-    return [node for node in ast.walk(ast.parse(source)) if isinstance(node, kind)]
+    return [node for node in all_nodes(source) if isinstance(node, kind)]
 
 
 def is_private(name):

@@ -165,6 +165,26 @@ def test_results_do_not_depend_on_the_thread_count(monkeypatch):
     assert np.array_equal(one.z, three.z)
 
 
+@pytest.mark.parametrize("mode", ["krylov", "direct"])
+def test_curved_blocks_in_groups_give_the_answer_of_one_factor(mode, monkeypatch):
+    model, sizes, factor = gallery.network_game("multipath", 600), set(), Group.factor
+
+    def watched(group, *arguments):
+        sizes.add(group.variables.stop - group.variables.start)
+        factor(group, *arguments)
+
+    monkeypatch.setattr(groups, "GROUP", 150)
+    monkeypatch.setattr(Group, "factor", watched)
+    one, three = (
+        sg.solve(model, linear_solver=mode, options=sg.Options(elimination="reduced", threads=n))
+        for n in (1, 3)
+    )
+    assert 0 < max(sizes) < 200
+    assert one.success
+    assert np.array_equal(one.z, three.z)
+    assert_allclose(one.x, sg.solve(model, linear_solver="direct").x, atol=1e-5)
+
+
 def _congested_resources(players, resources, each, uses, seed=0):
     """Which resources each variable uses, and each player's sum."""
     rng, n = np.random.default_rng(seed), players * each

@@ -112,10 +112,10 @@ PATHS = {
         (krylov.Gmres, "solve"),
     ),
     "many groups": (
-        {groups: {"CHUNK": 3, "PASSES": 0}},
+        {groups: {"GROUP": 3}},
         separable,
         KRYLOV,
-        (groups.Group, "product"),
+        (groups.Group, "respond"),
     ),
     "multigrid": (
         {multigrid: {"TINY_MATRIX": 4}},

@@ -1,6 +1,7 @@
 """What each player gains by its best response to a point, and the report of that."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,13 +18,14 @@ from sparsegnep.certify.minimality import (
     of_player,
     own_hessian,
 )
-from sparsegnep.certify.optimality import Assessment, assess
+from sparsegnep.certify.optimality import Assessment, Residuals, assess
 from sparsegnep.certify.scales import FLOOR
 from sparsegnep.kkt.inertia import Restraints
 from sparsegnep.problem.own_hessian import OwnHessian
 from sparsegnep.problem.ownership import SHARED
 from sparsegnep.problem.players import NOBODY
 from sparsegnep.problem.problem import Problem
+from sparsegnep.ranks.across import ALONE
 from sparsegnep.solver.accelerated import WORTH_JUDGING
 from sparsegnep.solver.loop import solve_auxiliary
 from sparsegnep.solver.recovery.watchdog import has_diverged
@@ -127,14 +129,24 @@ class Responses:
             near = is_joint is None and state.watch.current < self._tol / WORTH_JUDGING**0.5
             return has_diverged(state.point) or (near and self._is_proven(model, state))
 
-        response = solve_auxiliary(replace(self._task, problem=model.problem), suffices)
-        if is_joint is None and self._is_proven(model, response):
-            return self._priced, self._priced.gains
-        if is_joint is None and not response.assessment.residuals.within(self._tol):
+        if is_joint is None or model.problem.rows.common.size:
+            state = solve_auxiliary(replace(self._task, problem=model.problem), suffices)
+            if is_joint is None and self._is_proven(model, state):
+                return self._priced, self._priced.gains
+            response = state.assessment
+        else:
+            response = self._solved_apart(model.problem, suffices)
+        if is_joint is None and not response.residuals.within(self._tol):
             self._priced = found  # the multipliers of a failed search would inflate the scales
         assert model.problem.costs.values is not None
-        self._narrow_scales(response.assessment.x)
-        return response.assessment, -model.problem.costs.values(response.assessment.x)
+        self._narrow_scales(response.x)
+        return response, -model.problem.costs.values(response.x)
+
+    def _solved_apart(self, problem: Problem, suffices: Callable[[State], bool]) -> Assessment:
+        """Where no row ties the ranks, each solves its own part. The residuals are the worst."""
+        own = solve_auxiliary(replace(self._task, problem=replace(problem, across=ALONE)), suffices)
+        worst = (self._across.max(np.array(each)) for each in astuple(own.assessment.residuals))
+        return replace(own.assessment, residuals=Residuals(*worst))
 
     def _narrow_scales(self, response: Vector) -> None:
         """A cost that no response can change, such as one that a row forces, hides no gain."""

@@ -7,6 +7,7 @@ import numpy as np
 from sparsegnep.annotations import LAST_DIGIT, LEAST, MANY_ROUNDINGS, ROUNDING, TINY, Vector
 from sparsegnep.certify.probes import beside_bounds, pull_on_bounds
 from sparsegnep.certify.scales import FLOOR, ORIGIN, Scales
+from sparsegnep.kernels.products import product
 from sparsegnep.problem.patterns import column_maxima, transposed
 from sparsegnep.problem.problem import Iterate, Problem
 
@@ -114,7 +115,8 @@ def _assessed(scales: Scales, given: Vector) -> Assessment:
         off_bound = np.maximum(off_bound, pull / sizes)
         off_bound[is_negligible], force_errors[is_negligible], force_errors[is_on_pole] = 0, 0, 1
     bound_pairs = np.minimum(force / sizes, off_bound)
-    influence = np.abs(scales.v) * problem.across_rows.completed(scales.own_sizes @ (1 / sizes))
+    per_force = problem.across_rows.completed(product(scales.own_sizes, 1 / sizes))
+    influence = np.abs(scales.v) * per_force
     row_pairs = np.minimum(np.maximum(-values[g], 0) / row_scales[g], np.minimum(influence[g], 1))
     of_rows = np.pad(row_pairs, (0, problem.n_rows - len(row_pairs)))
     pairs = np.maximum(bound_pairs, column_maxima(scales.rows.own, of_rows, 0))
@@ -205,5 +207,6 @@ def _by_holder(scales: Scales, products: Vector) -> Vector:
     if not scales.across.any(products != 0):
         return np.zeros(len(scales.problem.players))
     own, sizes = scales.own_sizes, scales.amount + FLOOR * scales.length + LEAST
-    per_term = products / np.maximum(scales.problem.across_rows.completed(own @ sizes), TINY)
+    terms = scales.problem.across_rows.completed(product(own, sizes))
+    per_term = products / np.maximum(terms, TINY)
     return scales.problem.players.each(np.add, sizes * (transposed(own) @ per_term))

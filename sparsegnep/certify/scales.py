@@ -97,7 +97,8 @@ class Scales:
 
     def _net_slope(self, way: Vector) -> Vector:
         """The gradient, and its change over this way. Terms that cancel do not count."""
-        change = self.S @ way + self.U @ self._completed(self.rows.aggregate @ way)
+        totals = self._completed(product(self.rows.aggregate, way))
+        change = product(self.S, way) + product(self.U, totals)
         return np.asarray(self.slope + _finite(np.abs(change)))
 
     def _terms(self, sizes: Vector) -> Vector:

@@ -110,8 +110,11 @@ class Prices:
     @cached_property
     def _summary(self) -> _Summary:
         across, parts = self.flows.problem.across, self.parts
-        terms = [(p.paid, p.wasted, p.squares, p.volume, not p.reaches_all) for p in parts]
-        sums = [across.sum_later(np.array(each)) for each in np.reshape(terms, (-1, 5)).T]
+        sums = [
+            across.sum_later(np.array([getattr(part, name) for part in parts]))
+            for name in ("paid", "wasted", "squares", "volume")
+        ]
+        sums.append(across.sum_later(np.array([not part.reaches_all for part in parts])))
         costs = np.array([part.costs for part in parts])
         extremes = across.min_later(costs), across.max_later(costs)
         return _Summary(*(value() for value in (*sums, *extremes)))

@@ -25,6 +25,7 @@ class Group:
         self, variables: slice, rows: Vector, blocks: DiagonalBlocks | GeneralBlocks
     ) -> None:
         self.variables, self.rows, self.blocks = variables, rows, blocks
+        self._curvatures: Vector | None = None  # the values of the whole S that it has read
 
     def _own_columns(self, lines: Sparse) -> Sparse:
         """Of CSR rows that have no entries in other columns."""
@@ -45,9 +46,10 @@ class Group:
         self._columns = row_range(columns, own)
         if isinstance(self.blocks, DiagonalBlocks):
             self.blocks.factor(self._A, pivots[own], slack)
-        else:
-            S = self._own_columns(row_range(matrix.S, own))
-            self.blocks.factor(S, self._A, matrix.barrier[own], slack)
+            return
+        if matrix.S.data is not self._curvatures:
+            self._curvatures, self._S = matrix.S.data, self._own_columns(row_range(matrix.S, own))
+        self.blocks.factor(self._S, self._A, matrix.barrier[own], slack)
 
     def respond(self, coupling: Vector, dx: Vector) -> None:
         """Write this group's variables of K⁻¹ C coupling."""

@@ -71,8 +71,8 @@ def row_range(matrix: Sparse, rows: slice) -> Sparse:
     starts = matrix.indptr[rows.start : rows.stop + 1]
     entries = slice(starts[0], starts[-1])
     part = with_values(matrix, matrix.data[entries])
-    shape = len(starts) - 1, matrix.shape[1]
-    vars(part).update(indices=matrix.indices[entries], indptr=starts - starts[0], _shape=shape)
+    part.indices, part.indptr = matrix.indices[entries], starts - starts[0]
+    vars(part)["_shape"] = len(starts) - 1, matrix.shape[1]  # SciPy's checks would copy the entries
     return part
 
 

@@ -1,7 +1,6 @@
 """Traffic assignment as a Game: its players, constraints and costs."""
 
 from collections.abc import Sequence
-from enum import IntEnum
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,6 @@ import numpy as np
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.games.constraints import Balances, LinearConstraint
 from sparsegnep.games.game import Game, LazyNames, Share, declare_separable, player_name
-from sparsegnep.kernels.products import sums_by
 from sparsegnep.networks.roads.classes import Vehicles
 from sparsegnep.networks.roads.delays import LinkCosts
 from sparsegnep.networks.roads.demand_curves import DemandCurves
@@ -23,15 +21,6 @@ from sparsegnep.networks.roads.travellers import Group, Travellers
 from sparsegnep.networks.roads.trips import TripNames
 from sparsegnep.problem.patterns import entry_rows, read_only
 from sparsegnep.problem.tallies import Tallies
-from sparsegnep.ranks.across import Across
-
-
-class Sum(IntEnum):
-    """What a result on ranks holds of all players, beside the link flows and the aggregates."""
-
-    CLASS_FLOWS = 0  # classes x links, without what circles at no cost
-    CLASS_TOTALS = 1  # and with it
-    BENEFITS = 2  # per class
 
 
 class Assignment(Game):
@@ -212,31 +201,3 @@ class Assignment(Game):
         if not np.any(circles):
             return x
         return self._commodities.without_free_cycles(x, np.take(circles, self._marginal.place))
-
-    def _own_link_flows(self, x: Vector) -> Vector:
-        return sums_by(self._commodities.link, self._flows(x), self._marginal.links)[: self._links]
-
-    def _by_class(self, x: Vector) -> Vector:
-        """Classes x links, in car units."""
-        totals = sums_by(self._marginal.place, x, len(self._vehicles) * self._marginal.links)
-        return totals.reshape(len(self._vehicles), -1)[:, : self._links]
-
-    def _benefits(self, x: Vector) -> Vector:
-        """What the elastic trips of each class are worth."""
-        if not (elastic := self._marginal.elastic):
-            return np.zeros(len(self._vehicles))
-        vehicle_class = self._marginal.place[elastic.variables] // self._marginal.links
-        return np.bincount(vehicle_class, elastic.benefit(x), len(self._vehicles))
-
-    def _own_sum(self, kind: Sum, x: Vector) -> Vector:
-        """This rank's term of it."""
-        if kind is Sum.BENEFITS:
-            return self._benefits(x)
-        return self._by_class(self._flows(x) if kind is Sum.CLASS_FLOWS else x)
-
-    def _common_totals(self, x: Vector, across: Across) -> Vector:
-        """The link flows, the aggregates, and then each Sum."""
-        sums = (self._own_sum(kind, x).ravel() for kind in Sum)
-        return across.total(
-            np.concatenate([self._own_link_flows(x), self._marginal.totals @ x, *sums])
-        )

@@ -14,7 +14,6 @@ from sparsegnep.games.game import result_x, variable_players
 from sparsegnep.games.inputs import as_choice, as_number, as_vector
 from sparsegnep.games.shifts import ShiftedGame
 from sparsegnep.networks.labels import AT_LIMIT
-from sparsegnep.networks.roads.assignment import Assignment, Sum
 from sparsegnep.networks.roads.classes import as_classes, class_index, on_network
 from sparsegnep.networks.roads.cost_gradient import total_cost_question
 from sparsegnep.networks.roads.delays import LinkCosts
@@ -23,6 +22,7 @@ from sparsegnep.networks.roads.link_constraints import as_link_constraints, sign
 from sparsegnep.networks.roads.network import RoadNetwork, as_links, graph_of
 from sparsegnep.networks.roads.select_link import shares_through
 from sparsegnep.networks.roads.skims import skim
+from sparsegnep.networks.roads.totals import PATIENCE, Sum, TotalledAssignment
 from sparsegnep.networks.roads.travellers import Group, groups_of, refuse_if_cut_off, zone_places
 from sparsegnep.networks.roads.trips import trips_by_fleet, trips_within_zones
 from sparsegnep.problem.patterns import read_only
@@ -31,10 +31,8 @@ from sparsegnep.ranks.waiting import wait_for_all
 from sparsegnep.sensitivity.derivative import Question
 from sparsegnep.solver.result import Result
 
-PATIENCE = 1.0  # seconds that a rank waits for the others before it says so
 
-
-class RoutingGame(Assignment):
+class RoutingGame(TotalledAssignment):
     """Traffic that chooses its routes on congested roads.
 
     The players are the fleets, then the origins of the remaining cars, ascending, and then those
@@ -118,38 +116,9 @@ class RoutingGame(Assignment):
             raise ValueError(f"link_limits[{np.argmax(limits < 0)}] is negative")
         return limits
 
-    def _y(self, result: Result) -> Vector:
-        x = result_x(self, result)
-        if result.totals is None:
-            return self._marginal.totals @ x
-        return result.totals[self._links :][: self._marginal.totals.size]
-
-    def _over_ranks(self, values: Any, method: str) -> Any:
-        """The sum of all ranks' values, for the user's call of this method."""
-        if not self._comm:
-            return values
-        wait_for_all(self._comm, method, PATIENCE)
-        return sum(self._comm.allgather(values))
-
-    def _sum(self, kind: Sum, result: Result) -> Vector:
-        """A row for each class. Only results of earlier releases need the other ranks for it."""
-        x, classes = result_x(self, result), len(self._vehicles)
-        stored = (
-            x[:0]
-            if result.totals is None
-            else result.totals[self._links + self._marginal.totals.size :]
-        )
-        if not len(stored):
-            return np.asarray(self._over_ranks(self._own_sum(kind, x), "this method"))
-        of_kind = np.split(stored, classes * self._links * np.arange(1, len(Sum)))[kind]
-        return of_kind if kind is Sum.BENEFITS else of_kind.reshape(classes, -1)
-
     def link_flows(self, result: Result) -> Vector:
         """Returns the total flow on each link at `result`, in the network's order."""
-        x = result_x(self, result)
-        if result.totals is not None:
-            return result.totals[: self._links].copy()
-        return self._own_link_flows(x)
+        return self._link_flows(result)
 
     @property
     def class_names(self) -> tuple[str, ...]:
