@@ -72,7 +72,7 @@ def row_range(matrix: Sparse, rows: slice) -> Sparse:
     entries = slice(starts[0], starts[-1])
     part = with_values(matrix, matrix.data[entries])
     part.indices, part.indptr = matrix.indices[entries], starts - starts[0]
-    vars(part)["_shape"] = len(starts) - 1, matrix.shape[1]  # SciPy's checks would copy the entries
+    part._shape = len(starts) - 1, matrix.shape[1]  # SciPy's checks would copy the entries
     return part
 
 
