@@ -22,6 +22,7 @@ from sparsegnep import gallery
 from sparsegnep.flows import recognition
 from sparsegnep.networks import RoutingGame, read_tntp
 from sparsegnep.ranks import team
+from sparsegnep.ranks.across import NONE
 from sparsegnep.ranks.across_ranks import AcrossRanks
 
 comm = MPI.COMM_WORLD
@@ -58,9 +59,9 @@ def order_statistics():
         across = AcrossRanks(ranks).sharing(np.arange(5))
         own = np.append(values[-5:], values[share(2995, comm)])
         for rank in (0, 17, 1000, 1499, 2500, 2999):
-            exact, highest = np.sort(values)[[rank, min(int(1.02 * rank), 2999)]]
-            assert across.ranked(own, rank) == exact
-            assert exact <= across.roughly_ranked(own, rank) <= highest
+            assert across.ranked(own, rank) == np.sort(values)[rank]
+        many = np.random.default_rng(1).normal(size=200_001)
+        assert across.sharing(NONE).median(many[share(len(many), comm)]) == np.median(many)
         assert across.sum(own) == pytest.approx(values.sum())
 
 

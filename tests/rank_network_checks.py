@@ -58,6 +58,13 @@ def network_games():
         gallery.network_game("gas_seasons", comm=comm)
 
 
+def the_same_iterates():
+    """Shared rows alone tie these variables, so the start takes its means across the ranks."""
+    whole, part = (gallery.network_game("multipath", 3000, comm=on) for on in (None, comm))
+    one, many = (sg.solve(game, linear_solver="krylov", max_iter=5) for game in (whole, part))
+    assert_allclose(*([record.mu for record in each.history] for each in (many, one)), rtol=1e-7)
+
+
 def planted_networks():
     for seed in range(GAMES):
         game, x, unit = planted(seed, reach=1)

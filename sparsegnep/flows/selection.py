@@ -14,7 +14,7 @@ from sparsegnep.flows.segments import Segments, in_series
 from sparsegnep.kernels import selection as kernels
 from sparsegnep.kernels.graphs import sorted_by_label
 from sparsegnep.problem.players import Players
-from sparsegnep.solver.start.scaling import group_mean
+from sparsegnep.solver.start.ties import Groups
 
 USED = 0.05  # an arc that brings this share of its head's inflow stays, whatever it costs
 NEWCOMERS, FEW_NEWCOMERS = 0.5, 30  # unused chords per used one, and per graph
@@ -94,7 +94,7 @@ class Selection:
 
     def sizes(self, x: Vector) -> Vector:
         """Per kept arc, the mean flow in its block."""
-        return group_mean(self.arcs.block, np.maximum(self.arcs.cheapest, x[self.arcs.variable]))
+        return Groups(self.arcs.block).mean(np.maximum(self.arcs.cheapest, x[self.arcs.variable]))
 
     def _surcharge(self, gap: float) -> Vector:
         """Flow round a cycle that costs nothing would grow without bound on the central path."""

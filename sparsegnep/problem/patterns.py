@@ -70,9 +70,14 @@ def row_range(matrix: Sparse, rows: slice) -> Sparse:
         return matrix
     starts = matrix.indptr[rows.start : rows.stop + 1]
     entries = slice(starts[0], starts[-1])
-    part = with_values(matrix, matrix.data[entries])
-    part.indices, part.indptr = matrix.indices[entries], starts - starts[0]
-    part._shape = len(starts) - 1, matrix.shape[1]  # SciPy's checks would copy the entries
+    part = object.__new__(sparse.csr_array)  # SciPy's checks would copy the entries
+    vars(part).update(
+        vars(matrix),
+        data=matrix.data[entries],
+        indices=matrix.indices[entries],
+        indptr=starts - starts[0],
+        _shape=(len(starts) - 1, matrix.shape[1]),
+    )
     return part
 
 

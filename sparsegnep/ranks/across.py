@@ -131,10 +131,6 @@ class Across:
         """The entry with `rank` others below it."""
         return float(np.partition(values, rank)[rank])
 
-    def roughly_ranked(self, values: Vector, rank: int) -> float:
-        """Like `ranked`, but on ranks in one message, and with up to 2% more entries below it."""
-        return self.ranked(values, rank)
-
     def size(self, length: int) -> int:
         """That of a whole vector, of which this process has so many entries."""
         return length
@@ -155,11 +151,10 @@ class Across:
         """The largest absolute value."""
         return self.magnitude_later(values)()
 
-    def median(self, values: Vector, empty: float = 1.0, *, roughly: bool = False) -> float:
+    def median(self, values: Vector, empty: float = 1.0) -> float:
         """The lower one of two, so that a single huge value is never the median."""
         size = self.size(len(values))
-        ranked = self.roughly_ranked if roughly else self.ranked
-        return ranked(values, (size - 1) // 2) if size else empty
+        return self.ranked(values, (size - 1) // 2) if size else empty
 
 
 ALONE = Across()

@@ -10,6 +10,7 @@ from sparsegnep.ranks.across import NONE, Across, Later, Value
 from sparsegnep.ranks.team import Team
 
 SPACING = 0.02  # of their ranks: how far apart the entries are that stand for a sorted vector
+FEW = 256  # entries, about as many as stand for a long vector
 
 
 class AcrossRanks(Across):
@@ -73,21 +74,23 @@ class AcrossRanks(Across):
     def size(self, length: int) -> int:
         return self.added(length - (len(self._within(length)) if self.rank else 0))
 
-    def _without_copies(self, values: Vector) -> Vector:
-        return np.delete(values, self._within(len(values) * bool(self.rank)))
-
     def ranked(self, values: Vector, rank: int) -> float:
-        """Among the entries below a rough answer, the true one is near the top. So they turn."""
-        across, values = self.sharing(NONE), self._without_copies(values)
-        rough = across.roughly_ranked(values, rank)
+        """It is among the largest entries below a rough answer, which mostly fit one message."""
+        across = self.sharing(NONE)
+        values = np.delete(values, self._within(len(values) * bool(self.rank)))
+        rough = self._roughly_ranked(values, rank)
         below = values[values < rough]
-        if (count := across.size(len(below))) <= rank:
+        padded = np.append(np.full(FEW, -np.inf), below)
+        largest = self.team.post_own(np.partition(padded, -FEW)[-FEW:])
+        above = across.size(len(below)) - 1 - rank  # the answer, among those below
+        if above < 0:
             return rough
-        return -across.ranked(-below, count - 1 - rank)
+        if above < FEW:
+            return float(np.sort(largest(), axis=None)[-1 - above])
+        return -across.ranked(-below, above)
 
-    def roughly_ranked(self, values: Vector, rank: int) -> float:
+    def _roughly_ranked(self, values: Vector, rank: int) -> float:
         """Each rank sends a few of its smallest entries, and says how many each stands for."""
-        values = self._without_copies(values)
         if len(values) > rank + 1:
             values = np.partition(values, rank)[: rank + 1]
         steps = np.arange(np.log(rank + 1) / np.log1p(SPACING) + 2)

@@ -11,7 +11,8 @@ from sparsegnep.problem.patterns import (
     transposed,
 )
 from sparsegnep.solver.point import Point
-from sparsegnep.solver.start.scaling import fill_gaps, group_mean
+from sparsegnep.solver.start.scaling import fill_gaps
+from sparsegnep.solver.start.ties import Groups
 from sparsegnep.solver.start.units import Units
 
 HUGE = 1e30  # what modelling systems write for infinity
@@ -54,14 +55,14 @@ def _room_and_need(
     return room, np.maximum(needed, units.values * column_maxima(G, share, 0))
 
 
-def _block_size(reach: Vector, need: Vector, linear: Vector, group: Vector) -> Vector:
+def _block_size(reach: Vector, need: Vector, linear: Vector, groups: Groups) -> Vector:
     """Each block's mean need plus its typical reach."""
-    need = group_mean(group, need)
+    need = groups.mean(need)
     # A limit far beyond everything else is a stand-in for infinity, not a magnitude.
     reach[~(reach < np.where(linear, STAND_IN, HUGE)) | (reach < LEAST)] = 0.0
     reach = np.where(linear & (need > 0), np.minimum(reach, RATIO * need + FREE_REACH), reach)
-    moving = group_mean(group, (reach > 0).astype(float))
-    typical = np.exp(group_mean(group, np.log(np.where(reach > 0, reach, 1.0))) / moving)
+    moving = groups.mean((reach > 0).astype(float))
+    typical = np.exp(groups.mean(np.log(np.where(reach > 0, reach, 1.0))) / moving)
     return np.asarray(need + np.where(moving > 0, moving * typical, 0.0))
 
 
@@ -111,7 +112,7 @@ def near_guess(size: Vector, guess: Point, units: Units) -> Vector:
 
 
 def variable_magnitudes(
-    point: Point, matrix: NewtonMatrix, base: Vector, move: Vector, units: Units, group: Vector
+    point: Point, matrix: NewtonMatrix, base: Vector, move: Vector, units: Units, groups: Groups
 ) -> tuple[Vector, Vector | float]:
     """The size of each variable's way from `base`, where `move` meets the equalities.
 
@@ -129,7 +130,7 @@ def variable_magnitudes(
     downhill = np.where(falls, base - lb, ub - base)
     held, room = (wanted > 0) & (wanted < downhill), np.minimum(wanted, room)
     reach = np.minimum(room, downhill) / units.values
-    size = units.values * _block_size(reach, needed / units.values, np.isinf(wanted), group)
+    size = units.values * _block_size(reach, needed / units.values, np.isinf(wanted), groups)
     # A stiff variable that its own cost holds inside the bounds stays smaller than its block.
     size[held] = np.clip(3 * wanted[held], size[held] / RATIO, size[held])
     # Slopes that were read inside a bound, and point back to it, speak only for that stretch.
@@ -147,13 +148,13 @@ def variable_magnitudes(
     if states := point.problem.states:  # and so do those who steer the same state
         felt = np.zeros(len(size))
         felt[states.parts] = (
-            group_mean(states.entry, size[states.parts]) / units.values[states.parts]
+            Groups(states.entry).mean(size[states.parts]) / units.values[states.parts]
         )
-        size = np.maximum(size, ANSWER * units.values * group_mean(group, felt))
+        size = np.maximum(size, ANSWER * units.values * groups.mean(felt))
     size = np.where(ub > lb, np.minimum(size, ub - lb), size)
     if point.problem.across.count(np.isfinite(ub - lb)) < MANY_BOXES:
         return size, 1.0
     size = _across_boxes(size, ub - lb, wanted, matrix.G)
     # A wide box with a nearly linear cost weighs more, or its bounds would block the steps.
-    weight = np.clip(size / np.exp(group_mean(group, np.log(size))), 1, HEAVIEST)
+    weight = np.clip(size / np.exp(groups.mean(np.log(size))), 1, HEAVIEST)
     return size, np.where(ub - lb < wanted / 3, weight, 1.0)

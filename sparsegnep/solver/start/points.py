@@ -5,13 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsegnep.annotations import LEAST, ROUNDING, Sparse, Vector
+from sparsegnep.annotations import LEAST, ROUNDING, Vector
 from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.kkt.refinement import Regularization
 from sparsegnep.kkt.solver import LinearSolver
 from sparsegnep.linalg.libraries import Singular
-from sparsegnep.problem.ownership import SHARED
-from sparsegnep.problem.patterns import column_components, keep_entries, squares, with_values
+from sparsegnep.problem.patterns import squares, with_values
 from sparsegnep.problem.problem import Iterate, Problem
 from sparsegnep.solver.dual_scaling import DualScaling
 from sparsegnep.solver.point import Point, evaluate, functions_at, newton_matrix
@@ -22,6 +21,7 @@ from sparsegnep.solver.start.magnitudes import (
     variable_magnitudes,
 )
 from sparsegnep.solver.start.scaling import estimate_scaling
+from sparsegnep.solver.start.ties import tied_variables
 from sparsegnep.solver.start.units import Units
 
 # The scaled λw at the start. Less lets μ fall before the point is feasible, but a game that
@@ -133,14 +133,6 @@ def _common_size(point: Point, matrix: NewtonMatrix, units: Vector, linear: Line
     return np.asarray(np.minimum(size, problem.bounds.ub - problem.bounds.lb))
 
 
-def _tied_variables(problem: Problem, G: Sparse) -> Vector:
-    """Labels the blocks that own rows tie together. Shared rows tie those that have none."""
-    own = np.repeat(problem.rows.owner != SHARED, np.diff(G.indptr))
-    own &= np.repeat(np.diff(G.indptr) > 1, np.diff(G.indptr))
-    has_own = np.bincount(G.indices[own], minlength=problem.n) > 0
-    return column_components(keep_entries(G, own | ~has_own[G.indices]))
-
-
 def centred_start(
     problem: Problem, guess: Vector | None, linear: LinearSolver
 ) -> tuple[Point, DualScaling]:
@@ -152,10 +144,10 @@ def centred_start(
         base = guess = balance.x
     reference = balance or _defined_point(problem, base)
     matrix = linear.analyse(newton_matrix(reference))
-    units, group = Units(matrix, problem.across), _tied_variables(problem, matrix.G)
+    units, groups = Units(matrix, problem.across), tied_variables(problem, matrix.G)
     rows = problem.row_values(base) if problem.rows.linear else reference.rows
     move = _least_norm_move(problem, rows, matrix, units.values, linear)
-    size, weight = variable_magnitudes(reference, matrix, base, move, units, group)
+    size, weight = variable_magnitudes(reference, matrix, base, move, units, groups)
     if moves_together(reference, matrix, units.values):
         size = np.fmax(size, _common_size(reference, matrix, units.values, linear))
     if guess is not None and not (problem.affine or problem.convex):
@@ -163,7 +155,7 @@ def centred_start(
     if amounts is not None:
         size = np.where(amounts > 0, amounts, size)
     if matrix.Et is not matrix.G:  # a row may read other players, whose money is another
-        group = _tied_variables(problem, matrix.Et)
+        groups = tied_variables(problem, matrix.Et)
     del matrix, units  # for millions of variables, the start would set the peak memory
     target = base + move if problem.rows.linear else reference.x
     x = _pushed_inside(problem, target, size * (1.0 if guess is None else GUESS_MARGIN))
@@ -175,7 +167,7 @@ def centred_start(
             break
         point = functions_at(problem, _pushed_inside(problem, 0.5 * (point.x + reference_x), 0.0))
     point = point if point.is_finite else functions_at(problem, reference_x)
-    scaling = estimate_scaling(point, size, group, weight)
+    scaling = estimate_scaling(point, size, groups, weight)
     problem = scaling.problem
     assert problem.transform is not None
     x = problem.transform.forth(point.iterate).x

@@ -3,19 +3,15 @@
 import numpy as np
 
 from sparsegnep.annotations import Sparse, Vector
-from sparsegnep.problem.patterns import magnitudes, row_reduce, with_values
+from sparsegnep.problem.patterns import magnitudes, with_values
 from sparsegnep.problem.transforms.equilibration import equilibrated
 from sparsegnep.ranks.across import Across
 from sparsegnep.solver.dual_scaling import DualScaling
 from sparsegnep.solver.point import Point, carried, newton_matrix
+from sparsegnep.solver.start.ties import Groups, spans_groups
 
 CROWD = 100  # holders of a shared row: its multiplier makes up for fewer in a step or two
 LEAST_SIZE = 1e-2  # in the user's units, for a run that had none of its own
-
-
-def group_mean(group: Vector, values: Vector) -> Vector:
-    """For each entry, the mean over its group."""
-    return np.asarray((np.bincount(group, values) / np.maximum(np.bincount(group), 1))[group])
 
 
 def fill_gaps(across: Across, values: Vector, group: Vector | None = None) -> Vector:
@@ -24,9 +20,9 @@ def fill_gaps(across: Across, values: Vector, group: Vector | None = None) -> Ve
     if across.all(known):
         return values
     if group is not None:
-        guess = group_mean(group, np.where(known, values, 0.0))
+        guess = Groups(group).mean(np.where(known, values, 0.0))
         return fill_gaps(across, np.where(known, values, guess))
-    return np.where(known, values, across.median(values[known]))
+    return np.where(known, values, across.among(np.flatnonzero(known)).median(values[known]))
 
 
 def row_scaling(across: Across, rows: Sparse, cost: Vector) -> tuple[Vector, Vector]:
@@ -37,23 +33,22 @@ def row_scaling(across: Across, rows: Sparse, cost: Vector) -> tuple[Vector, Vec
 
 
 def estimate_scaling(
-    point: Point, size: Vector, group: Vector, weight: Vector | float = 1.0
+    point: Point, size: Vector, groups: Groups, weight: Vector | float = 1.0
 ) -> DualScaling:
     """Equilibrate the point's problem for variables of this size, and price its units there."""
     problem, matrix, across = point.problem, newton_matrix(point), point.problem.across
     cost = size * (np.abs(point.gradient) + magnitudes(matrix.S) @ size)
-    cost = group_mean(group, cost)
+    cost = groups.mean(cost)
     # Blocks that hold one row pay the same price, so none may count as much cheaper. No other
     # costs are compared, since each player's may be in a unit of its own.
-    E, labels = matrix.Et, group[matrix.Et.indices]
-    spanning = row_reduce(np.minimum, E, labels, 0) != row_reduce(np.maximum, E, labels, 0)
-    spanning[problem.rows.common] = True
-    in_rows = np.bincount(labels, np.repeat(spanning, np.diff(E.indptr)), len(group))[group] > 0
+    E = matrix.Et
+    spanning = spans_groups(E, groups, problem.across_rows)
+    in_rows = groups.sums(groups.label[E.indices], np.repeat(spanning, np.diff(E.indptr))) > 0
     priced = in_rows & (cost > 0)
     mean = across.sum(cost[priced]) / max(across.count(priced), 1)
     cost[in_rows] = np.maximum(cost[in_rows], mean)
     cost = fill_gaps(across, cost, problem.players.owner) * weight
-    row_cost = fill_gaps(across, row_scaling(problem.across_rows, matrix.Et, cost)[0])
+    row_cost = fill_gaps(problem.across_rows, row_scaling(problem.across_rows, matrix.Et, cost)[0])
     row = problem.row_terms(point.derivatives, size) / np.maximum(problem.row_lengths(matrix.G), 1)
     row = np.where(row > 0, row, np.abs(point.rows))
     row = np.where(row > 0, row, 1.0)
@@ -68,7 +63,7 @@ def estimate_scaling(
 
 def locally_equilibrated(point: Point) -> tuple[Point, DualScaling]:
     """A point in units that are read off it, for runs that had none of their own."""
-    owner = point.problem.players.owner
-    size = fill_gaps(point.problem.across, group_mean(owner, np.abs(point.x)))
-    scaling = estimate_scaling(point, np.maximum(size, LEAST_SIZE), owner)
+    players = Groups(point.problem.players.owner)
+    size = fill_gaps(point.problem.across, players.mean(np.abs(point.x)))
+    scaling = estimate_scaling(point, np.maximum(size, LEAST_SIZE), players)
     return carried(point, scaling.problem), scaling

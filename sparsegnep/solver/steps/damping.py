@@ -69,7 +69,7 @@ class Diagonals:
         believed = 1.0
         if across.sum(overrated):  # an unused penalty makes the start overrate the money at stake
             share = force / scaling.variable
-            believed = min(1.0, OVERRATED * across.median(share[share > 0], roughly=True))
+            believed = min(1.0, OVERRATED * across.median(share[share > 0]))
         price = _price(point.row_multipliers, floor * believed, scaling.row)
         prices = times(matrix.E, price, absolute=True)
         of_rows = _per_unit(row_terms, 0.0, 1.0, price)

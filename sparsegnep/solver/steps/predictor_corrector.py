@@ -59,7 +59,7 @@ def _affine_steps(
         primal, dual = longest_steps(point, affine, blocks)
         return np.minimum(primal, 1), np.minimum(dual, 1)
     rates = _each_rate(*_pairs_and_steps(point, affine))
-    rate = point.problem.across_pairs.roughly_ranked(rates, blocks.outliers)
+    rate = point.problem.across_pairs.ranked(rates, blocks.outliers)
     length = np.array([1 / max(-rate, 1)])
     return length, length
 
