@@ -157,3 +157,12 @@ def test_a_callback_game():
 def test_the_wrong_entry_is_named(wrong, named):
     (mismatch,) = analysis.check_derivatives(Callbacks(wrong))
     assert str(mismatch).startswith(named)
+
+
+@pytest.mark.parametrize(("unused", "is_equilibrium"), [(5e-15, True), (0.5, False)])
+def test_a_slight_violation_counts_against_the_whole_cost(unused, is_equilibrium):
+    # The first player can move only its cheap variable. No common multiplier fits the second row.
+    rows = sg.LinearConstraint([[0, 1, 0, 1, 0], [0, 0, 1, 0, 1]], lb=[2, -np.inf], ub=2)
+    costs = [3e-4, -5, -5, -5, -2]
+    game = sg.QuadraticGame([2, 2, 1], np.zeros((5, 5)), costs, lb=0, ub=2, constraints=[rows])
+    assert bool(sg.verify(game, [unused, 1 + 2e-7, 1, 1, 1])) == is_equilibrium

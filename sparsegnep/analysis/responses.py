@@ -97,6 +97,7 @@ class Responses:
         self._across = problem.across
         self._shift = np.zeros(problem.n)  # the diagonal that makes the players convex here
         self._unconfirmed = np.zeros(len(players), dtype=bool)  # whose gain no feasible move shows
+        self._overdrafts = np.zeros(len(players))  # the part of the gains that violations are worth
         if not problem.convex:
             y = problem.aggregates.values(found.x)
             is_equality = np.arange(problem.n_rows) >= problem.rows.n_inequalities
@@ -175,16 +176,18 @@ class Responses:
             response.residuals.primal <= self._tol
             and self._across.max(self._relative(gains)) > self._tol
         )
-        return (
-            gains + self._priced.overdrafts
-            if refutes or response.residuals.within(self._tol)
-            else None
-        )
+        if not (refutes or response.residuals.within(self._tol)):
+            return None
+        self._overdrafts = self._priced.overdrafts
+        return np.asarray(gains + self._overdrafts)
 
     def _relative(self, gains: Vector) -> Vector:
         if gains is self._priced.gains:  # which multipliers have proven
             return self._priced.gaps
-        return np.asarray(np.maximum(self._pooled(gains), 0) / self._pooled(self._scales))
+        # No response moves an overdraft, so it counts against the whole cost, as for the judge.
+        overdrawn = self._pooled(self._overdrafts) / self._pooled(self._priced.cost_scales)
+        by_moving = np.maximum(self._pooled(gains - self._overdrafts), 0)
+        return np.asarray(by_moving / self._pooled(self._scales) + overdrawn)
 
     def _refine(self, gains: Vector) -> None:
         """Replace doubtful estimates by the gains in the nonlinear game itself, worst first."""

@@ -52,7 +52,7 @@ class _Opening:
         self._of_arcs, arcs = of_arcs, selection.arcs
         self._x, self._size = prices.x[arcs.variable], selection.sizes(prices.x)
         cost = np.abs(of_arcs.costs.gradient(self._x, of_arcs.aggregates.values(self._x)))
-        cost = fill_gaps(problem.across, np.maximum(Groups(arcs.block).mean(cost), arcs.unit))
+        cost = fill_gaps(problem.across, np.maximum(Groups(arcs.block).means(cost), arcs.unit))
         self._cost = self._size * cost
         member = np.empty(len(selection.demand) + 1, dtype=int)
         member[arcs.head_row] = np.arange(len(self._x))
@@ -77,7 +77,7 @@ class _FreeOpening(_Opening):
     def state(self, least_mu: float) -> State:
         """A block's μ is its own gap, but at least the mean, since it feels the others' moves."""
         arcs, across, cost = self._selection.arcs, self._problem.across, self._cost
-        gap = Groups(arcs.block).mean(self._x * arcs.excess) / cost
+        gap = Groups(arcs.block).means(self._x * arcs.excess) / cost
         x, z = self._centred(
             np.maximum(gap, max(across.sum(gap) / self._problem.whole_n, least_mu))
         )

@@ -94,7 +94,7 @@ class Selection:
 
     def sizes(self, x: Vector) -> Vector:
         """Per kept arc, the mean flow in its block."""
-        return Groups(self.arcs.block).mean(np.maximum(self.arcs.cheapest, x[self.arcs.variable]))
+        return Groups(self.arcs.block).means(np.maximum(self.arcs.cheapest, x[self.arcs.variable]))
 
     def _surcharge(self, gap: float) -> Vector:
         """Flow round a cycle that costs nothing would grow without bound on the central path."""

@@ -57,12 +57,12 @@ def _room_and_need(
 
 def _block_size(reach: Vector, need: Vector, linear: Vector, groups: Groups) -> Vector:
     """Each block's mean need plus its typical reach."""
-    need = groups.mean(need)
+    need = groups.means(need)
     # A limit far beyond everything else is a stand-in for infinity, not a magnitude.
     reach[~(reach < np.where(linear, STAND_IN, HUGE)) | (reach < LEAST)] = 0.0
     reach = np.where(linear & (need > 0), np.minimum(reach, RATIO * need + FREE_REACH), reach)
-    moving = groups.mean((reach > 0).astype(float))
-    typical = np.exp(groups.mean(np.log(np.where(reach > 0, reach, 1.0))) / moving)
+    moving = groups.means((reach > 0).astype(float))
+    typical = np.exp(groups.means(np.log(np.where(reach > 0, reach, 1.0))) / moving)
     return np.asarray(need + np.where(moving > 0, moving * typical, 0.0))
 
 
@@ -148,13 +148,13 @@ def variable_magnitudes(
     if states := point.problem.states:  # and so do those who steer the same state
         felt = np.zeros(len(size))
         felt[states.parts] = (
-            Groups(states.entry).mean(size[states.parts]) / units.values[states.parts]
+            Groups(states.entry).means(size[states.parts]) / units.values[states.parts]
         )
-        size = np.maximum(size, ANSWER * units.values * groups.mean(felt))
+        size = np.maximum(size, ANSWER * units.values * groups.means(felt))
     size = np.where(ub > lb, np.minimum(size, ub - lb), size)
     if point.problem.across.count(np.isfinite(ub - lb)) < MANY_BOXES:
         return size, 1.0
     size = _across_boxes(size, ub - lb, wanted, matrix.G)
     # A wide box with a nearly linear cost weighs more, or its bounds would block the steps.
-    weight = np.clip(size / np.exp(groups.mean(np.log(size))), 1, HEAVIEST)
+    weight = np.clip(size / np.exp(groups.means(np.log(size))), 1, HEAVIEST)
     return size, np.where(ub - lb < wanted / 3, weight, 1.0)

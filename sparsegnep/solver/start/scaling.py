@@ -20,9 +20,10 @@ def fill_gaps(across: Across, values: Vector, group: Vector | None = None) -> Ve
     if across.all(known):
         return values
     if group is not None:
-        guess = Groups(group).mean(np.where(known, values, 0.0))
+        guess = Groups(group).means(np.where(known, values, 0.0))
         return fill_gaps(across, np.where(known, values, guess))
-    return np.where(known, values, across.among(np.flatnonzero(known)).median(values[known]))
+    known_across = across.among(np.flatnonzero(known))
+    return np.where(known, values, known_across.median(values[known]))
 
 
 def row_scaling(across: Across, rows: Sparse, cost: Vector) -> tuple[Vector, Vector]:
@@ -38,7 +39,7 @@ def estimate_scaling(
     """Equilibrate the point's problem for variables of this size, and price its units there."""
     problem, matrix, across = point.problem, newton_matrix(point), point.problem.across
     cost = size * (np.abs(point.gradient) + magnitudes(matrix.S) @ size)
-    cost = groups.mean(cost)
+    cost = groups.means(cost)
     # Blocks that hold one row pay the same price, so none may count as much cheaper. No other
     # costs are compared, since each player's may be in a unit of its own.
     E = matrix.Et
@@ -64,6 +65,6 @@ def estimate_scaling(
 def locally_equilibrated(point: Point) -> tuple[Point, DualScaling]:
     """A point in units that are read off it, for runs that had none of their own."""
     players = Groups(point.problem.players.owner)
-    size = fill_gaps(point.problem.across, players.mean(np.abs(point.x)))
+    size = fill_gaps(point.problem.across, players.means(np.abs(point.x)))
     scaling = estimate_scaling(point, np.maximum(size, LEAST_SIZE), players)
     return carried(point, scaling.problem), scaling

@@ -21,10 +21,10 @@ class Groups:
 
     def sums(self, labels: Vector, values: Vector | None = None) -> Vector:
         """For each entry, the sum of the values with its label; by default, their number."""
-        count = max(self.label.max(initial=-1) + 1, len(self.across.common))
+        count = len(self.label) + len(self.across.common)  # also for groups without values
         return np.asarray(self.across.completed(np.bincount(labels, values, count))[self.label])
 
-    def mean(self, values: Vector) -> Vector:
+    def means(self, values: Vector) -> Vector:
         """For each entry, the mean over its group."""
         return np.asarray(self.sums(self.label, values) / self.sums(self.label))
 
