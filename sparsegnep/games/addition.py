@@ -1,5 +1,6 @@
 """How the terms that ranks have in a common row or aggregate add up."""
 
+import hashlib
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -21,6 +22,8 @@ def require_same_count(across: Across, count: int, what: str) -> None:
 
 def require_same(across: Across, values: Vector, terms: Vector, name: Callable[[int], str]) -> None:
     """Refuse ranks that differ by more than the rounding of the terms."""
+    if across.agree(hashlib.sha256(np.ascontiguousarray(values, dtype=float).data).digest()):
+        return  # as is usual, and the values need not travel
     first = across.of_first(values)
     differs = ~np.isclose(values, first, AGREED, AGREED * np.nan_to_num(terms), equal_nan=True)
     if culprits := across.named(map(name, np.flatnonzero(differs)[:1].tolist())):

@@ -150,7 +150,7 @@ class Sides:
 
     def derivatives(self, x: Vector, y: Vector) -> RowDerivatives:
         by_x, by_y = self._game._rows.jacobian(x, y)
-        if self._addition:
+        if self._addition and not self._game._rows.linear:
             self._addition.confirm(by_x[self._shared], by_y[self._shared])
         if count := len(self._fixed):
             pins = (np.ones(count), self._fixed, np.arange(count + 1))
