@@ -19,6 +19,7 @@ from unittest.mock import patch
 import numpy as np
 
 import sparsegnep as sg
+from sparsegnep.flows import shifts
 from sparsegnep.gallery.networks import drawn
 from sparsegnep.gallery.networks.peer_trading import PeerTrading
 from sparsegnep.linalg.krylov import Gmres
@@ -73,20 +74,23 @@ def _timed(folder, world, comm, threads):
 
 
 def _counted(folder, comm):
-    """Per iteration: MPI's calls outside Krylov iterations, those inside, and the bytes of all."""
+    """Per iteration: MPI's calls outside Krylov iterations or sweeps, those inside, and bytes."""
     steps, depth = [np.zeros(3)], [0]
-    add_up, reach, krylov = team._add_up, Run.reach, Gmres.solve
+    add_up, reach = team._add_up, Run.reach
 
     def counting(on, terms):
         calls = -(-len(terms) // team.MESSAGE)
         steps[-1] += calls * (not depth[0]), calls * bool(depth[0]), terms.nbytes
         add_up(on, terms)
 
-    def inside(*arguments):
-        depth[0] += 1
-        found = krylov(*arguments)
-        depth[0] -= 1
-        return found
+    def inner(method):
+        def inside(*arguments):
+            depth[0] += 1
+            found = method(*arguments)
+            depth[0] -= 1
+            return found
+
+        return inside
 
     def reaching(run, state):
         steps.append(np.zeros(3))
@@ -96,18 +100,19 @@ def _counted(folder, comm):
     problems, (game, _) = [], _game(pickle.loads((folder / "large").read_bytes()), comm)
     with (
         patch.object(team, "_add_up", counting),
-        patch.object(Gmres, "solve", inside),
+        patch.object(Gmres, "solve", inner(Gmres.solve)),
+        patch.object(shifts._Group, "_swept", inner(shifts._Group._swept)),
         patch.object(Run, "reach", reaching),
     ):
         result = solved(game, comm=comm)
-    calls, krylov_calls, sent = np.median(steps[1:-1], axis=0)
+    calls, inner_calls, sent = np.median(steps[1:-1], axis=0)
     return {
         "iterations": result.iterations,
         "products": sum(record.krylov_iterations for record in result.history),
         "interface": len(problems[0].rows.common) + len(problems[0].aggregates.common),
         "calls": calls,
         "mean calls": np.mean(steps[1:-1], axis=0)[0].round(1),
-        "calls in Krylov iterations": krylov_calls,
+        "inner calls": inner_calls,
         "megabytes": round(sent / 1e6, 2),
         "megabytes before and after": round((steps[0][2] + steps[-1][2]) / 1e6),
     }
