@@ -36,8 +36,9 @@ def _size(x: Vector, lb: Vector, ub: Vector, floor: float) -> Any:
 
 @fused(EACH, SUM)
 def _force(gradient: Vector, by_x: Vector, by_y: Vector, scaling: Vector) -> Any:
+    """Also a vote: 1 where the scaling overrates that force, -1 where it does not, 0 for none."""
     force = np.abs(gradient) + by_x + by_y
-    return force, (force > 0) & (OVERRATED * force < scaling)
+    return force, (force > 0) * (2.0 * (OVERRATED * force < scaling) - 1)
 
 
 @fused(EACH)
@@ -65,9 +66,9 @@ class Diagonals:
         totals = matrix.across_aggregates.completed_later(product(matrix.B, size, absolute=True))
         row_terms = point.problem.row_terms(point.derivatives, size)
         by_x, by_y = times(matrix.S, size, absolute=True), times(matrix.U, totals(), absolute=True)
-        force, overrated = _force(point.gradient, by_x, by_y, scaling.variable)
+        force, votes = _force(point.gradient, by_x, by_y, scaling.variable)
         believed = 1.0
-        if across.sum(overrated):  # an unused penalty makes the start overrate the money at stake
+        if across.sum(votes) >= 0:  # an unused penalty makes the start overrate the money at stake
             share = force / scaling.variable
             believed = min(1.0, OVERRATED * across.median(share[share > 0]))
         price = _price(point.row_multipliers, floor * believed, scaling.row)
