@@ -181,7 +181,8 @@ class _Request:
                 say(line)
 
         resources.show_progress = paced(show)
-        with working(resources.threads, 0):
+        with ExitStack() as stack:
+            stack.enter_context(working(resources.threads, 0))
             try:
                 game = _set_up(game, resources, across, show)
             except (OutOfTime, MemoryError) as error:
@@ -191,17 +192,16 @@ class _Request:
                 return report_without_set_up(game, settings, resources, stop)
             with sized(declared_size(game)):
                 compiled = compiled_for_solving(game, self.weights, across)
-        if compiled.problem.states and self.checkpoint is not None:
-            compiled = as_stored(self.checkpoint, game, compiled)
-        self._compiled = compiled
-        del game  # on ranks, the compiled game may have another in its place
-        if memo := compiled.memo:
-            resources.memo = memo
-            memo.begin_solve()
-        task = Task(compiled.problem, settings, resources, *_starting_values(compiled, self.x0))
-        show(TABLE_HEADER)
-        with ExitStack() as stack:
-            stack.enter_context(working(resources.threads, task.problem.whole_unknowns))
+            if compiled.problem.states and self.checkpoint is not None:
+                compiled = as_stored(self.checkpoint, game, compiled)
+            self._compiled = compiled
+            del game  # on ranks, the compiled game may have another in its place
+            if memo := compiled.memo:
+                resources.memo = memo
+                memo.begin_solve()
+            task = Task(compiled.problem, settings, resources, *_starting_values(compiled, self.x0))
+            show(TABLE_HEADER)
+            stack.enter_context(sized(task.problem.whole_unknowns))
             # Our own threads do the work, since those of BLAS would change the rounding.
             stack.enter_context(limited_threads(1))
             stack.enter_context(catching)

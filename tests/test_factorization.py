@@ -230,6 +230,27 @@ def test_a_dear_factor_is_dissected_if_metis_is_there(has_metis, monkeypatch):
     assert_allclose(factorization.solve(mesh(24) @ np.ones(24**3)), 1)
 
 
+@pytest.mark.parametrize(("steps", "dissections"), [(1, 0), (300, 1)])
+def test_a_second_thread_dissects_ahead_only_if_one_would(steps, dissections, monkeypatch):
+    if not ordering.metis():
+        pytest.skip("this platform has no pymetis")
+    upper, dissect, events = sparse.triu(mesh(33), format="csc"), ordering.nested_dissection, []
+    monkeypatch.setattr(
+        ordering, "nested_dissection", lambda graph: events.append("dissected") or dissect(graph)
+    )
+    orders = []
+    for threads in (1, 2):
+        with working(threads, 10**6):
+            factorization = Factorization("definite", Context(Resources(), steps=steps))
+            analysis = factorization.analyse(upper, is_wanted=True)
+            assert len(events) == (threads - 1) * dissections
+            analysis.dissect()
+        orders.append(analysis.fill.order)
+        assert len(events) <= 1
+        events.clear()
+    assert np.array_equal(*orders)
+
+
 def test_the_envelope_of_a_shuffled_band_is_found():
     size, width = 2000, 5
     band = sparse.diags_array([1.0] * width, offsets=range(1, width + 1), shape=(size, size))

@@ -18,14 +18,15 @@ from sparsegnep.flows.segments import in_series
 from sparsegnep.flows.shifts import shifted
 from sparsegnep.games.compilation import CompiledGame
 from sparsegnep.kernels import paths, workers
-from sparsegnep.kernels.lookups import indexed, searched
+from sparsegnep.kernels.entrywise import entrywise
+from sparsegnep.kernels.lookups import indexed, marked, searched, stable_order
 from sparsegnep.kernels.matrix_products import MatrixProduct
 from sparsegnep.kernels.products import product, sums_by
 from sparsegnep.kkt import augmented
 from sparsegnep.networks import RoutingGame
 from sparsegnep.problem.assembly import Assembly
 from sparsegnep.problem.network_rows import incidence
-from sparsegnep.problem.patterns import column_components, column_maxima
+from sparsegnep.problem.patterns import column_components, column_maxima, times_mirrored
 
 
 def random_matrix(rows, columns, seed):
@@ -42,8 +43,39 @@ def test_lookups(threads):
         for index in (places, places - 5, places[:7], places % 3 == 0, slice(4, None)):
             assert_array_equal(indexed(table, index), table[index], strict=True)
         assert_array_equal(searched(table, places % 999), table.searchsorted(places % 999))
+        assert_array_equal(marked(places % 3 == 0), np.flatnonzero(places % 3 == 0), strict=True)
         with pytest.raises(IndexError):
             indexed(table, places + 1)
+
+
+@pytest.mark.parametrize("largest", [1, 999, 2**44 - 1, 2**44, 2**62])
+def test_a_stable_order_is_numpys_whether_or_not_keys_leave_room(largest):
+    rng = np.random.default_rng(0)
+    keys = rng.choice(np.append(rng.integers(largest, size=99), largest), 9 * workers.CHUNK + 1)
+    with workers.working(3, 0):
+        for given in (keys, np.tile(np.sort(keys[::2]), 2), keys[:9]):
+            assert_array_equal(stable_order(given), np.argsort(given, kind="stable"), strict=True)
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_an_entrywise_formula_gives_what_it_does_on_whole_vectors(threads):
+    def formula(first, second, number):
+        return np.log(first) / second + number, first > number
+
+    first, second = np.random.default_rng(0).integers(-1, 9, (2, 9 * workers.CHUNK + 1))
+    with workers.working(threads, 0), np.errstate(all="ignore"):
+        both = entrywise(formula)(first, second, 2), formula(first, second, 2)
+        for found, expected in zip(*both, strict=True):
+            assert_array_equal(found, expected, strict=True)
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_a_matrix_times_a_mirrored_one(threads, kernels_for_all):
+    A, B = random_matrix(90, 20, 0), random_matrix(20, 90, 1)
+    with workers.working(threads, workers.COMPILED_FROM):
+        found = times_mirrored(A, B).toarray()
+    assert found.any()
+    assert_array_equal(found, A.toarray() * B.toarray().T)
 
 
 @pytest.mark.parametrize("threads", [1, 3])

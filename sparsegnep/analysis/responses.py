@@ -121,24 +121,34 @@ class Responses:
         self._priced = assess(problem, self._found.x, v)
         return proves(self._priced, self._tol)
 
-    def _solve_model(self, is_joint: Vector | None) -> tuple[Assessment, Vector]:
-        """The responses as the judge finds them, and the gains that they show."""
-        found = self._found
-        model = model_deviation(found, self._hessian, self._shift, is_joint)
+    def _respond_at_prices(self) -> tuple[Assessment, Vector]:
+        """Like `_respond`, but it stops as soon as its multipliers prove that x is a response."""
+        model = model_deviation(self._found, self._hessian, self._shift, None)
 
         def suffices(state: State) -> bool:
-            near = is_joint is None and state.watch.current < self._tol / WORTH_JUDGING**0.5
-            return has_diverged(state.point) or (near and self._is_proven(model, state))
+            is_near = state.watch.current < self._tol / WORTH_JUDGING**0.5
+            return has_diverged(state.point) or (is_near and self._is_proven(model, state))
 
-        if is_joint is None or model.problem.rows.common.size:
-            state = solve_auxiliary(replace(self._task, problem=model.problem), suffices)
-            if is_joint is None and self._is_proven(model, state):
-                return self._priced, self._priced.gains
-            response = state.assessment
-        else:
-            response = self._solved_apart(model.problem, suffices)
-        if is_joint is None and not response.residuals.within(self._tol):
-            self._priced = found  # the multipliers of a failed search would inflate the scales
+        state = solve_auxiliary(replace(self._task, problem=model.problem), suffices)
+        if self._is_proven(model, state):
+            return self._priced, self._priced.gains
+        if not state.assessment.residuals.within(self._tol):
+            self._priced = self._found  # a failed search's multipliers would inflate the scales
+        return self._with_gains(model, state.assessment)
+
+    def _respond(self) -> tuple[Assessment, Vector]:
+        """The responses as the judge finds them, and the gains that they show."""
+        model = model_deviation(self._found, self._hessian, self._shift, self._joint)
+
+        def suffices(state: State) -> bool:
+            return has_diverged(state.point)
+
+        if not model.problem.rows.common.size:
+            return self._with_gains(model, self._solved_apart(model.problem, suffices))
+        state = solve_auxiliary(replace(self._task, problem=model.problem), suffices)
+        return self._with_gains(model, state.assessment)
+
+    def _with_gains(self, model: ModelDeviation, response: Assessment) -> tuple[Assessment, Vector]:
         assert model.problem.costs.values is not None
         self._narrow_scales(response.x)
         return response, -model.problem.costs.values(response.x)
@@ -162,12 +172,12 @@ class Responses:
         self._priced, self._scales = self._found, self._found.cost_scales
         if proves(self._found, self._tol):
             return self._found.gains
-        response, gains = self._solve_model(None)
+        response, gains = self._respond_at_prices()
         if response is self._priced:
             return gains
         apart = self._shares and not self._task.problem.across.all(self._joint)
         if apart or not response.residuals.within(self._tol):
-            response, gains = self._solve_model(self._joint)
+            response, gains = self._respond()
         gains = np.where(self._joint, gains, np.maximum(gains, 0.0))
         if not self._task.problem.affine:
             self._refine(gains)

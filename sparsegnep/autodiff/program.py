@@ -25,9 +25,10 @@ from sparsegnep.autodiff.values import (
     run_starts,
 )
 from sparsegnep.kernels.arithmetic import multiplied
-from sparsegnep.kernels.lookups import indexed
+from sparsegnep.kernels.entrywise import entrywise
+from sparsegnep.kernels.lookups import indexed, marked
 from sparsegnep.kernels.operands import taken
-from sparsegnep.kernels.workers import over_chunks
+from sparsegnep.kernels.workers import over_chunks, side_by_side
 
 
 def _grown(known: Vector, size: int) -> Vector:
@@ -35,6 +36,11 @@ def _grown(known: Vector, size: int) -> Vector:
     longer = np.empty(size, known.dtype)
     longer[: len(known)] = known
     return longer
+
+
+@entrywise
+def _in_order(first: Vector, second: Vector) -> tuple[Vector, Vector]:
+    return np.minimum(first, second), np.maximum(first, second)
 
 
 class Program:
@@ -111,25 +117,29 @@ class Program:
     def sums(self, size: int, targets: Vector, terms: Terms) -> Values:
         """A vector of `size` values, each the sum of the terms that have it as their target."""
         if not terms.factor.all():
-            kept = np.flatnonzero(terms.factor)
-            targets, terms = targets[kept], terms[kept]
+            kept = marked(terms.factor != 0)
+            targets, terms = indexed(targets, kept), terms[kept]
         order = ascending(targets)
         targets, terms = indexed(targets, order), terms[order]
-        left, right = np.minimum(terms.left, terms.right), np.maximum(terms.left, terms.right)
+        left, right = _in_order(terms.left, terms.right)
         is_first = run_starts(targets)
-        # Multiples of one slot add up to another multiple of it.
-        needs_slot = np.zeros(size, dtype=bool)
-        needs_slot[targets[(left != ONE) | (run_starts(right) & ~is_first)]] = True
-        factor = np.bincount(targets, terms.factor, size).astype(float, copy=False)
-        values = Values(factor, np.zeros(size, dtype=SLOT))
-        values.slot[targets] = right
-        values.slot[factor == 0] = ONE
-        if (new := np.flatnonzero(needs_slot)).size:
-            of_new = (
-                slice(None) if len(new) == size else np.flatnonzero(indexed(needs_slot, targets))
-            )
+        needs_slot, slot = np.zeros(size, dtype=bool), np.zeros(size, dtype=SLOT)
+
+        def mark_targets() -> None:
+            # Multiples of one slot add up to another multiple of it.
+            needs_slot[targets[(left != ONE) | (run_starts(right) & ~is_first)]] = True
+
+        def add_factors() -> Vector:
+            factor = np.bincount(targets, terms.factor, size).astype(float, copy=False)
+            slot[targets] = right
+            slot[factor == 0] = ONE
+            return factor
+
+        values = Values(side_by_side(mark_targets, add_factors)[1], slot)
+        if (new := marked(needs_slot)).size:
+            of_new = slice(None) if len(new) == size else marked(indexed(needs_slot, targets))
             terms = Terms(terms.factor, left, right)[of_new]
-            starts = np.append(np.flatnonzero(is_first[of_new]), len(terms.factor)).astype(SLOT)
+            starts = np.append(marked(indexed(is_first, of_new)), len(terms.factor)).astype(SLOT)
             traits = indexed(self.traits, terms.left) | indexed(self.traits, terms.right)
             traits = np.bitwise_or.reduceat(traits, starts[:-1])
             values.factor[new], values.slot[new] = 1.0, self._append(Sums(starts, terms), traits)

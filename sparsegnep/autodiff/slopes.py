@@ -33,7 +33,8 @@ from sparsegnep.autodiff.values import (
     run_starts,
     runs,
 )
-from sparsegnep.kernels.lookups import indexed
+from sparsegnep.kernels.arithmetic import joined
+from sparsegnep.kernels.lookups import indexed, keys_of, marked
 from sparsegnep.problem.patterns import compact, with_values
 
 HUB = 16  # readers and terms of a sum, beyond which their product dwarfs their number
@@ -73,15 +74,15 @@ class Contributions:
 
 def added_up(program: Program, parts: list[Contributions]) -> Entries:
     """The entries that they make, without those that are 0. The list is emptied, to save memory."""
-    rows = np.concatenate([NO_INDICES, *(part.rows for part in parts)])
-    columns = np.concatenate([NO_INDICES, *(part.columns for part in parts)])
+    rows = joined([NO_INDICES, *(part.rows for part in parts)])
+    columns = joined([NO_INDICES, *(part.columns for part in parts)])
     terms = Terms.joined([part.terms for part in parts])
     parts.clear()
-    keys = rows * (columns.max(initial=0) + np.int64(1)) + columns
+    keys = keys_of(rows, columns, int(columns.max(initial=0)) + 1)
     order = ascending(keys)
     is_first = run_starts(indexed(keys, order))
     del keys
-    terms, firsts = terms[order], is_first if isinstance(order, slice) else order[is_first]
+    terms, firsts = terms[order], is_first if isinstance(order, slice) else indexed(order, is_first)
     rows, columns = indexed(rows, firsts), indexed(columns, firsts)
     del order, firsts
     entries = Entries(rows, columns, program.sums(len(rows), is_first.cumsum() - 1, terms))
@@ -179,13 +180,13 @@ class _Sweep:
             is_hub &= self._program.traits.take(adjoint.columns) & Side.X.trait != 0
             hubs, lengths[is_hub] = adjoint[is_hub], 0
             self.at_hubs.append(Contributions(hubs.rows, hubs.columns, Terms.of(hubs.values)))
-        terms, entries = runs(starts, lengths), np.arange(len(own)).repeat(lengths)
+        terms, entries = runs(starts, lengths)
         for by, other in ((stage.right, stage.left), (stage.left, stage.right)):
             if not len(by):
                 continue
             columns, term, entry = indexed(by, terms), terms, entries
             if not (is_wanted := self._is_wanted(columns)).all():
-                columns, term, entry = columns[is_wanted], terms[is_wanted], entries[is_wanted]
+                columns, term, entry = (indexed(each, is_wanted) for each in (columns, term, entry))
             factor = indexed(adjoint.values.factor, entry)
             if len(stage.factor):
                 factor *= indexed(stage.factor, term)
@@ -196,13 +197,17 @@ class _Sweep:
     def _through_operation(self, stage: Applied, adjoint: Entries) -> Iterator[Contributions]:
         own = adjoint.columns - stage.start
         for number, argument in enumerate(stage.arguments):
-            if not (kept := np.flatnonzero(self._is_wanted(argument.slot.take(own)))).size:
+            if not (kept := marked(self._is_wanted(indexed(argument.slot, own)))).size:
                 continue
             if number not in stage.partials:
                 stage.partials[number] = _partials(self._program, stage, number)
-            terms = Terms.of(adjoint.values[kept], stage.partials[number][own[kept]])
-            terms.factor[:] *= argument.factor[own[kept]]
-            onward = Contributions(adjoint.rows[kept], argument.slot[own[kept]], terms)
+            at = indexed(own, kept)
+            terms, operands = (
+                Terms.of(adjoint.values[kept], stage.partials[number][at]),
+                argument[at],
+            )
+            terms.factor[:] *= operands.factor
+            onward = Contributions(indexed(adjoint.rows, kept), operands.slot, terms)
             yield onward if terms.factor.all() else onward[terms.factor != 0]
 
 

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from sparsegnep.annotations import Vector
-from sparsegnep.kernels.lookups import indexed
+from sparsegnep.kernels.arithmetic import joined
+from sparsegnep.kernels.lookups import indexed, stable_order
+from sparsegnep.kernels.workers import over_chunks
 
 ONE = 0  # the slot that holds 1
 SLOT = np.int32
@@ -54,8 +56,8 @@ class Values:
     def joined(parts: Iterable["Values"]) -> "Values":
         """One after the other."""
         given = list(parts)
-        factor = np.concatenate([NOTHING, *(part.factor for part in given)])
-        return Values(factor, np.concatenate([NO_INDICES, *(part.slot for part in given)]))
+        factor = joined([NOTHING, *(part.factor for part in given)])
+        return Values(factor, joined([NO_INDICES, *(part.slot for part in given)]))
 
     def __len__(self) -> int:
         return len(self.slot)
@@ -89,20 +91,25 @@ class Terms:
         if len(parts) == 1:
             return parts[0]
         return Terms(
-            np.concatenate([NOTHING, *(part.factor for part in parts)]),
-            np.concatenate([NO_INDICES, *(part.left for part in parts)]),
-            np.concatenate([NO_INDICES, *(part.right for part in parts)]),
+            joined([NOTHING, *(part.factor for part in parts)]),
+            joined([NO_INDICES, *(part.left for part in parts)]),
+            joined([NO_INDICES, *(part.right for part in parts)]),
         )
 
     def __getitem__(self, index: Any) -> "Terms":
         return Terms(*(indexed(part, index) for part in (self.factor, self.left, self.right)))
 
 
-def runs(starts: Vector, lengths: Vector) -> Vector:
-    """The ranges with these starts and lengths, one after the other."""
-    offsets = np.repeat(starts - np.cumsum(lengths) + lengths, lengths)
-    offsets += np.arange(len(offsets))
-    return offsets
+def runs(starts: Vector, lengths: Vector) -> tuple[Vector, Vector]:
+    """The ranges with these starts and lengths, one after the other; and each entry's range."""
+    ranges = np.arange(len(starts)).repeat(lengths)
+    entries = indexed(starts - np.cumsum(lengths) + lengths, ranges)
+
+    def count_up(part: slice) -> None:
+        entries[part] += np.arange(*part.indices(len(entries)))
+
+    over_chunks(count_up, len(entries))
+    return entries, ranges
 
 
 def run_starts(keys: Vector) -> Vector:
@@ -114,4 +121,4 @@ def run_starts(keys: Vector) -> Vector:
 
 def ascending(keys: Vector) -> Vector | slice:
     """The stable order of the keys; a slice if they are in order."""
-    return slice(None) if (keys[1:] >= keys[:-1]).all() else np.argsort(keys, kind="stable")
+    return slice(None) if (keys[1:] >= keys[:-1]).all() else stable_order(keys)

@@ -6,9 +6,10 @@ import numpy as np
 
 from sparsegnep.annotations import LAST_DIGIT, LEAST, MANY_ROUNDINGS, ROUNDING, TINY, Vector
 from sparsegnep.certify.probes import beside_bounds, pull_on_bounds
-from sparsegnep.certify.scales import FLOOR, ORIGIN, Scales
+from sparsegnep.certify.scales import FLOOR, ORIGIN, Scales, beyond_rounding
+from sparsegnep.kernels.entrywise import entrywise
 from sparsegnep.kernels.products import product
-from sparsegnep.problem.patterns import column_maxima, transposed
+from sparsegnep.problem.patterns import column_maxima
 from sparsegnep.problem.problem import Iterate, Problem
 
 EMPTY_ROW = MANY_ROUNDINGS  # of the data beside it: what arithmetic may leave of a limit of 0
@@ -90,42 +91,74 @@ def assess(problem: Problem, x: Vector, row_multipliers: Vector) -> Assessment:
         return _assessed(Scales(problem, problem.bounds.keep_inside(np.array(x)), v), x)
 
 
+@entrywise
+def _less_rounding(values: Vector, rounding: Vector) -> Vector:
+    """Each moved towards 0 by its rounding."""
+    return np.asarray(np.sign(values) * np.maximum(np.abs(values) - rounding, 0))
+
+
+@entrywise
+def _forces_left(
+    force: Vector, rounding: Vector, sizes: Vector, prices: Vector, is_pressed: Vector
+) -> tuple[Vector, Vector, Vector]:
+    """The size of each force beyond rounding, its share of its terms, and its error."""
+    left = np.maximum(np.abs(force) - np.minimum(rounding, HIDDEN * sizes), 0)
+    # Multipliers so large that they drown a force leave it unknown, bound or no bound.
+    drowned = np.maximum(ROUNDING * prices - HIDDEN * sizes, 0)
+    return left, left / sizes, np.maximum(left * ~is_pressed, drowned) / sizes
+
+
+@entrywise
+def _row_pairs(values: Vector, scales: Vector, influence: Vector) -> tuple[Vector, Vector]:
+    """For inequalities: the smaller of slack and multiplier's force, and whether they bind."""
+    influence = np.minimum(influence, 1)
+    pairs = np.minimum(np.maximum(-values, 0) / scales, influence)
+    return pairs, influence > np.abs(values) / scales
+
+
+@entrywise
+def _row_products(values: Vector, v: Vector, violations: Vector) -> tuple[Vector, Vector]:
+    """Each multiplier times its row's violation, and times its slack."""
+    products = np.abs(v * values)
+    return products * (violations > 0), products * (violations == 0)
+
+
 def _assessed(scales: Scales, given: Vector) -> Assessment:
     problem, across, x = scales.problem, scales.across, scales.x
     players, g = problem.players, slice(problem.rows.n_inequalities)
     length, row_scales = np.maximum(scales.length, TINY), np.maximum(scales.of_rows, TINY)
-    values = np.sign(scales.values) * np.maximum(np.abs(scales.values) - _row_rounding(scales), 0)
+    values = _less_rounding(scales.values, _row_rounding(scales))
     violations = problem.rows.violations(values)
     row_errors = violations / row_scales
-    bound_errors = np.maximum(np.abs(given - x) - ROUNDING * np.abs(x) - LEAST, 0)
+    bound_errors = beyond_rounding(given - x, x)
     in_use = np.clip(scales.typical, TINY, length)
     bound_errors /= in_use + np.abs(x) * (problem.bounds.lb == problem.bounds.ub)
 
     sizes, is_pressed = np.maximum(scales.of_forces, TINY), scales.pressure > 0
-    force = np.maximum(np.abs(scales.force) - np.minimum(scales.force_rounding, HIDDEN * sizes), 0)
-    # Multipliers so large that they drown a force leave it unknown, bound or no bound.
-    drowned = np.maximum(ROUNDING * scales.prices - HIDDEN * sizes, 0)
-    drowned[problem.bounds.fixed] = 0.0
-    force_errors = np.maximum(force * ~is_pressed, drowned) / sizes
+    prices = scales.prices.copy()
+    prices[problem.bounds.fixed] = 0.0
+    force, relative_force, force_errors = _forces_left(
+        scales.force, scales.force_rounding, sizes, prices, is_pressed
+    )
 
     off_bound = np.where(is_pressed, scales.amount / length, np.inf)
     if not problem.affine:
-        pull = pull_on_bounds(scales, off_bound < force / sizes)
+        pull = pull_on_bounds(scales, off_bound < relative_force)
         is_negligible, is_on_pole = beside_bounds(scales)
         off_bound = np.maximum(off_bound, pull / sizes)
         off_bound[is_negligible], force_errors[is_negligible], force_errors[is_on_pole] = 0, 0, 1
-    bound_pairs = np.minimum(force / sizes, off_bound)
+    bound_pairs = np.minimum(relative_force, off_bound)
     per_force = problem.across_rows.completed(product(scales.own_sizes, 1 / sizes))
-    influence = np.abs(scales.v) * per_force
-    row_pairs = np.minimum(np.maximum(-values[g], 0) / row_scales[g], np.minimum(influence[g], 1))
+    influence, binding = np.abs(scales.v) * per_force, np.ones(problem.n_rows, dtype=bool)
+    row_pairs, binding[g] = _row_pairs(values[g], row_scales[g], influence[g])
     of_rows = np.pad(row_pairs, (0, problem.n_rows - len(row_pairs)))
     pairs = np.maximum(bound_pairs, column_maxima(scales.rows.own, of_rows, 0))
     pairs = players.each(np.maximum, pairs)
 
-    products = np.abs(scales.v * values)
-    overdrafts = _by_holder(scales, products * (violations > 0))
+    of_violations, of_slacks = _row_products(values, scales.v, violations)
+    overdrafts = _by_holder(scales, of_violations)
     gains = players.each(np.add, force * _free_way(scales, force, is_pressed))
-    gains += _by_holder(scales, products * (violations == 0))
+    gains += _by_holder(scales, of_slacks)
     cost_scales = np.maximum(scales.of_costs, TINY)
     # Sharp pairs need no money to vouch for them, and no money excuses a blunt one.
     gaps = np.minimum(np.maximum(gains / cost_scales, pairs**2), pairs)
@@ -136,8 +169,6 @@ def _assessed(scales: Scales, given: Vector) -> Assessment:
     residuals = Residuals(*np.minimum(worst, 1 / ROUNDING).tolist())
     if not np.isfinite(across.sum(scales.force) + across.sum(scales.values)):
         residuals = Residuals(np.nan, np.nan, np.nan)
-    binding = np.ones(problem.n_rows, dtype=bool)
-    binding[g] = np.minimum(influence[g], 1) > np.abs(values[g]) / row_scales[g]
     return Assessment(
         problem,
         residuals,
@@ -149,7 +180,7 @@ def _assessed(scales: Scales, given: Vector) -> Assessment:
         bound_errors=bound_errors,
         force_errors=force_errors,
         bound_pairs=bound_pairs,
-        unsettled=np.minimum(_yielding(scales, binding, force / sizes), off_bound),
+        unsettled=np.minimum(_yielding(scales, binding, relative_force), off_bound),
         row_pairs=row_pairs,
         gains=gains + overdrafts,
         overdrafts=overdrafts,
@@ -158,27 +189,38 @@ def _assessed(scales: Scales, given: Vector) -> Assessment:
         gradient=scales.gradient,
         force=scales.force,
         force_scales=sizes,
-        length=_searched_length(scales),
-        on_bound=off_bound < force / sizes,
+        length=_searched_length(x, scales.length, scales.typical, scales.distance, scales.reach),
+        on_bound=off_bound < relative_force,
         binding=binding,
     )
 
 
 def _yielding(scales: Scales, binding: Vector, relative_force: Vector) -> Vector:
     """The share of its length by which each variable would follow what is left of its force."""
-    is_tied = transposed(scales.own_sizes) @ binding > 0
-    resistance = scales.stiffness * scales.length + TIED * is_tied * scales.of_forces
-    unknown = np.maximum(np.abs(scales.force), LAST_DIGIT / ROUNDING * scales.force_rounding)
-    return np.where(resistance > 0, unknown / resistance, relative_force)
+    is_tied = scales.on_holders(1.0 * binding) > 0
+    resistance = _resistance(scales.stiffness, scales.length, is_tied, scales.of_forces)
+    return _share_moved(scales.force, scales.force_rounding, resistance, relative_force)
 
 
-def _searched_length(scales: Scales) -> Vector:
+@entrywise
+def _resistance(stiffness: Vector, length: Vector, is_tied: Vector, terms: Vector) -> Vector:
+    return np.asarray(stiffness * length + TIED * is_tied * terms)
+
+
+@entrywise
+def _share_moved(force: Vector, rounding: Vector, resistance: Vector, unresisted: Vector) -> Vector:
+    unknown = np.maximum(np.abs(force), LAST_DIGIT / ROUNDING * rounding)
+    return np.where(resistance > 0, unknown / resistance, unresisted)
+
+
+@entrywise
+def _searched_length(
+    x: Vector, length: Vector, typical: Vector, distance: Vector, reach: Vector
+) -> Vector:
     """Where nothing tells a length, any will do: a search only proposes."""
-    fallback = np.where(np.isfinite(scales.reach) & (scales.reach > 0), scales.reach, 1.0)
-    length = np.maximum(np.maximum(scales.length, scales.typical), scales.distance)
-    return np.asarray(
-        np.maximum(np.where(length > 0, length, fallback), ORIGIN**2 * np.abs(scales.x))
-    )
+    fallback = np.where(np.isfinite(reach) & (reach > 0), reach, 1.0)
+    length = np.maximum(np.maximum(length, typical), distance)
+    return np.asarray(np.maximum(np.where(length > 0, length, fallback), ORIGIN**2 * np.abs(x)))
 
 
 def _row_rounding(scales: Scales) -> Vector:
@@ -197,9 +239,19 @@ def _row_rounding(scales: Scales) -> Vector:
 def _free_way(scales: Scales, force: Vector, is_pressed: Vector) -> Vector:
     """How far each variable would follow the force on it."""
     bounds = scales.problem.bounds
-    way = np.where(scales.force > 0, scales.x - bounds.lb, bounds.ub - scales.x)
-    way = np.fmin(np.minimum(way, scales.length), 0.5 * force / scales.stiffness)
+    way = _room(scales.x, bounds.lb, bounds.ub, scales.force > 0)
+    way = _resisted_way(way, scales.length, force, scales.stiffness)
     return np.where(is_pressed, scales.amount, way)
+
+
+@entrywise
+def _room(x: Vector, lb: Vector, ub: Vector, is_downwards: Vector) -> Vector:
+    return np.where(is_downwards, x - lb, ub - x)
+
+
+@entrywise
+def _resisted_way(room: Vector, length: Vector, force: Vector, stiffness: Vector) -> Vector:
+    return np.asarray(np.fmin(np.minimum(room, length), 0.5 * force / stiffness))
 
 
 def _by_holder(scales: Scales, products: Vector) -> Vector:
@@ -209,4 +261,4 @@ def _by_holder(scales: Scales, products: Vector) -> Vector:
     own, sizes = scales.own_sizes, scales.amount + FLOOR * scales.length + LEAST
     terms = scales.problem.across_rows.completed(product(own, sizes))
     per_term = products / np.maximum(terms, TINY)
-    return scales.problem.players.each(np.add, sizes * (transposed(own) @ per_term))
+    return scales.problem.players.each(np.add, sizes * scales.on_holders(per_term))

@@ -4,6 +4,7 @@ import numpy as np
 
 from sparsegnep.annotations import LEAST, ROUNDING, Vector
 from sparsegnep.certify.scales import BALANCED, Scales
+from sparsegnep.kernels.products import product
 from sparsegnep.problem.patterns import column_maxima, read_only
 
 POLE = 1e4  # roundings of x, within which even the slope of a logarithm promises a pull's end
@@ -13,7 +14,7 @@ def _pressure_at(scales: Scales, x: Vector) -> Vector:
     """The force towards the anchors at another x, with the same multipliers."""
     problem, x = scales.problem, read_only(scales.problem.bounds.keep_inside(x))
     y = problem.aggregates.values(x)
-    force = problem.costs.gradient(x, y) + problem.rows.derivatives(x, y).forces @ scales.v
+    force = problem.costs.gradient(x, y) + product(problem.rows.derivatives(x, y).forces, scales.v)
     return np.asarray(force * scales.inwards)
 
 

@@ -14,6 +14,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from sparsegnep.annotations import FEW_ROUNDINGS, LEAST, MANY_ROUNDINGS, ROUNDING, TINY, Vector
+from sparsegnep.kernels.entrywise import entrywise
 from sparsegnep.kernels.products import product
 from sparsegnep.problem.own_hessian import own_curvature
 from sparsegnep.problem.ownership import SHARED
@@ -35,9 +36,98 @@ def _finite(sizes: Vector) -> Vector:
     return sizes if is_finite.all() else np.where(is_finite, sizes, 0.0)
 
 
+@entrywise
 def _cleared(values: Vector, noise: Vector | float) -> Vector:
     """Interior points keep a trace where they mean 0."""
     return np.where(np.abs(values) <= noise, 0.0, values)
+
+
+@entrywise
+def _inverse(sizes: Vector) -> Vector:
+    """0 where there is none."""
+    return _finite(1 / sizes)
+
+
+@entrywise
+def beyond_rounding(way: Vector, x: Vector) -> Vector:
+    """The length of a way to or from x, less what rounding x may add."""
+    return np.asarray(np.maximum(np.abs(way) - ROUNDING * np.abs(x) - LEAST, 0))
+
+
+@entrywise
+def _blurred(x: Vector) -> Vector:
+    """The size in proportion to which x is rounded."""
+    return np.asarray(np.abs(x) + LEAST)
+
+
+@entrywise
+def _unless_vanishing(values: Vector, net: Vector, rounding: Vector) -> Vector:
+    """The sizes of values near the anchors; 0 for those that their `net` terms only leave there."""
+    return np.where(np.abs(values) <= VANISHING * net + rounding, 0.0, np.abs(values))
+
+
+@entrywise
+def _way_for(money: Vector, slope: Vector, prices: Vector | float, stiffness: Vector) -> Vector:
+    """How far a variable goes for this money, by its marginal cost or by its curvature."""
+    return np.asarray(np.minimum(money / (slope + prices), np.sqrt(money / stiffness)))
+
+
+@entrywise
+def _cost_of_way(
+    way: Vector, terms: Vector, reach: Vector, amount: Vector, is_held: Vector
+) -> Vector:
+    """Infinite for a variable that costs nothing, or is still on its way to a bound."""
+    cost = terms * np.minimum(way, reach)
+    return np.where(~(cost > 0) | (is_held & (amount > FLOOR**2 * way)), np.inf, cost)
+
+
+@entrywise
+def _amount_and_use(amount: Vector, typical: Vector) -> tuple[Vector, Vector]:
+    """An amount that is not 0, and the same times the share that it is of the typical one."""
+    amount = np.maximum(amount, ROUNDING**2 * typical)
+    return amount, amount * _finite(amount / typical)
+
+
+@entrywise
+def _with_floor(terms: Vector, terms_by_use: Vector) -> Vector:
+    """The terms, and a share of what they would be if their variables were in full use."""
+    return np.asarray(terms + FLOOR * _finite(terms * (terms / terms_by_use)))
+
+
+@entrywise
+def _row_scale(
+    terms: Vector, in_use: Vector, typical: Vector, limit: Vector, is_linear: bool
+) -> Vector:
+    if is_linear:
+        terms = np.clip(DWARFED * limit, terms / DWARFED, terms)
+    # Arithmetic leaves traces in limits that are meant to be 0.
+    return np.where(limit <= FEW_ROUNDINGS * typical, in_use, terms)
+
+
+@entrywise
+def _force_terms(
+    terms: Vector, prices: Vector, constant: Vector, paid: Vector, payable: Vector
+) -> tuple[Vector, Vector]:
+    """What counts of the terms of a force with a constant, and the most that may."""
+    strict = np.fmin(terms + prices, constant / FLOOR + paid)
+    lenient = np.fmin(terms + prices, constant / FLOOR + payable)
+    is_trace = constant <= MANY_ROUNDINGS * terms  # of a constant that is meant to be 0
+    return np.where(is_trace, lenient, strict), lenient
+
+
+@entrywise
+def _homogeneous_terms(
+    in_use: Vector, prices: Vector, payable: Vector, mean_cost: Vector, typical: Vector
+) -> Vector:
+    """What counts of the terms of a force without a constant."""
+    return np.asarray(in_use + np.fmin(prices, payable) + FLOOR * _finite(mean_cost / typical))
+
+
+@entrywise
+def _length(amount: Vector, typical: Vector, largest_share: Vector) -> Vector:
+    """A variable outweighs an equation at the inverse of its `largest_share` in any."""
+    length = np.where(typical > amount, typical, np.inf)
+    return np.asarray(np.maximum(_finite(np.minimum(length, 1 / largest_share)), amount))
 
 
 class Scales:
@@ -53,6 +143,7 @@ class Scales:
         self.y = problem.aggregates.values(self.x)
         self.rows = problem.rows.derivatives(self.x, self.y)
         self.own_sizes, least = magnitudes(self.rows.own), np.full(problem.n, LEAST)
+        self._blurred_x = _blurred(x)
         gradient = problem.costs.gradient(self.x, self.y)
         gradient[problem.bounds.fixed] = 0.0
         # Where nothing has a slope, every feasible point is stationary without multipliers.
@@ -61,23 +152,27 @@ class Scales:
         self.gradient = _cleared(gradient, self._terms(least))
         values = problem.rows.values(self.x, self.y)
         self.values = _cleared(values, problem.row_terms(self.rows, least))
-        self.force = self.gradient + self.rows.forces @ self.v
+        self.force = self.gradient + product(self.rows.forces, self.v)
         self.force[problem.bounds.fixed] = 0.0
-        self._gradient_rounding = ROUNDING * self._terms(np.abs(x) + LEAST)
+        self._gradient_rounding = ROUNDING * self._terms(self._blurred_x)
         self.slope = _cleared(np.abs(self.gradient), self._gradient_rounding)
-        self.prices = transposed(self.own_sizes) @ np.abs(self.v)
+        self.prices = self.on_holders(np.abs(self.v))
         self._find_anchors()
         self._read_constants()
+
+    def on_holders(self, per_row: Vector) -> Vector:
+        """For each variable, the sum over the rows it holds of these values times |slope|."""
+        return product(transposed(self.own_sizes), per_row)
 
     def _find_anchors(self) -> None:
         x = self.x
         self.anchor, self.from_bound, on_lower = self.problem.bounds.anchors(x)
         self._offset = x - self.anchor
-        self.distance = np.maximum(np.abs(self._offset) - ROUNDING * np.abs(x) - LEAST, 0)
+        self.distance = beyond_rounding(self._offset, x)
         # The force that drives each variable onto its anchor, if that is a bound.
         self.inwards = np.where(on_lower, 1.0, -1.0) * self.from_bound
         self.pressure = self.force * self.inwards
-        self._row_terms = self.problem.row_terms(self.rows, np.abs(x) + LEAST)
+        self._row_terms = self.problem.row_terms(self.rows, self._blurred_x)
         terms = self.slope + self.prices + self.stiffness * self.distance
         self._is_held = self.pressure > BALANCED * terms
         self.row_rounding = ROUNDING * (self._row_terms + np.abs(self.values))
@@ -89,11 +184,11 @@ class Scales:
         x = read_only(problem.bounds.keep_inside(self.anchor + NEAR * offset))
         self._near_anchors = x
         y = problem.aggregates.values(x)
-        of_rows, of_F = np.abs(problem.rows.values(x, y)), np.abs(problem.costs.gradient(x, y))
+        of_rows, of_F = problem.rows.values(x, y), problem.costs.gradient(x, y)
         net = np.abs(self.values) + np.abs(problem.row_changes(self.rows, offset))
-        self._limits = np.where(of_rows <= VANISHING * net + self.row_rounding, 0.0, of_rows)
-        left = VANISHING * self._net_slope(offset) + ROUNDING * self._terms(np.abs(x) + LEAST)
-        self._constants = np.where(of_F <= left, 0.0, of_F)
+        self._limits = _unless_vanishing(of_rows, net, self.row_rounding)
+        rounding = ROUNDING * self._terms(_blurred(x))
+        self._constants = _unless_vanishing(of_F, self._net_slope(offset), rounding)
 
     def _net_slope(self, way: Vector) -> Vector:
         """The gradient, and its change over this way. Terms that cancel do not count."""
@@ -178,9 +273,8 @@ class Scales:
         width = self.problem.bounds.ub - self.problem.bounds.lb
         crossed = np.where(width <= 2 * np.abs(self.x), width, 0.0)
         way = np.maximum(self._largest(-1, of_rows, of_F, self._totals(lasting)), crossed)
-        could_cost = self._sure_terms * np.minimum(way, self.reach)
+        could_cost = _cost_of_way(way, self._sure_terms, self.reach, amount, self._is_held)
         could_cost[self.problem.bounds.fixed] = np.inf
-        could_cost[~(could_cost > 0) | (self._is_held & (amount > FLOOR**2 * way))] = np.inf
         return FLOOR * _finite(self.problem.players.each(np.minimum, could_cost))
 
     @cached_property
@@ -202,9 +296,9 @@ class Scales:
         players, shared = self.problem.players, self.problem.rows.owner == SHARED
         if not self.across.any(shared):
             return self.own_costs
-        holds = players.each(np.maximum, transposed(self.own_sizes) @ shared) > 0
+        holds = players.each(np.maximum, self.on_holders(1.0 * shared)) > 0
         mean = self.total_cost / self.across.size(len(players))
-        prices = transposed(self.own_sizes) @ (np.abs(self.v) * shared)
+        prices = self.on_holders(np.abs(self.v) * shared)
         fees = players.each(np.add, prices * np.maximum(self._sure_amount, ORIGIN * self.distance))
         own = np.where(holds & (self.own_costs == 0), mean, self.own_costs)
         return np.asarray(own + np.minimum(fees, self.total_cost))
@@ -212,7 +306,7 @@ class Scales:
     def _affordable(self, money: Vector, prices: Vector | float) -> Vector:
         """How far each variable goes for this money of its player's; NaN without any."""
         money = self.problem.players.spread(np.where(money > 0, money, np.nan))
-        return np.minimum(money / (self.slope + prices), np.sqrt(money / self.stiffness))
+        return _way_for(money, self.slope, prices, self.stiffness)
 
     @cached_property
     def amount(self) -> Vector:
@@ -240,7 +334,7 @@ class Scales:
             largest = column_maxima(transposed(own), typical, 1)
             largest = self.problem.across_rows.completed(largest)
             # Of the rows that dwarf a variable, the most modest counts.
-            beside = _finite(1 / column_maxima(own, 1 / largest, 1, below=VANISHING / typical))
+            beside = _inverse(column_maxima(own, 1 / largest, 1, below=VANISHING / typical))
             beside = np.minimum(beside, most)
             if not self.across.any(FLOOR * beside > typical):
                 break
@@ -249,19 +343,16 @@ class Scales:
 
     def _in_use(self, terms_of: Callable[[Vector], Vector]) -> tuple[Vector, Vector]:
         """Some equations' terms, and the same with a floor for variables that are hardly used."""
-        amount = np.maximum(self.amount, ROUNDING**2 * self.typical)
-        terms, use = terms_of(amount), _finite(amount / self.typical)
-        return terms, terms + FLOOR * _finite(terms * (terms / terms_of(amount * use)))
+        amount, by_use = _amount_and_use(self.amount, self.typical)
+        terms = terms_of(amount)
+        return terms, _with_floor(terms, terms_of(by_use))
 
     @cached_property
     def of_rows(self) -> Vector:
         """Each row's terms, but not those that only grow as x runs off."""
         terms, in_use = self._in_use(partial(self.problem.row_terms, self.rows))
-        if self.problem.rows.linear:
-            terms = np.clip(DWARFED * self._limits, terms / DWARFED, terms)
-        # Arithmetic leaves traces in limits that are meant to be 0.
-        is_trace = self._limits <= FEW_ROUNDINGS * self.problem.row_terms(self.rows, self.typical)
-        return np.where(is_trace, in_use, terms)
+        typical = self.problem.row_terms(self.rows, self.typical)
+        return _row_scale(terms, in_use, typical, self._limits, self.problem.rows.linear)
 
     def _lasting_terms(self) -> Vector:
         """The terms of F near the anchors. Those that read only ratios of prices are whole."""
@@ -282,15 +373,12 @@ class Scales:
         """The same for each entry of F, whose terms may also grow with the multipliers."""
         players, (terms, in_use) = self.problem.players, self._in_use(self._terms)
         payable = self._payable(self.of_costs, self.total_cost)
-        idle = FLOOR * _finite(players.spread(self._mean_cost) / self.typical)
-        homogeneous = in_use + np.fmin(self.prices, payable) + idle
+        mean_cost = players.spread(self._mean_cost)
+        homogeneous = _homogeneous_terms(in_use, self.prices, payable, mean_cost, self.typical)
         # What a player could pay grows with terms that cancel, and so would reward running off.
         all_paid = self.across.sum(self._paid[players.real])
         paid = self._payable(np.maximum(self.of_costs - self._could_pay, self._paid), all_paid)
-        others = np.fmin(terms + self.prices, self._constants / FLOOR + paid)
-        lenient = np.fmin(terms + self.prices, self._constants / FLOOR + payable)
-        is_trace = self._constants <= MANY_ROUNDINGS * terms  # of a constant that is meant to be 0
-        others = np.where(is_trace, lenient, others)
+        others, lenient = _force_terms(terms, self.prices, self._constants, paid, payable)
         is_cut = others < FLOOR * lenient
         if not self.problem.affine and self.across.any(is_cut):
             others = np.where(is_cut, np.fmin(lenient, others + self._lasting_terms()), others)
@@ -299,10 +387,5 @@ class Scales:
     @cached_property
     def length(self) -> Vector:
         """The amount from which a variable matters; 0 where nothing tells."""
-        of_rows, of_F = (
-            _finite(1 / (self.of_rows + np.abs(self.values))),
-            _finite(1 / self.of_forces),
-        )
-        outweighs = 1 / self._largest(1, of_rows, of_F, 0.0)
-        length = np.where(self.typical > self.amount, self.typical, np.inf)
-        return np.asarray(np.maximum(_finite(np.minimum(length, outweighs)), self.amount))
+        of_rows, of_F = _inverse(self.of_rows + np.abs(self.values)), _inverse(self.of_forces)
+        return _length(self.amount, self.typical, self._largest(1, of_rows, of_F, 0.0))

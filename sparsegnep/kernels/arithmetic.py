@@ -10,7 +10,7 @@ from sparsegnep.annotations import Vector
 from sparsegnep.kernels.fusion import EACH, SUM, fused
 from sparsegnep.kernels.lookups import indexed
 from sparsegnep.kernels.operands import taken
-from sparsegnep.kernels.workers import is_game_large, over_ranges
+from sparsegnep.kernels.workers import is_game_large, over_ranges, thread_count
 
 
 @fused(EACH)
@@ -44,10 +44,10 @@ def weighted_squares(values: Vector, weights: Vector) -> Any:
 
 
 def joined(parts: Sequence[Vector]) -> Vector:
-    """`np.concatenate` of floats."""
-    if not is_game_large():
+    """`np.concatenate`."""
+    if not is_game_large() or thread_count() == 1:
         return np.concatenate(parts)
-    whole = np.empty(sum(map(len, parts)))
+    whole = np.empty(sum(map(len, parts)), np.result_type(*{part.dtype for part in parts}))
     targets = np.split(whole, np.cumsum([len(part) for part in parts])[:-1])
     for target, part in zip(targets, parts, strict=True):
         over_ranges(partial(_copy, part, target), len(part))

@@ -1,4 +1,4 @@
-"""NumPy's indexing and searching, a chunk at a time on threads. Nothing is compiled for them."""
+"""NumPy's indexing, searching and sorting, on threads. Nothing is compiled for them."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,30 +6,75 @@ from typing import Any
 import numpy as np
 
 from sparsegnep.annotations import Vector
-from sparsegnep.kernels.workers import CHUNK, LEAST_SHARE, over_chunks
+from sparsegnep.kernels.entrywise import PASSES, entrywise
+from sparsegnep.kernels.workers import CHUNK, LEAST_SHARE, over_chunks, thread_count
 
-PASSES = 2  # over a vector, which a lookup at scattered places takes at least
+RADIX_BYTES = 2  # up to which NumPy sorts by digits, in linear time
+KEY_BITS = np.iinfo(np.int64).max.bit_length()
+LONG_RUN = 100  # ascending keys, from which merging runs is the fastest sort
 
 
-def _entry_by_entry(lookup: Callable[[Vector], Vector], given: Vector) -> Vector:
-    if given.ndim != 1 or len(given) <= LEAST_SHARE * CHUNK:
-        return lookup(given)
-    found = np.empty(len(given), lookup(given[:0]).dtype)
-
-    def fill(part: slice) -> None:
-        found[part] = lookup(given[part])
-
-    over_chunks(fill, len(given), PASSES)
-    return found
+def _is_shared_out(vector: Vector) -> bool:
+    return vector.size > LEAST_SHARE * CHUNK and vector.ndim == 1 and thread_count() > 1
 
 
 def indexed(vector: Vector, index: Any) -> Vector:
     """`vector[index]`, for any index."""
-    if isinstance(index, np.ndarray) and index.dtype != bool:
-        return _entry_by_entry(vector.take, index)
-    return np.asarray(vector[index])
+    if not isinstance(index, np.ndarray):
+        return np.asarray(vector[index])
+    if index.dtype == bool:
+        if _is_shared_out(index) and index.shape == vector.shape:
+            return _where_marked(index, lambda part: vector[part][index[part]])
+        return np.asarray(vector[index])
+    if index.size <= CHUNK:
+        return vector.take(index)
+    return entrywise(np.ascontiguousarray(vector).take)(index)  # or each chunk would copy it
+
+
+def marked(marks: Vector) -> Vector:
+    """`np.flatnonzero`."""
+    if not _is_shared_out(marks):
+        return np.flatnonzero(marks)
+    return _where_marked(marks, lambda part: np.flatnonzero(marks[part]) + part.start)
+
+
+def _where_marked(marks: Vector, select: Callable[[slice], Vector]) -> Vector:
+    """What `select` gives on each chunk, which is one entry for each mark."""
+    counts = [np.count_nonzero(marks[at : at + CHUNK]) for at in range(0, len(marks), CHUNK)]
+    starts = np.append(0, np.cumsum(counts))
+    found = np.empty(starts[-1], select(slice(0, 0)).dtype)
+
+    def fill(part: slice) -> None:
+        chunk = part.start // CHUNK
+        found[starts[chunk] : starts[chunk + 1]] = select(part)
+
+    over_chunks(fill, len(marks), PASSES)
+    return found
 
 
 def searched(ascending: Vector, wanted: Vector) -> Vector:
     """`np.searchsorted`."""
-    return _entry_by_entry(ascending.searchsorted, wanted)
+    return entrywise(ascending.searchsorted)(wanted)
+
+
+@entrywise
+def keys_of(rows: Vector, columns: Vector, width: int) -> Vector:
+    """Numbers that sort like these pairs. All columns are below `width`."""
+    return np.asarray(rows.astype(np.int64) * width + columns)
+
+
+def stable_order(keys: Vector) -> Vector:
+    """`np.argsort` of integers that are not negative, which keeps equal ones in their order.
+
+    NumPy merges runs, which is slow for scattered keys. It sorts plain numbers far faster, so
+    keys that leave room for their places in one number are sorted with those.
+    """
+    count, bits = len(keys), len(keys).bit_length()
+    if count <= CHUNK or keys.itemsize <= RADIX_BYTES or int(keys.max()) >> (KEY_BITS - bits):
+        return np.argsort(keys, kind="stable")
+    if np.count_nonzero(keys[1:] < keys[:-1]) < count // LONG_RUN:
+        return np.argsort(keys, kind="stable")
+    packed = keys_of(keys, np.arange(count), 1 << bits)
+    packed.sort()
+    packed &= (1 << bits) - 1
+    return packed

@@ -92,6 +92,32 @@ def _scale(
             result[entry] = value * by_column[columns[entry]] if len(by_column) else value
 
 
+def mirrored_products(matrix: Sparse, other: Sparse) -> Vector:
+    """Each entry (i, j) of a CSR array times entry (j, i) of another, which is canonical."""
+    assert matrix.shape == other.shape[::-1]
+    arrays, result = (arrays_of(matrix), arrays_of(other)), np.zeros(len(matrix.data))
+    over_lines(lambda start, stop: _mirror(start, stop, *arrays, result), matrix.indptr)
+    return result
+
+
+@kernel
+def _mirror(start: int, stop: int, matrix: Arrays, other: Arrays, result: Vector) -> None:
+    starts, columns, values = matrix
+    other_starts, other_columns, other_values = other
+    for row in range(start, stop):
+        for entry in range(starts[row], starts[row + 1]):
+            column = np.int64(columns[entry])
+            low, high = np.int64(other_starts[column]), np.int64(other_starts[column + 1])
+            while low < high:  # a binary search
+                middle = (low + high) // 2
+                if other_columns[middle] < row:
+                    low = middle + 1
+                else:
+                    high = middle
+            if low < other_starts[column + 1] and other_columns[low] == row:
+                result[entry] = values[entry] * other_values[low]
+
+
 def largest_terms(matrix: Sparse, of_rows: Vector, power: int, below: Vector | float) -> Vector:
     """Each column's largest `of_rows[row]` · |entry| ** `power` that is `below` its ceiling."""
     ceilings = np.atleast_1d(np.asarray(below, dtype=float))

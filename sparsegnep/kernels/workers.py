@@ -4,7 +4,7 @@ import threading
 from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -29,26 +29,28 @@ _WORKERS = ContextVar("workers", default=_Workers())  # noqa: B039 (it is frozen
 
 
 @contextmanager
-def working(threads: int, unknowns: int) -> Iterator[None]:
-    """Provide the code inside with threads, for a game of this size."""
-    pool = ThreadPoolExecutor(threads - 1) if threads > 1 else None
-    token = _WORKERS.set(_Workers(threads, pool, unknowns >= COMPILED_FROM))
+def _provided(workers: _Workers) -> Iterator[None]:
+    token = _WORKERS.set(workers)
     try:
         yield
     finally:
         _WORKERS.reset(token)
-        if pool:
-            pool.shutdown()
 
 
 @contextmanager
-def sized(unknowns: int) -> Iterator[None]:
-    """Keep the threads, for a game of this size."""
-    token = _WORKERS.set(replace(_WORKERS.get(), large=unknowns >= COMPILED_FROM))
-    try:
+def working(threads: int, unknowns: int) -> Iterator[None]:
+    """Provide the code inside with threads, for a game of this size."""
+    with (
+        ThreadPoolExecutor(threads - 1) if threads > 1 else nullcontext() as pool,
+        _provided(_Workers(threads, pool)),
+        sized(unknowns),
+    ):
         yield
-    finally:
-        _WORKERS.reset(token)
+
+
+def sized(unknowns: int) -> AbstractContextManager[None]:
+    """Keep the threads, for a game of this size."""
+    return _provided(replace(_WORKERS.get(), large=unknowns >= COMPILED_FROM))
 
 
 def is_game_large() -> bool:
@@ -88,6 +90,13 @@ def in_parallel(
     for helper in helpers:
         helper.result()
     return values
+
+
+def side_by_side(*tasks: Callable[[], Any]) -> list[Any]:
+    """The values of tasks that are independent, and ask no other rank. Each has one thread."""
+    if not is_game_large():
+        return [task() for task in tasks]
+    return in_parallel(lambda task: task(), tasks)
 
 
 class Pipeline:

@@ -15,13 +15,13 @@ from sparsegnep.kkt.preconditioners.superbasic import SuperbasicPreconditioner
 from sparsegnep.kkt.primal import Primal, is_sparse_on_x
 from sparsegnep.kkt.reduced import ReducedDirect
 from sparsegnep.kkt.reduced_krylov import ReducedKrylov, expected_products
-from sparsegnep.kkt.regions import REGIONS, least_step_work
+from sparsegnep.kkt.regions import least_step_work
 from sparsegnep.kkt.schur import Schur
 from sparsegnep.kkt.structure import Structure
 from sparsegnep.kkt.twins import WithoutTwins
 from sparsegnep.linalg.factorization import SMALL_MATRIX, TINY_MATRIX, Context
 from sparsegnep.linalg.multigrid import is_laplacian_like
-from sparsegnep.linalg.work import ANALYSIS_WORK, PRODUCT_WORK
+from sparsegnep.linalg.work import ANALYSIS_WORK, PRODUCT_WORK, REGIONS
 
 NEARLY_SYMMETRIC = 0.05  # the skew part, as a share, that a few refinements remove
 

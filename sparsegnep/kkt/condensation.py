@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from sparsegnep.annotations import Sparse, Vector
-from sparsegnep.kernels.arithmetic import multiplied
+from sparsegnep.kernels.arithmetic import gathered, joined, multiplied
 from sparsegnep.kernels.fusion import EACH, fused, where
 from sparsegnep.kernels.operands import times
 from sparsegnep.kernels.products import product
@@ -127,7 +127,7 @@ class Condensation:
         self._take_rows(matrix)
         S, corner = matrix.S, np.append(-matrix.slack, self._aggregates - 1)
         corner[self.common - len(self._kept)] = 0.0
-        values = [matrix.barrier.take(self._kept), corner]
+        values = [gathered(matrix.barrier, self._kept), corner]
         if self._product:
             curvature = S.data if S.nnz == S.shape[0] and not self._kept.size else S.diagonal()
             self._negated_inverse = _negated_inverse(curvature, matrix.barrier, self._leaves)
@@ -151,7 +151,7 @@ class Condensation:
         top, bottom = rhs[: len(self._leaves)], rhs[len(self._leaves) :]
         rest = product(self._R, multiplied(top, self._negated_inverse))
         rest[: len(bottom)] += bottom
-        return np.append(top.take(self._kept), rest) if self._kept.size else rest
+        return joined([gathered(top, self._kept), rest]) if self._kept.size else rest
 
     def expanded(self, solved: Vector, rhs: Vector) -> Vector:
         """(dx, dv) for this `rhs`, from the assembled matrix's solution."""

@@ -19,11 +19,15 @@ GROUP = 2 * CHUNK  # variables: few enough for the cache, and enough to hide Pyt
 
 
 class Group:
-    """Consecutive players, with their `variables` and their own `rows`."""
+    """Consecutive players, with their `variables` and their own `rows`.
+
+    A step holds the multipliers of all rows from `first_row` on.
+    """
 
     def __init__(
-        self, variables: slice, rows: Vector, blocks: DiagonalBlocks | GeneralBlocks
+        self, variables: slice, rows: Vector, first_row: int, blocks: DiagonalBlocks | GeneralBlocks
     ) -> None:
+        self._first_row = first_row
         self.variables, self.rows, self.blocks = variables, rows, blocks
         self._curvatures: Vector | None = None  # the values of the whole S that it has read
 
@@ -37,7 +41,6 @@ class Group:
 
     def take_rows(self, G: Sparse) -> None:
         """Take this group's own rows."""
-        self._n = G.shape[1]
         self._A = self._own_columns(G if len(self.rows) == G.shape[0] else G[self.rows])
 
     def factor(self, matrix: NewtonMatrix, pivots: Vector, columns: Sparse) -> None:
@@ -57,7 +60,7 @@ class Group:
 
     def solve(self, rhs: Vector, coupling: Vector | None, step: Vector) -> None:
         """Write this group's part of the step, given that of the coupling unknowns, or for 0."""
-        top, rows, n = rhs[self.variables], self.rows, self._n
+        top, rows, n = rhs[self.variables], self.rows, self._first_row
         if coupling is not None:
             top = top - product(self._columns, coupling)
         step[self.variables], step[n:][rows] = self.blocks.solve(top, rhs[n:][rows])
@@ -82,6 +85,7 @@ def make_groups(
         Group(
             slice(int(start), int(stop)),
             part,
+            n,
             DiagonalBlocks(context, careful) if is_diagonal else GeneralBlocks(method, context),
         )
         for (start, stop), part in zip(pairwise(cuts), rows, strict=True)

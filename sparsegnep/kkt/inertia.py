@@ -1,12 +1,13 @@
 """Where the players' own Hessians bend down, by Sylvester's law of inertia."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import LEAST, TINY, Sparse, Vector
-from sparsegnep.kernels.workers import in_parallel
+from sparsegnep.kernels.workers import in_parallel, side_by_side
 from sparsegnep.linalg.factorization import Context, Factorization
 from sparsegnep.linalg.libraries import Singular
 from sparsegnep.linalg.resources import Resources
@@ -69,10 +70,15 @@ class Inertia:
         """Marks the players that neither diagonal dominance nor a small factor proves convex."""
         ones, diagonal = np.ones(len(self._player)), self._direct.diagonal()
         minus, doubtful = magnitudes(self._minus), ~self._exempt
-        for v in (ones, 1 / self._root):  # dominance in scaled or in the user's units will do
-            row_sums = magnitudes(self._direct) @ v + transposed(minus) @ (minus @ v)
-            others = row_sums / v - np.abs(diagonal)
-            doubtful &= np.bincount(self._player, diagonal - others < -FLAT) > 0
+        direct = magnitudes(self._direct)
+
+        def is_not_dominant(v: Vector) -> Vector:
+            others = (direct @ v + transposed(minus) @ (minus @ v)) / v - np.abs(diagonal)
+            return np.asarray(np.bincount(self._player, diagonal - others < -FLAT) > 0)
+
+        # Dominance in scaled or in the user's units will do.
+        tests = (partial(is_not_dominant, v) for v in (ones, 1 / self._root))
+        doubtful &= np.logical_and(*side_by_side(*tests))
         sizes = np.bincount(self._player)
         is_small = doubtful & (sizes <= SMALL_BLOCK)
         is_small[self._copy_player] = False

@@ -10,7 +10,7 @@ from sparsegnep.annotations import MANY_ROUNDINGS, TINY, Sparse, Vector
 from sparsegnep.kernels.fusion import EACH, fused
 from sparsegnep.kernels.operands import times
 from sparsegnep.kernels.products import product
-from sparsegnep.kernels.workers import is_game_large, thread_count
+from sparsegnep.kernels.workers import is_game_large, side_by_side, thread_count
 from sparsegnep.problem.assembly import ChangingSelection
 from sparsegnep.problem.patterns import (
     GrowingPattern,
@@ -18,6 +18,7 @@ from sparsegnep.problem.patterns import (
     magnitudes,
     scaled,
     squares,
+    times_mirrored,
     transposed,
 )
 from sparsegnep.problem.states import States
@@ -100,17 +101,21 @@ class NewtonMatrix:
     def aggregate_roots_later(self, weight: Vector) -> Later[Vector]:
         """Like `aggregate_roots`, but its terms travel with the next message."""
         later = self.across_aggregates.completed_later
-        overlap = later(self.B.multiply(transposed(self.U)) @ weight)
+        overlap = later(product(times_mirrored(self.B, self.U), weight))
         lengths = later(squares(self.B) @ weight)
         return lambda: np.sqrt(np.maximum(overlap(), 0) / np.maximum(lengths(), TINY))
 
     def multiples(self, rows: Vector, aggregates: Vector) -> Vector:
         """For pairs of a row of G and one of B: the first divided by the second, or else 0."""
-        G, B, total = self.G[rows], self.B[aggregates], self.across.among(rows).completed
-        ones = np.ones(self.shape[0])
-        factors = total(G.multiply(B) @ ones) / np.maximum(total(squares(B) @ ones), TINY)
-        rest = total(squares(G - scaled(B, factors)) @ ones)
-        return np.where(rest <= MANY_ROUNDINGS**2 * total(squares(G) @ ones), factors, 0.0)
+        G, B = side_by_side(lambda: self.G[rows], lambda: self.B[aggregates])
+        ones, across = np.ones(self.shape[0]), self.across.among(rows)
+        terms = side_by_side(
+            lambda: G.multiply(B) @ ones, lambda: squares(B) @ ones, lambda: squares(G) @ ones
+        )
+        overlap, of_B, of_G = map(across.completed_later, terms)
+        factors = overlap() / np.maximum(of_B(), TINY)
+        rest = across.completed(squares(G - scaled(B, factors)) @ ones)
+        return np.where(rest <= MANY_ROUNDINGS**2 * of_G(), factors, 0.0)
 
     def is_symmetric(self, skew: float) -> bool:
         """Whether scaling the aggregates makes it so, up to this share of the diagonal."""
@@ -119,7 +124,7 @@ class NewtonMatrix:
         is_aligned = True
         if self.shape[2]:  # the cosine between each column of U and its row of B
             ones, total = np.ones(self.shape[0]), self.across_aggregates.completed
-            overlap = total(self.B.multiply(transposed(self.U)) @ ones)
+            overlap = total(product(times_mirrored(self.B, self.U), ones))
             lengths = total(squares(self.B) @ ones) * total(transposed(squares(self.U)) @ ones)
             is_aligned = not (overlap < (1 - 3 * skew) * np.sqrt(lengths)).any()
         return self.across.everywhere(is_aligned and self.has_symmetric_curvature(skew))

@@ -150,7 +150,8 @@ class ReducedDirect(Reduced):
         structure, rows = self._structure, self._rows
         if self._slots is None:
             self._slots = structure.incidence(self._columns)
-            touched = np.diff(structure.incidence(rows.T.tocsr()).indptr).astype(float)
+            reached = structure.incidence(structure.transposed_block(matrix))
+            touched = np.diff(reached.indptr).astype(float)
             entries = min(touched @ np.diff(self._slots.indptr), structure.n_coupling**2)
             self._context.resources.require_entries(entries, "the reduced matrix M")
         if structure.diagonal and not structure.own_rows.size:

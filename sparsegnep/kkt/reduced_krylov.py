@@ -1,11 +1,13 @@
 """Inexact mode (Section 6): the reduced system by Krylov iterations that never form M."""
 
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
 from sparsegnep.annotations import MANY_ROUNDINGS, Sparse, Vector
-from sparsegnep.kernels.products import product
+from sparsegnep.kernels.fusion import EACH, fused
+from sparsegnep.kernels.operands import times
 from sparsegnep.kernels.workers import in_parallel
 from sparsegnep.kkt.form import FEW_PRODUCTS, MANY_PRODUCTS, PRODUCTS, Method
 from sparsegnep.kkt.groups import Group
@@ -36,6 +38,11 @@ def expected_products(matrix: NewtonMatrix, structure: Structure) -> float:
     return float(np.clip(unknowns / 2, FEW_PRODUCTS, MANY_PRODUCTS))
 
 
+@fused(EACH)
+def _of_coupling(by_x: Vector, diagonal: Vector, coupling: Vector) -> Any:
+    return by_x + diagonal * coupling
+
+
 def _product(
     groups: list[Group],
     across: Across,
@@ -46,7 +53,7 @@ def _product(
 ) -> Vector:
     dx = np.empty(rows.shape[1])
     in_parallel(lambda group: group.respond(coupling, dx), groups)
-    total = across.completed(product(rows, dx) + across.once(diagonal * coupling))
+    total = across.completed(_of_coupling(times(rows, dx), across.once(diagonal), coupling))
     return np.asarray(total if through_y is None else total - through_y @ coupling)
 
 

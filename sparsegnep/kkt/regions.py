@@ -10,13 +10,13 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from sparsegnep.annotations import Vector
+from sparsegnep.kernels.workers import side_by_side
 from sparsegnep.kkt.augmented import Augmented
 from sparsegnep.kkt.form import Method
 from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.linalg.factorization import Context
+from sparsegnep.linalg.work import REGIONS
 from sparsegnep.problem.patterns import stack_rows
-
-REGIONS = 16  # into which the variables would fall, at the size of the smaller of the two
 
 
 def least_step_work(
@@ -33,8 +33,8 @@ def least_step_work(
         region, rows = _region(matrix, np.sort(order[:count]))
         return Augmented(region, inequalities[rows], once, method).step_work(region, np.inf)
 
-    small = work(size)
-    return small + (REGIONS - 1) * (work(2 * size) - small)
+    large, small = side_by_side(lambda: work(2 * size), lambda: work(size))
+    return float(small + (REGIONS - 1) * (large - small))
 
 
 def _by_distance(matrix: NewtonMatrix) -> Vector:

@@ -15,11 +15,13 @@ Unlike the elimination of dv, this divides no error of a Krylov solve by a vanis
 from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.kernels.products import product
+from sparsegnep.kernels.workers import side_by_side
 from sparsegnep.kkt.form import Form
 from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.kkt.structure import Structure
@@ -48,11 +50,17 @@ class WithoutTwins(Form):
         n, n_rows, k = matrix.shape
         self._rows, self._aggregates, self._read = rows, aggregates, tuple[Vector, ...]()
         is_kept = np.bincount(aggregates, minlength=k) == 0
-        self._of_B = Selection(matrix.B, is_kept)
-        self._of_U, self._of_Gy = (Selection(A, columns=is_kept) for A in (matrix.U, matrix.Gy))
-        self._of_twins = Selection(matrix.U, columns=~is_kept, transpose=True)
-        self._read_by_rows = Selection(matrix.U, columns=~is_kept)
-        self._of_Et = Selection(matrix.Et, transpose=True)
+        selections = (
+            partial(Selection, matrix.U, columns=~is_kept, transpose=True),
+            partial(Selection, matrix.Et, transpose=True),
+            partial(Selection, matrix.U, columns=~is_kept),
+            partial(Selection, matrix.U, columns=is_kept),
+        )
+        self._of_twins, self._of_Et, self._read_by_rows, self._of_U = side_by_side(*selections)
+        self._of_B, self._of_Gy = (
+            Selection(matrix.B, is_kept),
+            Selection(matrix.Gy, columns=is_kept),
+        )
         Ut, Et = self._of_twins(matrix.U), matrix.Et
         places = [entry_rows(Et), rows[entry_rows(Ut)]], [Et.indices, Ut.indices]
         self._assemble = Assembly(*places, (n_rows, n), by_rows=True)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import TINY, Sparse, Vector
-from sparsegnep.kernels.workers import CHUNK, is_game_large
+from sparsegnep.kernels.workers import CHUNK, is_game_large, side_by_side, thread_count
 from sparsegnep.linalg import ordering
 from sparsegnep.linalg.cholmod import Cholmod
 from sparsegnep.linalg.dense_rows import Bordered
@@ -23,6 +23,7 @@ from sparsegnep.linalg.work import (
     DISSECTION_WORK,
     FLOPS_PER_ENTRY,
     PASSES,
+    REGIONS,
     SOLVES,
     STEPS,
 )
@@ -64,15 +65,36 @@ def mirrored(upper: Sparse) -> Sparse:
     return compact(sparse.csc_array((values, positions), shape=upper.shape))
 
 
+_minimum_degree = partial(ordering.minimum_degree, hubs_last=True)
+
+
+def _dissection(graph: Sparse) -> Vector:
+    """Without METIS, the next best is AMD that takes its time over the hubs."""
+    return (ordering.nested_dissection if ordering.metis() else ordering.minimum_degree)(graph)
+
+
+_ORDERINGS: dict[str, tuple[int, Callable[[Sparse], Vector]]] = {
+    "amd": (ANALYSIS_WORK, _minimum_degree),
+    "dissection": (DISSECTION_WORK, _dissection),
+}
+
+
 class Analysis:
     """Which back end suits a pattern, and the size of its factor.
 
     `uses` is the number of factorisations to expect. A factor that is surely cheap is not counted.
     The `last` unknowns are ordered after all others, which only our own factor allows.
+    If the factor `is_wanted` whatever it costs, a second thread may dissect it ahead of time.
     """
 
     def __init__(
-        self, pattern: Sparse, kind: Kind, context: Context, uses: int, last: Vector | None = None
+        self,
+        pattern: Sparse,
+        kind: Kind,
+        context: Context,
+        uses: int,
+        last: Vector | None = None,
+        is_wanted: bool = False,
     ) -> None:
         self._pattern, self._kind, self._uses, self._last = pattern, kind, uses, last
         backend, self._resources = context.backend, context.resources
@@ -83,15 +105,19 @@ class Analysis:
         is_dense = is_full if size > TINY_MATRIX else not self.symmetric
         self.entries, self.flops = float(pattern.nnz), 0.0  # of L
         self._leaf_flops, self._is_dissected = 0.0, False
+        self._fills: dict[str, Fill] = {}  # by the name of their ordering
+        self._best = "amd"
+        may_dissect = backend in ("auto", "supernodal") and kind != "pivoted"
+        self._looks_ahead = is_wanted and may_dissect and size > CHUNK and is_game_large()
         if last is not None and kind != "pivoted":
             self.backend = "supernodal"
-            self._adopt(self.fill)
+            self._count()
             return
         if not size or (backend == "auto" and is_dense and kind != "inertia"):
             self.backend, self.entries, self.flops = "lapack", size**2 / 2, size**3 / 3
             return
         if size > SMALL_MATRIX and not self.recalled(("cheap", uses), self._is_surely_cheap):
-            self._adopt(self.fill)
+            self._count()
         repays = self._sides * self.flops > COMPILED_FLOPS
         repays |= is_game_large() and size > CHUNK and self.flops > 0
         if backend == "auto":
@@ -113,9 +139,29 @@ class Analysis:
             return compute()
         return memo.recalled((self._digest, self.symmetric, what), compute)
 
-    def _adopt(self, fill: Fill) -> None:
-        self.fill, self.entries, self.flops = fill, fill.entries, fill.flops
-        self._leaf_flops = fill.leaf_flops
+    def _count(self) -> None:
+        if self._looks_ahead and thread_count() > 1 and ordering.metis():
+            side_by_side(lambda: self.fill, self._dissect_ahead)
+        self._adopt("amd")
+
+    def _dissect_ahead(self) -> None:
+        """If a region shows that `dissect` will be called for. That changes nothing but the time.
+
+        METIS keeps the interpreter's lock, but AMD needs none.
+        """
+
+        def flops_of_region() -> float:
+            region = ordering.region(self.graph, self.graph.shape[0] // REGIONS)
+            return count_fill(region, _minimum_degree(region)).flops
+
+        flops = REGIONS * self.recalled("region", flops_of_region)
+        if self._uses * self._sides * flops / FLOPS_PER_ENTRY > self._dissection_work():
+            self._counted("dissection")
+
+    def _adopt(self, name: str) -> None:
+        self._best = name
+        self.entries, self.flops = self.fill.entries, self.fill.flops
+        self._leaf_flops = self.fill.leaf_flops
 
     def _is_surely_cheap(self) -> bool:
         if most_flops(self.graph) <= SMALL_MATRIX**3 / 3:
@@ -128,22 +174,25 @@ class Analysis:
         """That of the pattern, for orderings."""
         return ordering.graph_of(self._pattern)
 
-    @cached_property
+    @property
     def fill(self) -> Fill:
         """That of AMD's order, until `dissect` finds a better one."""
-        if self._has_no_zero and self._last is None:
-            return full_fill(self._pattern.shape[0])
-        return self._counted("amd", ANALYSIS_WORK, partial(ordering.minimum_degree, hubs_last=True))
+        return self._counted(self._best)
 
-    def _counted(self, name: str, work_per_entry: float, order: Callable[[Sparse], Vector]) -> Fill:
+    def _counted(self, name: str) -> Fill:
         def count() -> Fill:
+            if name == "amd" and self._has_no_zero and self._last is None:
+                return full_fill(self._pattern.shape[0])
+            work_per_entry, order = _ORDERINGS[name]
             self._resources.require_time(work_per_entry * self._pattern.nnz / self._sides)
             found = order(self.graph)
             if self._last is not None:
                 found = found[np.argsort(np.isin(found, self._last), kind="stable")]
             return count_fill(self.graph, found)
 
-        return self.recalled(name, count)
+        if name not in self._fills:
+            self._fills[name] = self.recalled(name, count)
+        return self._fills[name]
 
     @property
     def work(self) -> float:
@@ -175,14 +224,22 @@ class Analysis:
         """
         if self.backend != "supernodal" or self._is_dissected:
             return
-        arithmetic = self._sides * self.flops / FLOPS_PER_ENTRY
+        flops = self.flops
+        if self._last is not None:  # those are eliminated elsewhere
+            flops -= self.fill.flops_of(self._last)
+        arithmetic = self._sides * flops / FLOPS_PER_ENTRY
         below_root = max(1 - self.fill.root_flops / self.fill.flops, TINY)
         hope = self._uses * min(arithmetic, 0.5 * below_root * rent)
-        if hope > DISSECTION_WORK * ordering.core_entries(self.graph):
+        if hope > self._dissection_work():
             self._is_dissected = True
-            order = ordering.nested_dissection if ordering.metis() else ordering.minimum_degree
-            dissected = self._counted("dissection", DISSECTION_WORK, order)
-            self._adopt(min(self.fill, dissected, key=lambda fill: fill.flops))  # AMD wins on trees
+            if self._counted("dissection").flops < self.flops:  # AMD wins on trees
+                self._adopt("dissection")
+            self._fills = {self._best: self.fill}
+
+    def _dissection_work(self) -> float:
+        """That of METIS, and of peeling before it and counting after it."""
+        by_metis = DISSECTION_WORK * ordering.core_entries(self.graph)
+        return by_metis + ANALYSIS_WORK * float(self._pattern.nnz) / self._sides
 
 
 class Factorization:
@@ -203,12 +260,14 @@ class Factorization:
         self._pattern, self._analysed, self._prepared = GrowingPattern(), 0, 0
         self.name = ""
 
-    def analyse(self, matrix: Sparse) -> Analysis:
+    def analyse(self, matrix: Sparse, is_wanted: bool = False) -> Analysis:
         """What factoring this pattern would take. No memory is taken for the factor yet."""
         self._pattern.fit(matrix)
         if self._analysed != self._pattern.version:
             last = self._outer.unknowns if self._outer else None
-            self._analysis = self._new_analysis(self._pattern.pattern, last=last)
+            self._analysis = self._new_analysis(
+                self._pattern.pattern, last=last, is_wanted=is_wanted
+            )
             self._analysed = self._pattern.version
         return self._analysis
 
@@ -236,7 +295,7 @@ class Factorization:
         """Factor a matrix; raises Singular or TooLarge."""
         matrix.sort_indices()
         matrix = self._pattern.fit(matrix)
-        analysis = self.analyse(matrix)
+        analysis = self.analyse(matrix, is_wanted=True)
         if analysis.symmetric and analysis.backend in ("lapack", "superlu"):
             matrix = mirrored(matrix)
         if self._prepared != self._analysed:

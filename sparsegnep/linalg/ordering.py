@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.kernels.lookups import indexed
 from sparsegnep.problem.patterns import entry_rows, keep_entries, row_reduce
 
 AMD_DENSE = 10  # times √n: the degree from which AMD orders a vertex last
@@ -20,9 +22,9 @@ def graph_of(matrix: Sparse, rank: Vector | None = None) -> Sparse:
     """The graph of A + Aᵀ, perhaps with vertex i renamed to `rank[i]`."""
     ends = matrix.indices, entry_rows(matrix)
     if rank is not None:
-        ends = rank[ends[0]], rank[ends[1]]
+        ends = indexed(rank, ends[0]), indexed(rank, ends[1])
     is_edge = ends[0] != ends[1]
-    edges = np.minimum(*ends)[is_edge], np.maximum(*ends)[is_edge]
+    edges = indexed(np.minimum(*ends), is_edge), indexed(np.maximum(*ends), is_edge)
     by_rows = sparse.coo_array((np.ones(len(edges[0]), dtype=bool), edges), matrix.shape)
     by_rows.has_canonical_format = True  # converting twice sorts faster than SciPy's own sort
     graph = by_rows.tocsr().tocsc()
@@ -77,6 +79,14 @@ def busiest_part(graph: Sparse, size: int) -> Sparse:
     """The subgraph of so many vertices with the most neighbours."""
     busiest = np.sort(np.argsort(-degrees(graph), kind="stable")[:size])
     return graph[:, busiest][busiest]
+
+
+def region(graph: Sparse, size: int) -> Sparse:
+    """The subgraph of at most so many vertices that are nearest to the middle one."""
+    middle = graph.shape[0] // 2
+    nearest = csgraph.breadth_first_order(graph, middle, directed=False, return_predecessors=False)
+    inside = np.sort(nearest[:size])
+    return graph[:, inside][inside]
 
 
 @cache

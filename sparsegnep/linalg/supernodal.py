@@ -13,7 +13,7 @@ import numpy as np
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.kernels.compiler import kernel, simd_kernel, uniform
 from sparsegnep.kernels.native import at, dgemm, dtrsm
-from sparsegnep.kernels.workers import Pipeline, over_ranges
+from sparsegnep.kernels.workers import Pipeline, over_ranges, side_by_side
 from sparsegnep.linalg.libraries import Outer, Singular
 from sparsegnep.linalg.resources import Resources
 from sparsegnep.linalg.substitution import Factor, Substitution
@@ -83,8 +83,11 @@ class Supernodal:
             panels, sources = laid_out(pattern, fill, shapes, symmetric)
             if outer:
                 sources = without_updates_from(sources, self._is_outer)
-            substitution = Substitution(fill, panels, self._is_outer)
-            return panels, sources, schedule(fill, panels, sources), substitution
+            slices, substitution = side_by_side(
+                lambda: schedule(fill, panels, sources),
+                lambda: Substitution(fill, panels, self._is_outer),
+            )
+            return panels, sources, slices, substitution
 
         found = recalled(("layout", fill), layout)
         self._panels, self._sources, self._schedule, self._substitution = found

@@ -9,6 +9,8 @@ from scipy.sparse import csgraph
 
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.kernels.compiler import kernel, unsigned
+from sparsegnep.kernels.entrywise import entrywise
+from sparsegnep.kernels.lookups import indexed, marked, stable_order
 from sparsegnep.kernels.workers import is_game_large
 from sparsegnep.linalg.ordering import as_sparsity, degrees, graph_of, ranks
 from sparsegnep.problem.patterns import entry_rows
@@ -40,6 +42,10 @@ class Fill:
         """Those of the tree's leaves, which as single columns gain nothing from BLAS."""
         is_leaf = np.bincount(self.parent, minlength=len(self.parent) + 1)[:-1] == 0
         return float(np.sum(self.counts[is_leaf].astype(float) ** 2))
+
+    def flops_of(self, vertices: Vector) -> float:
+        """Those of these vertices' columns."""
+        return float(np.square(self.counts[np.isin(self.order, vertices)], dtype=float).sum())
 
     @property
     def root_flops(self) -> float:
@@ -120,7 +126,7 @@ def _postorder(parent: Vector) -> Vector:
     previous sibling of each.
     """
     size = len(parent)
-    children = np.argsort(parent, kind="stable")
+    children = stable_order(parent)
     is_last = np.append(np.diff(parent[children]) != 0, True)
     links = np.full((size + 1, 2), size, dtype=np.int32)  # a link to the common root is no link
     links[parent[children[is_last]], 0] = children[is_last]
@@ -145,13 +151,19 @@ def _column_counts(graph: Sparse, parent: Vector) -> Vector:
     return subtree_sums(parent, change - np.bincount(taken_off, minlength=size + 1)[:size])
 
 
+@entrywise
+def _binary_logarithm(gaps: Vector) -> Vector:
+    return np.asarray(np.frexp(gaps)[1].astype(np.int8) - 1)
+
+
 def _common_ancestors(parent: Vector, earlier: Vector, later: Vector) -> Vector:
     """In postorder, the lowest one of two vertices is the largest of `parent[earlier:later]`."""
-    ancestors, scale = np.empty_like(earlier), np.frexp(later - earlier)[1].astype(np.int8) - 1
+    ancestors, scale = np.empty_like(earlier), _binary_logarithm(later - earlier)
     largest = parent  # of each run of `span` vertices
     for power in range(scale.max(initial=-1) + 1):
-        span, pairs = 1 << power, np.flatnonzero(scale == power)
-        ancestors[pairs] = np.maximum(largest[earlier[pairs]], largest[later[pairs] - span])
+        span, pairs = 1 << power, marked(scale == power)
+        runs = indexed(earlier, pairs), indexed(later, pairs) - span
+        ancestors[pairs] = np.maximum(*(indexed(largest, starts) for starts in runs))
         largest = np.maximum(largest[:-span], largest[span:])
     return ancestors
 

@@ -8,4 +8,5 @@ PASSES = 8  # over the entries of its matrix, which one factorisation or multigr
 PRODUCT_WORK = 3  # per entry of a matrix, for one Krylov iteration with its vector operations
 ANALYSIS_WORK = 400  # per entry of a matrix, for AMD and the symbolic factor
 DISSECTION_WORK = 2000  # the same for METIS, per entry that is left to it
+REGIONS = 16  # into which a network would fall, at the size of one that is counted as a sample
 STEPS, SOLVES = 15, 4  # that a game takes, and that each step takes with its matrix

@@ -7,7 +7,8 @@ from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.kernels.arithmetic import gathered, joined
-from sparsegnep.kernels.lookups import indexed, searched
+from sparsegnep.kernels.entrywise import entrywise
+from sparsegnep.kernels.lookups import indexed, keys_of, marked, searched, stable_order
 from sparsegnep.kernels.products import sums_of_runs
 from sparsegnep.kernels.workers import is_game_large
 from sparsegnep.problem.patterns import compact, keep_entries, same_pattern, transposed, with_values
@@ -26,19 +27,19 @@ class Assembly:
     ) -> None:
         lines, places = (rows, columns) if by_rows else (columns, rows)
         count, width = shape if by_rows else shape[::-1]
-        keys = np.concatenate(lines).astype(np.int64) * width + np.concatenate(places)
+        keys = keys_of(joined(lines), joined(places), width)
         self._order: Vector | None = None  # None if the entries come in order
         self._starts: Vector | None = None  # of the runs in that order; None if no entry repeats
         if not (keys[1:] > keys[:-1]).all():
             index = np.int32 if len(keys) < np.iinfo(np.int32).max else np.int64
-            self._order = np.argsort(keys, kind="stable").astype(index)
+            self._order = stable_order(keys).astype(index)
             keys = indexed(keys, self._order)
             if not (first := np.append(True, keys[1:] != keys[:-1])).all():
-                self._starts = np.append(np.flatnonzero(first), len(keys)).astype(index)
-                keys = keys[first]
+                self._starts = np.append(marked(first), len(keys)).astype(index)
+                keys = indexed(keys, first)
         parts = (
             np.broadcast_to(1.0, len(keys)),
-            keys % width,
+            entrywise(np.remainder)(keys, width),
             searched(keys, np.arange(count + 1) * width),
         )
         self.pattern = compact((sparse.csr_array if by_rows else sparse.csc_array)(parts, shape))

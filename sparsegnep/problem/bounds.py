@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.kernels.entrywise import entrywise
 from sparsegnep.kernels.operands import placed
 from sparsegnep.problem.patterns import diagonal_matrix, stack_rows
 
@@ -28,6 +29,14 @@ def _per_variable(values: Vector, places: Vector | None) -> Any:
     if places is not None:
         return placed(values, places)
     return values if len(values) else 0.0
+
+
+@entrywise
+def _anchors(x: Vector, lb: Vector, ub: Vector) -> tuple[Vector, Vector, Vector]:
+    on_lower = x - lb <= ub - x
+    nearest = np.where(on_lower, lb, ub)
+    is_bound = np.abs(x - nearest) <= np.abs(x)
+    return np.where(is_bound, nearest, 0.0), is_bound, on_lower
 
 
 class Bounds:
@@ -99,10 +108,7 @@ class Bounds:
 
         Also marks those that are bounds, and the variables whose nearest bound is the lower.
         """
-        on_lower = x - self.lb <= self.ub - x
-        nearest = np.where(on_lower, self.lb, self.ub)
-        is_bound = np.abs(x - nearest) <= np.abs(x)
-        return np.where(is_bound, nearest, 0.0), is_bound, on_lower
+        return _anchors(x, self.lb, self.ub)
 
     def keep_inside(self, x: Vector) -> Vector:
         """Move x, in place, to the nearest numbers strictly between its bounds."""

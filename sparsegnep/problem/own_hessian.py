@@ -6,8 +6,10 @@ import numpy as np
 
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.kernels.arithmetic import gathered, multiplied
+from sparsegnep.kernels.lookups import indexed
 from sparsegnep.kernels.operands import taken
 from sparsegnep.kernels.products import product
+from sparsegnep.kernels.workers import side_by_side
 from sparsegnep.problem.assembly import Assembly
 from sparsegnep.problem.ownership import own_chain, own_entries
 from sparsegnep.problem.patterns import (
@@ -15,6 +17,7 @@ from sparsegnep.problem.patterns import (
     keep_entries,
     magnitudes,
     same_pattern,
+    times_mirrored,
     transposed,
     with_values,
 )
@@ -36,12 +39,17 @@ class _Places:
         lengths = np.diff(right.indptr)
         is_short = lengths <= FEW
         folded = keep_entries(left, is_short[left.indices])
-        pairs = right[folded.indices]
+        counts = indexed(lengths, folded.indices)
+        pairs, self.of_U, folded_rows, self.left, self.right = side_by_side(
+            lambda: right[folded.indices],
+            lambda: folded.data.repeat(counts),
+            lambda: entry_rows(folded).repeat(counts),
+            lambda: left[:, ~is_short],
+            lambda: right[~is_short],
+        )
         self.of_S, self.of_B = own.data, pairs.data
-        self.of_U = folded.data.repeat(lengths[folded.indices])
-        rows = [entry_rows(own), entry_rows(folded).repeat(lengths[folded.indices])]
-        self.assemble = Assembly(rows, [own.indices, pairs.indices], S.shape, by_rows=True)
-        self.left, self.right = left[:, ~is_short], right[~is_short]
+        rows, columns = [entry_rows(own), folded_rows], [own.indices, pairs.indices]
+        self.assemble = Assembly(rows, columns, S.shape, by_rows=True)
 
     def fit(self, matrices: tuple[Sparse, ...]) -> bool:
         pairs = zip(self._patterns, matrices, strict=True)
@@ -65,7 +73,7 @@ class OwnHessian:
 
     def apply(self, vector: Vector) -> Vector:
         """The blocks times a vector."""
-        return np.asarray(self.direct @ vector + self.left @ (self.right @ vector))
+        return np.asarray(product(self.direct, vector) + self.left @ (self.right @ vector))
 
     def magnitude(self, vector: Vector) -> Vector:
         """The same product with every term counted as positive."""
@@ -80,9 +88,13 @@ class OwnHessian:
         """Marks the players whose block is the Hessian of no cost."""
         # A generic vector tells a block from its transpose without forming it.
         probe = np.random.default_rng(0).uniform(1, 2, len(self.player))
-        back = transposed(self.direct) @ probe
+        back, forth, sizes = side_by_side(
+            lambda: transposed(self.direct) @ probe,
+            lambda: self.apply(probe),
+            lambda: self.magnitude(probe),
+        )
         back += transposed(self.right) @ (transposed(self.left) @ probe)
-        differs = np.abs(self.apply(probe) - back) > SYMMETRIC * self.magnitude(probe)
+        differs = np.abs(forth - back) > SYMMETRIC * sizes
         return np.bincount(self.player, differs) > 0
 
 
@@ -90,5 +102,5 @@ def own_curvature(S: Sparse, U: Sparse, B: Sparse) -> Vector:
     """The magnitude of the diagonal of S + U B: how fast each force changes with its variable."""
     diagonal = S.diagonal()
     if U.nnz:
-        diagonal = diagonal + U.multiply(transposed(B)) @ np.ones(B.shape[0])
+        diagonal = diagonal + product(transposed(times_mirrored(B, U)), np.ones(B.shape[0]))
     return np.asarray(np.abs(diagonal))

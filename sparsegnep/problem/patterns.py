@@ -8,7 +8,8 @@ from scipy.sparse import csgraph
 
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.kernels.components import joined_columns
-from sparsegnep.kernels.products import largest_terms, scaled_entries
+from sparsegnep.kernels.lookups import indexed, marked, searched
+from sparsegnep.kernels.products import largest_terms, mirrored_products, scaled_entries
 from sparsegnep.kernels.workers import is_game_large
 from sparsegnep.ranks.across import Across
 
@@ -104,12 +105,21 @@ def scaled(matrix: Sparse, rows: Vector | None = None, columns: Vector | None = 
     return with_values(matrix, values)
 
 
+def times_mirrored(matrix: Sparse, other: Sparse) -> Sparse:
+    """A CSR array times the transpose of another, entry by entry."""
+    if is_game_large() and other.format == "csr" and other.has_canonical_format:
+        return with_values(matrix, mirrored_products(matrix, other))
+    return matrix.multiply(transposed(other))
+
+
 def keep_entries(matrix: Sparse, keep: Vector) -> Sparse:
     """The CSR array of the entries marked in `keep`."""
     if keep.all():
         return matrix
-    indptr = np.concatenate([[0], np.cumsum(keep)])[matrix.indptr].astype(matrix.indptr.dtype)
-    return sparse.csr_array((matrix.data[keep], matrix.indices[keep], indptr), shape=matrix.shape)
+    kept = marked(keep)
+    indptr = searched(kept, matrix.indptr).astype(matrix.indptr.dtype)
+    entries = indexed(matrix.data, kept), indexed(matrix.indices, kept)
+    return sparse.csr_array((*entries, indptr), shape=matrix.shape)
 
 
 def diagonal_matrix(values: Vector) -> Sparse:

@@ -62,7 +62,8 @@ def _product(outer: Entries, inner: Entries) -> Contributions:
     """All terms of outer @ inner."""
     starts = inner.rows.searchsorted(outer.columns)
     lengths = inner.rows.searchsorted(outer.columns, side="right") - starts
-    outer, inner = outer[np.arange(len(starts)).repeat(lengths)], inner[runs(starts, lengths)]
+    of_inner, of_outer = runs(starts, lengths)
+    outer, inner = outer[of_outer], inner[of_inner]
     return Contributions(outer.rows, inner.columns, Terms.of(outer.values, inner.values))
 
 

@@ -9,7 +9,13 @@ from sparsegnep.kernels.arithmetic import multiplied
 from sparsegnep.kernels.products import product
 from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.kkt.structure import Structure
-from sparsegnep.problem.patterns import same_pattern, squares, transposed, with_values
+from sparsegnep.problem.patterns import (
+    same_pattern,
+    squares,
+    times_mirrored,
+    transposed,
+    with_values,
+)
 
 
 class Jacobi:
@@ -38,7 +44,7 @@ class Jacobi:
         elif rows.size:
             of_rows = matrix.G[rows].multiply(matrix.Et[rows]) @ (1 / stiffness)
         if matrix.shape[2] and not self._is_tied:
-            of_aggregates = matrix.B.multiply(transposed(matrix.U)) @ (1 / stiffness)
+            of_aggregates = product(times_mirrored(matrix.B, matrix.U), 1 / stiffness)
         of_M = structure.across_coupling.completed_later(np.append(of_rows, of_aggregates))
         of_W = np.append(matrix.slack[rows], np.ones(matrix.shape[2]))
         self._inverse = cache(lambda: 1 / (of_W + np.abs(of_M())))

@@ -1,11 +1,14 @@
 """Groups of variables that rows tie together, and means over them."""
 
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.kernels.lookups import indexed
+from sparsegnep.kernels.workers import side_by_side
 from sparsegnep.problem.ownership import SHARED
 from sparsegnep.problem.patterns import column_components, keep_entries, row_reduce
 from sparsegnep.problem.problem import Problem
@@ -22,11 +25,15 @@ class Groups:
     def sums(self, labels: Vector, values: Vector | None = None) -> Vector:
         """For each entry, the sum of the values with its label; by default, their number."""
         count = len(self.label) + len(self.across.common)  # also for groups without values
-        return np.asarray(self.across.completed(np.bincount(labels, values, count))[self.label])
+        return indexed(self.across.completed(np.bincount(labels, values, count)), self.label)
+
+    @cached_property
+    def _sizes(self) -> Vector:
+        return self.sums(self.label)
 
     def means(self, values: Vector) -> Vector:
         """For each entry, the mean over its group."""
-        return np.asarray(self.sums(self.label, values) / self.sums(self.label))
+        return np.asarray(self.sums(self.label, values) / self._sizes)
 
 
 def tied_variables(problem: Problem, G: Sparse) -> Groups:
@@ -57,8 +64,9 @@ def _joined(label: Vector, common_rows: Sparse, across: Across) -> Groups:
 
 def spans_groups(rows: Sparse, groups: Groups, across_rows: Across) -> Vector:
     """Marks the rows with entries in several groups, on any ranks."""
-    labels = groups.label[rows.indices]
-    least, largest = (row_reduce(extreme, rows, labels, -1) for extreme in (np.minimum, np.maximum))
+    labels = indexed(groups.label, rows.indices)
+    extremes = (partial(row_reduce, each, rows, labels, -1) for each in (np.minimum, np.maximum))
+    least, largest = side_by_side(*extremes)
     spans = least != largest
     if (common := across_rows.common).size:
         # Only a common group can hold a row's entries on several ranks.

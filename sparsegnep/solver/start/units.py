@@ -3,7 +3,9 @@
 import numpy as np
 
 from sparsegnep.annotations import LEAST, Sparse, Vector
+from sparsegnep.kernels.entrywise import entrywise
 from sparsegnep.kernels.products import product
+from sparsegnep.kernels.workers import side_by_side
 from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.problem.patterns import (
     column_components,
@@ -19,21 +21,32 @@ PASSES, MOST_PASSES = 8, 100  # of geometric scaling, which moves one link along
 SETTLED = 0.2  # a change in the logarithms that a power of two would round away
 
 
+@entrywise
+def _log_size(entries: Vector) -> Vector:
+    return np.asarray(np.log(np.abs(entries)))
+
+
+@entrywise
+def _balancing(of_entries: Vector, of_factors: Vector, count: Vector) -> Vector:
+    """The logarithm of a line's factor, from the sums of those of its entries and their factors."""
+    return np.asarray(-(of_entries + of_factors) / count)
+
+
 def _geometric_scaling(rows: Sparse, across: Across) -> Vector:
     """Curtis and Reid's column factors, which bring the entries towards 1 in their logarithms."""
     pattern = with_values(rows, np.ones(rows.nnz))
-    logs = with_values(rows, np.log(np.abs(rows.data)))
+    logs = with_values(rows, _log_size(rows.data))
     per_row, per_column = map(np.ones, rows.shape)
-    in_row = np.maximum(across.completed(pattern @ per_column), 1)
-    in_column = np.maximum(transposed(pattern) @ per_row, 1)
-    row_sums, column_sums = across.completed(logs @ per_column), transposed(logs) @ per_row
+    in_row = np.maximum(across.completed(product(pattern, per_column)), 1)
+    row_sums = across.completed(product(logs, per_column))
+    in_column, column_sums = side_by_side(
+        lambda: np.maximum(transposed(pattern) @ per_row, 1), lambda: transposed(logs) @ per_row
+    )
     columns = np.zeros(len(per_column))
     for done in range(MOST_PASSES):
-        row_logs = -(row_sums + across.completed(product(pattern, columns))) / in_row
-        previous, columns = (
-            columns,
-            -(column_sums + product(transposed(pattern), row_logs)) / in_column,
-        )
+        row_logs = _balancing(row_sums, across.completed(product(pattern, columns)), in_row)
+        previous = columns
+        columns = _balancing(column_sums, product(transposed(pattern), row_logs), in_column)
         if done + 1 >= PASSES and across.magnitude(columns - previous) < SETTLED:
             break
     return np.exp(columns)

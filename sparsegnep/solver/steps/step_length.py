@@ -55,6 +55,11 @@ def clipped(point: Point, direction: Direction, share: float) -> Direction:
     return Direction(dx, dual, slack)
 
 
+@fused(EACH)
+def _rise(slope: Vector, dx: Vector) -> Any:
+    return np.maximum(slope * dx, 0)
+
+
 def _cuts_for_rows(point: Point, dx: Vector, share: float) -> Vector:
     """The part of each move to give up, so that no linear limit loses over `share` of its room.
 
@@ -69,8 +74,8 @@ def _cuts_for_rows(point: Point, dx: Vector, share: float) -> Vector:
     if not (rows.size or across.common.size):
         return np.zeros(len(dx))
     part, later = G[rows], across.completed_later
-    rises, rise = with_values(part, np.maximum(part.data * dx[part.indices], 0)), 0 * room
-    rise[rows] = rises @ np.ones(problem.n)
+    rises, rise = with_values(part, _rise(part.data, taken(dx, part.indices))), 0 * room
+    rise[rows] = product(rises, np.ones(problem.n))
     changes, rises_of_all = later(change), later(rise)
     excess = np.maximum(changes() - share * room, 0)[rows]
     return column_maxima(rises, excess / np.maximum(rises_of_all()[rows], TINY), 0)
