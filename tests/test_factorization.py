@@ -267,3 +267,20 @@ def test_only_near_forests_pass_for_cheap_without_a_count():
     tangle = sparse.csc_array(scattered(rng, size)) + forest
     graph = ordering.graph_of(tangle)
     assert most_flops(graph) > count_fill(graph, ordering.minimum_degree(graph)).flops > 1e6
+
+
+@pytest.mark.parametrize("symmetric", [True, False])
+def test_dense_rows_take_their_updates_early_and_give_the_same_bits(symmetric):
+    size, rng = 40_000, np.random.default_rng(0)
+    right, below = rng.uniform(size=(2, size, 24)) / size
+    blocks = [[sparse.eye_array(size), right], [(right if symmetric else below).T, np.eye(24)]]
+    matrix, solutions = sparse.block_array(blocks, format="csc"), []
+    for threads in (1, 3):
+        kind = "quasidefinite" if symmetric else "general"
+        factorization = Factorization(kind, Context(Resources(), "supernodal"))
+        with working(threads, 0):
+            factorization.factor(sparse.triu(matrix, format="csc") if symmetric else matrix)
+        assert factorization._backend._schedule.hubs
+        solutions.append(factorization.solve(matrix @ np.ones(size + 24)))
+    assert_allclose(solutions[0], 1, rtol=1e-12)
+    assert np.array_equal(*solutions)

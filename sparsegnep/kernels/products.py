@@ -1,12 +1,20 @@
 """Sparse products: those of SciPy and NumPy for a small game, and on threads for a large one."""
 
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.kernels.compiler import kernel, uniform, unsigned
-from sparsegnep.kernels.workers import CHUNK, in_parallel, is_game_large, over_lines, over_ranges
+from sparsegnep.kernels.entrywise import entrywise
+from sparsegnep.kernels.workers import (
+    CHUNK,
+    in_parallel,
+    is_game_large,
+    over_lines,
+    over_ranges,
+    thread_count,
+)
 
 Arrays = tuple[Vector, ...]
 TERMS_PER_SUM = 16  # in each piece of work, so that adding up the pieces costs little
@@ -126,13 +134,20 @@ def largest_terms(matrix: Sparse, of_rows: Vector, power: int, below: Vector | f
     given = arrays_of(matrix), matrix.format == "csr"
     vectors = uniform(np.asarray(of_rows, dtype=float)), uniform(ceilings)
 
-    def of_lines(start: int, stop: int) -> Vector:
-        maxima = np.zeros(matrix.shape[1])
+    def raised(maxima: Vector, start: int, stop: int) -> Vector:
         if len(matrix.data):
             _largest_terms(start, stop, *given, *vectors, power, maxima)
         return maxima
 
-    return reduce(np.maximum, over_lines(of_lines, matrix.indptr))
+    def of_rows_between(start: int, stop: int) -> Vector:
+        return raised(np.zeros(columns), start, stop)
+
+    rows, columns = matrix.shape
+    if matrix.format == "csc":
+        return over_lines(partial(raised, np.zeros(columns)), matrix.indptr)[0]
+    if len(matrix.data) < thread_count() * columns:  # each thread needs maxima of its own
+        return of_rows_between(0, rows)
+    return reduce(entrywise(np.maximum), over_lines(of_rows_between, matrix.indptr))
 
 
 @kernel

@@ -86,6 +86,7 @@ def in_parallel(
     try:
         copy_context().run(work)
     finally:
+        helpers = [helper for helper in helpers if not helper.cancel()]  # or it has not woken yet
         wait(helpers)
     for helper in helpers:
         helper.result()

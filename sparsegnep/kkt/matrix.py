@@ -119,15 +119,17 @@ class NewtonMatrix:
 
     def is_symmetric(self, skew: float) -> bool:
         """Whether scaling the aggregates makes it so, up to this share of the diagonal."""
-        if not self.across.everywhere(self.G is self.Et):
-            return False
-        is_aligned = True
-        if self.shape[2]:  # the cosine between each column of U and its row of B
-            ones, total = np.ones(self.shape[0]), self.across_aggregates.completed
-            overlap = total(product(times_mirrored(self.B, self.U), ones))
-            lengths = total(squares(self.B) @ ones) * total(transposed(squares(self.U)) @ ones)
-            is_aligned = not (overlap < (1 - 3 * skew) * np.sqrt(lengths)).any()
-        return self.across.everywhere(is_aligned and self.has_symmetric_curvature(skew))
+        ones, later = np.ones(self.shape[0]), self.across_aggregates.completed_later
+        terms = side_by_side(
+            lambda: times_mirrored(self.B, self.U) @ ones,
+            lambda: squares(self.B) @ ones,
+            lambda: transposed(squares(self.U)) @ ones,
+        )
+        overlap, of_B, of_U = map(later, terms)
+        # The cosine between each column of U and its row of B.
+        is_aligned = not (overlap() < (1 - 3 * skew) * np.sqrt(of_B() * of_U())).any()
+        is_symmetric = self.G is self.Et and is_aligned and self.has_symmetric_curvature(skew)
+        return self.across.everywhere(is_symmetric)
 
     def has_symmetric_curvature(self, skew: float) -> bool:
         """Whether the skew part of S is below this share of its diagonal."""

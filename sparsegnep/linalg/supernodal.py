@@ -38,11 +38,16 @@ Pointer = Any
 
 
 class _Slice(NamedTuple):
-    """A thread's panels. `resume` holds the one that it has come to, and its updates so far."""
+    """Panels that one thread works on at a time.
+
+    `resume` holds the one that it has come to, and the updates that this has taken so far.
+    `terms` collects the size of what each of its pivots has lost by them.
+    """
 
     number: int
     panels: Vector
     resume: Vector
+    terms: Vector
     slice_of: Vector  # for all panels
     is_outer: Vector
 
@@ -101,9 +106,20 @@ class Supernodal:
         over_ranges(lambda start, stop: values[start:stop].fill(0.0), len(values))
         over_ranges(lambda start, stop: _scatter(start, stop, data, places, values), len(data))
         pipeline, caller = Pipeline(len(self._schedule.slices)), threading.current_thread()
+        hubs = {number: (self._slice(number), threading.Lock()) for number in self._schedule.hubs}
 
         def factor_slice(number: int) -> None:
-            self._factor_slice(number, pipeline)
+            # A hub takes its updates while their sources are in the cache, and others go on.
+            for hub, lock in hubs.values():
+                if hub.number > number and lock.acquire(blocking=False):
+                    try:
+                        self._advance(hub, pipeline)
+                    finally:
+                        lock.release()
+            own, lock = hubs.get(number) or (self._slice(number), threading.Lock())
+            with lock:
+                while (needed := self._advance(own, pipeline)) >= 0 and pipeline.wait_for(needed):
+                    pass
             self._resources.check_time()
             if (done := self._schedule.done[number]) < 1 and threading.current_thread() is caller:
                 self._resources.show_progress(f"{self._what}: {done:.0%}")
@@ -116,21 +132,22 @@ class Supernodal:
             complement.eliminate_zeros()  # the fill among the outer unknowns has not come about
             self._outer.solver.factor(complement)
 
-    def _factor_slice(self, number: int, pipeline: Pipeline) -> None:
+    def _slice(self, number: int) -> _Slice:
+        progress = np.zeros(2, dtype=np.int64), np.empty(WIDEST)
+        panels, slice_of = self._schedule.slices[number], self._schedule.slice_of
+        return _Slice(number, panels, *progress, slice_of, self._is_outer)
+
+    def _advance(self, own: _Slice, pipeline: Pipeline) -> int:
+        """Go on until a source is not done, and return its slice; or -1 at the end."""
         try:
             workspace = self._workspaces.pop()
         except IndexError:
-            floats = WIDEST * (1 + WIDEST + self._tallest)
+            floats = WIDEST * (WIDEST + self._tallest)
             workspace = np.empty((2, len(self._order)), dtype=np.int32), np.empty(floats)
-        panels, resume = self._schedule.slices[number], np.zeros(2, dtype=np.int64)
-        own = _Slice(number, panels, resume, self._schedule.slice_of, self._is_outer)
-        layout = self._panels, self._sources, self._factor
-        while True:
-            is_done = np.frombuffer(pipeline.done(), dtype=np.uint8)
-            needed = _factor_panels(own, is_done, *layout, *workspace)
-            if needed < 0 or not pipeline.wait_for(needed):
-                break
+        is_done = np.frombuffer(pipeline.done(), dtype=np.uint8)
+        needed = _factor_panels(own, is_done, self._panels, self._sources, self._factor, *workspace)
         self._workspaces.append(workspace)
+        return needed
 
     def solve(self, rhs: Vector) -> Vector:
         return self._substitution.solve(self._factor, rhs, self._outer)
@@ -165,7 +182,7 @@ def _factor_panels(
     row_starts, rows = at(panels.row_starts, 0), at(panels.rows, 0)
     update_starts = at(sources.update_starts, 0)
     position, positions = at(indices, 0), at(indices, len(pivots))
-    terms, scratch = at(floats, 0), at(floats, WIDEST)
+    terms, scratch = at(own.terms, 0), at(floats, 0)
     factor, sides = at(values, 0), 2 if second_side else 1
     for index in range(own.resume[0], len(own.panels)):
         panel = own.panels[index]
@@ -196,6 +213,7 @@ def _factor_panels(
                 _subtract(into, (left, scales, right, lead), shape, scratch)
         if not own.is_outer[panel]:
             _eliminate(target, second_side, height, width, diagonal, terms)
+    own.resume[0] = len(own.panels)
     return -1
 
 

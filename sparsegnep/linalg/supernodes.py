@@ -17,6 +17,8 @@ from sparsegnep.problem.patterns import entry_rows
 WIDEST = 128  # columns of a panel, at which BLAS has reached its speed
 PADDING = 8, 0.08  # the zeros worth storing to save a panel: so many, and this share of its entries
 SLICE = 2e6  # the work of one call of the kernel: enough to hide Python, and milliseconds long
+# A panel with more work than so many slices, and than this share of all, would leave threads idle.
+HUB_SLICES, HUB_SHARE = 3, 0.03
 
 
 class Panels(NamedTuple):
@@ -45,6 +47,7 @@ class Schedule(NamedTuple):
     slices: list[Vector]
     slice_of: Vector  # each panel's
     done: Vector  # the share of all work after each slice
+    hubs: list[int]  # the slices with a panel that many others update, such as that of dense rows
 
 
 def panel_shapes(fill: Fill, is_outer: Vector) -> Panels:
@@ -199,7 +202,9 @@ def schedule(fill: Fill, panels: Panels, sources: Sources) -> Schedule:
     waiting = np.flatnonzero(level[target] > 0)
     keys = target[waiting] * len(cuts) + slice_of[sources.updates[waiting, 0]]
     sources.updates[waiting] = sources.updates[waiting[np.argsort(keys, kind="stable")]]
-    return Schedule(np.split(order, cuts[1:]), slice_of, done[ends] / done[-1])
+    is_hub = done[ends] - done[cuts] > max(HUB_SLICES, HUB_SHARE * done[-1])
+    hubs = np.flatnonzero(is_hub).tolist()
+    return Schedule(np.split(order, cuts[1:]), slice_of, done[ends] / done[-1], hubs)
 
 
 def outer_places(panels: Panels, is_outer: Vector, order: Vector, second_side: int) -> Sparse:
