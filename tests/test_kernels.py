@@ -21,12 +21,12 @@ from sparsegnep.kernels import paths, workers
 from sparsegnep.kernels.entrywise import entrywise
 from sparsegnep.kernels.lookups import indexed, marked, searched, stable_order
 from sparsegnep.kernels.matrix_products import MatrixProduct
-from sparsegnep.kernels.products import product, sums_by
+from sparsegnep.kernels.products import dense_product, product, sums_by
 from sparsegnep.kkt import augmented
 from sparsegnep.networks import RoutingGame
 from sparsegnep.problem.assembly import Assembly
 from sparsegnep.problem.network_rows import incidence
-from sparsegnep.problem.patterns import column_components, column_maxima, times_mirrored
+from sparsegnep.problem.patterns import column_components, column_maxima, entry_rows, times_mirrored
 
 
 def random_matrix(rows, columns, seed):
@@ -69,10 +69,30 @@ def test_an_entrywise_formula_gives_what_it_does_on_whole_vectors(threads):
             assert_array_equal(found, expected, strict=True)
 
 
-@pytest.mark.parametrize("threads", [1, 3])
-def test_a_matrix_times_a_mirrored_one(threads, kernels_for_all):
-    A, B = random_matrix(90, 20, 0), random_matrix(20, 90, 1)
-    with workers.working(threads, workers.COMPILED_FROM):
+def test_a_dense_product_is_the_same_on_any_threads():
+    rng, found = np.random.default_rng(0), []
+    rows, vector = (
+        rng.normal(size=(5, 9 * workers.CHUNK + 1)),
+        rng.normal(size=9 * workers.CHUNK + 1),
+    )
+    for threads in (1, 3):
+        with workers.working(threads, workers.COMPILED_FROM):
+            found.append(dense_product(rows, vector))
+    assert_array_equal(*found)
+    assert_allclose(found[0], rows @ vector, rtol=1e-10)
+
+
+def test_the_rows_of_many_entries():
+    matrix = random_matrix(3 * workers.CHUNK, 50, 0)
+    with workers.working(3, workers.COMPILED_FROM):
+        assert_array_equal(entry_rows(matrix), matrix.tocoo().row)
+
+
+@pytest.mark.parametrize("first", ["csr", "csc"])
+@pytest.mark.parametrize("second", ["csr", "csc"])
+def test_a_matrix_times_a_mirrored_one(first, second, kernels_for_all):
+    A, B = random_matrix(90, 20, 0).asformat(first), random_matrix(20, 90, 1).asformat(second)
+    with workers.working(3, workers.COMPILED_FROM):
         found = times_mirrored(A, B).toarray()
     assert found.any()
     assert_array_equal(found, A.toarray() * B.toarray().T)

@@ -238,6 +238,7 @@ class Jacobian:
         starts = np.append(0, np.cumsum(np.bincount(entries.rows, minlength=shape[0])))
         marks = np.ones(len(entries.rows), dtype=bool)
         self.pattern = compact(sparse.csr_array((marks, entries.columns, starts), shape))
+        _ = self.pattern.has_canonical_format  # so that no matrix on it is searched again
         self._program, self._data = program, Function(program, entries.values)
         self.constant = not self._data.has(MOVES)
 

@@ -41,8 +41,12 @@ class Inputs(Stage):
     places: Vector
 
     def run(self, work: Vector, given: list[Vector]) -> None:
-        vector = given[self.side]
-        work[self.start : self.stop] = vector.take(self.places) if len(vector) else np.nan
+        vector, own = given[self.side], work[self.start : self.stop]
+
+        def fill(first: int, last: int) -> None:
+            own[first:last] = vector.take(self.places[first:last]) if len(vector) else np.nan
+
+        over_ranges(fill, len(own), PASSES)
 
 
 @dataclass(eq=False)

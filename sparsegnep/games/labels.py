@@ -116,9 +116,13 @@ def places_of(wanted: Iterable[Hashable], labels: Sequence[Hashable], complaint:
 
 def member_numbers(owner: Any, count: int, labels: Labels, name: str) -> Vector:
     """From labels, or from numbers below `count` unless the labels are numbers themselves."""
-    given = owner.tolist() if hasattr(owner, "tolist") else owner
-    given = list(given) if _is_sequence(given) else [[]]
-    if given and isinstance(given[0], list):
+    given = owner
+    if labels or not (
+        isinstance(owner, np.ndarray) and owner.ndim == 1 and owner.dtype.kind == "i"
+    ):
+        given = owner.tolist() if hasattr(owner, "tolist") else owner
+        given = list(given) if _is_sequence(given) else [[]]
+    if len(given) and isinstance(given[0], list):
         raise ValueError(f"{name} must be a sequence with one member for each item")
     has_numbers = all(isinstance(label, Real) for label in labels or ())
     if labels and (has_numbers or not all(isinstance(entry, Real) for entry in given)):

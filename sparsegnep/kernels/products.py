@@ -1,16 +1,18 @@
 """Sparse products: those of SciPy and NumPy for a small game, and on threads for a large one."""
 
 from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 
 from sparsegnep.annotations import Sparse, Vector
-from sparsegnep.kernels.compiler import kernel, uniform, unsigned
+from sparsegnep.kernels.compiler import kernel, simd_kernel, uniform, unsigned
 from sparsegnep.kernels.entrywise import entrywise
 from sparsegnep.kernels.workers import (
     CHUNK,
     in_parallel,
     is_game_large,
+    over_chunks,
     over_lines,
     over_ranges,
     thread_count,
@@ -76,6 +78,44 @@ def _by_columns(start: int, stop: int, arrays: Arrays, absolute: bool, result: V
                 result[rows[entry]] += (abs(values[entry]) if absolute else values[entry]) * factor
 
 
+def dense_product(rows: Vector, vector: Vector) -> Vector:
+    """`rows @ vector` for a few long rows. NumPy's own keeps the interpreter's lock for those."""
+    assert rows.shape[1:] == vector.shape
+
+    def of_chunk(part: slice) -> Vector:
+        if not is_game_large():
+            return np.asarray(rows[:, part] @ vector[part])
+        sums = np.empty(len(rows))
+        _row_sums(part.start, min(part.stop, len(vector)), uniform(rows), uniform(vector), sums)
+        return sums
+
+    terms = over_chunks(of_chunk, len(vector), len(rows))
+    return sum(terms[1:], terms[0])
+
+
+@simd_kernel
+def _row_sums(start: int, stop: int, rows: Vector, vector: Vector, sums: Vector) -> None:
+    for row in range(len(sums)):
+        total = 0.0
+        for entry in range(np.uint64(start), np.uint64(stop)):
+            total += rows[row, entry] * vector[entry]
+        sums[row] = total
+
+
+def line_numbers(starts: Vector, kind: Any) -> Vector:
+    """For each entry of a sparse array whose lines begin at `starts`, its line."""
+    numbers, offsets = np.empty(starts[-1], kind), unsigned(starts)
+    over_lines(lambda start, stop: _number_lines(start, stop, offsets, numbers), starts)
+    return numbers
+
+
+@kernel
+def _number_lines(start: int, stop: int, starts: Vector, numbers: Vector) -> None:
+    for line in range(start, stop):
+        for entry in range(starts[line], starts[line + 1]):
+            numbers[entry] = line
+
+
 def scaled_entries(matrix: Sparse, rows: Vector | None, columns: Vector | None) -> Vector:
     """Those of diag(rows) @ matrix @ diag(columns), for CSR."""
     for factors, size in zip((rows, columns), matrix.shape, strict=True):
@@ -101,7 +141,8 @@ def _scale(
 
 
 def mirrored_products(matrix: Sparse, other: Sparse) -> Vector:
-    """Each entry (i, j) of a CSR array times entry (j, i) of another, which is canonical."""
+    """Each entry (i, j) of an array times entry (j, i) of a canonical one of the same format."""
+    assert matrix.format == other.format
     assert matrix.shape == other.shape[::-1]
     arrays, result = (arrays_of(matrix), arrays_of(other)), np.zeros(len(matrix.data))
     over_lines(lambda start, stop: _mirror(start, stop, *arrays, result), matrix.indptr)

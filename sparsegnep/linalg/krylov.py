@@ -14,6 +14,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from sparsegnep.annotations import FEW_ROUNDINGS, Vector
 from sparsegnep.kernels.arithmetic import divided, moved, multiplied
 from sparsegnep.kernels.fusion import EACH, fused
+from sparsegnep.kernels.products import dense_product
 from sparsegnep.kernels.workers import over_chunks
 from sparsegnep.linalg.resources import Resources
 from sparsegnep.ranks.across import ALONE, Across
@@ -99,9 +100,7 @@ class Gmres:
         return sum(before_restarts, self._step(lengths)), size
 
     def _overlaps(self, images: Vector, vector: Vector) -> Vector:
-        vector = self._across.once(vector)
-        terms = over_chunks(lambda part: images[:, part] @ vector[part], len(vector), len(images))
-        return self._across.total(sum(terms[1:], terms[0]))
+        return self._across.total(dense_product(images, self._across.once(vector)))
 
     def _step(self, lengths: Vector) -> Vector:
         used = self._used

@@ -36,16 +36,15 @@ class _Places:
         own = own_entries(S, player, player)
         left, right = own_chain(players.reading(U, player), B, player, player)
         # A copy of an aggregate with few variables is folded into the blocks.
-        lengths = np.diff(right.indptr)
-        is_short = lengths <= FEW
-        folded = keep_entries(left, is_short[left.indices])
-        counts = indexed(lengths, folded.indices)
-        pairs, self.of_U, folded_rows, self.left, self.right = side_by_side(
-            lambda: right[folded.indices],
-            lambda: folded.data.repeat(counts),
-            lambda: entry_rows(folded).repeat(counts),
-            lambda: left[:, ~is_short],
-            lambda: right[~is_short],
+        is_short = np.diff(right.indptr) <= FEW
+        folded = keep_entries(left, indexed(is_short, left.indices))
+        pairs, self.left, self.right = side_by_side(
+            lambda: right[folded.indices], lambda: left[:, ~is_short], lambda: right[~is_short]
+        )
+        of_pairs = entry_rows(pairs)  # their entries of `folded`
+        self.of_U, folded_rows = (
+            indexed(folded.data, of_pairs),
+            indexed(entry_rows(folded), of_pairs),
         )
         self.of_S, self.of_B = own.data, pairs.data
         rows, columns = [entry_rows(own), folded_rows], [own.indices, pairs.indices]

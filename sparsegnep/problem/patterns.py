@@ -9,8 +9,13 @@ from scipy.sparse import csgraph
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.kernels.components import joined_columns
 from sparsegnep.kernels.lookups import indexed, marked, searched
-from sparsegnep.kernels.products import largest_terms, mirrored_products, scaled_entries
-from sparsegnep.kernels.workers import is_game_large
+from sparsegnep.kernels.products import (
+    largest_terms,
+    line_numbers,
+    mirrored_products,
+    scaled_entries,
+)
+from sparsegnep.kernels.workers import CHUNK, is_game_large
 from sparsegnep.ranks.across import Across
 
 LARGEST_MARK = 2**40  # of a column, so that sums of marks tell sets of columns apart
@@ -48,6 +53,8 @@ def widened(matrix: Sparse, columns: int) -> Sparse:
 def entry_rows(matrix: Sparse) -> Vector:
     """The row of each stored entry of a CSR array (for CSC: the column)."""
     starts = matrix.indptr
+    if is_game_large() and starts[-1] > CHUNK:
+        return line_numbers(starts, matrix.indices.dtype)
     return np.arange(len(starts) - 1, dtype=matrix.indices.dtype).repeat(starts[1:] - starts[:-1])
 
 
@@ -106,8 +113,8 @@ def scaled(matrix: Sparse, rows: Vector | None = None, columns: Vector | None = 
 
 
 def times_mirrored(matrix: Sparse, other: Sparse) -> Sparse:
-    """A CSR array times the transpose of another, entry by entry."""
-    if is_game_large() and other.format == "csr" and other.has_canonical_format:
+    """A CSR or CSC array times the transpose of another, entry by entry."""
+    if is_game_large() and matrix.format == other.format and other.has_canonical_format:
         return with_values(matrix, mirrored_products(matrix, other))
     return matrix.multiply(transposed(other))
 
