@@ -28,11 +28,13 @@ from sparsegnep.games.game import (
     steered,
 )
 from sparsegnep.games.inputs import as_number
+from sparsegnep.kernels.workers import sized, thread_count, working
 from sparsegnep.linalg.resources import OutOfTime, Resources
 from sparsegnep.linalg.threads import limited_threads
 from sparsegnep.ranks.across import ALONE, Across
 from sparsegnep.ranks.across_ranks import AcrossRanks
 from sparsegnep.ranks.team import team_of
+from sparsegnep.runtime.environment import default_threads
 from sparsegnep.runtime.signals import StopSignals
 from sparsegnep.solver.loop import solve_auxiliary
 from sparsegnep.solver.options import Settings
@@ -70,16 +72,23 @@ def verify(
         `relative_gains` and `is_local`.
     """
     if (comm := communicator(game, comm)) is None:
-        return _verified(game, x, tol, variational, time_limit, ALONE)
+        with working(_threads(x, ranks=1), 0):
+            return _verified(game, x, tol, variational, time_limit, ALONE)
     with StopSignals(scheduler=False) as signals, team_of(comm, has_players(game)) as team:
         team.signal = lambda: signals.number
 
         def verified() -> Verification:
-            with team.armed():
+            with working(_threads(x, team.neighbours), 0), team.armed():
                 return _verified(game, x, tol, variational, time_limit, AcrossRanks(team))
 
         none = np.empty(0)
         return team.outcome(verified, lambda found: replace(found, gains=none, relative_gains=none))
+
+
+def _threads(x: Any, ranks: int) -> int:
+    """As many as a result's solve was allowed, but no more than this process may use."""
+    available = default_threads(ranks)
+    return min(x.options.threads or available, available) if isinstance(x, Result) else available
 
 
 def _verified(
@@ -116,8 +125,8 @@ def _verified_as(
     problem, given = compiled.problem, x if result is None else result.x
     x = compiled.as_x(given, "x")
     settings = Settings(tol=SHARPER * tol, max_iter=MOST_ITERATIONS, time_limit=time_limit)
-    task = Task(problem, settings, Resources(time_limit=time_limit))
-    with np.errstate(all="ignore"), limited_threads(1):
+    task = Task(problem, settings, Resources(thread_count(), time_limit=time_limit))
+    with sized(problem.whole_unknowns), np.errstate(all="ignore"), limited_threads(1):
         proof = _certified(compiled, x, result, tol)
         found = proof or assess(problem, x, np.zeros(problem.n_rows))
         if np.isnan(found.residuals.primal):
