@@ -244,3 +244,38 @@ def test_anything_else_proves_nothing(game, x, weights):
 def test_a_row_without_variables_is_its_own_proof(limit):
     game = linear_game([1, 1], [[0, 0], [1, 1]], [limit, 1], lb=0, ub=[1, 1e9])
     assert sg.solve(game).status == "infeasible"
+
+
+def planted_with_fixed_variables(size, seed):
+    """An x, the forces that hold some of it on 0, and bounds that fix a fifth of it."""
+    rng = np.random.default_rng(seed)
+    force = rng.uniform(0.5, 2, size) * (rng.random(size) < 0.4)
+    x, is_fixed = rng.uniform(0.5, 2, size) * (force == 0), rng.random(size) < 0.2
+    return x, force, {"lb": x * is_fixed, "ub": np.where(is_fixed, x, 9)}
+
+
+@pytest.mark.filterwarnings("ignore:The tolerance leaves")
+@pytest.mark.parametrize("seed", range(4))
+def test_a_fixed_neighbour_shrinks_no_scale_where_its_multiplier_is_not_given(seed):
+    x, force, bounds = planted_with_fixed_variables(200, seed)
+    Q = 3 * np.eye(200) - np.eye(200, k=1) - np.eye(200, k=-1)
+    game = linear_game(force - Q @ x, Q=Q, sizes=[1] * 200, **bounds)
+    problem, near = CompiledGame(game).problem, x + 1e-15 * (bounds["ub"] > x)
+    multipliers = -force[bounds["lb"] == bounds["ub"]]
+    with_them, without = (assess(problem, near, v) for v in (multipliers, 0 * multipliers))
+    is_free = bounds["lb"] < bounds["ub"]
+    assert np.allclose(without.cost_scales[is_free], with_them.cost_scales[is_free], atol=0)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_fixed_variable_is_on_no_pole(seed):
+    """The forces on many cancel only to rounding, and so seem to be about to cease."""
+    x, force, bounds = planted_with_fixed_variables(300, seed)
+    model = sg.Model()
+    players = model.players(300, "player")
+    own = players.variable(**bounds)
+    players.minimize(ca.exp(own) + own * players.data(force - np.exp(x) - 0.7))
+    model.subject_to(players.sum(own) <= x.sum())
+    problem = CompiledGame(model).problem
+    multipliers = np.append(0.7, -force[bounds["lb"] == bounds["ub"]])
+    assert assess(problem, x, multipliers).residuals.within(TOL)

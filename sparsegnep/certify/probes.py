@@ -15,6 +15,7 @@ def _pressure_at(scales: Scales, x: Vector) -> Vector:
     problem, x = scales.problem, read_only(scales.problem.bounds.keep_inside(x))
     y = problem.aggregates.values(x)
     force = problem.costs.gradient(x, y) + product(problem.rows.derivatives(x, y).forces, scales.v)
+    force[problem.bounds.fixed] = 0.0  # its own row takes up any
     return np.asarray(force * scales.inwards)
 
 

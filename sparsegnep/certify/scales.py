@@ -145,7 +145,8 @@ class Scales:
         self.own_sizes, least = magnitudes(self.rows.own), np.full(problem.n, LEAST)
         self._blurred_x = _blurred(x)
         gradient = problem.costs.gradient(self.x, self.y)
-        gradient[problem.bounds.fixed] = 0.0
+        fixed = problem.bounds.fixed
+        of_fixed, gradient[fixed] = np.abs(gradient[fixed]), 0.0
         # Where nothing has a slope, every feasible point is stationary without multipliers.
         self.v = _cleared(v, LEAST) * self.across.any(gradient != 0)
         self.S, self.U = problem.curvature(self.x, self.y, self.v)
@@ -153,10 +154,12 @@ class Scales:
         values = problem.rows.values(self.x, self.y)
         self.values = _cleared(values, problem.row_terms(self.rows, least))
         self.force = self.gradient + product(self.rows.forces, self.v)
-        self.force[problem.bounds.fixed] = 0.0
+        self.force[fixed] = 0.0
         self._gradient_rounding = ROUNDING * self._terms(self._blurred_x)
         self.slope = _cleared(np.abs(self.gradient), self._gradient_rounding)
         self.prices = self.on_holders(np.abs(self.v))
+        # Whatever v says, a fixed variable's own row takes up its gradient.
+        self.prices[fixed] = np.fmax(self.prices[fixed], _finite(of_fixed))
         self._find_anchors()
         self._read_constants()
 
