@@ -1,4 +1,4 @@
-"""Judging a large game of flows by groups of players, each small enough for the cache.
+"""Judging a large game of flows by groups of players, which saves memory and suits threads.
 
 A group's problem has one more player, whose single variable stands in for what all others add
 to the aggregates and the shared rows. Money is counted within the group, which is stricter.
@@ -23,7 +23,7 @@ from sparsegnep.problem.patterns import compact, magnitudes, read_only, row_redu
 from sparsegnep.problem.players import Players
 from sparsegnep.problem.problem import Problem
 
-GROUP_VARIABLES = 150_000  # most are at rest, and the others then fill the cache
+GROUP_VARIABLES = 600_000  # most are at rest; with fewer, threads would queue for the interpreter
 NO_FLOW = ROUNDING**2  # of the largest: it stays below the rounding error of a rounding error
 
 

@@ -9,11 +9,12 @@ terms and Σ |∂f/∂x| a. A player's cost scale is Σ a |F|, with its fees for
 """
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from sparsegnep.annotations import FEW_ROUNDINGS, LEAST, MANY_ROUNDINGS, ROUNDING, TINY, Vector
+from sparsegnep.kernels.caching import cached_without_lock
 from sparsegnep.kernels.entrywise import entrywise
 from sparsegnep.kernels.products import product
 from sparsegnep.problem.own_hessian import own_curvature
@@ -220,12 +221,12 @@ class Scales:
         through_y = np.maximum(self._completed(through_y), of_y)
         return np.asarray(np.maximum(direct, largest(self.rows.aggregate, through_y)))
 
-    @cached_property
+    @cached_without_lock
     def stiffness(self) -> Vector:
         """How fast each entry of F changes with its own variable."""
         return _finite(own_curvature(self.S, self.U, self.rows.aggregate))
 
-    @cached_property
+    @cached_without_lock
     def _sure_amount(self) -> Vector:
         """Without a bound to measure from: as far as its forces push it, or its rows show."""
         if self.across.all(self.from_bound):
@@ -238,12 +239,12 @@ class Scales:
         real = np.maximum(pushed, column_maxima(self.rows.own, shown, -1))
         return np.where(self.from_bound, self.distance, np.minimum(real, self.distance))
 
-    @cached_property
+    @cached_without_lock
     def _sure_terms(self) -> Vector:
         """The magnitude of each entry of F, from those amounts alone."""
         return np.asarray(self.slope + self._terms(self._sure_amount))
 
-    @cached_property
+    @cached_without_lock
     def reach(self) -> Vector:
         """How far each variable can go before it leaves its box or outweighs a marginal cost.
 
@@ -255,7 +256,7 @@ class Scales:
         width = np.where(bounds.lb < bounds.ub, bounds.ub - bounds.lb, np.inf)
         return np.asarray(np.minimum(outweighs, width))
 
-    @cached_property
+    @cached_without_lock
     def _paid(self) -> Vector:
         """Per player: its marginal costs, and their change, times its amounts."""
         amount = self._sure_amount
@@ -265,7 +266,7 @@ class Scales:
         paid = traded * (self._net_slope(amount * np.sign(self._offset)) + at_prices)
         return self.problem.players.each(np.add, paid)
 
-    @cached_property
+    @cached_without_lock
     def _could_pay(self) -> Vector:
         """Per player: a share of what its cheapest variable could cost it."""
         amount = self._sure_amount
@@ -280,7 +281,7 @@ class Scales:
         could_cost[self.problem.bounds.fixed] = np.inf
         return FLOOR * _finite(self.problem.players.each(np.minimum, could_cost))
 
-    @cached_property
+    @cached_without_lock
     def own_costs(self) -> Vector:
         """Per player: what it pays, and a share of what it could."""
         players, own = self.problem.players, self._paid + self._could_pay
@@ -288,12 +289,12 @@ class Scales:
             own[players.owner[states.remainder]] = 0.0
         return np.asarray(own)
 
-    @cached_property
+    @cached_without_lock
     def total_cost(self) -> float:
         """That of all players. A price times its excess need not be money, and is left out."""
         return self.across.sum(self.own_costs[self.problem.players.real])
 
-    @cached_property
+    @cached_without_lock
     def of_costs(self) -> Vector:
         """Per player, with what it pays for shared rows. Without any cost, the mean of all."""
         players, shared = self.problem.players, self.problem.rows.owner == SHARED
@@ -311,7 +312,7 @@ class Scales:
         money = self.problem.players.spread(np.where(money > 0, money, np.nan))
         return _way_for(money, self.slope, prices, self.stiffness)
 
-    @cached_property
+    @cached_without_lock
     def amount(self) -> Vector:
         """What counts of the distance from the anchor. Of that from 0, what forces bear out."""
         if self.across.all(self.from_bound):
@@ -319,11 +320,11 @@ class Scales:
         real = np.fmax(self._sure_amount, self._affordable(self.of_costs, self.prices))
         return np.asarray(np.clip(real, ORIGIN * self.distance, self.distance))
 
-    @cached_property
+    @cached_without_lock
     def _mean_cost(self) -> Vector:
         return np.asarray(self.of_costs / self.problem.players.sizes)
 
-    @cached_property
+    @cached_without_lock
     def typical(self) -> Vector:
         """The amount that a variable would have, were it in use like its player's others.
 
@@ -350,7 +351,7 @@ class Scales:
         terms = terms_of(amount)
         return terms, _with_floor(terms, terms_of(by_use))
 
-    @cached_property
+    @cached_without_lock
     def of_rows(self) -> Vector:
         """Each row's terms, but not those that only grow as x runs off."""
         terms, in_use = self._in_use(partial(self.problem.row_terms, self.rows))
@@ -371,7 +372,7 @@ class Scales:
         money[players.real] = np.maximum(money[players.real], of_all)
         return np.asarray(players.spread(money) / np.maximum(self.amount, TINY))
 
-    @cached_property
+    @cached_without_lock
     def of_forces(self) -> Vector:
         """The same for each entry of F, whose terms may also grow with the multipliers."""
         players, (terms, in_use) = self.problem.players, self._in_use(self._terms)
@@ -387,7 +388,7 @@ class Scales:
             others = np.where(is_cut, np.fmin(lenient, others + self._lasting_terms()), others)
         return np.asarray(self.slope + np.where(self._constants == 0, homogeneous, others))
 
-    @cached_property
+    @cached_without_lock
     def length(self) -> Vector:
         """The amount from which a variable matters; 0 where nothing tells."""
         of_rows, of_F = _inverse(self.of_rows + np.abs(self.values)), _inverse(self.of_forces)

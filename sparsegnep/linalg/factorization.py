@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 from typing import Literal
 
 import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import TINY, Sparse, Vector
+from sparsegnep.kernels.caching import cached_without_lock
 from sparsegnep.kernels.workers import CHUNK, is_game_large, side_by_side, thread_count
 from sparsegnep.linalg import ordering
 from sparsegnep.linalg.cholmod import Cholmod
@@ -125,7 +126,7 @@ class Analysis:
         applies = self.symmetric or (backend == "supernodal" and kind != "pivoted")
         self.backend = backend if applies else "superlu"
 
-    @cached_property
+    @cached_without_lock
     def _digest(self) -> bytes:
         return pattern_digest(self._pattern) + (b"" if self._last is None else self._last.tobytes())
 
@@ -169,7 +170,7 @@ class Analysis:
         # All factors of a narrow band together cost less than its count.
         return is_narrow(self.graph, ANALYSIS_WORK * self._pattern.nnz / self._uses)
 
-    @cached_property
+    @cached_without_lock
     def graph(self) -> Sparse:
         """That of the pattern, for orderings."""
         return ordering.graph_of(self._pattern)
