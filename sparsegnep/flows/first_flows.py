@@ -10,6 +10,7 @@ from sparsegnep.flows.graph import FlowGraph, conserving
 from sparsegnep.flows.pricing import UNUSED, ArcCosts, PricedGraph, Prices, price
 from sparsegnep.flows.recognition import Flows
 from sparsegnep.kernels import paths
+from sparsegnep.kernels.entrywise import by_chunks
 
 NEARLY_CONSERVED = 0.3  # a guess that misses more of its demand says only what arcs cost
 CONSERVED = 1e-12  # and one that misses less has only rounding error
@@ -21,7 +22,8 @@ def first_flows(flows: Flows, guess: Vector | None, tolls: Vector) -> Prices:
 
     A guess that nearly does is scaled, and one that only falls short is completed.
     """
-    x = np.full(flows.problem.n, UNUSED) if guess is None else np.maximum(guess, UNUSED)
+    given = np.broadcast_to(0.0, flows.problem.n) if guess is None else guess
+    x = by_chunks(np.maximum, given, UNUSED)
     is_kept = False
     if guess is not None:
         missed, surplus = flows.imbalance(x)

@@ -64,6 +64,7 @@ class PricedGraph:
     graph: FlowGraph
     reward: Vector | None  # per node: what is withheld of negative costs into dead ends
     distance: Vector
+    longest: float  # distance
     tree: Vector
     paid: float  # cost times flow
     wasted: float  # and excess over the cheapest paths times flow
@@ -232,7 +233,7 @@ def _price_graph(costs: ArcCosts, graph: FlowGraph) -> PricedGraph:
     )
     tree = graph.tree(excess, distance)
     sums = paid, wasted, squares, volume
-    return PricedGraph(graph, reward, distance, tree, *sums, reaches_all, extremes)
+    return PricedGraph(graph, reward, distance, distance.max(), tree, *sums, reaches_all, extremes)
 
 
 def price(costs: ArcCosts, graphs: Sequence[FlowGraph] = ()) -> Prices:

@@ -16,6 +16,7 @@ from sparsegnep.flows.parts import aggregate_columns, costs_of_part
 from sparsegnep.flows.penalties import Penalties
 from sparsegnep.flows.pricing import TRACE, UNUSED, PricedGraph, Prices
 from sparsegnep.kernels import shifts
+from sparsegnep.kernels.arithmetic import copied
 from sparsegnep.kernels.products import arrays_of
 from sparsegnep.kernels.workers import CHUNK
 from sparsegnep.problem.patterns import compact, magnitudes, transposed
@@ -99,7 +100,7 @@ class _Group:
 
     def reached(self, leaves_traces: bool) -> _Reached:
         """Where the shifts so far have led. A trace that found no flow is wiped."""
-        x = self._whole.copy()
+        x = copied(self._whole)
         empty = np.where(leaves_traces & (x[self.variables] != TRACE), TRACE, UNUSED)
         x[self.variables] = np.where(self.x > TRACE, self.x, empty)
         return _Reached(x, self._y, self.tolls)

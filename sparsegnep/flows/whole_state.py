@@ -59,7 +59,7 @@ def priced_state(prices: Prices, gap: float, last: State | None = None) -> State
     values = limits.values(prices.x)
     of_limits = violations(values, limits.n_inequalities) ** 2
     of_limits += (tolls * np.minimum(values, 0) * limits.is_inequality) ** 2
-    distances = np.array([part.distance.max() for part in prices.parts])
+    distances = np.array([part.longest for part in prices.parts])
     largest = [problem.across.max_later(values) for values in (prices.x, distances)]
     record = Record(
         residual=(prices.squares + limits.across.sum(of_limits)) ** 0.5,
@@ -87,17 +87,18 @@ def whole_state(prices: Prices, options: Options, last: State) -> State:
 
 def _totals(prices: Prices, point: Point) -> Totals:
     """Cheapest paths leave only the balances and λ ∘ w in H."""
+    dual = point.dual  # or each thread would compute it
 
     def of_part(part: PricedGraph) -> tuple[Vector, ...]:
         variables = part.graph.variables
         errors = part.graph.balance_errors(prices.x[variables])
-        pairs = point.x[variables] * point.dual[variables]
+        pairs = point.x[variables] * dual[variables]
         return pairs @ pairs + errors @ errors, pairs.sum(), np.log(pairs).sum(), pairs.min()
 
     squares, sums, logarithms, least = np.transpose(prices.each(of_part))
     across, n = point.problem.across, point.problem.whole_n
     squared, total, logarithm = map(across.sum_later, (squares, sums, logarithms))
-    largest = [across.magnitude_later(values) for values in (point.x, point.dual)]
+    largest = [across.magnitude_later(values) for values in (point.x, dual)]
     smallest = across.min(least)
     return Totals(
         residual=squared() ** 0.5,

@@ -16,7 +16,7 @@ from sparsegnep.games.addition import (
 )
 from sparsegnep.games.constraints import Balances, LinearConstraint
 from sparsegnep.games.game import Game
-from sparsegnep.kernels.arithmetic import moved
+from sparsegnep.kernels.arithmetic import copied, moved
 from sparsegnep.kernels.operands import taken
 from sparsegnep.problem.bounds import Bounds
 from sparsegnep.problem.functions import Pair, RowDerivatives
@@ -192,7 +192,7 @@ class Sides:
 
     def net(self, multipliers: Vector) -> Vector:
         """Upper minus lower multiplier for each of the game's rows, then each fixed variable."""
-        signed = multipliers.copy()
+        signed = copied(multipliers)
         signed[self._lower] *= -1
         if isinstance(self._source, slice):
             return signed

@@ -54,6 +54,11 @@ def joined(parts: Sequence[Vector]) -> Vector:
     return whole
 
 
+def copied(vector: Vector) -> Vector:
+    """`vector.copy()`."""
+    return joined([vector])
+
+
 def _copy(source: Vector, target: Vector, start: int, stop: int) -> None:
     target[start:stop] = source[start:stop]
 

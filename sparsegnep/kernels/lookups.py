@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from sparsegnep.annotations import Vector
-from sparsegnep.kernels.entrywise import PASSES, entrywise
-from sparsegnep.kernels.workers import CHUNK, LEAST_SHARE, over_chunks, thread_count
+from sparsegnep.kernels.entrywise import PASSES, by_chunks, entrywise
+from sparsegnep.kernels.workers import CHUNK, is_long, over_chunks, thread_count
 
 RADIX_BYTES = 2  # up to which NumPy sorts by digits, in linear time
 KEY_BITS = np.iinfo(np.int64).max.bit_length()
@@ -15,7 +15,7 @@ LONG_RUN = 100  # ascending keys, from which merging runs is the fastest sort
 
 
 def _is_shared_out(vector: Vector) -> bool:
-    return vector.size > LEAST_SHARE * CHUNK and vector.ndim == 1 and thread_count() > 1
+    return is_long(vector) and thread_count() > 1
 
 
 def indexed(vector: Vector, index: Any) -> Vector:
@@ -26,9 +26,10 @@ def indexed(vector: Vector, index: Any) -> Vector:
         if _is_shared_out(index) and index.shape == vector.shape:
             return _where_marked(index, lambda part: vector[part][index[part]])
         return np.asarray(vector[index])
-    if index.size <= CHUNK:
+    if not is_long(index):
         return vector.take(index)
-    return entrywise(np.ascontiguousarray(vector).take)(index)  # or each chunk would copy it
+    table = np.ascontiguousarray(vector)  # or each chunk would copy it
+    return np.asarray(by_chunks(table.take, index))
 
 
 def marked(marks: Vector) -> Vector:
@@ -54,7 +55,7 @@ def _where_marked(marks: Vector, select: Callable[[slice], Vector]) -> Vector:
 
 def searched(ascending: Vector, wanted: Vector) -> Vector:
     """`np.searchsorted`."""
-    return entrywise(ascending.searchsorted)(wanted)
+    return np.asarray(by_chunks(ascending.searchsorted, wanted))
 
 
 @entrywise

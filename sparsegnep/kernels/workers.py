@@ -145,6 +145,11 @@ def thread_count() -> int:
     return _WORKERS.get().threads
 
 
+def is_long(vector: Any) -> bool:
+    """Whether this array is a vector that is worth cutting into chunks."""
+    return bool(vector.size > LEAST_SHARE * CHUNK and vector.ndim == 1)
+
+
 def _parts(entries: int) -> int:
     return max(min(thread_count(), entries // (LEAST_SHARE * CHUNK)), 1)
 

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.kernels.arithmetic import gathered, joined
-from sparsegnep.kernels.entrywise import entrywise
+from sparsegnep.kernels.entrywise import by_chunks
 from sparsegnep.kernels.lookups import indexed, keys_of, marked, searched, stable_order
 from sparsegnep.kernels.products import sums_of_runs
 from sparsegnep.kernels.workers import is_game_large
@@ -39,7 +39,7 @@ class Assembly:
                 keys = indexed(keys, first)
         parts = (
             np.broadcast_to(1.0, len(keys)),
-            entrywise(np.remainder)(keys, width),
+            by_chunks(np.remainder, keys, width),
             searched(keys, np.arange(count + 1) * width),
         )
         self.pattern = compact((sparse.csr_array if by_rows else sparse.csc_array)(parts, shape))

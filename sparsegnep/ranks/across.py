@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from sparsegnep.annotations import Vector
+from sparsegnep.kernels.entrywise import extreme
 
 Value = TypeVar("Value")
 Later = Callable[[], Value]
@@ -86,13 +87,14 @@ class Across:
         return self._combined_later(np.add, self.once(first) @ second)
 
     def max_later(self, values: Vector, initial: float = 0.0) -> Later[float]:
-        return self._combined_later(np.maximum, values.max(initial=initial))
+        return self._combined_later(np.maximum, extreme(np.maximum, values, initial))
 
     def min_later(self, values: Vector, initial: float = np.inf) -> Later[float]:
-        return self._combined_later(np.minimum, values.min(initial=initial))
+        return self._combined_later(np.minimum, extreme(np.minimum, values, initial))
 
     def magnitude_later(self, values: Vector) -> Later[float]:
-        return self._combined_later(np.maximum, max(values.max(initial=0), -values.min(initial=0)))
+        largest, least = extreme(np.maximum, values, 0), extreme(np.minimum, values, 0)
+        return self._combined_later(np.maximum, max(largest, -least))
 
     def added(self, number: int) -> int:
         """The sum of each rank's."""

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsegnep.annotations import Vector
-from sparsegnep.kernels.entrywise import entrywise
+from sparsegnep.kernels.entrywise import by_chunks
 from sparsegnep.kernels.fusion import MAX, fused
 from sparsegnep.problem.layout import pack, shown
 from sparsegnep.problem.problem import Iterate
@@ -51,7 +51,7 @@ def describe(point: Point, options: Options, reached_as: Record | None = None) -
     smallest_shown = across.min_later(point.H.pairs) if point.strict else smallest
     positive_sum = metric.total_later(positive)
     with np.errstate(all="ignore"):  # they count only if all are positive
-        logarithms = metric.total_later(entrywise(np.log)(positive))
+        logarithms = metric.total_later(by_chunks(np.log, positive))
     largest_x = across.max_later(_size_of_x(point.x, x_unit))
     largest_dual = across.max_later(_size_of_dual(point.dual, dual_unit))
     totals = Totals(

@@ -12,6 +12,7 @@ from sparsegnep.certify.optimality import Assessment, Residuals
 from sparsegnep.certify.status import Status, Stop
 from sparsegnep.games.compilation import CompiledGame
 from sparsegnep.games.game import outline, parameter_values
+from sparsegnep.kernels.arithmetic import copied
 from sparsegnep.linalg.resources import Resources
 from sparsegnep.problem.layout import pieces, shown_size
 from sparsegnep.solver.options import Settings
@@ -48,7 +49,7 @@ def report(game: CompiledGame, task: Task, state: State | None, stop: Stop) -> R
         costs = problem.costs.values(iterate.x)
         of_rows, of_bounds = game.multipliers(iterate.dual)
         x, *others = pieces(problem, iterate, state.point.y)
-        z = x.copy(), *others  # the user may write to x
+        z = copied(x), *others  # the user may write to x
     before = game.diagnosis() if stop.status == Status.INFEASIBLE else ""
     after = game.advice() if stop.status in _STUCK else ""
     where = _where(state, task.settings.tol, stop) if state else ""

@@ -11,7 +11,7 @@ from scipy.sparse import csgraph
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.networks.roads.reach import usable_links
 from sparsegnep.problem.network_rows import incidence
-from sparsegnep.problem.patterns import compact
+from sparsegnep.problem.patterns import compact, entry_rows
 
 BATCH_LINKS = 200_000  # copies of links that are numbered at once, in the cache
 
@@ -115,20 +115,35 @@ def build_commodities(
     usable[stranded, 0] = True  # a player needs a variable; this one is in no row
     counts, row_counts = (np.count_nonzero(marks, axis=1) for marks in (usable, has_row))
     link, head_row, tail_row = (np.empty(counts.sum(), dtype=np.int32) for _ in range(3))
-    row_node, arrivals = np.empty(row_counts.sum(), dtype=np.int32), np.empty(row_counts.sum())
+    row_node, arrivals = np.empty(row_counts.sum(), dtype=np.int32), np.zeros(row_counts.sum())
     first, first_row = (np.append(0, np.cumsum(sizes)) for sizes in (counts, row_counts))
-    batch = max(1, BATCH_LINKS // len(tail))
+    # A batch of origins has a copy of the network each, and their nodes are numbered through.
+    size = len(through)
+    batch = max(1, min(BATCH_LINKS // max(len(tail), size), len(origins)))
+    heads, tails = ((end + size * np.arange(batch)[:, None]).ravel() for end in (head, tail))
+    links, nodes = (np.tile(np.arange(count, dtype=np.int32), batch) for count in (len(tail), size))
+    destinations = size * (entry_rows(trips) % batch) + trips.indices
     for start in range(0, len(origins), batch):
         some = slice(start, min(start + batch, len(origins)))
-        variables, rows = (slice(ends[some.start], ends[some.stop]) for ends in (first, first_row))
-        links, nodes = usable[some], has_row[some]
-        row = np.full(nodes.shape, -1, dtype=np.int32)
-        row[nodes] = np.arange(rows.start, rows.stop, dtype=np.int32)
-        link[variables], row_node[rows] = _marked_columns(links), _marked_columns(nodes)
-        head_row[variables], tail_row[variables] = (row.take(end, 1)[links] for end in (head, tail))
-        arrivals[rows] = trips[some].toarray()[nodes]
+        variables, rows, own_trips = (
+            slice(ends[some.start], ends[some.stop]) for ends in (first, first_row, trips.indptr)
+        )
+        kept_links, kept_nodes = np.flatnonzero(usable[some]), np.flatnonzero(has_row[some])
+        row = np.full(len(nodes), -1, dtype=np.int32)
+        row[kept_nodes] = np.arange(rows.start, rows.stop, dtype=np.int32)
+        _take(links, kept_links, link[variables])
+        _take(nodes, kept_nodes, row_node[rows])
+        _take(row, _take(heads, kept_links), head_row[variables])
+        _take(row, _take(tails, kept_links), tail_row[variables])
+        ends = row[destinations[own_trips]]
+        np.add.at(arrivals, ends[ends >= 0], trips.data[own_trips][ends >= 0])
     head_row[first[:-1][stranded]] = tail_row[first[:-1][stranded]] = -1
     return Commodities(link, counts, head_row, tail_row, row_counts, row_node, arrivals)
+
+
+def _take(table: Vector, places: Vector, out: Vector | None = None) -> Vector:
+    """For places that exist. To check them, NumPy would write through a buffer."""
+    return table.take(places, out=out, mode="clip")
 
 
 def joined(parts: Sequence[Commodities]) -> Commodities:
@@ -142,7 +157,3 @@ def joined(parts: Sequence[Commodities]) -> Commodities:
         first += len(part.arrivals)
     names = [field.name for field in fields(Commodities)]
     return Commodities(*(np.concatenate([getattr(p, name) for p in parts]) for name in names))
-
-
-def _marked_columns(marks: Vector) -> Vector:
-    return np.asarray(np.tile(np.arange(marks.shape[1], dtype=np.int32), (len(marks), 1))[marks])

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from sparsegnep.annotations import Sparse, Vector
+from sparsegnep.kernels.arithmetic import multiplied
 from sparsegnep.kernels.fusion import EACH, fused
 from sparsegnep.kernels.operands import taken
 from sparsegnep.networks.roads.delays import LinkCosts
@@ -78,8 +79,8 @@ class MarginalCosts:
 
     def costs(self, x: Vector, y: Vector) -> Vector:
         """Per variable: all that its flow pays, less what its trips are worth."""
-        paid = (self.worth * self.link_costs(y[: self.links])[0] + self.charges).take(self.place)
-        paid *= x
+        table = self.worth * self.link_costs(y[: self.links])[0] + self.charges
+        paid: Vector = multiplied(taken(table.ravel(), self.place), x)
         if self.elastic:
             paid[self.elastic.variables] = -self.elastic.benefit(x)
         return paid
