@@ -20,6 +20,7 @@ from road_studies import random_study
 import sparsegnep as sg
 from sparsegnep import gallery
 from sparsegnep.flows import recognition
+from sparsegnep.kernels import workers
 from sparsegnep.networks import RoutingGame, read_tntp
 from sparsegnep.ranks import team
 from sparsegnep.ranks.across import NONE
@@ -34,6 +35,18 @@ def _whole_way():
     """Stricter than the product: ranks must have come by the same calls, too."""
     calls = [(frame.f_code.co_name, line) for frame, line in traceback.walk_stack(None)]
     return float(zlib.crc32(str(calls).encode()))
+
+
+def _watched(post, offences):
+    """Work that may be on another thread must ask no other rank, with however many threads."""
+    sharing_out = {f.__code__ for f in (workers.in_parallel, workers.side_by_side)}
+
+    def watched(*given, **named):
+        if any(frame.f_code in sharing_out for frame, _ in traceback.walk_stack(None)):
+            offences.append("".join(traceback.format_stack()))
+        return post(*given, **named)
+
+    return watched
 
 
 def joined(values):
@@ -266,6 +279,8 @@ def roads():
         patch.setattr(recognition, "FEWEST_VARIABLES", 0)
         patch.setattr(recognition, "GRAPH_ARCS", 200)
         _same_traffic(ROADS, behavior="wardrop", fleets=[0.1])
+        game = RoutingGame(ROADS, comm=comm)
+        assert_array_equal(*(sg.solve(game, options=sg.Options(threads=n)).z for n in (1, 3)))
         game, result = _same_traffic(ROADS, capacity_factor=1.3)
         assert "working set" in result.seconds
         assert game.binding_links(result).any()
@@ -392,9 +407,11 @@ def idle_signal():
 
 def run(checks):
     """Those that the command line names."""
-    team._place = _whole_way
+    offences = []
+    team._place, team.Team.post = _whole_way, _watched(team.Team.post, offences)
     for name in sys.argv[1:]:
         checks[name]()
+        assert not offences, offences[0]
         if not comm.rank:
             print("passed", name, flush=True)
 
