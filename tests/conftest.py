@@ -4,10 +4,10 @@ from pathlib import Path
 import pytest
 
 from sparsegnep.flows import recognition, rounds
-from sparsegnep.kernels import products, workers
+from sparsegnep.kernels import lookups, sums, workers
 from sparsegnep.kkt.choose import Chooser
 from sparsegnep.kkt.form import Choice
-from sparsegnep.linalg import factorization
+from sparsegnep.linalg import analysis, factorization
 from sparsegnep.linalg.cholmod import cholmod_problem
 from sparsegnep.linalg.factorization import Factorization
 
@@ -56,7 +56,7 @@ def kernels_for_all(monkeypatch):
     """Compiled loops, in several chunks, for games of any size."""
     monkeypatch.setattr(workers, "COMPILED_FROM", 0)
     monkeypatch.setattr(workers, "LEAST_SHARE", 1)
-    for module in (workers, products, factorization):
+    for module in (workers, lookups, sums, analysis, factorization):
         monkeypatch.setattr(module, "CHUNK", 256)
 
 

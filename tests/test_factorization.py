@@ -11,7 +11,8 @@ from scipy import sparse
 from sparsegnep import gallery
 from sparsegnep.kernels.workers import Pipeline, working
 from sparsegnep.linalg import ordering, substitution, supernodes
-from sparsegnep.linalg.factorization import Context, Factorization
+from sparsegnep.linalg.analysis import Context
+from sparsegnep.linalg.factorization import Factorization
 from sparsegnep.linalg.libraries import Outer, Singular
 from sparsegnep.linalg.resources import OutOfTime, Resources, TooLarge
 from sparsegnep.linalg.symbolic import count_fill, is_narrow, most_flops

@@ -21,7 +21,8 @@ from sparsegnep.kernels import paths, workers
 from sparsegnep.kernels.entrywise import entrywise
 from sparsegnep.kernels.lookups import indexed, marked, searched, stable_order
 from sparsegnep.kernels.matrix_products import MatrixProduct
-from sparsegnep.kernels.products import dense_product, product, sums_by
+from sparsegnep.kernels.products import dense_product, product
+from sparsegnep.kernels.sums import sums_by
 from sparsegnep.kkt import augmented
 from sparsegnep.networks import RoutingGame
 from sparsegnep.problem.assembly import Assembly

@@ -11,7 +11,7 @@ from sparsegnep.gallery.networks.graphs import adding_at
 from sparsegnep.kkt.augmented import Augmented
 from sparsegnep.kkt.form import Method
 from sparsegnep.kkt.matrix import NewtonMatrix
-from sparsegnep.linalg.factorization import Context
+from sparsegnep.linalg.analysis import Context
 from sparsegnep.linalg.resources import Resources
 
 GROUPS, EACH = 800, 8

@@ -17,7 +17,8 @@ from sparsegnep.kkt.form import MANY_PRODUCTS, Method, Plan
 from sparsegnep.kkt.groups import Group
 from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.linalg import cholmod as binding
-from sparsegnep.linalg.factorization import Context, Factorization
+from sparsegnep.linalg.analysis import Context
+from sparsegnep.linalg.factorization import Factorization
 from sparsegnep.linalg.resources import Resources
 from sparsegnep.networks import RoutingGame
 

@@ -15,7 +15,7 @@ from sparsegnep.kkt.choose import Chooser
 from sparsegnep.kkt.form import Method, Plan
 from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.kkt.structure import Structure
-from sparsegnep.linalg.factorization import Context
+from sparsegnep.linalg.analysis import Context
 from sparsegnep.linalg.resources import Resources
 from sparsegnep.problem.patterns import with_values
 

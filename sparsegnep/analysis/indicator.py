@@ -9,7 +9,7 @@ from sparsegnep.analysis.final_point import final_point
 from sparsegnep.annotations import Vector
 from sparsegnep.flows.pricing import TRACE
 from sparsegnep.kkt.solver import LinearSolver
-from sparsegnep.linalg.factorization import Context
+from sparsegnep.linalg.analysis import Context
 from sparsegnep.linalg.resources import Resources
 from sparsegnep.problem.transforms.merging import Merging
 from sparsegnep.solver.potential import Metric

@@ -8,7 +8,8 @@ from scipy import sparse
 
 from sparsegnep.annotations import TINY, Vector
 from sparsegnep.kkt.condensation import Condensation
-from sparsegnep.linalg.factorization import Context, Factorization
+from sparsegnep.linalg.analysis import Context
+from sparsegnep.linalg.factorization import Factorization
 from sparsegnep.linalg.libraries import Singular
 from sparsegnep.linalg.resources import Resources
 from sparsegnep.problem.ownership import split_by_player

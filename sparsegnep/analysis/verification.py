@@ -3,6 +3,8 @@
 The solver only proposes multipliers and responses here; what they prove, the judge says.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -31,6 +33,7 @@ from sparsegnep.games.inputs import as_number
 from sparsegnep.kernels.workers import sized, thread_count, working
 from sparsegnep.linalg.resources import OutOfTime, Resources
 from sparsegnep.linalg.threads import limited_threads
+from sparsegnep.problem.problem import Problem
 from sparsegnep.ranks.across import ALONE, Across
 from sparsegnep.ranks.across_ranks import AcrossRanks
 from sparsegnep.ranks.team import team_of
@@ -102,11 +105,20 @@ def _verified(
         # Weighing a player's cost changes none of its choices, and makes the multipliers common.
         assert result is not None
         weighted = compiled_for_solving(game, weights, across)
-        if _certified(weighted, weighted.as_x(result.x, "x"), result, tol):
+        with _judging(weighted.problem):
+            proof = _certified(weighted, weighted.as_x(result.x, "x"), result, tol)
+        if proof:
             report = _verified_as(weighted, game, result, tol, variational, time_limit)
             return replace(report, gains=report.gains / (1.0 if weights is None else weights))
     compiled = compiled_for_solving(game, None, across)
     return _verified_as(compiled, game, x, tol, variational, time_limit)
+
+
+@contextmanager
+def _judging(problem: Problem) -> Iterator[None]:
+    """With the arithmetic of a solve: its compiled loops, and no threads but our own."""
+    with sized(problem.whole_unknowns), np.errstate(all="ignore"), limited_threads(1):
+        yield
 
 
 def _is_of(game: Game, result: Result) -> bool:
@@ -126,7 +138,7 @@ def _verified_as(
     x = compiled.as_x(given, "x")
     settings = Settings(tol=SHARPER * tol, max_iter=MOST_ITERATIONS, time_limit=time_limit)
     task = Task(problem, settings, Resources(thread_count(), time_limit=time_limit))
-    with sized(problem.whole_unknowns), np.errstate(all="ignore"), limited_threads(1):
+    with _judging(problem):
         proof = _certified(compiled, x, result, tol)
         found = proof or assess(problem, x, np.zeros(problem.n_rows))
         if np.isnan(found.residuals.primal):

@@ -18,7 +18,8 @@ from sparsegnep.kkt.form import Form, Method, Rewriting
 from sparsegnep.kkt.lifting import LiftedSquares, LiftedTotals
 from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.kkt.parallel_rows import ParallelRows
-from sparsegnep.linalg.factorization import SMALL_MATRIX, Context, Factorization, Kind
+from sparsegnep.linalg.analysis import SMALL_MATRIX, Context, Kind
+from sparsegnep.linalg.factorization import Factorization
 from sparsegnep.linalg.libraries import Backend, Outer
 
 KINDS: dict[Method, Kind] = {

@@ -19,7 +19,7 @@ from sparsegnep.kkt.regions import least_step_work
 from sparsegnep.kkt.schur import Schur
 from sparsegnep.kkt.structure import Structure
 from sparsegnep.kkt.twins import WithoutTwins
-from sparsegnep.linalg.factorization import SMALL_MATRIX, TINY_MATRIX, Context
+from sparsegnep.linalg.analysis import SMALL_MATRIX, TINY_MATRIX, Context
 from sparsegnep.linalg.multigrid import is_laplacian_like
 from sparsegnep.linalg.work import ANALYSIS_WORK, PRODUCT_WORK, REGIONS
 

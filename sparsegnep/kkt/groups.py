@@ -12,7 +12,7 @@ from sparsegnep.kkt.form import Method
 from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.kkt.own_blocks import DiagonalBlocks, GeneralBlocks, suits_normal_equations
 from sparsegnep.kkt.structure import Structure
-from sparsegnep.linalg.factorization import Context
+from sparsegnep.linalg.analysis import Context
 from sparsegnep.problem.patterns import row_range
 
 GROUP = 2 * CHUNK  # variables: few enough for the cache, and enough to hide Python's overhead

@@ -8,7 +8,8 @@ from scipy import sparse
 
 from sparsegnep.annotations import LEAST, TINY, Sparse, Vector
 from sparsegnep.kernels.workers import in_parallel, side_by_side
-from sparsegnep.linalg.factorization import Context, Factorization
+from sparsegnep.linalg.analysis import Context
+from sparsegnep.linalg.factorization import Factorization
 from sparsegnep.linalg.libraries import Singular
 from sparsegnep.linalg.resources import Resources
 from sparsegnep.problem.own_hessian import OwnHessian

@@ -13,7 +13,8 @@ from sparsegnep.kkt.augmented import Augmented
 from sparsegnep.kkt.condensation import LEAF_ROWS
 from sparsegnep.kkt.form import Method
 from sparsegnep.kkt.matrix import NewtonMatrix
-from sparsegnep.linalg.factorization import Context, Factorization
+from sparsegnep.linalg.analysis import Context
+from sparsegnep.linalg.factorization import Factorization
 from sparsegnep.linalg.triple_product import REDUNDANT_PIVOT, TripleProduct, normal_matrix
 from sparsegnep.problem.patterns import transposed
 

@@ -16,13 +16,9 @@ from sparsegnep.kernels.products import product
 from sparsegnep.kkt.folding import Folding, Substitution, reach_of_aggregates, reach_of_rows
 from sparsegnep.kkt.form import MANY_PRODUCTS, PRODUCTS, Form, Method
 from sparsegnep.kkt.matrix import NewtonMatrix
+from sparsegnep.linalg.analysis import SMALL_MATRIX, Context
 from sparsegnep.linalg.dense_rows import Border
-from sparsegnep.linalg.factorization import (
-    SMALL_MATRIX,
-    Context,
-    Factorization,
-    upper_symmetric_part,
-)
+from sparsegnep.linalg.factorization import Factorization, upper_symmetric_part
 from sparsegnep.linalg.krylov import HEADROOM, conjugate_gradients
 from sparsegnep.linalg.multigrid import Multigrid
 from sparsegnep.linalg.work import PASSES

@@ -12,13 +12,15 @@ import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import MANY_ROUNDINGS, Sparse, Vector
+from sparsegnep.kernels.lookups import keys_of
 from sparsegnep.kernels.products import product
 from sparsegnep.kernels.workers import in_parallel
 from sparsegnep.kkt.form import Form, Method
 from sparsegnep.kkt.groups import make_groups
 from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.kkt.structure import Structure
-from sparsegnep.linalg.factorization import Context, Factorization, Kind, upper_symmetric_part
+from sparsegnep.linalg.analysis import Context, Kind
+from sparsegnep.linalg.factorization import Factorization, upper_symmetric_part
 from sparsegnep.linalg.krylov import BASIS_FLOATS
 from sparsegnep.linalg.triple_product import REDUNDANT_PIVOT
 from sparsegnep.linalg.work import PASSES
@@ -171,8 +173,8 @@ class ReducedDirect(Reduced):
         slots, block = self._slots, self._structure.components
         (size, n), counts = rows.shape, np.diff(slots.indptr)
         variable = entry_rows(columns)
-        keys = entry_rows(slots).astype(np.int64) * size + slots.indices
-        wanted = block[variable].astype(np.int64) * size + columns.indices
+        keys = keys_of(entry_rows(slots), slots.indices, size)
+        wanted = keys_of(block[variable], columns.indices, size)
         slot_of_entry = np.searchsorted(keys, wanted) - slots.indptr[block[variable]]
         by_slot = sparse.csr_array(
             (columns.data, (slot_of_entry, variable)), (max(counts.max(), 1), len(block))

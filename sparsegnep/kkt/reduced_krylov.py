@@ -17,7 +17,7 @@ from sparsegnep.kkt.preconditioners.jacobi import Jacobi
 from sparsegnep.kkt.preconditioners.superbasic import SuperbasicPreconditioner
 from sparsegnep.kkt.reduced import Reduced
 from sparsegnep.kkt.structure import Structure
-from sparsegnep.linalg.factorization import SMALL_MATRIX, Context
+from sparsegnep.linalg.analysis import SMALL_MATRIX, Context
 from sparsegnep.linalg.krylov import HEADROOM, Gmres, conjugate_gradients
 from sparsegnep.problem.patterns import squares, transposed
 from sparsegnep.ranks.across import Across

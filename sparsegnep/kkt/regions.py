@@ -7,14 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from sparsegnep.annotations import Vector
 from sparsegnep.kernels.workers import side_by_side
 from sparsegnep.kkt.augmented import Augmented
 from sparsegnep.kkt.form import Method
 from sparsegnep.kkt.matrix import NewtonMatrix
-from sparsegnep.linalg.factorization import Context
+from sparsegnep.linalg import ordering
+from sparsegnep.linalg.analysis import Context
 from sparsegnep.linalg.work import REGIONS
 from sparsegnep.problem.patterns import stack_rows
 
@@ -42,7 +42,7 @@ def _by_distance(matrix: NewtonMatrix) -> Vector:
     n = matrix.shape[0]
     lines = stack_rows([matrix.S, matrix.G, matrix.B], n)
     graph = sparse.csr_array((np.ones(lines.nnz), lines.indices, lines.indptr), 2 * lines.shape[:1])
-    order = csgraph.breadth_first_order(graph, n // 2, directed=False, return_predecessors=False)
+    order = ordering.by_distance(graph, n // 2)
     return np.asarray(order[order < n])
 
 

@@ -19,7 +19,7 @@ from sparsegnep.kkt.folding import reach_of_aggregates
 from sparsegnep.kkt.form import Form, Method
 from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.kkt.parallel_rows import ParallelRows
-from sparsegnep.linalg.factorization import Context
+from sparsegnep.linalg.analysis import Context
 from sparsegnep.linalg.interface import Interface
 from sparsegnep.problem.patterns import scaled
 from sparsegnep.ranks.across import Apart

@@ -17,7 +17,7 @@ from sparsegnep.kkt.form import MANY_PRODUCTS, Choice, Form, Method, Plan, Plans
 from sparsegnep.kkt.matrix import MatrixPatterns, NewtonMatrix
 from sparsegnep.kkt.refinement import Refinement, Regularization
 from sparsegnep.kkt.structure import Structure
-from sparsegnep.linalg.factorization import Context
+from sparsegnep.linalg.analysis import Context
 from sparsegnep.linalg.libraries import Singular
 from sparsegnep.ranks.across import NONE
 

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from sparsegnep.annotations import Sparse, Vector
-from sparsegnep.linalg.factorization import Context, Factorization, Kind
+from sparsegnep.linalg.analysis import Context, Kind
+from sparsegnep.linalg.factorization import Factorization
 from sparsegnep.linalg.triple_product import REDUNDANT_PIVOT
 from sparsegnep.problem.patterns import GrowingPattern, diagonal_matrix, with_values
 from sparsegnep.ranks.across import Across, Later

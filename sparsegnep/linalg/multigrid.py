@@ -15,7 +15,7 @@ from sparsegnep.kernels.operands import times
 from sparsegnep.kernels.products import arrays_of, product
 from sparsegnep.kernels.relaxation import sweep
 from sparsegnep.kernels.workers import CHUNK, in_parallel, is_game_large
-from sparsegnep.linalg.factorization import TINY_MATRIX
+from sparsegnep.linalg.analysis import TINY_MATRIX
 from sparsegnep.linalg.libraries import SuperLU
 from sparsegnep.linalg.work import PASSES
 from sparsegnep.problem.assembly import ChangingSelection

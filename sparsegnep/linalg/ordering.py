@@ -81,11 +81,15 @@ def busiest_part(graph: Sparse, size: int) -> Sparse:
     return graph[:, busiest][busiest]
 
 
+def by_distance(graph: Sparse, vertex: int) -> Vector:
+    """The vertices that are connected with this one, nearest first."""
+    order = csgraph.breadth_first_order(graph, vertex, directed=False, return_predecessors=False)
+    return np.asarray(order)
+
+
 def region(graph: Sparse, size: int) -> Sparse:
     """The subgraph of at most so many vertices that are nearest to the middle one."""
-    middle = graph.shape[0] // 2
-    nearest = csgraph.breadth_first_order(graph, middle, directed=False, return_predecessors=False)
-    inside = np.sort(nearest[:size])
+    inside = np.sort(by_distance(graph, graph.shape[0] // 2)[:size])
     return graph[:, inside][inside]
 
 

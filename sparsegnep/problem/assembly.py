@@ -9,7 +9,7 @@ from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.kernels.arithmetic import gathered, joined
 from sparsegnep.kernels.entrywise import by_chunks
 from sparsegnep.kernels.lookups import indexed, keys_of, marked, searched, stable_order
-from sparsegnep.kernels.products import sums_of_runs
+from sparsegnep.kernels.sums import sums_of_runs
 from sparsegnep.kernels.workers import is_game_large
 from sparsegnep.problem.patterns import compact, keep_entries, same_pattern, transposed, with_values
 

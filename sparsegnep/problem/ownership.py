@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
-from sparsegnep.kernels.lookups import indexed, searched
+from sparsegnep.kernels.lookups import indexed, keys_of, searched
 from sparsegnep.problem.patterns import entry_rows, keep_entries
 
 SHARED = -1
@@ -40,8 +40,8 @@ def own_chain(
     """
     parts, part_row, part_player = split_by_player(inner, player)
     stride = int(player[-1]) + 2
-    keys = np.append(part_row.astype(np.int64) * stride + part_player, np.iinfo(np.int64).max)
-    wanted = outer.indices.astype(np.int64) * stride + np.repeat(row_owner, np.diff(outer.indptr))
+    keys = np.append(keys_of(part_row, part_player, stride), np.iinfo(np.int64).max)
+    wanted = keys_of(outer.indices, np.repeat(row_owner, np.diff(outer.indptr)), stride)
     position = searched(keys, wanted)
     found = indexed(keys, position) == wanted
     kept = keep_entries(outer, found)

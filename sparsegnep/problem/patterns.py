@@ -8,13 +8,13 @@ from scipy.sparse import csgraph
 
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.kernels.components import joined_columns
-from sparsegnep.kernels.lookups import indexed, marked, searched
-from sparsegnep.kernels.products import (
+from sparsegnep.kernels.entries import (
     largest_terms,
     line_numbers,
     mirrored_products,
     scaled_entries,
 )
+from sparsegnep.kernels.lookups import indexed, keys_of, marked, searched
 from sparsegnep.kernels.workers import CHUNK, is_game_large
 from sparsegnep.ranks.across import Across
 
@@ -202,7 +202,7 @@ def same_arrays(known: tuple[Vector, ...], values: tuple[Vector, ...]) -> bool:
 
 
 def _keys(matrix: Sparse) -> Vector:
-    return np.asarray(entry_rows(matrix).astype(np.int64) * max(matrix.shape) + matrix.indices)
+    return keys_of(entry_rows(matrix), matrix.indices, max(matrix.shape))
 
 
 class GrowingPattern:

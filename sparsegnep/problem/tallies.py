@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from sparsegnep.annotations import Sparse, Vector
-from sparsegnep.kernels.products import sums_by
+from sparsegnep.kernels.sums import sums_by
 
 
 @dataclass(frozen=True, eq=False)

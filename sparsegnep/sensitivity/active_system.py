@@ -8,7 +8,7 @@ import numpy as np
 
 from sparsegnep.annotations import TINY, Sparse, Vector
 from sparsegnep.kkt.matrix import NewtonMatrix
-from sparsegnep.linalg.factorization import Context
+from sparsegnep.linalg.analysis import Context
 from sparsegnep.problem.patterns import compact
 from sparsegnep.problem.states import States
 from sparsegnep.sensitivity.linearisation import Linearisation

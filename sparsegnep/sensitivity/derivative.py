@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from sparsegnep.annotations import Vector
 from sparsegnep.kernels.workers import working
-from sparsegnep.linalg.factorization import Context
+from sparsegnep.linalg.analysis import Context
 from sparsegnep.linalg.libraries import Singular
 from sparsegnep.linalg.resources import Resources
 from sparsegnep.linalg.threads import limited_threads

@@ -11,7 +11,7 @@ from sparsegnep.kkt.form import Method, Plan
 from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.kkt.refinement import Regularization
 from sparsegnep.kkt.solver import LinearSolver
-from sparsegnep.linalg.factorization import Context
+from sparsegnep.linalg.analysis import Context
 from sparsegnep.problem.patterns import compact
 
 PROXIMAL = 1e-9  # of what a unit is worth; a direction with less curvature counts as flat

@@ -8,7 +8,8 @@ from scipy import sparse
 
 from sparsegnep.annotations import ROUNDING, TINY, Sparse, Vector
 from sparsegnep.certify.verdicts import refuse_empty_rows, refuse_if_proven
-from sparsegnep.linalg.factorization import Context, Factorization
+from sparsegnep.linalg.analysis import Context
+from sparsegnep.linalg.factorization import Factorization
 from sparsegnep.linalg.interface import Interface
 from sparsegnep.linalg.libraries import Outer, Singular
 from sparsegnep.problem.patterns import diagonal_matrix, magnitudes, scaled

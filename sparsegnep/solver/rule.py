@@ -7,7 +7,7 @@ import numpy as np
 
 from sparsegnep.annotations import Vector
 from sparsegnep.kkt.solver import LinearSolver
-from sparsegnep.linalg.factorization import Context
+from sparsegnep.linalg.analysis import Context
 from sparsegnep.linalg.resources import Resources
 from sparsegnep.linalg.work import STEPS
 from sparsegnep.problem.problem import Iterate, Problem

@@ -6,7 +6,7 @@ from sparsegnep.annotations import Vector
 from sparsegnep.autodiff.program import Program
 from sparsegnep.autodiff.slopes import Contributions, Entries, added_up, slopes, slopes_up_to_hubs
 from sparsegnep.autodiff.values import SLOT, Side, Terms, Values, ascending, run_starts, runs
-from sparsegnep.kernels.lookups import indexed, searched
+from sparsegnep.kernels.lookups import indexed, keys_of, searched
 
 
 class Effects:
@@ -50,9 +50,9 @@ def _own_terms(outer: Entries, inner: Entries, group_of: Vector) -> tuple[Vector
 
     No others are formed, so a total that all players read costs no more than its own terms.
     """
-    stride = np.int64(1 + max(outer.columns.max(initial=0), inner.rows.max(initial=0)))
-    keys = np.append(outer.rows * stride + outer.columns, np.iinfo(np.int64).max)
-    wanted = group_of[inner.columns] * stride + inner.rows
+    stride = 1 + int(max(outer.columns.max(initial=0), inner.rows.max(initial=0)))
+    keys = np.append(keys_of(outer.rows, outer.columns, stride), np.iinfo(np.int64).max)
+    wanted = keys_of(group_of[inner.columns], inner.rows, stride)
     places = searched(keys, wanted)
     found = np.flatnonzero(indexed(keys, places) == wanted)
     return inner.columns[found], Terms.of(outer.values[places[found]], inner.values[found])

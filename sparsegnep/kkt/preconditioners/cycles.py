@@ -18,7 +18,8 @@ from sparsegnep.kkt.form import MANY_PRODUCTS
 from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.kkt.preconditioners.network import Cycles
 from sparsegnep.kkt.structure import Structure
-from sparsegnep.linalg.factorization import FULL, Context, Factorization, upper_symmetric_part
+from sparsegnep.linalg.analysis import FULL, Context
+from sparsegnep.linalg.factorization import Factorization, upper_symmetric_part
 from sparsegnep.linalg.interface import SparseSum
 from sparsegnep.linalg.libraries import Singular
 from sparsegnep.linalg.work import FLOPS_PER_ENTRY, PASSES

@@ -14,7 +14,8 @@ from scipy import sparse
 from sparsegnep.annotations import TINY, Sparse, Vector
 from sparsegnep.kkt.form import PRODUCTS, Form
 from sparsegnep.kkt.matrix import MatrixPatterns, NewtonMatrix
-from sparsegnep.linalg.factorization import Context, Factorization
+from sparsegnep.linalg.analysis import Context
+from sparsegnep.linalg.factorization import Factorization
 from sparsegnep.linalg.libraries import SuperLU
 from sparsegnep.linalg.work import PASSES
 from sparsegnep.problem.patterns import compact, magnitudes, scaled, squares, with_values

@@ -7,7 +7,8 @@ import numpy as np
 from sparsegnep.annotations import FEW_ROUNDINGS, LEAST, Sparse, Vector
 from sparsegnep.kkt.matrix import NewtonMatrix
 from sparsegnep.kkt.structure import Structure
-from sparsegnep.linalg.factorization import Context, Factorization, upper_symmetric_part
+from sparsegnep.linalg.analysis import Context
+from sparsegnep.linalg.factorization import Factorization, upper_symmetric_part
 from sparsegnep.problem.patterns import diagonal_matrix, entry_rows, scaled, squares, stack_rows
 
 LUMPED = 0.3  # own rows hold back settled variables, so only this share of their diagonal counts

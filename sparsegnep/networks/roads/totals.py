@@ -7,7 +7,7 @@ import numpy as np
 
 from sparsegnep.annotations import Vector
 from sparsegnep.games.game import result_x
-from sparsegnep.kernels.products import sums_by
+from sparsegnep.kernels.sums import sums_by
 from sparsegnep.networks.roads.assignment import Assignment
 from sparsegnep.ranks.across import Across
 from sparsegnep.ranks.waiting import wait_for_all
