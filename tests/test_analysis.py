@@ -166,3 +166,15 @@ def test_a_slight_violation_counts_against_the_whole_cost(unused, is_equilibrium
     costs = [3e-4, -5, -5, -5, -2]
     game = sg.QuadraticGame([2, 2, 1], np.zeros((5, 5)), costs, lb=0, ub=2, constraints=[rows])
     assert bool(sg.verify(game, [unused, 1 + 2e-7, 1, 1, 1])) == is_equilibrium
+
+
+@pytest.mark.parametrize("split", [0.5, 0.3], ids=["common multipliers", "others"])
+@pytest.mark.parametrize("unit", [1e-8, 1.0, 1e8])
+def test_a_trace_of_a_player_who_uses_nothing_refutes_no_equilibrium(split, unit):
+    """Two players split a resource. The third would use nothing, and has no other cost."""
+    resource = sg.LinearConstraint([[1, 1, 0]], ub=unit)
+    game = sg.QuadraticGame(
+        [1, 1, 1], np.eye(3), [-unit, -unit, unit], lb=0, constraints=[resource]
+    )
+    assert sg.verify(game, unit * np.array([split, 1 - split, 1e-30]))
+    assert "player 2" in sg.verify(game, unit * np.array([split, 1 - split, 1e-4])).message

@@ -150,8 +150,9 @@ class Responses:
 
     def _with_gains(self, model: ModelDeviation, response: Assessment) -> tuple[Assessment, Vector]:
         assert model.problem.costs.values is not None
-        self._narrow_scales(response.x)
-        return response, -model.problem.costs.values(response.x)
+        gains = -model.problem.costs.values(response.x)
+        self._fit_scales(response.x, gains)
+        return response, gains
 
     def _solved_apart(self, problem: Problem, suffices: Callable[[State], bool]) -> Assessment:
         """Where no row ties the ranks, each solves its own part. The residuals are the worst."""
@@ -159,13 +160,19 @@ class Responses:
         worst = (self._across.max(np.array(each)) for each in astuple(own.assessment.residuals))
         return replace(own.assessment, residuals=Residuals(*worst))
 
-    def _narrow_scales(self, response: Vector) -> None:
-        """A cost that no response can change, such as one that a row forces, hides no gain."""
+    def _fit_scales(self, response: Vector, gains: Vector) -> None:
+        """A cost that no response can change, such as one that a row forces, hides no gain.
+
+        A player who uses nothing has no cost but the trace that it saves by reaching its bounds.
+        If that way is within the tolerance, the gain counts against that of a whole length.
+        """
         priced, players = self._priced, self._task.problem.players
         move = np.abs(response - priced.x)
         share = players.each(np.maximum, move / priced.length)
         in_play = players.each(np.add, move * priced.force_scales) / share
         self._scales = np.fmin(priced.cost_scales, np.where(in_play > 0, in_play / FLOOR, np.nan))
+        is_trace = (share > 0) & (share <= self._tol) & ~self._joint
+        self._scales = np.fmax(self._scales, np.where(is_trace, gains / share, np.nan))
 
     def _gains(self) -> Vector | None:
         """None if the responses were not found. Common multipliers are the quickest proof."""
