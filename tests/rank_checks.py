@@ -42,7 +42,10 @@ def _watched(post, offences):
     sharing_out = {f.__code__ for f in (workers.in_parallel, workers.side_by_side)}
 
     def watched(*given, **named):
-        if any(frame.f_code in sharing_out for frame, _ in traceback.walk_stack(None)):
+        frame = sys._getframe()
+        while frame and frame.f_code not in sharing_out:
+            frame = frame.f_back
+        if frame:
             offences.append("".join(traceback.format_stack()))
         return post(*given, **named)
 

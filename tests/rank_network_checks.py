@@ -94,7 +94,10 @@ def nested_sums():
         assert_allclose(joined(many.x), one.x, atol=1e-5)
         assert_allclose(part.value(many, "fumes"), whole.value(one, "fumes"), atol=1e-5)
         assert_allclose(part.multiplier(many, "air"), whole.multiplier(one, "air"), atol=1e-4)
-        assert not sg.verify(part, 0.9 * many.x, comm=comm)
+        refusal = sg.verify(part, 0.9 * many.x, comm=comm)
+        assert "No equilibrium" in refusal.message
+        expected = sg.verify(whole, 0.9 * one.x).gains.max()
+        assert_allclose(joined(refusal.gains).max(), expected, rtol=1e-4)
 
 
 def a_variance():

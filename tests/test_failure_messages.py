@@ -152,4 +152,5 @@ def test_a_cap_on_memory_ends_with_a_reason(spare_megabytes):
 
 
 def test_the_demo_runs_without_compiling():
-    assert finish(start("demo", NUMBA_DISABLE_JIT="1")) == 0
+    """This city is just large enough for the kernels of cheapest paths."""
+    assert finish(start("demo", "--side", 10, "--zones", 60, NUMBA_DISABLE_JIT="1")) == 0

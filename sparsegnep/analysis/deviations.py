@@ -174,7 +174,8 @@ def frozen_game(found: Assessment) -> Problem:
 def exact_deviation(found: Assessment, player: int) -> Problem:
     """One player's own nonlinear problem, with the others fixed.
 
-    Other ranks must join in each evaluation. They get an idle variable, whose solution is 0.
+    Other ranks must join in each evaluation. They get an idle variable, whose solution is 1:
+    at 0 it would show the judge no scale, and have to be met to the last digit.
     """
     whole, own = found.problem, found.problem.players.block(player)
     idle = int(player == NOBODY)
@@ -208,7 +209,7 @@ def exact_deviation(found: Assessment, player: int) -> Problem:
             np.append(whole.bounds.ub[own], [np.inf] * idle),
         ),
         Costs(
-            lambda x, y: np.append(whole.costs.gradient(at(x), y)[own], x[:idle]),
+            lambda x, y: np.append(whole.costs.gradient(at(x), y)[own], x[:idle] - 1),
             lambda x, y: own_part(whole.costs.jacobian(at(x), y)),
         ),
         replace(
