@@ -96,8 +96,8 @@ def nested_sums():
         assert_allclose(part.multiplier(many, "air"), whole.multiplier(one, "air"), atol=1e-4)
         refusal = sg.verify(part, 0.9 * many.x, comm=comm)
         assert "No equilibrium" in refusal.message
-        expected = sg.verify(whole, 0.9 * one.x).gains.max()
-        assert_allclose(joined(refusal.gains).max(), expected, rtol=1e-4)
+        expected = sg.verify(whole, 0.9 * one.x).gains
+        assert_allclose(joined(refusal.gains), expected, rtol=1e-4)
 
 
 def a_variance():

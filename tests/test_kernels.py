@@ -18,7 +18,7 @@ from sparsegnep.flows.segments import in_series
 from sparsegnep.flows.shifts import shifted
 from sparsegnep.games.compilation import CompiledGame
 from sparsegnep.kernels import paths, workers
-from sparsegnep.kernels.entrywise import entrywise
+from sparsegnep.kernels.entrywise import entrywise, extreme
 from sparsegnep.kernels.lookups import indexed, marked, searched, stable_order
 from sparsegnep.kernels.matrix_products import MatrixProduct
 from sparsegnep.kernels.products import dense_product, product
@@ -47,6 +47,16 @@ def test_lookups(threads):
         assert_array_equal(marked(places % 3 == 0), np.flatnonzero(places % 3 == 0), strict=True)
         with pytest.raises(IndexError):
             indexed(table, places + 1)
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("last", [0.0, 99.0, -99.0, np.nan])
+def test_extremes(threads, last):
+    values = np.append(np.random.default_rng(0).normal(size=13 * workers.CHUNK), last)
+    with workers.working(threads, 0):
+        for given in (values, values[:0], values[1:].reshape(2, -1)):
+            assert_array_equal(extreme(np.maximum, given, 0), given.max(initial=0))
+            assert_array_equal(extreme(np.minimum, given, -9), given.min(initial=-9))
 
 
 @pytest.mark.parametrize("largest", [1, 999, 2**44 - 1, 2**44, 2**62])

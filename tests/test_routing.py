@@ -13,6 +13,7 @@ import sparsegnep as sg
 from sparsegnep import gallery
 from sparsegnep.analysis import check_derivatives
 from sparsegnep.networks import RoadNetwork, RoutingGame, plot_roads, read_tntp
+from sparsegnep.networks.roads import commodities
 
 # Pigou's network: one link costs 1 + y, the other 2.
 PIGOU = RoadNetwork(
@@ -218,3 +219,17 @@ def test_a_link_can_be_removed_from_a_network_that_has_lengths(caplog):
     assert fewer.length is None
     assert "length is dropped" in caplog.text
     assert sg.solve(RoutingGame(fewer)).success
+
+
+@pytest.mark.parametrize("origins_at_once", [1, 5, 99])
+def test_flows_meet_the_trips_however_many_origins_are_numbered_at_once(
+    origins_at_once, monkeypatch
+):
+    roads = gallery.road_network(5, zones=7)
+    monkeypatch.setattr(commodities, "BATCH_LINKS", origins_at_once * len(roads.tail))
+    game = RoutingGame(roads)
+    flows = game.link_flows(sg.solve(game))
+    for node in roads.nodes:
+        stays = flows[roads.head == node].sum() - flows[roads.tail == node].sum()
+        ends, begins = (roads.demand[at == node].sum() for at in (roads.destination, roads.origin))
+        assert stays == pytest.approx(ends - begins, abs=1e-6 * flows.max())

@@ -217,7 +217,7 @@ class Responses:
             ~self._joint & ~problem.players.price_takers & (doubt > self._tol)
         )
         confirmed = False
-        for count, player in enumerate(in_turn(problem, suspects[np.argsort(-doubt[suspects])])):
+        for count, player in enumerate(in_turn(problem, suspects, doubt[suspects])):
             if confirmed and count >= EXACT_RESPONSES:
                 break
             own, other = problem.players.block(player), found.x.copy()

@@ -43,10 +43,17 @@ class Deviation:
     gain: float
 
 
-def in_turn(problem: Problem, players: Vector) -> Iterator[int]:
-    """These players of every rank, one after the other. To the other ranks each is NOBODY."""
-    for rank, count in enumerate(problem.across.gathered(len(players))):
-        yield from players.tolist() if rank == problem.across.rank else [NOBODY] * count
+def in_turn(problem: Problem, players: Vector, urgency: Vector | None = None) -> Iterator[int]:
+    """These players of every rank, one after the other. To the other ranks each is NOBODY.
+
+    They come rank by rank, or by a falling `urgency`, which has an entry for each of them.
+    """
+    across = problem.across
+    of_ranks = across.gathered(np.zeros(len(players), np.int8) if urgency is None else urgency)
+    listed = [np.full(len(each), NOBODY) for each in of_ranks]
+    listed[across.rank] = players
+    order = np.argsort(-np.concatenate(of_ranks), kind="stable")
+    return iter(np.concatenate(listed)[order].tolist())
 
 
 def of_player(problem: Problem, player: int, per_player: Vector) -> float:

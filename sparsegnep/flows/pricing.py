@@ -64,7 +64,7 @@ class PricedGraph:
     graph: FlowGraph
     reward: Vector | None  # per node: what is withheld of negative costs into dead ends
     distance: Vector
-    longest: float  # distance
+    longest_distance: float
     tree: Vector
     paid: float  # cost times flow
     wasted: float  # and excess over the cheapest paths times flow

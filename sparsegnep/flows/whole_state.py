@@ -59,7 +59,7 @@ def priced_state(prices: Prices, gap: float, last: State | None = None) -> State
     values = limits.values(prices.x)
     of_limits = violations(values, limits.n_inequalities) ** 2
     of_limits += (tolls * np.minimum(values, 0) * limits.is_inequality) ** 2
-    distances = np.array([part.longest for part in prices.parts])
+    distances = np.array([part.longest_distance for part in prices.parts])
     largest = [problem.across.max_later(values) for values in (prices.x, distances)]
     record = Record(
         residual=(prices.squares + limits.across.sum(of_limits)) ** 0.5,
@@ -87,7 +87,7 @@ def whole_state(prices: Prices, options: Options, last: State) -> State:
 
 def _totals(prices: Prices, point: Point) -> Totals:
     """Cheapest paths leave only the balances and λ ∘ w in H."""
-    dual = point.dual  # or each thread would compute it
+    dual = point.dual  # computed on demand, with other ranks, so not on the threads
 
     def of_part(part: PricedGraph) -> tuple[Vector, ...]:
         variables = part.graph.variables

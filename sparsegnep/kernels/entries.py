@@ -9,10 +9,7 @@ from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.kernels.compiler import kernel, uniform, unsigned
 from sparsegnep.kernels.entrywise import entrywise
 from sparsegnep.kernels.products import Arrays, arrays_of
-from sparsegnep.kernels.workers import (
-    over_lines,
-    thread_count,
-)
+from sparsegnep.kernels.workers import over_lines, thread_count
 
 
 def line_numbers(starts: Vector, kind: Any) -> Vector:

@@ -4,12 +4,7 @@ import numpy as np
 
 from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.kernels.compiler import kernel, simd_kernel, uniform, unsigned
-from sparsegnep.kernels.workers import (
-    is_game_large,
-    over_chunks,
-    over_lines,
-    over_ranges,
-)
+from sparsegnep.kernels.workers import is_game_large, over_chunks, over_lines, over_ranges
 
 Arrays = tuple[Vector, ...]
 

@@ -5,12 +5,7 @@ import numpy as np
 from sparsegnep.annotations import Vector
 from sparsegnep.kernels.compiler import kernel, uniform, unsigned
 from sparsegnep.kernels.products import Arrays
-from sparsegnep.kernels.workers import (
-    CHUNK,
-    in_parallel,
-    is_game_large,
-    over_lines,
-)
+from sparsegnep.kernels.workers import CHUNK, in_parallel, is_game_large, over_lines
 
 TERMS_PER_SUM = 16  # in each piece of work, so that adding up the pieces costs little
 

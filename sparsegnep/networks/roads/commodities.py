@@ -113,18 +113,27 @@ def build_commodities(
     usable, has_row = usable_links(tail, head, through, origins, trips)
     stranded = ~usable.any(axis=1)
     usable[stranded, 0] = True  # a player needs a variable; this one is in no row
+    flows = _numbered(tail, head, usable, has_row, trips)
+    idle = (np.cumsum(flows.counts) - flows.counts)[stranded]
+    flows.head_row[idle] = flows.tail_row[idle] = -1
+    return flows
+
+
+def _numbered(
+    tail: Vector, head: Vector, usable: Vector, has_row: Vector, trips: Sparse
+) -> Commodities:
+    """From marks on each origin's links and nodes. A batch of origins is numbered as one graph."""
     counts, row_counts = (np.count_nonzero(marks, axis=1) for marks in (usable, has_row))
     link, head_row, tail_row = (np.empty(counts.sum(), dtype=np.int32) for _ in range(3))
     row_node, arrivals = np.empty(row_counts.sum(), dtype=np.int32), np.zeros(row_counts.sum())
     first, first_row = (np.append(0, np.cumsum(sizes)) for sizes in (counts, row_counts))
-    # A batch of origins has a copy of the network each, and their nodes are numbered through.
-    size = len(through)
-    batch = max(1, min(BATCH_LINKS // max(len(tail), size), len(origins)))
+    origins, size = has_row.shape
+    batch = max(1, min(BATCH_LINKS // max(len(tail), size), origins))
     heads, tails = ((end + size * np.arange(batch)[:, None]).ravel() for end in (head, tail))
     links, nodes = (np.tile(np.arange(count, dtype=np.int32), batch) for count in (len(tail), size))
     destinations = size * (entry_rows(trips) % batch) + trips.indices
-    for start in range(0, len(origins), batch):
-        some = slice(start, min(start + batch, len(origins)))
+    for start in range(0, origins, batch):
+        some = slice(start, min(start + batch, origins))
         variables, rows, own_trips = (
             slice(ends[some.start], ends[some.stop]) for ends in (first, first_row, trips.indptr)
         )
@@ -137,7 +146,6 @@ def build_commodities(
         _take(row, _take(tails, kept_links), tail_row[variables])
         ends = row[destinations[own_trips]]
         np.add.at(arrivals, ends[ends >= 0], trips.data[own_trips][ends >= 0])
-    head_row[first[:-1][stranded]] = tail_row[first[:-1][stranded]] = -1
     return Commodities(link, counts, head_row, tail_row, row_counts, row_node, arrivals)
 
 
