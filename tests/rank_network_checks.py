@@ -165,6 +165,19 @@ def few_messages():
     assert of_long <= 1.5 * of_short
 
 
+def unforeseen_sums():
+    """After one sum over the interface, others and single numbers take one message each."""
+    sent, add_up, terms = [], team._add_up, np.arange(1000.0)
+    with team.team_of(comm) as ranks, pytest.MonkeyPatch.context() as patch:
+        ranks.interface_length = len(terms)
+        ranks.post(terms)()
+        patch.setattr(team, "_add_up", lambda *given: (sent.append(0), add_up(*given)))
+        assert_array_equal(ranks.post_own(comm.rank)(), np.arange(comm.size))
+        assert_array_equal(ranks.post(terms[:500])(), comm.size * terms[:500])
+        assert_array_equal(ranks.post(terms)(), comm.size * terms)
+    assert len(sent) == 3
+
+
 def few_messages_on_roads():
     """Sweeps are to a pass what Krylov iterations are to a step, and take a message a turn."""
     calls, marks, add_up, swept = [], [], team._add_up, shifts._Group._swept

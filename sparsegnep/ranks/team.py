@@ -2,8 +2,8 @@
 
 Each exchange begins with a *roll call*, whose length all ranks know beforehand. A rank that has
 failed cannot know what the others will do next, but it can always answer that. The terms travel in
-the roll call itself if they fit: it is as long as those that last followed the same few exchanges.
-All that has been posted since the last exchange goes in one message.
+the roll call itself if they fit: it is as long as those that last followed the same few exchanges,
+or else as the interface. All that has been posted since the last exchange goes in one message.
 """
 
 import inspect
@@ -81,6 +81,7 @@ class Team:
         self.interface_length = 0  # to which shorter arrays are padded, so that one guess suits all
         self._recent: tuple[float, ...] = ()  # the places of the last exchanges
         self._room_after: dict[tuple[float, ...], int] = {}
+        self._first_guess = self._least_room  # after exchanges that have not yet come in that order
 
     def free(self) -> None:
         """Give the communicators back, and forget the last exception with all that it holds."""
@@ -99,7 +100,7 @@ class Team:
         return count
 
     def _room(self) -> int:
-        return self._room_after.get(self._recent, self._least_room)
+        return self._room_after.get(self._recent, self._first_guess)
 
     def _message(self, room: int, terms: Vector) -> Vector:
         """Each rank's place, length and signal come first."""
@@ -170,8 +171,11 @@ class Team:
         self._roll_call(place, first, len(terms))
         if not fits:
             _add_up(self._busy, message)
-            if needed <= LONGEST_CALL and not self.has_idle_ranks:  # who would not know
+        if needed <= LONGEST_CALL and not self.has_idle_ranks:  # who would not know
+            if not fits or self._recent not in self._room_after:
                 self._room_after[self._recent] = needed
+            if needed in usual:  # numbers fit the longer one too, since they are exact
+                self._first_guess = max(self._first_guess, needed)
         self._recent = (*self._recent, place)[-RECALLED:]
         start = 3 * self._all.size
         for item in posted:
