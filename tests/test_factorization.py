@@ -2,6 +2,7 @@
 
 import signal
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from sparsegnep.kernels.workers import Pipeline, working
 from sparsegnep.linalg import ordering, substitution, supernodes
 from sparsegnep.linalg.analysis import Context
 from sparsegnep.linalg.factorization import Factorization
-from sparsegnep.linalg.libraries import Outer, Singular
+from sparsegnep.linalg.libraries import Outer, Qdldl, Singular
 from sparsegnep.linalg.resources import OutOfTime, Resources, TooLarge
 from sparsegnep.linalg.symbolic import count_fill, is_narrow, most_flops
 
@@ -169,6 +170,28 @@ def test_outer_unknowns_get_their_schur_complement(kind):
     assert_allclose(outer.solver.matrix, complement, atol=1e-10)
     rhs = rng.normal(size=len(dense))
     assert_allclose(dense @ factorization.solve(rhs), rhs, atol=1e-10)
+
+
+@pytest.mark.parametrize("kind", ["quasidefinite", "general", "pivoted"])
+def test_a_complement_keeps_its_pattern_when_an_entry_cancels(kind):
+    complements = []
+    outer = Outer(np.array([1, 2, 3]), SimpleNamespace(factor=complements.append))
+    factorization = Factorization(kind, Context(Resources()), outer=outer)
+    for coupling in (1.0, 2.0):
+        A = np.array([[1, 1, 1, 0], [1, 5, coupling, 0], [1, coupling, 5, 0], [0, 0, 0, 5]])
+        factorization.factor(sparse.csc_array(np.triu(A) if kind == "quasidefinite" else A))
+    cancelled, full = complements
+    assert (cancelled[0, 1], full[0, 1]) == (0, 1)
+    assert cancelled.nnz == full.nnz == np.count_nonzero(full.toarray())
+
+
+@pytest.mark.parametrize("is_first", [True, False])
+def test_qdldl_reports_a_zero_pivot_whatever_it_factored_before(is_first):
+    backend = Qdldl()
+    if not is_first:
+        backend.factor(sparse.csc_array([[2.0, 1], [0, 2]]))
+    with pytest.raises(Singular):
+        backend.factor(sparse.csc_array([[1.0, 1], [0, 1]]))
 
 
 def test_a_task_that_fails_leaves_none_waiting():

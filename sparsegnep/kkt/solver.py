@@ -230,7 +230,9 @@ class LinearSolver:
                 break
             except Singular as error:
                 reason = f"is singular ({error})"
-                if not (self._raise_regularization() or self._move_on(reason, inf)):
+                if self._has_stiff:  # as after a miss; it lasts, unlike a raised regularisation
+                    self._fall_back(reason)
+                elif not (self._raise_regularization() or self._move_on(reason, inf)):
                     raise
             except MemoryError:
                 if not self._make_room(request.matrix):

@@ -36,7 +36,14 @@ class Border:
             if is_stored:
                 self._solved.append(solved)
         self._corner = outer or Lapack()
-        self._corner.factor(sparse.csc_array(dense))
+        self._corner.factor(self._with_stored_zeros(dense, corner.tocoo()))
+
+    def _with_stored_zeros(self, complement: Vector, corner: Sparse) -> Sparse:
+        """On a pattern that does not change when entries happen to cancel."""
+        rows, columns = np.diff(self._below.tocsr().indptr), np.diff(self._beside.indptr)
+        has_terms = np.outer(rows > 0, columns > 0)
+        has_terms[corner.coords] = True
+        return sparse.csc_array((complement[has_terms], has_terms.nonzero()), complement.shape)
 
     def solve(self, top: Vector, bottom: Vector) -> tuple[Vector, Vector]:
         """The inner unknowns, and those of the border."""

@@ -43,14 +43,16 @@ class Qdldl:
         self._solver: Any = None
 
     def factor(self, matrix: Sparse) -> None:
-        # `update` reports no zero pivot, so callers must check their residuals.
         try:
             if self._solver is None:
                 self._solver = qdldl.Solver(matrix, upper=True)
-            else:
-                self._solver.update(matrix, upper=True)
+                return
+            self._solver.update(matrix, upper=True)
         except (RuntimeError, ValueError) as error:
             raise Singular(str(error)) from error
+        # At a zero pivot `update` stops in silence, and keeps the rest of the last factor.
+        if not self.pivots().all():
+            raise Singular("a pivot is zero")
 
     def solve(self, rhs: Vector) -> Vector:
         return np.asarray(self._solver.solve(rhs))

@@ -14,6 +14,7 @@ from sparsegnep.annotations import Sparse, Vector
 from sparsegnep.kernels.compiler import kernel, simd_kernel, uniform
 from sparsegnep.kernels.native import at, dgemm, dtrsm
 from sparsegnep.kernels.workers import Pipeline, over_ranges, side_by_side
+from sparsegnep.linalg.complement import complement_places
 from sparsegnep.linalg.libraries import Outer, Singular
 from sparsegnep.linalg.resources import Resources
 from sparsegnep.linalg.substitution import Factor, Substitution
@@ -23,7 +24,6 @@ from sparsegnep.linalg.supernodes import (
     Schedule,
     Sources,
     laid_out,
-    outer_places,
     panel_shapes,
     schedule,
     without_updates_from,
@@ -97,7 +97,9 @@ class Supernodal:
         found = recalled(("layout", fill), layout)
         self._panels, self._sources, self._schedule, self._substitution = found
         if outer:
-            self._complement = outer_places(self._panels, self._is_outer, fill.order, second_side)
+            self._complement = complement_places(
+                pattern, fill, self._panels, self._is_outer, second_side
+            )
         self._factor = Factor(np.empty(stored + second_side), np.ones(len(fill.order)), second_side)
         self._workspaces: list[tuple[Vector, Vector]] = []  # one for each thread that has worked
 
@@ -128,8 +130,7 @@ class Supernodal:
         if not self._factor.pivots.all():
             raise Singular("a column is zero")
         if self._outer:
-            complement = with_values(self._complement, values.take(self._complement.data)).copy()
-            complement.eliminate_zeros()  # the fill among the outer unknowns has not come about
+            complement = with_values(self._complement, values.take(self._complement.data))
             self._outer.solver.factor(complement)
 
     def _slice(self, number: int) -> _Slice:

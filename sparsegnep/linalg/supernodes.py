@@ -207,30 +207,6 @@ def schedule(fill: Fill, panels: Panels, sources: Sources) -> Schedule:
     return Schedule(np.split(order, cuts[1:]), slice_of, done[ends] / done[-1], hubs)
 
 
-def outer_places(panels: Panels, is_outer: Vector, order: Vector, second_side: int) -> Sparse:
-    """Where the factor stores each entry of the block of the marked panels, as a CSC array.
-
-    The unknowns keep their order in the matrix. Without a `second_side`, it is the upper triangle.
-    """
-    panel = np.flatnonzero(is_outer).repeat(np.diff(panels.columns)[is_outer])
-    columns = np.flatnonzero(is_outer.repeat(np.diff(panels.columns)))
-    within, height = columns - panels.columns[panel], np.diff(panels.row_starts)[panel]
-    column = np.arange(len(columns)).repeat(height - within)
-    below = np.arange(len(column)) - (np.cumsum(height - within) - height)[column]
-    number = np.zeros(len(order), dtype=np.int32)
-    number[columns] = ranks(np.argsort(order[columns]))
-    i, j = number[panels.rows[panels.row_starts[panel][column] + below]], number[columns][column]
-    places = (panels.offsets[panel] + within * height)[column] + below
-    if second_side:
-        places = np.append(places, second_side + places[i != j])
-        i, j = np.append(i, j[i != j]), np.append(j, i[i != j])
-    else:
-        i, j = np.minimum(i, j), np.maximum(i, j)
-    by_rows = sparse.coo_array((places, (i, j)), 2 * columns.shape)
-    by_rows.has_canonical_format = True  # converting twice sorts faster than SciPy's own sort
-    return by_rows.tocsr().tocsc()
-
-
 def _panel_work(panels: Panels, sources: Sources) -> Vector:
     width, height = np.diff(panels.columns), np.diff(panels.row_starts)
     source, first_row, count = sources.updates.T
