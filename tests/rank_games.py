@@ -201,6 +201,23 @@ def market_ring(count, own, *, curved=False):
     return model
 
 
+def farm_markets(count, own, *, elasticity=0.0):
+    """Each farm sells in three markets, of which there are a fifth as many. Some have no demand."""
+    rng, model, size = np.random.default_rng(0), sg.Model(), count // 5
+    markets, costs = rng.integers(0, size, (count, 3)), rng.uniform(1, 3, (count, 3))
+    demand = np.bincount(markets.ravel(), minlength=size) * rng.uniform(0.3, 1, size)
+    demand[::7] = -0.1  # so that their price is 0
+    price, farms = model.price(size, lb=0), model.players(len(own), "farm")
+    sales = farms.variable(3, lb=0)
+    farms.maximize(
+        ca.dot(farms.take(price, markets[own]) - farms.data(costs[own]) - sales / 2, sales)
+    )
+    farms.subject_to(ca.sum1(sales) <= 2.5)
+    supply = farms.sum(sales, at=markets[own], size=size)
+    model.clear(price, supply - (demand / (1 + elasticity * price) if elasticity else demand))
+    return model
+
+
 class Ball(sg.Game):
     """Callbacks, with a curved shared row whose terms add up."""
 

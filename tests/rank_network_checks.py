@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from rank_checks import LAST, ROADS, both, comm, joined, run
 from rank_games import (
     charging,
+    farm_markets,
     linear,
     market_ring,
     nested_ring,
@@ -28,6 +29,7 @@ from scipy import sparse
 
 import sparsegnep as sg
 from sparsegnep import gallery
+from sparsegnep.analysis.responses import Responses
 from sparsegnep.flows import shifts
 from sparsegnep.gallery.networks import drawn
 from sparsegnep.linalg.interface import SparseSum
@@ -142,6 +144,18 @@ def prices():
     assert "No equilibrium" in sg.verify(part, dearer, comm=comm).message
     sg.solve(part, comm=comm, checkpoint="prices.npz", max_iter=3)
     assert_array_equal(sg.solve(part, comm=comm, checkpoint="prices.npz").z, many.z)
+
+
+def a_guess_that_clears():
+    for elasticity in (0.0, 1.0):
+        model = farm_markets(400, share(400, comm), elasticity=elasticity)
+        cold = sg.solve(model, comm=comm)
+        warm = sg.solve(model, cold.x, comm=comm)
+        assert warm.success
+        assert warm.iterations <= cold.iterations
+        with pytest.MonkeyPatch.context() as patch:
+            patch.delattr(Responses, "_respond")  # multipliers must prove it
+            assert sg.verify(model, cold.x, comm=comm)
 
 
 def few_messages():

@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
 
 import sparsegnep as sg
 from benchmarks.suites.other_units import Market, markets
@@ -205,3 +206,26 @@ def test_far_origins_and_starts_give_no_false_answer(hardship):
     grades = [case.grade(case.solve()) for case in cases]
     assert "false" not in grades
     assert grades.count("right") >= len(grades) / 2
+
+
+@pytest.mark.parametrize("narrow", [1e-7, 1e-13])
+@pytest.mark.parametrize("is_balance", [False, True])
+def test_boxes_that_are_all_but_shut(narrow, is_balance):
+    """Each player has one row, whose multiplier is found by bisection."""
+    rng, count = np.random.default_rng(0), 300
+    ub = np.where(rng.random((count, 4)) < 0.3, narrow, rng.uniform(1, 3, (count, 4)))
+    wish, row = rng.uniform(-1, 3, (count, 4)), np.array([1, 1, -1, -1] if is_balance else [1] * 4)
+    limit = ub.sum(1) * (0.0 if is_balance else 0.5)
+    low, high = np.full(count, -9.0 * is_balance), np.full(count, 9.0)
+    for _ in range(60):
+        middle = (low + high) / 2
+        expected = np.clip(wish - np.outer(middle, row), 0, ub)
+        low, high = np.where(expected @ row > limit, (middle, high), (low, middle))
+    A, lb = sparse.kron(sparse.eye_array(count), row[None]), limit if is_balance else None
+    rows = [sg.LinearConstraint(A, lb=lb, ub=limit, owner=np.arange(count))]
+    Q = sparse.eye_array(4 * count)
+    game = sg.QuadraticGame([4] * count, Q, -wish.ravel(), lb=0, ub=ub.ravel(), constraints=rows)
+    result = sg.solve(game)
+    assert result.success
+    assert result.iterations <= 30
+    assert_allclose(result.x, expected.ravel(), atol=1e-5)

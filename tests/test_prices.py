@@ -5,10 +5,11 @@ import numpy as np
 import pytest
 from applied_checks import check_gas_market
 from numpy.testing import assert_allclose
+from rank_games import farm_markets
 from scipy import sparse
 
 import sparsegnep as sg
-from sparsegnep.analysis import check_derivatives
+from sparsegnep.analysis import check_derivatives, responses
 from sparsegnep.gallery.energy import draw_gas_network
 
 STEEPNESS = np.array([0.5, 1, 1])  # at a price p, the farms supply 2 p in all
@@ -214,3 +215,36 @@ def test_a_margin_that_the_prices_dwarf(margin):
     p = model.price(3, lb=0)
     model.clear(p, [p[1] + margin - p[2], p[1] - 7.1 - p[0], p[0] + 3 * p[2] - 30.7])
     assert sg.solve(model).success
+
+
+@pytest.mark.parametrize("error", [0, 1e-6])
+def test_a_guess_that_clears_the_markets_is_no_worse_than_none(error):
+    model = farm_markets(1000, np.arange(1000))
+    cold = sg.solve(model)
+    warm = sg.solve(model, cold.x * (1 + error))
+    assert warm.success
+    assert warm.iterations <= cold.iterations
+
+
+def test_multipliers_prove_a_point_whose_prices_are_exactly_zero(monkeypatch):
+    model = farm_markets(200, np.arange(200), elasticity=1.0)
+    x = sg.solve(model).x
+    monkeypatch.delattr(responses.Responses, "_respond_at_prices")
+    assert sg.verify(model, np.where(x < 1e-9, 0.0, x))
+
+
+def test_without_multipliers_the_farm_that_gains_is_asked_first(monkeypatch):
+    """A force is then left on every farm at its limit, though none but one can gain."""
+    model = farm_markets(200, np.arange(200), elasticity=1.0)
+    x, asked, exact = sg.solve(model).x.copy(), [], responses.exact_deviation
+    x[570 + np.argmax(x[570:573])] *= 0.9
+
+    def asking(found, player):
+        asked.append(player)
+        return exact(found, player)
+
+    monkeypatch.setattr(responses.Responses, "_respond_at_prices", responses.Responses._respond)
+    monkeypatch.setattr(responses, "exact_deviation", asking)
+    assert "No equilibrium" in sg.verify(model, x).message
+    assert asked[0] == 190
+    assert len(asked) <= responses.EXACT_RESPONSES

@@ -80,7 +80,7 @@ def test_on_ranks(ranks, checks, tmp_path):
     [
         (2, "network_games nested_sums a_variance weights few_messages stored_checkpoints"),
         (2, "few_messages_on_roads nothing_is_kept responses_apart the_same_iterates"),
-        (2, "unforeseen_sums"),
+        (2, "unforeseen_sums a_guess_that_clears"),
         (3, "planted_networks awkward_networks prices large_matrices failed_saves a_lonely_call"),
     ],
 )

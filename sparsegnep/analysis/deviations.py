@@ -156,7 +156,7 @@ def _tighten(found: Assessment, A: Sparse, source: Vector, lb: Vector, ub: Vecto
 
 
 def frozen_game(found: Assessment) -> Problem:
-    """The game with its gradient held at the point, and a slight pull towards that.
+    """The game with its first derivatives held at the point, and a slight pull towards that.
 
     Its multipliers fit this very point, where the game's own would fit the exact solution.
     """
@@ -168,7 +168,22 @@ def frozen_game(found: Assessment) -> Problem:
     at_x = found.gradient
     pair = diagonal_matrix(pull), sparse.csr_array((whole.n, whole.aggregates.size))
     costs = Costs(lambda other, y: at_x + pull * (other - x), lambda other, y: pair, affine=True)
-    return replace(whole, costs=costs, convex=True)
+    return replace(whole if whole.rows.linear else _linearised(whole, x), costs=costs, convex=True)
+
+
+def _linearised(whole: Problem, x: Vector) -> Problem:
+    """The problem with the tangents at x in the place of its rows and aggregates."""
+    y = whole.aggregates.values(x)
+    at_x, slopes = whole.rows.values(x, y), whole.rows.derivatives(x, y)
+    offset = y - whole.across_aggregates.completed(slopes.aggregate @ x)
+    aggregates = Aggregates.linear(slopes.aggregate, offset, whole.across_aggregates)
+
+    def values(other: Vector, totals: Vector) -> Vector:
+        direct = whole.across_rows.completed(slopes.by_x @ (other - x))
+        return np.asarray(at_x + direct + slopes.by_y @ (totals - y))
+
+    rows = replace(whole.rows, values=values, derivatives=lambda x, y: slopes, curvature=None)
+    return replace(whole, aggregates=aggregates, rows=rows)
 
 
 def exact_deviation(found: Assessment, player: int) -> Problem:

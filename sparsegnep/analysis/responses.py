@@ -210,14 +210,14 @@ class Responses:
         """Replace doubtful estimates by the gains in the nonlinear game itself, worst first."""
         problem, found, allowed = self._task.problem, self._priced, self._tol * self._scales
         # Beside a pole of the Hessian the model moves nowhere, though a force is left.
-        doubt = np.maximum(
-            gains / self._scales, problem.players.each(np.maximum, found.force_errors) ** 2
-        )
+        estimates = gains / self._scales
+        doubt = np.maximum(estimates, problem.players.each(np.maximum, found.force_errors) ** 2)
         suspects = np.flatnonzero(
             ~self._joint & ~problem.players.price_takers & (doubt > self._tol)
         )
         confirmed = False
-        for count, player in enumerate(in_turn(problem, suspects, doubt[suspects])):
+        # Without multipliers all have a force left, so that is no guide to who gains.
+        for count, player in enumerate(in_turn(problem, suspects, estimates[suspects])):
             if confirmed and count >= EXACT_RESPONSES:
                 break
             own, other = problem.players.block(player), found.x.copy()

@@ -191,12 +191,12 @@ def _path_multipliers(task: Task, x: Vector) -> Vector | None:
 
 
 def _with_equilibrium_multipliers(task: Task, found: Assessment, tol: float) -> Assessment:
-    """Those of the game solved from x, frozen there if its rows are linear, if they prove x.
+    """Those of the game that is frozen at x, if they prove x.
 
     With states or prices that is quicker than a model of the responses, which has neither a
     common operator nor anything that holds a price in place.
     """
-    problem = frozen_game(found) if task.problem.rows.linear else task.problem
+    problem = frozen_game(found)
     dual = solve_auxiliary(replace(task, problem=problem, guess=found.x)).original.dual
     proposal = assess(task.problem, found.x, dual[problem.bounds.count :])
     return proposal if proves(proposal, tol) else found

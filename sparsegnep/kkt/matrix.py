@@ -89,6 +89,11 @@ class NewtonMatrix:
         _of_rows(of_rows(), self.slack, dv, times(self.Gy, dy), out=(image[n:],))
         return image
 
+    def terms_through_aggregates(self, sizes: Vector) -> Vector:
+        """The magnitude of the terms of U B dx, for a dx of these sizes."""
+        totals = self.across_aggregates.completed(magnitudes(self.B) @ sizes)
+        return np.asarray(magnitudes(self.U) @ totals)
+
     def times_curvature(self, dx: Vector) -> Vector:
         """(S + U B) dx."""
         dy = self.across_aggregates.completed(product(self.B, dx))

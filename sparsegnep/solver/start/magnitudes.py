@@ -10,6 +10,7 @@ from sparsegnep.problem.patterns import (
     magnitudes,
     transposed,
 )
+from sparsegnep.problem.problem import Problem
 from sparsegnep.solver.point import Point
 from sparsegnep.solver.start.scaling import fill_gaps
 from sparsegnep.solver.start.ties import Groups
@@ -32,27 +33,37 @@ def _column_limits(G: Sparse, per_row: Vector) -> Vector:
     return np.asarray(1 / column_maxima(G, 1 / np.maximum(per_row, TINY), 1))
 
 
+def _inequalities_at(point: Point, base: Vector) -> Vector:
+    """Their values; those of nonlinear ones at the point instead."""
+    problem, g = point.problem, slice(point.problem.rows.n_inequalities)
+    if problem.rows.linear and problem.whole_m > problem.whole_bounds:
+        return problem.row_values(base)[g]
+    return point.rows[g]
+
+
 def _room_and_need(
-    point: Point, matrix: NewtonMatrix, base: Vector, move: Vector, units: Units
+    point: Point, matrix: NewtonMatrix, base: Vector, values: Vector, move: Vector, units: Units
 ) -> tuple[Vector | float, Vector]:
     """How far the inequalities let each variable go, and how far all rows make it go."""
     problem, g = point.problem, slice(point.problem.rows.n_inequalities)
     move = np.abs(move)
     move[move < ROUNDING * units.largest(move)] = 0.0  # the solve's own error
     needed = move + np.abs(base - np.clip(0.0, problem.bounds.lb, problem.bounds.ub))
+    needed[needed < LEAST] = 0.0  # a guess on a bound, moved inside by its last digit
     needed[problem.bounds.fixed] = 0.0  # all that a fixed variable moves is the solve's own error
     if problem.whole_m == problem.whole_bounds:
         return np.inf, needed
     G = matrix.Et[g]
-    values = (
-        problem.rows.values(base, problem.aggregates.values(base))
-        if problem.rows.linear
-        else point.rows
-    )[g]
     room = _column_limits(G, np.where(values < 0, -values, np.inf))
     terms = matrix.across.completed(magnitudes(G) @ units.values)
     share = np.maximum(values, 0) / np.maximum(terms, TINY)
     return room, np.maximum(needed, units.values * column_maxima(G, share, 0))
+
+
+def _has_room_in_all_rows(G: Sparse, values: Vector) -> Vector:
+    """Marks the variables in no equality, and in no inequality whose `values` are 0 or more."""
+    is_tight = np.append(values >= 0, np.ones(G.shape[0] - len(values)))
+    return np.asarray(column_maxima(G, is_tight, 0) == 0)
 
 
 def _block_size(reach: Vector, need: Vector, linear: Vector, groups: Groups) -> Vector:
@@ -87,6 +98,20 @@ def _across_boxes(size: Vector, width: Vector, wanted: Vector, G: Sparse) -> Vec
     balanced = _column_limits(G, largest_terms)
     real = width < RATIO * np.where(np.isfinite(balanced), balanced, size)
     return np.where(real, np.maximum(size, SHARE * np.minimum(width, wanted)), size)
+
+
+def _dragged(problem: Problem, matrix: NewtonMatrix, size: Vector, units: Units) -> Vector:
+    """Neighbours and prices move a variable whose own gradient is zero."""
+    has_prices = problem.across.anywhere(problem.players.unowned)
+    if not (has_prices or problem.across.added(matrix.S.nnz) > problem.whole_n):
+        return size
+    force, diagonal = magnitudes(matrix.S) @ size, np.abs(matrix.S.diagonal())
+    if has_prices:  # on ranks they are read through aggregates
+        prices, of_prices = problem.players.unowned_variables, np.zeros(len(size))
+        of_prices[prices] = size[prices]
+        force += matrix.terms_through_aggregates(of_prices)
+    dragged = force / np.where(diagonal > 0, diagonal, np.inf)
+    return np.clip(SHARE * dragged, size, np.maximum(RATIO * size, units.largest(size)))
 
 
 def moves_together(point: Point, matrix: NewtonMatrix, units: Vector) -> bool:
@@ -124,37 +149,40 @@ def variable_magnitudes(
     # No force grows a thousand e-folds between the bound and the point, so there terms cancel.
     inside = np.abs(point.x - base)
     wanted = np.where(RATIO * wanted < inside, inside, wanted)
-    room, needed = _room_and_need(point, matrix, base, move, units)
+    values = _inequalities_at(point, base)
+    room, needed = _room_and_need(point, matrix, base, values, move, units)
     # A variable without cost does not leave its only bound, however much room rows give it.
     falls = (point.gradient > 0) | ((point.gradient == 0) & np.isinf(ub))
     downhill = np.where(falls, base - lb, ub - base)
     held, room = (wanted > 0) & (wanted < downhill), np.minimum(wanted, room)
     reach = np.minimum(room, downhill) / units.values
+    # A box that is all but shut says nothing of its block, in which others surely go far.
+    width = ub - lb
+    is_sure = (wanted < RATIO * width) & (width < RATIO * wanted)  # cost and box agree
+    is_sure |= _has_room_in_all_rows(matrix.Et, values)
+    surely = groups.means(np.where(is_sure & (reach < STAND_IN), reach, 0.0))
+    reach[RATIO * width < surely * units.values] = 0.0
     size = units.values * _block_size(reach, needed / units.values, np.isinf(wanted), groups)
     # A stiff variable that its own cost holds inside the bounds stays smaller than its block.
     size[held] = np.clip(3 * wanted[held], size[held] / RATIO, size[held])
     # Slopes that were read inside a bound, and point back to it, speak only for that stretch.
-    stretch = np.where(inside > 0, inside, ub - lb)
+    stretch = np.where(inside > 0, inside, width)
     size = _without_noise(point, base, np.where(size > 0, size, np.minimum(room, stretch)), units)
     if point.problem.across.any(np.isnan(size)):  # they may follow the others' totals
-        totals = matrix.across_aggregates.completed(magnitudes(matrix.B) @ np.nan_to_num(size))
-        followed = units.typical(np.nan_to_num(magnitudes(matrix.U) @ totals / stiffness, posinf=0))
+        force = matrix.terms_through_aggregates(np.nan_to_num(size))
+        followed = units.typical(np.nan_to_num(force / stiffness, posinf=0))
         size = np.where(np.isnan(size), np.where(followed > 0, followed, units.values), size)
-    # Neighbours move a variable whose own gradient is zero.
-    if point.problem.across.added(matrix.S.nnz) > point.problem.whole_n:
-        diagonal = np.abs(matrix.S.diagonal())
-        dragged = magnitudes(matrix.S) @ size / np.where(diagonal > 0, diagonal, np.inf)
-        size = np.clip(SHARE * dragged, size, np.maximum(RATIO * size, units.largest(size)))
+    size = _dragged(point.problem, matrix, size, units)
     if states := point.problem.states:  # and so do those who steer the same state
         felt = np.zeros(len(size))
         felt[states.parts] = (
             Groups(states.entry).means(size[states.parts]) / units.values[states.parts]
         )
         size = np.maximum(size, ANSWER * units.values * groups.means(felt))
-    size = np.where(ub > lb, np.minimum(size, ub - lb), size)
-    if point.problem.across.count(np.isfinite(ub - lb)) < MANY_BOXES:
+    size = np.where(ub > lb, np.minimum(size, width), size)
+    if point.problem.across.count(np.isfinite(width)) < MANY_BOXES:
         return size, 1.0
-    size = _across_boxes(size, ub - lb, wanted, matrix.G)
+    size = _across_boxes(size, width, wanted, matrix.G)
     # A wide box with a nearly linear cost weighs more, or its bounds would block the steps.
     weight = np.clip(size / np.exp(groups.means(np.log(size))), 1, HEAVIEST)
-    return size, np.where(ub - lb < wanted / 3, weight, 1.0)
+    return size, np.where(width < wanted / 3, weight, 1.0)

@@ -38,8 +38,11 @@ def estimate_scaling(
 ) -> DualScaling:
     """Equilibrate the point's problem for variables of this size, and price its units there."""
     problem, matrix, across = point.problem, newton_matrix(point), point.problem.across
-    cost = size * (np.abs(point.gradient) + magnitudes(matrix.S) @ size)
-    cost = groups.means(cost)
+    force = np.abs(point.gradient) + magnitudes(matrix.S) @ size
+    if across.anywhere(problem.players.unowned):  # a guess may clear a market, whatever its volume
+        prices = problem.players.unowned_variables
+        force[prices] += matrix.terms_through_aggregates(size)[prices]
+    cost = groups.means(size * force)
     # Blocks that hold one row pay the same price, so none may count as much cheaper. No other
     # costs are compared, since each player's may be in a unit of its own.
     E = matrix.Et
