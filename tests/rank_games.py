@@ -212,7 +212,7 @@ def farm_markets(count, own, *, elasticity=0.0):
     farms.maximize(
         ca.dot(farms.take(price, markets[own]) - farms.data(costs[own]) - sales / 2, sales)
     )
-    farms.subject_to(ca.sum1(sales) <= 2.5)
+    farms.subject_to(ca.sum1(sales) <= 2.5 / (1 + 2 * elasticity))  # which binds for many
     supply = farms.sum(sales, at=markets[own], size=size)
     model.clear(price, supply - (demand / (1 + elasticity * price) if elasticity else demand))
     return model
