@@ -9,7 +9,7 @@ from rank_games import farm_markets
 from scipy import sparse
 
 import sparsegnep as sg
-from sparsegnep.analysis import check_derivatives, responses
+from sparsegnep.analysis import check_derivatives, responses, verification
 from sparsegnep.gallery.energy import draw_gas_network
 
 STEEPNESS = np.array([0.5, 1, 1])  # at a price p, the farms supply 2 p in all
@@ -248,3 +248,28 @@ def test_without_multipliers_the_farm_that_gains_is_asked_first(monkeypatch):
     assert "No equilibrium" in sg.verify(model, x).message
     assert asked[0] == 190
     assert len(asked) <= responses.EXACT_RESPONSES
+
+
+@pytest.mark.parametrize("by_responses", [False, True])
+def test_prices_without_a_demand_curve_are_verified(by_responses, monkeypatch):
+    model = sg.gallery.gas_market(clearing="price", seed=3)
+    x = sg.solve(model).x
+    if by_responses:
+        monkeypatch.setattr(verification, "_with_equilibrium_multipliers", lambda *given: given[1])
+    assert sg.verify(model, x)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
+@pytest.mark.parametrize("variational", [False, True])
+def test_the_unit_of_an_excess_hides_no_gain(unit, variational):
+    model = sg.Model()
+    price, farms = model.price(), model.players(5, "farm", price_taker=True)
+    crops = farms.variable(2, lb=0)
+    farms.maximize(price * crops[0] + 3 * crops[1] - ca.sumsqr(crops) / 2)
+    grown = farms.sum(crops)
+    model.clear(price, unit * (grown[0] - 12 + price))
+    model.subject_to(grown[1] <= 4)
+    x = np.append(np.tile([2, 0.8], 5), 2)
+    assert sg.verify(model, x, variational=variational)
+    x[1] /= 2
+    assert "No equilibrium" in sg.verify(model, x, variational=variational).message

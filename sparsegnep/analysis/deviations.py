@@ -155,13 +155,20 @@ def _tighten(found: Assessment, A: Sparse, source: Vector, lb: Vector, ub: Vecto
     lb[shut] = ub[shut] = found.x[shut]
 
 
+def stakes(found: Assessment) -> Vector:
+    """What each player's gain counts against. For a price, that is the value of its market."""
+    problem = found.problem
+    volumes = problem.players.each(np.add, found.length * found.force_scales)
+    return np.where(problem.is_price, np.fmax(found.cost_scales, volumes), found.cost_scales)
+
+
 def frozen_game(found: Assessment) -> Problem:
     """The game with its first derivatives held at the point, and a slight pull towards that.
 
     Its multipliers fit this very point, where the game's own would fit the exact solution.
     """
     whole, x, players = found.problem, found.x, found.problem.players
-    pull = PULL * players.spread(found.cost_scales / players.sizes) / found.length**2
+    pull = PULL * players.spread(stakes(found) / players.sizes) / found.length**2
     pull = np.nan_to_num(pull, posinf=0.0)  # a fixed variable has no length
     if whole.states:  # these follow the decisions
         pull[whole.states.parts] = 0.0

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sparsegnep.analysis.deviations import ModelDeviation, exact_deviation, model_deviation
+from sparsegnep.analysis.deviations import ModelDeviation, exact_deviation, model_deviation, stakes
 from sparsegnep.annotations import Vector
 from sparsegnep.certify.minimality import (
     Deviation,
@@ -93,7 +93,9 @@ class Responses:
         self._task, self._found, self._tol = task, found, tol
         problem, players = task.problem, task.problem.players
         self._shares = problem.across.any(problem.rows.owner == SHARED)
-        self._joint = (players.price_takers | variational) & self._shares
+        # A price holds no row, and its gain need not be money, so it is pooled with nobody's.
+        self._joint = (players.price_takers | variational) & ~problem.is_price & self._shares
+        self._are_all_joint = problem.across.all(self._joint | problem.is_price)
         self._across = problem.across
         self._shift = np.zeros(problem.n)  # the diagonal that makes the players convex here
         self._unconfirmed = np.zeros(len(players), dtype=bool)  # whose gain no feasible move shows
@@ -170,19 +172,19 @@ class Responses:
         move = np.abs(response - priced.x)
         share = players.each(np.maximum, move / priced.length)
         in_play = players.each(np.add, move * priced.force_scales) / share
-        self._scales = np.fmin(priced.cost_scales, np.where(in_play > 0, in_play / FLOOR, np.nan))
+        self._scales = np.fmin(stakes(priced), np.where(in_play > 0, in_play / FLOOR, np.nan))
         is_trace = (share > 0) & (share <= self._tol) & ~self._joint
         self._scales = np.fmax(self._scales, np.where(is_trace, gains / share, np.nan))
 
     def _gains(self) -> Vector | None:
         """None if the responses were not found. Common multipliers are the quickest proof."""
-        self._priced, self._scales = self._found, self._found.cost_scales
+        self._priced, self._scales = self._found, stakes(self._found)
         if proves(self._found, self._tol):
             return self._found.gains
         response, gains = self._respond_at_prices()
         if response is self._priced:
             return gains
-        apart = self._shares and not self._task.problem.across.all(self._joint)
+        apart = self._shares and not self._are_all_joint
         if apart or not response.residuals.within(self._tol):
             response, gains = self._respond()
         gains = np.where(self._joint, gains, np.maximum(gains, 0.0))
@@ -242,7 +244,7 @@ class Responses:
         problem, rows = self._task.problem, self._task.problem.rows
         message = f"An equilibrium: no relative gain exceeds {self._across.max(relative):.1e}."
         is_tying = (rows.owner == SHARED) & ~problem.followed
-        if self._across.any(is_tying[rows.n_inequalities :]) and not self._across.all(self._joint):
+        if self._across.any(is_tying[rows.n_inequalities :]) and not self._are_all_joint:
             message += (
                 " No player could move alone against a shared equality, so this says little about"
                 " what those tie together; variational=True is the stricter test."

@@ -172,6 +172,14 @@ class Problem:
             followed[self.states.common_rows] = True
         return followed
 
+    @cached_property
+    def is_price(self) -> Vector:
+        """Marks those of the players' blocks that are a price."""
+        is_price = np.arange(len(self.players)) >= self.players.real.stop
+        if self.states:
+            is_price[self.players.owner[self.states.remainder]] = False
+        return is_price
+
     def constraint_name(self, index: int) -> str:
         """The user's name for a bound or row, by the index of its multiplier."""
         count = self.bounds.count
