@@ -155,11 +155,11 @@ def _tighten(found: Assessment, A: Sparse, source: Vector, lb: Vector, ub: Vecto
     lb[shut] = ub[shut] = found.x[shut]
 
 
-def stakes(found: Assessment) -> Vector:
-    """What each player's gain counts against. For a price, that is the value of its market."""
+def stakes(found: Assessment, prices: Vector) -> Vector:
+    """Each player's cost scale. A price's is at least its market's value at these `prices`."""
     problem = found.problem
-    volumes = problem.players.each(np.add, found.length * found.force_scales)
-    return np.where(problem.is_price, np.fmax(found.cost_scales, volumes), found.cost_scales)
+    values = problem.players.each(np.add, np.abs(prices) * found.force_scales)
+    return np.where(problem.is_price, np.fmax(found.cost_scales, values), found.cost_scales)
 
 
 def frozen_game(found: Assessment) -> Problem:
@@ -168,7 +168,7 @@ def frozen_game(found: Assessment) -> Problem:
     Its multipliers fit this very point, where the game's own would fit the exact solution.
     """
     whole, x, players = found.problem, found.x, found.problem.players
-    pull = PULL * players.spread(stakes(found) / players.sizes) / found.length**2
+    pull = PULL * players.spread(stakes(found, found.length) / players.sizes) / found.length**2
     pull = np.nan_to_num(pull, posinf=0.0)  # a fixed variable has no length
     if whole.states:  # these follow the decisions
         pull[whole.states.parts] = 0.0

@@ -93,17 +93,19 @@ class Responses:
         self._task, self._found, self._tol = task, found, tol
         problem, players = task.problem, task.problem.players
         self._shares = problem.across.any(problem.rows.owner == SHARED)
-        # A price holds no row, and its gain need not be money, so it is pooled with nobody's.
-        self._joint = (players.price_takers | variational) & ~problem.is_price & self._shares
-        self._are_all_joint = problem.across.all(self._joint | problem.is_price)
+        y = problem.aggregates.values(found.x)
+        own = problem.rows.derivatives(found.x, y).own
+        self._is_lone_price = problem.is_price.copy()  # one that holds no row
+        self._is_lone_price[players.owner[own[problem.rows.owner == SHARED].indices]] = False
+        self._joint = (players.price_takers | variational) & ~self._is_lone_price & self._shares
+        self._are_all_joint = problem.across.all(self._joint | self._is_lone_price)
         self._across = problem.across
         self._shift = np.zeros(problem.n)  # the diagonal that makes the players convex here
         self._unconfirmed = np.zeros(len(players), dtype=bool)  # whose gain no feasible move shows
         self._overdrafts = np.zeros(len(players))  # the part of the gains that violations are worth
         if not problem.convex:
-            y = problem.aggregates.values(found.x)
             is_equality = np.arange(problem.n_rows) >= problem.rows.n_inequalities
-            equalities = problem.rows.derivatives(found.x, y).own[is_equality & ~problem.followed]
+            equalities = own[is_equality & ~problem.followed]
             restraints = Restraints(self._shift, equalities, np.zeros(equalities.shape[0]))
             self._shift = inertia(found, self._hessian, task.resources).correction(restraints)
 
@@ -113,7 +115,11 @@ class Responses:
         return own_hessian(self._found, self._found.x, np.zeros(self._task.problem.n_rows))
 
     def _pooled(self, values: Vector) -> Vector:
-        return np.where(self._joint, self._across.sum(values[self._joint]), values)
+        """Sums over the joint players, and apart from them the prices, whose gain is no money."""
+        is_price = self._task.problem.is_price
+        of_prices = self._across.sum_later(values[self._joint & is_price])
+        of_players = self._across.sum(values[self._joint & ~is_price])
+        return np.where(self._joint, np.where(is_price, of_prices(), of_players), values)
 
     def _is_proven(self, model: ModelDeviation, response: State) -> bool:
         """Whether the response's multipliers leave x too little to gain, by weak duality."""
@@ -172,13 +178,15 @@ class Responses:
         move = np.abs(response - priced.x)
         share = players.each(np.maximum, move / priced.length)
         in_play = players.each(np.add, move * priced.force_scales) / share
-        self._scales = np.fmin(stakes(priced), np.where(in_play > 0, in_play / FLOOR, np.nan))
+        self._scales = np.fmin(
+            stakes(priced, priced.x), np.where(in_play > 0, in_play / FLOOR, np.nan)
+        )
         is_trace = (share > 0) & (share <= self._tol) & ~self._joint
         self._scales = np.fmax(self._scales, np.where(is_trace, gains / share, np.nan))
 
     def _gains(self) -> Vector | None:
         """None if the responses were not found. Common multipliers are the quickest proof."""
-        self._priced, self._scales = self._found, stakes(self._found)
+        self._priced, self._scales = self._found, self._found.cost_scales
         if proves(self._found, self._tol):
             return self._found.gains
         response, gains = self._respond_at_prices()
@@ -206,7 +214,9 @@ class Responses:
         # No response moves an overdraft, so it counts against the whole cost, as for the judge.
         overdrawn = self._pooled(self._overdrafts) / self._pooled(self._priced.cost_scales)
         by_moving = np.maximum(self._pooled(gains - self._overdrafts), 0)
-        return np.asarray(by_moving / self._pooled(self._scales) + overdrawn)
+        relative = by_moving / self._pooled(self._scales) + overdrawn
+        # Without a row, a price needs no multiplier for the judge to see whether its market clears.
+        return np.where(self._is_lone_price, self._priced.gaps, relative)
 
     def _refine(self, gains: Vector) -> None:
         """Replace doubtful estimates by the gains in the nonlinear game itself, worst first."""
