@@ -229,3 +229,22 @@ def test_boxes_that_are_all_but_shut(narrow, is_balance):
     assert result.success
     assert result.iterations <= 30
     assert_allclose(result.x, expected.ravel(), atol=1e-5)
+
+
+@pytest.mark.parametrize("unit", [1, 1e6, 1e9])
+def test_a_merit_order_in_large_units_of_money(unit):
+    model = sg.Model()
+    price, plants = model.price(), model.players(3)
+    output = plants.variable(lb=0, ub=1)
+    plants.maximize((price - plants.data(unit * np.array([0, 2, 5]))) * output)
+    model.clear(price, plants.sum(output) - 1.5)
+    assert_allclose(sg.solve(model).x / [1, 1, 1, unit], [1, 0.5, 0, 2], atol=1e-6)
+
+
+def test_a_long_way_down_a_flat_tail_is_no_trace():
+    model = sg.Model()
+    player = model.player()
+    x = player.variable(lb=0)
+    player.minimize(x + ca.exp(2 - x))
+    assert sg.verify(model, [2])
+    assert "No equilibrium" in sg.verify(model, [100]).message

@@ -273,3 +273,27 @@ def test_the_unit_of_an_excess_hides_no_gain(unit, variational):
     assert sg.verify(model, x, variational=variational)
     x[1] /= 2
     assert "No equilibrium" in sg.verify(model, x, variational=variational).message
+
+
+@pytest.mark.parametrize("price", [5, 30, 100])
+@pytest.mark.parametrize(
+    "demand",
+    [lambda p: 2 * ca.exp(2 - p), lambda p: 4 / (1 + ca.exp(p * p - 4)), lambda p: 8 / p**2],
+)
+def test_a_market_in_the_flat_tail_of_its_demand_does_not_clear(demand, price):
+    model = sg.Model()
+    p, farm = model.price(lb=0), model.player()
+    crop = farm.variable(lb=0)
+    farm.maximize(p * crop - crop**2 / 2)
+    model.clear(p, crop - demand(p))
+    assert sg.verify(model, [2, 2])
+    assert not sg.verify(model, [price, price])
+
+
+def test_prices_deviate_jointly_within_a_row_of_their_own():
+    model = sg.Model()
+    prices = model.price(2, lb=0)
+    model.clear(prices, prices - np.array([3, 2]))
+    model.subject_to(ca.sum1(prices) <= 3)
+    assert sg.verify(model, [2, 1], variational=True)
+    assert "No equilibrium" in sg.verify(model, [1, 2], variational=True).message

@@ -53,6 +53,23 @@ def _without_noise(constants: Vector, terms: Vector) -> Vector:
     return np.where(np.abs(constants) > ROUNDING * terms, constants, 0.0)
 
 
+def _without_traces(found: Assessment, slopes: Sparse) -> Sparse:
+    """The solver would take what is left of a vanishing slope for a magnitude.
+
+    One that is the same a length away is real, however little its variable is used.
+    """
+    whole, x, rows = found.problem, found.x, entry_rows(slopes)
+    terms = np.abs(slopes.data) * found.length[slopes.indices]
+    of_rows = whole.across_rows.completed(np.bincount(rows, terms, whole.n_rows))
+    inwards = np.where(x - whole.bounds.lb < whole.bounds.ub - x, 1.0, -1.0)
+    other = read_only(whole.bounds.keep_inside(x + inwards * found.length))
+    there = whole.rows.derivatives(other, whole.aggregates.values(other)).own
+    if not slopes.nnz:  # only now, since other ranks join in the evaluations
+        return slopes
+    is_steady = np.isclose(there[rows, slopes.indices], slopes.data, rtol=0.5, atol=0)
+    return keep_entries(slopes, is_steady | (terms > TRACE * of_rows[rows]))
+
+
 @dataclass(frozen=True, eq=False)
 class ModelDeviation:
     """All best responses at once, for second-order costs and linearised rows."""
@@ -93,10 +110,8 @@ def model_deviation(
 
     pins = len(whole.bounds.fixed)
     A = whole.rows.derivatives(x, y).own[: whole.n_rows - pins]
-    if not whole.rows.linear:  # the solver would take the trace of a slope for a magnitude
-        of_rows = whole.across_rows.completed(np.pad(abs(A) @ found.length, (0, pins)))
-        terms_of_entries = np.abs(A.data) * found.length[A.indices]
-        A = keep_entries(A, terms_of_entries > TRACE * of_rows[entry_rows(A)])
+    if not whole.rows.linear:
+        A = _without_traces(found, A)
     source, common = np.arange(A.shape[0]), whole.rows.common
     lb, ub, room = whole.bounds.lb, whole.bounds.ub, -whole.row_values(x)
     if is_joint is not None:

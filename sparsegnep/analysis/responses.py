@@ -182,6 +182,9 @@ class Responses:
             stakes(priced, priced.x), np.where(in_play > 0, in_play / FLOOR, np.nan)
         )
         is_trace = (share > 0) & (share <= self._tol) & ~self._joint
+        # In a flat tail a length is huge. The judge has tried the way to the bound itself.
+        is_pressed = priced.force * (priced.x - priced.problem.bounds.anchors(priced.x)[0]) > 0
+        is_trace &= players.each(np.maximum, priced.bound_pairs * is_pressed) ** 2 <= self._tol
         self._scales = np.fmax(self._scales, np.where(is_trace, gains / share, np.nan))
 
     def _gains(self) -> Vector | None:

@@ -20,11 +20,14 @@ def _pressure_at(scales: Scales, x: Vector) -> Vector:
 
 
 def pull_on_bounds(scales: Scales, is_held: Vector) -> Vector:
-    """What would lift these variables off their bounds. From a flat tail, any bound looks near."""
+    """How much of the force that holds these variables would be gone on their bounds.
+
+    From a flat tail, any bound looks near.
+    """
     if not scales.across.any(is_held):
         return np.zeros(len(is_held))
     pressure = _pressure_at(scales, np.where(is_held, scales.anchor, scales.x))
-    return np.asarray(np.fmax(-pressure, 0) * is_held)
+    return np.asarray(np.fmax(scales.pressure - scales.force_rounding - pressure, 0) * is_held)
 
 
 def beside_bounds(scales: Scales) -> tuple[Vector, Vector]:
@@ -42,5 +45,6 @@ def beside_bounds(scales: Scales) -> tuple[Vector, Vector]:
         return is_near, is_near
     beyond = _pressure_at(scales, scales.x + is_near * step * scales.inwards)
     pull = -_pressure_at(scales, np.array(scales.x))  # with the traces that `scales` has cleared
-    should_cease = (pull > 0) & (scales.stiffness * step > 2 * pull)
+    is_pulled = pull > ROUNDING * scales.prices  # less is left where a price balances a slope
+    should_cease = is_pulled & (scales.stiffness * step > 2 * pull)
     return is_near & (beyond > 0) & (step == of_rows), is_near & should_cease & (beyond < 0)

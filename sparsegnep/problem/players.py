@@ -31,11 +31,6 @@ class Players:
         """The players without the unowned blocks."""
         return slice(len(self) - self.unowned)
 
-    @property
-    def unowned_variables(self) -> slice:
-        """The variables of the other blocks."""
-        return slice(int(self.sizes[self.real].sum()), None)
-
     @cached_property
     def costless(self) -> Vector:
         """Marks those whose F is the gradient of no cost, so that they have no minimum."""

@@ -100,16 +100,33 @@ def _across_boxes(size: Vector, width: Vector, wanted: Vector, G: Sparse) -> Vec
     return np.where(real, np.maximum(size, SHARE * np.minimum(width, wanted)), size)
 
 
+def _with_prices_that_matter(point: Point, matrix: NewtonMatrix, size: Vector) -> Vector:
+    """A price that is dwarfed by the marginal costs of those who read it is raised to them."""
+    players = point.problem.players
+    is_price = players.spread(point.problem.is_price)
+
+    def over_readers(terms: Vector) -> Vector:
+        terms = terms * ~is_price
+        of_totals = matrix.across_aggregates.completed(transposed(magnitudes(matrix.U)) @ terms)
+        direct = transposed(magnitudes(matrix.S)) @ terms
+        return np.asarray(direct + transposed(magnitudes(matrix.B)) @ of_totals)
+
+    paid = magnitudes(matrix.S) @ (size * is_price) + matrix.terms_through_aggregates(
+        size * is_price
+    )
+    costs = np.abs(point.gradient) + magnitudes(matrix.S) @ (size * ~is_price)
+    factor = over_readers(costs) / over_readers(paid)
+    return np.where(is_price & (factor > RATIO) & (factor * size < HUGE), factor * size, size)
+
+
 def _dragged(problem: Problem, matrix: NewtonMatrix, size: Vector, units: Units) -> Vector:
     """Neighbours and prices move a variable whose own gradient is zero."""
-    has_prices = problem.across.anywhere(problem.players.unowned)
+    has_prices = problem.across.any(problem.is_price)
     if not (has_prices or problem.across.added(matrix.S.nnz) > problem.whole_n):
         return size
     force, diagonal = magnitudes(matrix.S) @ size, np.abs(matrix.S.diagonal())
     if has_prices:  # on ranks they are read through aggregates
-        prices, of_prices = problem.players.unowned_variables, np.zeros(len(size))
-        of_prices[prices] = size[prices]
-        force += matrix.terms_through_aggregates(of_prices)
+        force += matrix.terms_through_aggregates(size * problem.players.spread(problem.is_price))
     dragged = force / np.where(diagonal > 0, diagonal, np.inf)
     return np.clip(SHARE * dragged, size, np.maximum(RATIO * size, units.largest(size)))
 
@@ -172,6 +189,8 @@ def variable_magnitudes(
         force = matrix.terms_through_aggregates(np.nan_to_num(size))
         followed = units.typical(np.nan_to_num(force / stiffness, posinf=0))
         size = np.where(np.isnan(size), np.where(followed > 0, followed, units.values), size)
+    if point.problem.across.any(point.problem.is_price):
+        size = _with_prices_that_matter(point, matrix, size)
     size = _dragged(point.problem, matrix, size, units)
     if states := point.problem.states:  # and so do those who steer the same state
         felt = np.zeros(len(size))

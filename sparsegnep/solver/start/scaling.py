@@ -39,9 +39,8 @@ def estimate_scaling(
     """Equilibrate the point's problem for variables of this size, and price its units there."""
     problem, matrix, across = point.problem, newton_matrix(point), point.problem.across
     force = np.abs(point.gradient) + magnitudes(matrix.S) @ size
-    if across.anywhere(problem.players.unowned):  # a guess may clear a market, whatever its volume
-        prices = problem.players.unowned_variables
-        force[prices] += matrix.terms_through_aggregates(size)[prices]
+    if across.any(problem.is_price):  # a guess may clear a market, whatever its volume
+        force += matrix.terms_through_aggregates(size) * problem.players.spread(problem.is_price)
     cost = groups.means(size * force)
     # Blocks that hold one row pay the same price, so none may count as much cheaper. No other
     # costs are compared, since each player's may be in a unit of its own.
