@@ -1,11 +1,14 @@
 """The judge by itself, on points and multipliers that were worked out on paper."""
 
+from dataclasses import replace
+
 import casadi as ca
 import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
 import sparsegnep as sg
+from sparsegnep.analysis.deviations import _without_traces
 from sparsegnep.certify.farkas import conflict
 from sparsegnep.certify.optimality import Residuals, assess
 from sparsegnep.certify.verdicts import verdict
@@ -279,3 +282,22 @@ def test_a_fixed_variable_is_on_no_pole(seed):
     problem = CompiledGame(model).problem
     multipliers = np.append(0.7, -force[bounds["lb"] == bounds["ub"]])
     assert assess(problem, x, multipliers).residuals.within(TOL)
+
+
+def test_rounding_beside_a_bound_is_no_pole():
+    """Both x[1] and z are degenerate, and a trace of z would outweigh one of x[1]."""
+    model = sg.Model()
+    first, second = model.player(), model.player()
+    x, z = first.variable(2, lb=0), second.variable(lb=0)
+    first.minimize(-x[0] - x[1] + x[1] ** 2 / 2 - 10 * x[1] * z)
+    second.minimize(ca.exp(z) - 2 * z)
+    model.subject_to(x[0] + x[1] + z <= 1)
+    assert judged(model, [1, 0, 0], [1 - 2e-16]).residuals.within(TOL)
+
+
+def test_best_responses_lose_only_the_slopes_that_vanish():
+    game = formula_game(ca.sum1, lambda x: [x[0] + x[1] + x[2] ** 2 <= 1], size=3, lb=0)
+    found = replace(judged(game, [1, 0, 1e-12], [0]), length=np.array([1, 1e-10, 1]))
+    slopes = found.problem.rows.derivatives(found.x, np.zeros(0)).own
+    assert slopes.nnz == 3
+    assert _without_traces(found, slopes).toarray().tolist() == [[1, 1, 0]]
