@@ -102,8 +102,7 @@ def _across_boxes(size: Vector, width: Vector, wanted: Vector, G: Sparse) -> Vec
 
 def _with_prices_that_matter(point: Point, matrix: NewtonMatrix, size: Vector) -> Vector:
     """A price that is dwarfed by the marginal costs of those who read it is raised to them."""
-    players = point.problem.players
-    is_price = players.spread(point.problem.is_price)
+    is_price = point.problem.players.spread(point.problem.is_price)
 
     def over_readers(terms: Vector) -> Vector:
         terms = terms * ~is_price
@@ -111,9 +110,8 @@ def _with_prices_that_matter(point: Point, matrix: NewtonMatrix, size: Vector) -
         direct = transposed(magnitudes(matrix.S)) @ terms
         return np.asarray(direct + transposed(magnitudes(matrix.B)) @ of_totals)
 
-    paid = magnitudes(matrix.S) @ (size * is_price) + matrix.terms_through_aggregates(
-        size * is_price
-    )
+    prices = size * is_price
+    paid = magnitudes(matrix.S) @ prices + matrix.terms_through_aggregates(prices)
     costs = np.abs(point.gradient) + magnitudes(matrix.S) @ (size * ~is_price)
     factor = over_readers(costs) / over_readers(paid)
     return np.where(is_price & (factor > RATIO) & (factor * size < HUGE), factor * size, size)
